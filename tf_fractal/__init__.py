@@ -1,7 +1,53 @@
-"""Fractal Chebyshev learning-rate schedules for Keras."""
+"""Fractal Chebyshev learning-rate schedules for Keras, tuned from measured curvature."""
 
 from tf_fractal import steps, theory
+from tf_fractal.callbacks import (
+    AutoFractal,
+    DivergenceError,
+    Event,
+    FractalMultiplier,
+    InstabilityMonitor,
+)
+from tf_fractal.curvature import CurvatureEstimate, estimate_curvature
+from tf_fractal.plotting import plot_history, plot_schedule
 from tf_fractal.schedules import CyclicSchedule, FractalSchedule
-from tf_fractal.steps import fractal_order, fractal_steps
+from tf_fractal.steps import (
+    ascending_steps,
+    conjugate_gradient_steps,
+    descending_steps,
+    fractal_order,
+    fractal_steps,
+    random_steps,
+    silver_steps,
+    spiky_steps,
+    strongly_convex_silver_steps,
+    triangular_steps,
+)
 
 __version__ = "0.1.0"
+
+__all__ = [
+    "AutoFractal",
+    "CurvatureEstimate",
+    "CyclicSchedule",
+    "DivergenceError",
+    "Event",
+    "FractalMultiplier",
+    "FractalSchedule",
+    "InstabilityMonitor",
+    "ascending_steps",
+    "conjugate_gradient_steps",
+    "descending_steps",
+    "estimate_curvature",
+    "fractal_order",
+    "fractal_steps",
+    "plot_history",
+    "plot_schedule",
+    "random_steps",
+    "silver_steps",
+    "spiky_steps",
+    "steps",
+    "strongly_convex_silver_steps",
+    "theory",
+    "triangular_steps",
+]

@@ -32,7 +32,9 @@ class CyclicSchedule(TableSchedule):
         initial_step: int = 0,
     ) -> None:
         self.multipliers = checks.positive_sequence("multipliers", multipliers)
-        cycles = Cycles([self.multipliers], warmup_steps, float(self.multipliers.min()))
+        smallest = float(self.multipliers.min())
+        # Past a curvature of 2 / smallest, every step of the cycle makes the error grow.
+        cycles = Cycles([self.multipliers], warmup_steps, smallest, 2 / smallest)
         super().__init__(base_learning_rate, cycles, accumulation_steps, initial_step)
 
     def curvature_range(self) -> tuple[float, float]:

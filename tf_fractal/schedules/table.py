@@ -87,7 +87,9 @@ class TableSchedule(LearningRateSchedule):
         if self._has_base_schedule:
             counters = (start + np.arange(len(cycle))) * self.accumulation_steps
             base = max(self._base_rate(int(counter)) for counter in counters[[0, -1]])
-            heading += f", at a base rate of {base:.6g} from {type(self.base_learning_rate).__name__}"
+            heading += (
+                f", at a base rate of {base:.6g} from {type(self.base_learning_rate).__name__}"
+            )
         print(heading)
         print(f"  smallest rate  {base * cycle.min():.6g}")
         print(f"  mean rate      {base * cycle.mean():.6g}")

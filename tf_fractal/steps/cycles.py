@@ -20,21 +20,23 @@ class Place(NamedTuple):
     position: int
     length: int
     multiplier: float
-    smallest: float  # the cycle's smallest multiplier, which is stable at any planned curvature
-    largest: float
+    largest_multiplier: float
+    max_curvature: float  # the most that the cycle is meant for, at a base rate of 1
 
 
 class Cycles:
     """Maps an update's number to its multiplier and its place in the cycle."""
 
-    def __init__(self, cycles: Sequence[Floats], warmup_steps: int, slow_step: float) -> None:
+    def __init__(
+        self, cycles: Sequence[Floats], warmup_steps: int, slow_step: float, max_curvature: float
+    ) -> None:
         self.warmup_steps = checks.integer("warmup_steps", warmup_steps, 0, 2**30)
-        self.slow_step = slow_step
+        self._warmup_place = Place(0, 1, slow_step, slow_step, max_curvature)
         self.repeating = cycles[-1]
         # The whole warm-up shares the table's first entry.
         self.table = np.concatenate([[slow_step], *cycles])
         self._starts = list(itertools.accumulate(map(len, cycles), initial=self.warmup_steps))
-        self._ranges = [(float(cycle.min()), float(cycle.max())) for cycle in cycles]
+        self._limits = [(float(cycle.max()), max_curvature) for cycle in cycles]
         self.repeat_from = self._starts[-2]
 
     def index(self, update: Any, ops: Any = np) -> Any:
@@ -51,12 +53,12 @@ class Cycles:
 
     def place(self, update: int) -> Place:
         if update < self.warmup_steps:
-            return Place(0, 1, self.slow_step, self.slow_step, self.slow_step)
+            return self._warmup_place
         update = self.earliest_equivalent(update)
         cycle = bisect.bisect_right(self._starts, update) - 1
         start, end = self._starts[cycle], self._starts[cycle + 1]
         multiplier = self.table.item(update - self.warmup_steps + 1)
-        return Place(update - start, end - start, multiplier, *self._ranges[cycle])
+        return Place(update - start, end - start, multiplier, *self._limits[cycle])
 
 
 @dataclasses.dataclass
@@ -99,7 +101,8 @@ class FractalOptions:
         lengths = [self.cycle_length]
         while lengths[-1] < self.final_length:
             lengths.append(min(2 * lengths[-1], self.final_length))
-        return Cycles([self._cycle(n) for n in lengths], self.warmup_steps, 1 / self.max_curvature)
+        cycles = [self._cycle(length) for length in lengths]
+        return Cycles(cycles, self.warmup_steps, 1 / self.max_curvature, self.max_curvature)
 
     def _cycle(self, length: int) -> Floats:
         steps = fractal_steps(self.min_curvature, self.max_curvature, length, self.reverse)

@@ -1,0 +1,182 @@
+"""Tells planned overshoot from spikes and divergence, given only the numbers."""
+
+import dataclasses
+import math
+from typing import Any
+
+from tf_fractal.callbacks.baseline import Baseline
+from tf_fractal.callbacks.events import Event
+from tf_fractal.callbacks.spikes import SpikeFinder
+from tf_fractal.steps.cycles import Place
+
+PLAIN_CYCLE = 16  # updates that count as a cycle when the rate has none
+
+_SHORTEST_CYCLE, _REVERSED_CYCLE = 4, 64
+_RUNAWAY_UPDATES = 3
+
+
+def cycle_position(step: int, place: Place | None) -> tuple[int, int]:
+    """Returns an update's position in its cycle, and the cycle's length."""
+    if place is None or place.length == 1:
+        return step % PLAIN_CYCLE, PLAIN_CYCLE
+    return place.position, place.length
+
+
+@dataclasses.dataclass(frozen=True)
+class Thresholds:
+    """Rises above the first loss, in units of the loss's scale, that mean divergence."""
+
+    lasting: float = 0.5  # if the loss stays above it for two cycles
+    severe: float = 30.0  # for one cycle
+    runaway: float = 1000.0  # times the planned overshoot, for a few updates
+
+
+@dataclasses.dataclass
+class _Streaks:
+    """Counts of consecutive updates, and the rest of what the detector remembers."""
+
+    lasting: int = 0
+    severe: int = 0
+    runaway: int = 0
+    recovered: int = 0
+    alarmed: bool = False
+    fit_updates: int = 0
+    may_restart: bool = False
+    largest_first: bool = True
+    last_loss: float = 0.0
+
+
+class Detector:
+    """Gives one event for each fault. After divergence it is silent until the run recovers.
+
+    A fractal cycle overshoots but comes back before it ends, so a run has diverged only if its
+    loss stays high at every place in the cycle.
+
+    >>> detector = Detector()
+    >>> events = [e for step in range(40) for e in detector.observe(step, 2.0 ** step)]
+    >>> [(event.kind, event.step) for event in events]
+    [('divergence', 12)]
+    """
+
+    def __init__(self, thresholds: Thresholds | None = None) -> None:
+        self._thresholds = thresholds or Thresholds()
+        self._baseline: Baseline | None = None
+        self._spikes, self._streaks = SpikeFinder(), _Streaks()
+
+    @property
+    def healthy(self) -> bool:
+        """Whether nothing is wrong, or under suspicion, as of the last loss."""
+        streaks = self._streaks
+        return not (streaks.alarmed or streaks.lasting or self._spikes.peak_step is not None)
+
+    @property
+    def settled(self) -> bool:
+        """Whether the last loss was also about as low as the run has been."""
+        base = self._baseline
+        return self.healthy and (base is None or base.is_near_best(self._streaks.last_loss))
+
+    def observe(
+        self, step: int, loss: float, place: Place | None = None, examples: float = 1.0
+    ) -> list[Event]:
+        """Takes an update's loss, its place if the rate has a cycle, and its batch's size."""
+        streaks = self._streaks
+        if place is not None and place.length == 1:
+            place = None
+        if not math.isfinite(loss):
+            return self._fault("non_finite", step, loss, place)
+        if self._baseline is None or self._is_new_task(loss, place, examples):
+            self._baseline, self._spikes = Baseline.starting_at(loss), SpikeFinder()
+        streaks.fit_updates += 1
+        diverged = self._has_diverged(loss, place, self._baseline)
+        if diverged:
+            return self._fault("divergence", step, loss, place)
+        spike = self._spikes.observe(step, loss, place, examples, self._baseline)
+        self._baseline.add(loss)
+        if streaks.alarmed:
+            self._spikes.close()
+            streaks.recovered = 0 if streaks.lasting else streaks.recovered + 1
+            streaks.alarmed = streaks.recovered < 2 * PLAIN_CYCLE
+            return []
+        return [] if spike is None else [spike]
+
+    def begin_fit(self) -> None:
+        """Says that the data may change now, so that a jump in the next loss is no fault."""
+        self._streaks.may_restart = self.healthy and self._streaks.fit_updates > 1
+        self._streaks.fit_updates = 0
+
+    def go_back(self) -> None:
+        """Says that healthy weights are back, so that the next fault is a new one."""
+        self._spikes, self._streaks = SpikeFinder(), _Streaks()
+
+    def finish(self) -> list[Event]:
+        """Reports a spike that is still open."""
+        spike = self._spikes.close()
+        return [] if spike is None else [spike]
+
+    def get_state(self) -> dict[str, Any]:
+        parts = {"baseline": self._baseline, "spikes": self._spikes, "streaks": self._streaks}
+        return {name: part and dataclasses.asdict(part) for name, part in parts.items()}
+
+    def set_state(self, state: dict[str, Any]) -> None:
+        self._baseline = state["baseline"] and Baseline(**state["baseline"])
+        self._spikes = SpikeFinder(**state["spikes"])
+        # The run goes on with the same data, so the next fit must not take a jump for new data.
+        self._streaks = _Streaks(**{**state["streaks"], "fit_updates": 0})
+
+    def _is_new_task(self, loss: float, place: Place | None, examples: float) -> bool:
+        if not self._streaks.may_restart or self._baseline is None:
+            return False
+        self._streaks.may_restart = False
+        if place is None and self._baseline.rise(loss) > self._thresholds.lasting:
+            return True
+        return self._spikes.stands_out(loss, place, examples, self._baseline)
+
+    def _has_diverged(self, loss: float, place: Place | None, base: Baseline) -> bool:
+        streaks, limits = self._streaks, self._thresholds
+        rise, previous, streaks.last_loss = base.rise(loss), streaks.last_loss, loss
+        if place is not None and place.position == 0:
+            streaks.largest_first = place.multiplier == place.largest_multiplier
+        # Until the noise is known, a tenfold fall shows that tiny batches make the loss erratic.
+        erratic = place is None and not base.noise and 0 < 10 * loss < previous
+        if rise <= limits.lasting or erratic:
+            streaks.lasting = streaks.severe = streaks.runaway = 0
+            return False
+        cycle, overshoot = PLAIN_CYCLE, 1.0
+        if place is not None:
+            spread = place.largest_multiplier * place.max_curvature
+            # A long forward cycle settles about every 8√κ updates; a reversed one never rises.
+            settles = 8 * math.sqrt(spread) if streaks.largest_first else _REVERSED_CYCLE
+            cycle = max(_SHORTEST_CYCLE, min(place.length, math.ceil(settles)))
+            overshoot = spread**2
+        streaks.lasting += 1
+        streaks.severe = streaks.severe + 1 if rise > limits.severe else 0
+        streaks.runaway = streaks.runaway + 1 if rise > limits.runaway * overshoot else 0
+        return (
+            streaks.lasting >= 2 * cycle
+            or streaks.severe >= cycle
+            or streaks.runaway >= _RUNAWAY_UPDATES
+        )
+
+    def _fault(self, kind: Any, step: int, loss: float, place: Place | None) -> list[Event]:
+        streaks = self._streaks
+        already, streaks.alarmed, streaks.recovered = streaks.alarmed, True, 0
+        open_spike = self._spikes.close()
+        if already:
+            return []
+        advice = "lower the learning rate"
+        if place is not None:
+            advice += ", or raise `max_curvature` and `min_curvature` with it"
+        if kind == "non_finite":
+            message = (
+                f"The loss is {loss} at update {step}. If that batch's data is sound, {advice}."
+            )
+        else:
+            assert self._baseline is not None
+            message = (
+                f"The loss diverged: it is {loss:.4g} at update {step}, began at "
+                f"{self._baseline.first:.4g}, and has not come down for {streaks.lasting} "
+                f"updates. To fix it, {advice}."
+            )
+        # A spike that had already passed is a fault of its own.
+        passed = open_spike is not None and self._spikes.quiet > streaks.lasting
+        return [*([open_spike] if open_spike and passed else []), Event(kind, step, loss, message)]

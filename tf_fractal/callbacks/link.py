@@ -1,0 +1,52 @@
+"""What this package's callbacks on one model share, whatever order they are listed in."""
+
+import collections
+import weakref
+from collections.abc import Callable, Sequence
+
+import keras
+
+from tf_fractal.steps.cycles import Place
+
+
+class Link:
+    """Holds the coming update's planned rate, and what the last call to the model did."""
+
+    def __init__(self) -> None:
+        self.place: Place | None = None
+        self.rate: float | None = None
+        self.guarded = False  # The callback that set the rate will itself undo a bad cycle.
+        self.notes: collections.deque[str] = collections.deque(maxlen=16)
+        self.batches: Sequence[Sequence[float]] = ()
+        self.when_built: Callable[[], None] | None = None
+        self._lent: tuple[keras.Variable, float] | None = None
+
+    def lend_rate(self, variable: keras.Variable, base: float, place: Place) -> None:
+        """Multiplies the optimizer's rate for one update; `take_back_rate` undoes it."""
+        if self._lent is not None:
+            self.take_back_rate()
+            raise ValueError(
+                "Only one FractalMultiplier or AutoFractal may set the rate. Received two."
+            )
+        self._lent = variable, float(variable.numpy())
+        self.place, self.rate = place, base * place.multiplier
+        variable.assign(self.rate)
+
+    def take_back_rate(self) -> None:
+        if self._lent is not None:
+            variable, shown = self._lent
+            self._lent = None
+            variable.assign(shown)
+
+    def reset(self) -> None:
+        """Forgets whatever an interrupted `fit` left behind."""
+        self.take_back_rate()
+        self.place, self.rate, self.guarded, self.batches = None, None, False, ()
+        self.notes.clear()
+
+
+_links: weakref.WeakKeyDictionary[keras.Model, Link] = weakref.WeakKeyDictionary()
+
+
+def link_of(model: keras.Model) -> Link:
+    return _links.setdefault(model, Link())

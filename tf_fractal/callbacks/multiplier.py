@@ -1,0 +1,67 @@
+"""The fractal multiplier as a callback."""
+
+from typing import Any
+
+import keras
+
+from tf_fractal import checks
+from tf_fractal.callbacks import optimizers, tap
+from tf_fractal.steps.cycles import FractalOptions
+
+
+class FractalMultiplier(keras.callbacks.Callback):
+    """Multiplies an optimizer's plain rate by the fractal steps.
+
+    Outside the training step the optimizer shows its base rate, so `ReduceLROnPlateau`,
+    `LearningRateScheduler` and checkpoints work. The arguments are those of `FractalSchedule`;
+    gradient accumulation is read from the optimizer. It needs `steps_per_execution=1`.
+    """
+
+    def __init__(
+        self,
+        *,
+        min_curvature: float = 0.05,
+        max_curvature: float = 1.0,
+        cycle_length: int = 8,
+        reverse: bool = False,
+        max_cycle_length: int | None = None,
+        slow_step_every: int | None = None,
+        warmup_steps: int = 0,
+        initial_step: int = 0,
+    ) -> None:
+        super().__init__()
+        self.options = FractalOptions(
+            min_curvature,
+            max_curvature,
+            cycle_length,
+            reverse,
+            max_cycle_length,
+            slow_step_every,
+            warmup_steps,
+        )
+        self.initial_step = checks.integer("initial_step", initial_step, 0)
+        self._cycles = self.options.cycles()
+
+    def on_train_begin(self, logs: dict[str, Any] | None = None) -> None:
+        optimizers.require_settable_rate(self.model, "FractalMultiplier")
+        self._link = tap.attach(self.model)
+        self._first_epoch = True
+
+    def on_epoch_begin(self, epoch: int, logs: dict[str, Any] | None = None) -> None:
+        if self._first_epoch and epoch > 0 and self._counter() == 0:
+            optimizers.warn_of_restart(epoch, self.params)
+        self._first_epoch = False
+
+    def on_train_batch_begin(self, batch: int, logs: dict[str, Any] | None = None) -> None:
+        optimizer = optimizers.inner_optimizer(self.model)
+        place = self._cycles.place(self._counter() // optimizers.accumulation_steps(optimizer))
+        rate = optimizer.learning_rate
+        self._link.lend_rate(rate, float(rate.numpy()), place)
+
+    def on_train_batch_end(self, batch: int, logs: dict[str, Any] | None = None) -> None:
+        _ = self.model  # On JAX this fetches the step's state, which would overwrite the rate.
+        self._link.take_back_rate()
+
+    def _counter(self) -> int:
+        counter = optimizers.batch_counter(optimizers.inner_optimizer(self.model))
+        return int(counter.numpy()) + self.initial_step

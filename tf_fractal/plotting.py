@@ -1,0 +1,71 @@
+"""Plots of a schedule and of a monitored run. They need the `plot` extra."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from tf_fractal import checks
+from tf_fractal.callbacks import InstabilityMonitor
+from tf_fractal.schedules import TableSchedule
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MARKED_POINTS = 300
+_EVENT_STYLES = {"spike": "tab:orange", "divergence": "tab:red", "non_finite": "black"}
+
+
+def plot_schedule(
+    schedule: TableSchedule, ax: Axes | None = None, *, num_updates: int | None = None
+) -> Axes:
+    """Draws each update's rate; by default, up to the end of the second full-length cycle."""
+    if not isinstance(schedule, TableSchedule):
+        raise TypeError(
+            "`schedule` must be a FractalSchedule or a CyclicSchedule. "
+            f"Received: schedule={schedule!r}"
+        )
+    if num_updates is None:
+        num_updates = schedule.cycles.repeat_from + 2 * len(schedule.cycles.repeating)
+    rates = schedule.rates(checks.integer("num_updates", num_updates))
+    ax = _axes(ax)
+    marker = "o" if len(rates) <= _MARKED_POINTS else ""
+    ax.plot(np.arange(len(rates)), rates, marker=marker, markersize=3, linewidth=0.8)
+    ax.set(xlabel="update", ylabel="learning rate", yscale=_scale(rates))
+    return ax
+
+
+def plot_history(monitor: InstabilityMonitor, ax: Axes | None = None) -> Axes:
+    """Draws each update's loss, with a line at each of the monitor's events."""
+    if not isinstance(monitor, InstabilityMonitor):
+        raise TypeError(f"`monitor` must be an InstabilityMonitor. Received: monitor={monitor!r}")
+    history = monitor.history
+    if not len(history["step"]):
+        raise ValueError("`monitor` must have watched a `fit`. Received one with no history.")
+    ax = _axes(ax)
+    ax.plot(history["step"], history["loss"], linewidth=0.8, label="batch loss")
+    for kind, color in _EVENT_STYLES.items():
+        steps = [event.step for event in monitor.events if event.kind == kind]
+        if steps:
+            transform = ax.get_xaxis_transform()
+            ax.vlines(steps, 0, 1, color, "dotted", label=kind, transform=transform)
+    ax.set(xlabel="update", ylabel="loss", yscale=_scale(history["loss"]))
+    if monitor.events:
+        ax.legend()
+    return ax
+
+
+def _scale(values: checks.Floats) -> str:
+    finite = values[np.isfinite(values)]
+    return "log" if finite.size and finite.min() > 0 else "linear"
+
+
+def _axes(ax: Axes | None) -> Axes:
+    if ax is not None:
+        return ax
+    try:
+        from matplotlib import pyplot
+    except ImportError:
+        raise ImportError("Plotting needs Matplotlib: `pip install matplotlib`.") from None
+    return pyplot.subplots(layout="constrained")[1]
