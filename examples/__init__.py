@@ -1,0 +1,1 @@
+"""Runnable examples; each script also runs from any directory."""

@@ -1,0 +1,61 @@
+"""The training loop. Unlike `fit`, it runs on several workers and resumes within an epoch."""
+
+import math
+import time
+from collections.abc import Callable, Sequence
+
+import keras
+
+import tf_fractal
+from examples.common.pipeline import Pipeline
+
+_PROGRESS_SECONDS = 2.0
+# By then loss scaling has halved its scale from 2**15 to nothing.
+_MAX_SKIPS = 50
+
+
+def updates_done(model: keras.Model) -> int:
+    return int(model.optimizer.iterations.numpy())
+
+
+def run(
+    model: keras.Model,
+    pipeline: Pipeline,
+    total_steps: int,
+    callbacks: Sequence[keras.callbacks.Callback],
+    after_update: Callable[[], None],
+    verbose: bool,
+) -> None:
+    """Trains until the optimizer has made `total_steps` updates."""
+    per_epoch, step = pipeline.steps_per_epoch, updates_done(model)
+    epochs = math.ceil(total_steps / per_epoch)
+    hooks = keras.callbacks.CallbackList(
+        list(callbacks), model=model, epochs=epochs, steps=per_epoch, total_steps=total_steps
+    )
+    model.make_train_function()
+    hooks.on_train_begin()
+    batches, skips, progress_due = pipeline.batches(step), 0, 0.0
+    for epoch in range(step // per_epoch, epochs):
+        model.reset_metrics()
+        hooks.on_epoch_begin(epoch)
+        while step < min(total_steps, (epoch + 1) * per_epoch):
+            hooks.on_train_batch_begin(step % per_epoch)
+            logs = model.train_function(batches)
+            hooks.on_train_batch_end(step % per_epoch, logs)
+            if updates_done(model) == step:
+                # Loss scaling skipped it. Trying the batch again keeps data and updates in line.
+                batches, skips = pipeline.batches(step), skips + 1
+                if skips > _MAX_SKIPS:
+                    raise tf_fractal.DivergenceError(f"Update {step} overflows at any loss scale.")
+                continue
+            step, skips = step + 1, 0
+            after_update()
+            if verbose and (time.monotonic() >= progress_due or step == total_steps):
+                progress_due = time.monotonic() + _PROGRESS_SECONDS
+                print(
+                    f"update {step}/{total_steps}  epoch {epoch + 1}/{epochs}  "
+                    f"loss {float(logs['loss']):.6g}",
+                    flush=True,
+                )
+        hooks.on_epoch_end(epoch, logs)
+    hooks.on_train_end()
