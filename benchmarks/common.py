@@ -1,12 +1,16 @@
 """Data, models and timing that the benchmarks share."""
 
+import contextlib
 import functools
+import io
+import multiprocessing
 import os
 import pathlib
-import resource
 import sys
+import tempfile
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
 import keras
@@ -14,6 +18,9 @@ import numpy as np
 import tensorflow as tf
 from numpy.typing import NDArray
 from sklearn import datasets
+
+from examples.common import checkpoint, trainer
+from examples.common.settings import paper_settings
 
 Data = tuple[NDArray[Any], NDArray[Any]]
 
@@ -84,7 +91,7 @@ def whole_loss(model: keras.Model, data: Data) -> float:
     return float(model.evaluate(*data, batch_size=2000, verbose=0))
 
 
-def paired_seconds(runs: dict[str, Callable[[], Any]], rounds: int) -> dict[str, NDArray[Any]]:
+def paired_seconds(runs: Mapping[str, Callable[[], Any]], rounds: int) -> dict[str, NDArray[Any]]:
     """Times the runs in turn, in rotating order, so that drift in the machine hits all alike."""
     names = list(runs)
     seconds: dict[str, list[float]] = {name: [] for name in names}
@@ -103,8 +110,9 @@ def ratio(seconds: NDArray[Any], baseline: NDArray[Any]) -> str:
 
 
 def peak_megabytes() -> float:
-    unit = 1 if sys.platform == "darwin" else 1024
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e6
+    """Reads Linux's high-water mark; `getrusage` would inherit the parent process's."""
+    status = pathlib.Path("/proc/self/status").read_text()
+    return int(status.split("VmHWM:")[1].split()[0]) * 1024 / 1e6
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
@@ -112,3 +120,19 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     print("\n| " + " | ".join(header) + " |\n|" + "---|" * len(header))
     for row in rows:
         print("| " + " | ".join(map(str, row)) + " |", flush=True)
+
+
+def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Gives the call its own peak memory and its own set of devices."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def train(model: str, **flags: Any) -> tuple[dict[str, Any], dict[str, NDArray[Any]]]:
+    """Runs a trainer in a scratch directory; returns its result and its monitor's history."""
+    name = "cifar10_subset.npz" if model == "resnet" else "mnist.npz"
+    with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stdout(io.StringIO()):
+        chosen = paper_settings(model, data_file=str(data_file(name)), workdir=folder, **flags)
+        result = trainer.train(chosen)
+        saved = pathlib.Path(folder, "checkpoints", "latest.npz").read_bytes()
+    return result, checkpoint.decode(saved)["monitor"]["history"]

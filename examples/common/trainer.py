@@ -38,7 +38,7 @@ def train(settings: Settings, splits: data.Splits | None = None) -> dict[str, An
     run = Run(settings, splits or data.load(settings), cluster, rate)
     with contextlib.ExitStack() as stack:
         run.resume(stack)
-        return run.finish(run.advance())
+        return run.finish(run.advance(verbose=cluster.is_chief))
 
 
 class Run:
@@ -91,10 +91,10 @@ class Run:
                 f"already holds. Received: {self.total_steps}"
             )
 
-    def advance(self) -> str | None:
+    def advance(self, verbose: bool) -> str | None:
         """Trains to the end. Returns what went wrong, if the run diverged."""
         done = loop.updates_done(self.model)
-        if self.cluster.is_chief:
+        if verbose:
             self._describe(done)
         if done == self.total_steps:
             return None
@@ -106,7 +106,7 @@ class Run:
                 self.total_steps,
                 callbacks,
                 self._checkpoint_if_due,
-                verbose=self.cluster.is_chief,
+                verbose,
             )
         except tf_fractal.DivergenceError as error:
             return str(error)

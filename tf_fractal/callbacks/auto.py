@@ -121,7 +121,7 @@ class AutoFractal(keras.callbacks.Callback):
             largest_multiplier=place.largest_multiplier * scale,
             max_curvature=1.0,
         )
-        self._link.lend_rate(self._optimizer.learning_rate, self._rate_factor / scale, place)
+        self._link.lend_rate(self._optimizer.learning_rate, place, self._rate_factor / scale)
         self._link.guarded = not self._tuner.stuck
         self._reader.begin_batch()
 

@@ -27,7 +27,8 @@ class Thresholds:
     """Rises above the first loss, in units of the loss's scale, that mean divergence."""
 
     lasting: float = 0.5  # if the loss stays above it for two cycles
-    severe: float = 30.0  # for one cycle
+    severe: float = 10.0  # for one cycle
+    settled: float = 1.0  # if three cycles in a row leave it above this; two, if one is severe
     runaway: float = 1000.0  # times the planned overshoot, for a few updates
 
 
@@ -38,6 +39,8 @@ class _Streaks:
     lasting: int = 0
     severe: int = 0
     runaway: int = 0
+    cycles: int = 0
+    since: int = 0  # the update from which the loss has been high
     recovered: int = 0
     alarmed: bool = False
     fit_updates: int = 0
@@ -45,12 +48,16 @@ class _Streaks:
     largest_first: bool = True
     last_loss: float = 0.0
 
+    @property
+    def high(self) -> bool:
+        return bool(self.lasting or self.cycles)
+
 
 class Detector:
     """Gives one event for each fault. After divergence it is silent until the run recovers.
 
     A fractal cycle overshoots but comes back before it ends, so a run has diverged only if its
-    loss stays high at every place in the cycle.
+    loss is high between cycles, or stays high at every place in them.
 
     >>> detector = Detector()
     >>> events = [e for step in range(40) for e in detector.observe(step, 2.0 ** step)]
@@ -67,7 +74,7 @@ class Detector:
     def healthy(self) -> bool:
         """Whether nothing is wrong, or under suspicion, as of the last loss."""
         streaks = self._streaks
-        return not (streaks.alarmed or streaks.lasting or self._spikes.peak_step is not None)
+        return not (streaks.alarmed or streaks.high or self._spikes.peak_step is not None)
 
     @property
     def settled(self) -> bool:
@@ -87,14 +94,13 @@ class Detector:
         if self._baseline is None or self._is_new_task(loss, place, examples):
             self._baseline, self._spikes = Baseline.starting_at(loss), SpikeFinder()
         streaks.fit_updates += 1
-        diverged = self._has_diverged(loss, place, self._baseline)
-        if diverged:
+        if self._has_diverged(step, loss, place, self._baseline):
             return self._fault("divergence", step, loss, place)
-        spike = self._spikes.observe(step, loss, place, examples, self._baseline)
+        spike = self._spikes.observe(step, loss, place, examples, self._baseline, streaks.high)
         self._baseline.add(loss)
         if streaks.alarmed:
             self._spikes.close()
-            streaks.recovered = 0 if streaks.lasting else streaks.recovered + 1
+            streaks.recovered = 0 if streaks.high else streaks.recovered + 1
             streaks.alarmed = streaks.recovered < 2 * PLAIN_CYCLE
             return []
         return [] if spike is None else [spike]
@@ -131,11 +137,15 @@ class Detector:
             return True
         return self._spikes.stands_out(loss, place, examples, self._baseline)
 
-    def _has_diverged(self, loss: float, place: Place | None, base: Baseline) -> bool:
+    def _has_diverged(self, step: int, loss: float, place: Place | None, base: Baseline) -> bool:
         streaks, limits = self._streaks, self._thresholds
         rise, previous, streaks.last_loss = base.rise(loss), streaks.last_loss, loss
+        if not streaks.high:
+            streaks.since = step
         if place is not None and place.position == 0:
             streaks.largest_first = place.multiplier == place.largest_multiplier
+            weight = 2 if rise > limits.severe else 1
+            streaks.cycles = streaks.cycles + weight if rise > limits.settled else 0
         # Until the noise is known, a tenfold fall shows that tiny batches make the loss erratic.
         erratic = place is None and not base.noise and 0 < 10 * loss < previous
         if rise <= limits.lasting or erratic:
@@ -153,6 +163,7 @@ class Detector:
         streaks.runaway = streaks.runaway + 1 if rise > limits.runaway * overshoot else 0
         return (
             streaks.lasting >= 2 * cycle
+            or (streaks.cycles >= 3 and step - streaks.since >= _SHORTEST_CYCLE)
             or streaks.severe >= cycle
             or streaks.runaway >= _RUNAWAY_UPDATES
         )
@@ -160,7 +171,7 @@ class Detector:
     def _fault(self, kind: Any, step: int, loss: float, place: Place | None) -> list[Event]:
         streaks = self._streaks
         already, streaks.alarmed, streaks.recovered = streaks.alarmed, True, 0
-        open_spike = self._spikes.close()
+        self._spikes.close()  # An open spike was the start of this fault.
         if already:
             return []
         advice = "lower the learning rate"
@@ -173,10 +184,7 @@ class Detector:
         else:
             assert self._baseline is not None
             message = (
-                f"The loss diverged: it is {loss:.4g} at update {step}, began at "
-                f"{self._baseline.first:.4g}, and has not come down for {streaks.lasting} "
-                f"updates. To fix it, {advice}."
+                f"The loss diverged: it began at {self._baseline.first:.4g}, rose at update "
+                f"{streaks.since} and is {loss:.4g} at update {step}. To fix it, {advice}."
             )
-        # A spike that had already passed is a fault of its own.
-        passed = open_spike is not None and self._spikes.quiet > streaks.lasting
-        return [*([open_spike] if open_spike and passed else []), Event(kind, step, loss, message)]
+        return [Event(kind, step, loss, message)]

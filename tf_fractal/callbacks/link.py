@@ -21,15 +21,16 @@ class Link:
         self.when_built: Callable[[], None] | None = None
         self._lent: tuple[keras.Variable, float] | None = None
 
-    def lend_rate(self, variable: keras.Variable, base: float, place: Place) -> None:
-        """Multiplies the optimizer's rate for one update; `take_back_rate` undoes it."""
+    def lend_rate(self, variable: keras.Variable, place: Place, base: float | None = None) -> None:
+        """Sets one update's rate to the multiplier times `base`, by default the rate shown."""
         if self._lent is not None:
             self.take_back_rate()
             raise ValueError(
                 "Only one FractalMultiplier or AutoFractal may set the rate. Received two."
             )
-        self._lent = variable, float(variable.numpy())
-        self.place, self.rate = place, base * place.multiplier
+        shown = float(variable.numpy())
+        self._lent = variable, shown
+        self.place, self.rate = place, (shown if base is None else base) * place.multiplier
         variable.assign(self.rate)
 
     def take_back_rate(self) -> None:

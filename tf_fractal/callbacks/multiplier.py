@@ -55,8 +55,7 @@ class FractalMultiplier(keras.callbacks.Callback):
     def on_train_batch_begin(self, batch: int, logs: dict[str, Any] | None = None) -> None:
         optimizer = optimizers.inner_optimizer(self.model)
         place = self._cycles.place(self._counter() // optimizers.accumulation_steps(optimizer))
-        rate = optimizer.learning_rate
-        self._link.lend_rate(rate, float(rate.numpy()), place)
+        self._link.lend_rate(optimizer.learning_rate, place)
 
     def on_train_batch_end(self, batch: int, logs: dict[str, Any] | None = None) -> None:
         _ = self.model  # On JAX this fetches the step's state, which would overwrite the rate.

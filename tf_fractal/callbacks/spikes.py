@@ -8,6 +8,7 @@ from tf_fractal.steps.cycles import Place
 
 _RATIO = 5.0
 _SMALLEST = 1e-3  # of the loss's scale
+_EARLY_RISE = 10.0
 _RECENT, _MIN_RECENT = 32, 8
 _CYCLES_KEPT = 2
 _PLAIN_HOLD, _LONGEST_HOLD = 2, 64
@@ -29,7 +30,7 @@ class SpikeFinder:
     quiet: int = 0
 
     def stands_out(self, loss: float, place: Place | None, examples: float, base: Baseline) -> bool:
-        if loss <= base.level or len(self.recent) < _MIN_RECENT:
+        if loss <= base.level or not self.recent:
             return False
         usual, gain = max(self.recent), 1.0
         if place is not None:
@@ -39,6 +40,8 @@ class SpikeFinder:
             else:  # With no cycle to compare, allow what the last step can do to a quadratic.
                 gain = self.last_gain
         margin = (_RATIO - 1) * usual
+        if len(self.recent) < _MIN_RECENT:  # Too few to know the noise by.
+            margin = max(margin, _EARLY_RISE * base.scale)
         if base.best <= 0:  # Ratios mean nothing here.
             margin = max(margin, 0.1 * base.scale)
         margin = max(margin, 2 * base.noise, _SMALLEST * base.scale)
@@ -50,14 +53,21 @@ class SpikeFinder:
         return True
 
     def observe(
-        self, step: int, loss: float, place: Place | None, examples: float, base: Baseline
+        self,
+        step: int,
+        loss: float,
+        place: Place | None,
+        examples: float,
+        base: Baseline,
+        suspect: bool,
     ) -> Event | None:
+        """`suspect` says that the run may be diverging, so that the spike must stay open."""
         high = self.stands_out(loss, place, examples, base)
         if high and (self.peak_step is None or loss > self.peak):
             self.peak_step, self.peak = step, loss
         self.quiet = 0 if high else self.quiet + 1
         self._remember(self.usual if high else loss, place, examples)
-        if self.peak_step is None or base.rise(loss) > 1:
+        if self.peak_step is None or suspect:
             return None
         hold = _PLAIN_HOLD if place is None else min(place.length, _LONGEST_HOLD)
         if self.quiet >= hold:
@@ -73,7 +83,8 @@ class SpikeFinder:
             return None
         message = (
             f"The loss spiked to {self.peak:.4g} at update {step}, where up to {self.usual:.4g} "
-            "is usual. Check that batch's data; if spikes recur, lower the largest learning rate."
+            "is usual. Check that batch's data. If spikes recur, or the loss now stops falling, "
+            "lower the largest learning rate."
         )
         return Event("spike", step, self.peak, message)
 

@@ -1,0 +1,164 @@
+import keras
+import numpy as np
+import pytest
+import tensorflow as tf
+
+from tests.helpers import fit_full, quadratic, read_events
+from tf_fractal import AutoFractal, FractalSchedule, InstabilityMonitor
+
+SGD = keras.optimizers.SGD
+CURVATURES = np.geomspace(1e-3, 1, 20)
+
+
+def error(model):
+    return np.abs(model.get_weights()[0] - 1).max()
+
+
+def network(*middle, optimizer=None):
+    model = keras.Sequential([keras.layers.Dense(32, "relu"), *middle, keras.layers.Dense(10)])
+    model.compile(optimizer or SGD(), keras.losses.SparseCategoricalCrossentropy(from_logits=True))
+    return model
+
+
+@pytest.mark.parametrize("scale", [1, 1e4, 1e-4])
+def test_it_solves_a_quadratic_that_no_constant_rate_can_in_the_time(scale):
+    model, x, y = quadratic(scale * CURVATURES, SGD(0.125))
+    model.fit(x, y, batch_size=len(x), epochs=250, verbose=0, callbacks=[auto := AutoFractal(x, y)])
+    best_constant = ((1 - 1e-3) / (1 + 1e-3)) ** (250 + auto.extra_passes)
+    assert error(model) < best_constant / 100
+    assert float(model.optimizer.learning_rate.numpy()) == 0.125
+
+
+def test_extra_passes_count_every_evaluation():
+    calls = []
+    model, x, y = quadratic(CURVATURES, SGD(), run_eagerly=True)
+
+    @tf.custom_gradient
+    def counted(value, order=0):
+        calls.append(order)
+        return value, lambda upstream: counted(upstream, order=order + 1) if order < 1 else upstream
+
+    def loss(target, prediction):
+        return counted((prediction - target) ** 2)
+
+    model.compile(SGD(), loss, run_eagerly=True)
+    fit_full(model, x, y, 12, auto := AutoFractal(x, y))
+    # Only losses have no backward pass; one of them, on two examples, builds the model's loss.
+    losses, backward = calls.count(0) - calls.count(1) - 1, calls.count(1) - 12
+    # One backward pass is a gradient, one tries second derivatives, and the rest are products.
+    assert auto.extra_passes == 0.5 * losses + 1 + 2 * (backward - 2)
+
+
+def test_under_mirrored_strategy_with_a_dataset(mirrored):
+    with mirrored.scope():
+        model, x, y = quadratic(CURVATURES, SGD())
+    fit_full(model, x, y, 250, AutoFractal(tf.data.Dataset.from_tensor_slices((x, y)).batch(7)))
+    assert error(model) < 0.01
+
+
+def test_with_accumulation():
+    model, x, y = quadratic(CURVATURES, SGD(gradient_accumulation_steps=2))
+    dataset = tf.data.Dataset.from_tensor_slices((x, y)).batch(10).repeat()
+    model.fit(dataset, steps_per_epoch=500, shuffle=False, verbose=0, callbacks=[AutoFractal(x, y)])
+    assert error(model) < 0.01
+
+
+@pytest.mark.parametrize("batch_size", [50, 400])
+def test_a_summed_loss_trains_as_a_mean_does(digits, batch_size):
+    x, y = digits[0][:400], digits[1][:400]
+    model = network()
+    model.compile(SGD(), keras.losses.SparseCategoricalCrossentropy(True, reduction="sum"))
+    dataset = tf.data.Dataset.from_tensor_slices((x, y)).batch(batch_size).repeat()
+    auto = AutoFractal(x, y, batch_size=128)
+    model.fit(dataset, steps_per_epoch=150, shuffle=False, verbose=0, callbacks=[auto])
+    assert model.evaluate(x, y, 400, verbose=0) / 400 < 0.1
+
+
+@pytest.mark.parametrize("batch_size", [64, 600])
+def test_a_network_with_normalisation_and_dropout_trains_beside_the_monitor(
+    digits, batch_size, tmp_path
+):
+    model = network(keras.layers.BatchNormalization(momentum=0.9), keras.layers.Dropout(0.1))
+    monitor, auto = InstabilityMonitor(tmp_path), AutoFractal(*digits)
+    model.fit(*digits, batch_size, epochs=batch_size // 12, verbose=0, callbacks=[monitor, auto])
+    assert model.evaluate(*digits, verbose=0) < 0.15 and monitor.events == []
+    logged = [text.decode() for _, text in read_events(tmp_path)["fractal/decisions"]]
+    assert logged == [decision.message for decision in auto.decisions]
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_ruined_cycle_is_undone_and_the_monitor_lets_it(order):
+    model, x, y = quadratic(CURVATURES, SGD())
+
+    def ruin(batch, logs):
+        if batch in (20, 57):
+            model.set_weights([np.full((20, 1), np.nan if batch == 20 else 1e4)])
+        model.stop_training = batch == 57
+
+    monitor, auto = InstabilityMonitor(on_divergence="raise"), AutoFractal(x, y)
+    fit_full(
+        model,
+        x,
+        y,
+        200,
+        *[monitor, auto][::order],
+        keras.callbacks.LambdaCallback(on_train_batch_end=ruin),
+    )
+    accepted = [decision.loss for decision in auto.decisions if decision.outcome == "accepted"]
+    assert len(auto.decisions) - len(accepted) == 2 and len(monitor.history["step"]) == 58
+    assert model.evaluate(x, y, verbose=0) == pytest.approx(min(accepted), rel=1e-4)
+
+
+def test_batches_that_are_always_nan_are_reported():
+    model, x, y = quadratic(CURVATURES, SGD())
+    with pytest.warns(RuntimeWarning):
+        fit_full(model, x, y * np.nan, 50, AutoFractal(x, y), monitor := InstabilityMonitor())
+    assert [event.kind for event in monitor.events] == ["non_finite"] and error(model) == 1
+
+
+def test_it_carries_on_after_a_second_fit_and_after_loading(tmp_path):
+    model, x, y = quadratic(CURVATURES, SGD())
+    auto = AutoFractal(x, y)
+    fit_full(model, x, y, 28, auto)
+    model.save(tmp_path / "model.keras")
+    before, seen = model.evaluate(x, y, verbose=0), len(auto.decisions)
+    fit_full(model, x, y, 200, auto)
+    assert auto.decisions[seen].plan.cycle_length > 4
+    fit_full(
+        loaded := keras.models.load_model(tmp_path / "model.keras"), x, y, 200, AutoFractal(x, y)
+    )
+    assert max(m.evaluate(x, y, verbose=0) for m in (model, loaded)) < before / 1000
+
+
+def test_a_loss_that_is_flat_at_the_start():
+    x = np.random.default_rng(0).normal(size=(100, 3)).astype("float32")
+    y = x @ [[1.0], [2.0], [3.0]] + 100
+    model = keras.Sequential([keras.Input((3,)), keras.layers.Dense(1)])
+    model.compile(SGD(), "huber")
+    fit_full(model, x, y, 150, AutoFractal(x, y))
+    assert model.evaluate(x, y, verbose=0) < 1e-3
+
+
+@pytest.mark.parametrize(
+    ("optimizer", "executions", "message"),
+    [
+        (lambda: keras.optimizers.Adam(), 1, "Adam"),
+        (lambda: SGD(momentum=0.9), 1, "momentum=0.9"),
+        (lambda: SGD(weight_decay=0.1), 1, "weight_decay"),
+        (lambda: SGD(clipnorm=1.0), 1, "clipnorm"),
+        (lambda: SGD(use_ema=True), 1, "use_ema"),
+        (lambda: SGD(FractalSchedule(0.1)), 1, "learning_rate"),
+        (lambda: SGD(), 4, "steps_per_execution"),
+    ],
+)
+def test_what_it_cannot_serve_is_refused(optimizer, executions, message):
+    model, x, y = quadratic(CURVATURES, optimizer(), steps_per_execution=executions)
+    with pytest.raises(ValueError, match=message):
+        fit_full(model, x, y, 8, AutoFractal(x, y))
+    assert error(model) == 1
+
+
+def test_nan_in_its_data_is_refused():
+    model, x, y = quadratic(CURVATURES, SGD())
+    with pytest.raises(ValueError, match="finite before training"):
+        fit_full(model, x, y, 8, AutoFractal(x, y * np.nan))

@@ -1,0 +1,160 @@
+import random
+
+import keras
+import numpy as np
+import pytest
+import tensorflow as tf
+from scipy import special
+
+from tests.helpers import quadratic
+from tf_fractal import estimate_curvature
+
+generator = np.random.default_rng(0)
+X = generator.normal(size=(37, 3)).astype("float32")
+Y = generator.integers(0, 2, 37)
+WEIGHTS = generator.uniform(0.1, 3, 37).astype("float32")
+
+
+def small_network(reduction="sum_over_batch_size"):
+    hidden = keras.layers.Dense(
+        3, "tanh", use_bias=False, kernel_regularizer=keras.regularizers.L2(0.1)
+    )
+    model = keras.Sequential([keras.Input((3,)), hidden, keras.layers.Dense(2, use_bias=False)])
+    model.compile("sgd", keras.losses.SparseCategoricalCrossentropy(True, reduction=reduction))
+    return model
+
+
+def dense_largest(model, weights):
+    """From second differences of the loss, written again in float64 NumPy."""
+
+    def loss(flat):
+        first, second = flat[:9].reshape(3, 3), flat[9:].reshape(3, 2)
+        logs = special.log_softmax(np.tanh(X @ first) @ second, axis=1)
+        return -weights @ logs[np.arange(len(Y)), Y] + 0.1 * (first**2).sum()
+
+    at = np.concatenate([w.ravel() for w in model.get_weights()]).astype("float64")
+    moves = 1e-4 * np.eye(len(at))
+    hessian = [
+        [loss(at + a + b) - loss(at + a - b) - loss(at - a + b) + loss(at - a - b) for a in moves]
+        for b in moves
+    ]
+    return np.linalg.eigvalsh(np.array(hessian) / 4e-8)[-1]
+
+
+@pytest.mark.parametrize(
+    ("reduction", "divisor"),
+    [("sum_over_batch_size", len(X)), ("sum", 1), ("mean_with_sample_weight", WEIGHTS.sum())],
+)
+def test_matches_a_dense_hessian_however_the_data_is_chunked(reduction, divisor):
+    model = small_network(reduction)
+    dataset = tf.data.Dataset.from_tensor_slices((X, Y, WEIGHTS)).batch(16)
+    estimates = [
+        estimate_curvature(model, X, Y, sample_weight=WEIGHTS),
+        estimate_curvature(model, X, Y, sample_weight=WEIGHTS, batch_size=5),
+        estimate_curvature(model, dataset, batch_size=9),
+    ]
+    truth = dense_largest(model, WEIGHTS.astype("float64") / divisor)
+    for estimate in estimates:
+        assert estimate.converged and estimate.largest == pytest.approx(truth, rel=1e-3)
+
+
+def test_under_mirrored_strategy_inside_and_outside_its_scope(mirrored):
+    with mirrored.scope():
+        model = small_network()
+        inside = estimate_curvature(model, X, Y, batch_size=10)
+    truth = dense_largest(model, np.full(len(X), 1 / len(X)))
+    assert [inside.largest, estimate_curvature(model, X, Y).largest] == pytest.approx(
+        [truth] * 2, rel=1e-3
+    )
+
+
+@pytest.mark.parametrize(
+    ("signs", "expected"), [([1, -1, -1], 1.0), ([-1, -1, -1], -1.0), ([0, 0, 0], 0.0)]
+)
+def test_the_largest_signed_eigenvalue_not_the_largest_in_size(signs, expected):
+    model, x, y = quadratic([1.0, 5.0, 9.0], "sgd")
+    estimate = estimate_curvature(model, x, y, sample_weight=np.array(signs, "float32"))
+    assert estimate.converged and estimate.largest == pytest.approx(expected, abs=1e-4)
+
+
+def test_it_is_seeded_and_leaves_everything_untouched():
+    layers = keras.layers
+    inputs = keras.Input((3,))
+    hidden = layers.Dropout(0.5)(layers.BatchNormalization()(layers.Dense(8, "relu")(inputs)))
+    model = keras.Model(inputs, [layers.Dense(1)(hidden), layers.Dense(1)(hidden)])
+    model.compile("adam", ["mse", "mae"], metrics=["mae", "mse"])
+    model.fit(X, [Y, Y], verbose=0)
+
+    def state():
+        variables = model.variables + model.metrics_variables + model.optimizer.variables
+        return (
+            [v.numpy().tolist() for v in variables],
+            random.getstate(),
+            np.random.get_state()[1].tolist(),
+        )
+
+    before = state()
+    first, again, other = (estimate_curvature(model, X, [Y, Y], seed=seed) for seed in (1, 1, 2))
+    assert state() == before
+    assert first.converged and first == again and first.largest != other.largest
+
+
+def test_it_says_when_it_has_not_converged():
+    model, x, y = quadratic(np.linspace(0.5, 1, 60), "sgd")
+    estimate = estimate_curvature(model, x, y, max_products=3)
+    assert not estimate.converged and estimate.products == 3 and estimate.largest < 1
+
+
+@pytest.mark.parametrize("kind", ["no gradient op", "numpy"])
+def test_an_op_with_no_second_derivative_falls_back_to_differences(kind):
+    @tf.custom_gradient
+    def square(value):
+        def gradient(upstream):
+            if kind == "numpy":
+                return upstream * tf.ensure_shape(
+                    tf.numpy_function(lambda v: 2 * v, [value], tf.float32), value.shape
+                )
+            return upstream * tf.raw_ops.PreventGradient(input=2 * value)
+
+        return value**2, gradient
+
+    model, x, y = quadratic([0.5, 3.0], "sgd")
+    model.compile("sgd", lambda target, prediction: square(prediction - target))
+    estimate = estimate_curvature(model, x, y)
+    assert estimate.finite_differences and estimate.largest == pytest.approx(3, rel=1e-3)
+
+
+def test_embeddings_and_named_inputs():
+    ids = keras.Input((), dtype="int32", name="ids")
+    model = keras.Model({"ids": ids}, keras.layers.Embedding(3, 1)(ids))
+    model.compile("sgd", "mse")
+    estimate = estimate_curvature(model, {"ids": np.array([0, 1, 1, 1, 2])}, np.zeros((5, 1)))
+    assert estimate.largest == pytest.approx(2 * 3 / 5, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "options", "message"),
+    [
+        ((X, Y[:5]), {}, "one length"),
+        ((X[:0], Y[:0]), {}, "above zero"),
+        ((iter([X]),), {}, "Dataset"),
+        ((X, Y), {"batch_size": 0}, "batch_size"),
+        ((X * np.nan, Y), {}, "not finite"),
+    ],
+)
+def test_bad_data(arguments, options, message):
+    with pytest.raises((ValueError, TypeError, FloatingPointError), match=message):
+        estimate_curvature(small_network(), *arguments, **options)
+
+
+def test_bad_datasets_and_models():
+    rows = tf.data.Dataset.from_tensor_slices((X, Y))
+    for dataset, message in [
+        (rows, "batches"),
+        (rows.batch(4).repeat(), "finite"),
+        (rows.batch(4).take(0), "empty"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            estimate_curvature(small_network(), dataset)
+    with pytest.raises(ValueError, match="compiled"):
+        estimate_curvature(keras.Sequential([keras.layers.Dense(1)]), X, Y)

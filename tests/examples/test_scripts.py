@@ -1,0 +1,52 @@
+import re
+
+import numpy as np
+import pytest
+from scipy import optimize
+
+from tests.helpers import ROOT, finish, read_events, start_python
+
+
+def run(name, tmp_path):
+    """Returns the numbers on each line of the output, by the line's first words."""
+    output, _ = finish(
+        start_python(ROOT / "examples" / f"{name}.py", "--workdir=out", cwd=tmp_path)
+    )
+    rows = (re.split(r"\s{2,}", line.strip().replace("%", "")) for line in output.splitlines())
+    return output, {row[0]: row[1:] for row in rows}
+
+
+def pictures(tmp_path):
+    return sorted(path.stem for path in (tmp_path / "out").glob("*.png"))
+
+
+def test_quickstart(tmp_path):
+    _, rows = run("quickstart", tmp_path)
+    constant, fractal, auto = (float(rows[name][1]) for name in ("constant", "fractal", "auto"))
+    assert max(fractal, auto) < 0.85 * constant
+    assert pictures(tmp_path) == ["loss"] and read_events(tmp_path / "out" / "auto")["fractal/loss"]
+
+
+def test_quadratic(tmp_path):
+    _, rows = run("quadratic", tmp_path)
+    fractal, ascending = (np.array(rows[name], float) for name in ("fractal", "ascending"))
+    assert fractal[0] < 1e-6 and fractal[1] < 1 and fractal[2] < 1e-4
+    assert ascending[1] > 1e3 * fractal[1] and ascending[2] > 1e3 * fractal[2]
+    assert float(rows["line search, worst start"][0]) == pytest.approx((2 / 2.4) ** 32, rel=0.05)
+    assert pictures(tmp_path) == ["orderings", "overestimates", "rivals"]
+
+
+def test_counterexamples(tmp_path):
+    output, _ = run("counterexamples", tmp_path)
+    for fact in ("x = -2.6975", "within 0.2274", "the passcode: ends at -8", "0.1: ends at -4"):
+        assert fact in output
+    assert pictures(tmp_path) == ["combination_lock", "log_cosh", "spiky"]
+
+
+def test_the_locks_gradient_is_that_of_its_value():
+    from examples.counterexamples import lock
+
+    passcode = np.array([1.0, 2.0, 1.5])
+    for x in ([1.03, 1.96, 0.01], [0.97, -0.015, 0.3]):
+        numeric = optimize.approx_fprime(x, lambda point: lock(point, passcode)[0], 1e-9)
+        np.testing.assert_allclose(lock(np.array(x), passcode)[1], numeric, atol=1e-4)

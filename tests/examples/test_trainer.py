@@ -1,0 +1,175 @@
+"""The training path, called in this process."""
+
+import json
+import math
+
+import keras
+import numpy as np
+import pytest
+from scipy import special
+
+import tf_fractal
+from examples.common import UsageError, checkpoint, models, trainer
+from examples.common.settings import SCHEDULES, paper_settings
+from tests.helpers import read_events
+
+SHORT = {"cycle_length": 8, "min_curvature": 0.25, "batch_size": 50, "steps": 12}
+
+
+def train(data_file, workdir, model="logistic", **flags):
+    flags = {**SHORT, **flags} if model == "logistic" else flags
+    return trainer.train(
+        paper_settings(model, data_file=str(data_file), workdir=str(workdir), **flags)
+    )
+
+
+def weights(workdir):
+    saved = checkpoint.decode((workdir / "checkpoints" / "latest.npz").read_bytes())
+    return np.concatenate([value.ravel() for value in saved["variables"]])
+
+
+def test_full_batch_updates_match_float64_gradient_descent(digits_file, digit_arrays, tmp_path):
+    result = train(digits_file, tmp_path, batch_size=None)
+    x = np.column_stack([digit_arrays["x_train"].reshape(201, -1) / 255, np.ones(201)])
+    targets, w = np.eye(10)[digit_arrays["y_train"]], np.zeros((65, 10))
+    for step in np.resize(tf_fractal.fractal_steps(0.25, 5, 8, reverse=True), 12):
+        w -= 0.5 * step * (x.T @ (special.softmax(x @ w, axis=1) - targets) / 201 + 1e-3 * w)
+    loss = -(special.log_softmax(x @ w, axis=1) * targets).sum() / 201 + 5e-4 * (w**2).sum()
+    assert result == json.loads((tmp_path / "result.json").read_text())
+    assert result["train_loss"] == pytest.approx(loss, rel=1e-5) and result["steps"] == 12
+    logits = keras.models.load_model(tmp_path / "model.keras")(
+        digit_arrays["x_test"][..., None] / 255
+    )
+    assert result["test_accuracy"] == np.mean(np.argmax(logits, 1) == digit_arrays["y_test"])
+    assert len(read_events(tmp_path)["fractal/loss"]) == 12
+    assert (tmp_path / "loss.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize(
+    "flags",
+    [
+        {"cpu_replicas": 2},
+        {"micro_batch_size": 7},
+        {"cpu_replicas": 2, "micro_batch_size": 7, "jit_compile": True},
+        {"mixed_precision": True, "cpu_replicas": 2},
+    ],
+    ids=str,
+)
+def test_replicas_and_micro_batches_end_with_one_devices_weights(flags, digits_file, tmp_path):
+    train(digits_file, tmp_path / "one", strategy="none")
+    train(digits_file, tmp_path / "many", **flags)
+    tolerance = 5e-3 if "mixed_precision" in flags else 1e-5
+    np.testing.assert_allclose(
+        weights(tmp_path / "many")[:650], weights(tmp_path / "one")[:650], atol=tolerance
+    )
+
+
+@pytest.mark.parametrize(
+    ("model", "flags"),
+    [
+        ("logistic", {"optimizer": "adam", "schedule": "constant", "learning_rate": 0.01}),
+        ("cnn", {"batch_size": 50, "cycle_length": 8, "learning_rate": 0.02, "cpu_replicas": 2}),
+        ("resnet", {"batch_size": 50, "width": 2, "micro_batch_size": 16}),
+    ],
+)
+def test_more_steps_go_on_with_the_same_cycle_and_data(
+    model, flags, digits_file, colour_file, tmp_path
+):
+    file = colour_file if model == "resnet" else digits_file
+    train(file, tmp_path / "whole", model, steps=12, **flags)
+    for steps in (3, 12):
+        result = train(file, tmp_path / "parts", model, steps=steps, **flags)
+    assert result["steps"] == 12 and not result["diverged"]
+    np.testing.assert_allclose(weights(tmp_path / "parts"), weights(tmp_path / "whole"), atol=1e-6)
+
+
+@pytest.mark.parametrize("schedule", SCHEDULES)
+def test_every_schedule_trains_with_its_own_rates(schedule, digits_file, tmp_path):
+    result = train(digits_file, tmp_path, schedule=schedule, reverse=False, steps=8)
+    assert result["train_loss"] < math.log(10) - 0.05
+    steps = {
+        "fractal": tf_fractal.fractal_steps(0.25, 5, 8),
+        "constant": np.ones(8),
+        "random": tf_fractal.random_steps(0.25, 5, 8),
+        "spiky": [4] + [0.2] * 7,
+        "triangular": tf_fractal.triangular_steps(0.2, 4, 8),
+        "silver": tf_fractal.strongly_convex_silver_steps(0.25, 5, 8),
+    }
+    if schedule == "auto":
+        assert result["extra_passes"] > 0
+    else:
+        rates = [rate for _, rate in read_events(tmp_path)["fractal/learning_rate"]]
+        np.testing.assert_allclose(rates, 0.5 * np.array(steps[schedule]), rtol=1e-6)
+
+
+def test_a_changed_run_is_refused_by_name_and_nothing_is_lost(digits_file, digit_arrays, tmp_path):
+    train(digits_file, workdir := tmp_path / "run")
+    before = {path: path.read_bytes() for path in workdir.rglob("*") if path.is_file()}
+    np.savez(
+        other := tmp_path / "other.npz",
+        **{**digit_arrays, "y_train": digit_arrays["y_train"][::-1]},
+    )
+    for file, flags, message in [
+        (digits_file, {"learning_rate": 0.4}, "--learning_rate was 0.5 and is now 0.4"),
+        (digits_file, {"seed": 1, "batch_size": 10}, "--batch_size.*--seed"),
+        (digits_file, {"steps": 5}, "--steps"),
+        (other, {}, "--data_file"),
+    ]:
+        with pytest.raises(UsageError, match=message):
+            train(file, workdir, **flags)
+    assert before == {path: path.read_bytes() for path in workdir.rglob("*") if path.is_file()}
+    (workdir / "checkpoints" / "latest.npz").write_bytes(b"PK\3\4")
+    with pytest.raises(UsageError, match="damaged"):
+        train(digits_file, workdir)
+    (workdir / "run.json").write_text('{"format_version": 2}')
+    with pytest.raises(UsageError, match="format version 2"):
+        train(digits_file, workdir)
+
+
+@pytest.mark.parametrize(
+    "flags",
+    [
+        {"min_curvature": 9.0},
+        {"cycle_length": 0},
+        {"learning_rate": math.nan},
+        {"batch_size": 0},
+        {"momentum": 0.9, "schedule": "auto"},
+        {"slow_step_every": 2, "schedule": "spiky"},
+        {"cpu_replicas": 2, "strategy": "none"},
+        {"strategy": "multi_worker"},
+    ],
+    ids=str,
+)
+def test_bad_flags_are_named_before_anything_is_written(flags, digits_file, tmp_path):
+    with pytest.raises(UsageError, match=f"--{next(iter(flags))}"):
+        train(digits_file, tmp_path / "run", **flags)
+    assert not (tmp_path / "run").exists()
+
+
+def test_the_cnn_has_the_papers_size():
+    assert models.cnn((28, 28, 1)).count_params() == 1_199_882
+
+
+def test_resnet_18_takes_real_updates_on_two_replicas(colour_file, tmp_path):
+    result = train(colour_file, tmp_path, "resnet", batch_size=8, steps=2, cpu_replicas=2)
+    trained = keras.models.load_model(tmp_path / "model.keras")
+    keras.utils.set_random_seed(0)
+    fresh = models.resnet((16, 16, 3), 64)
+    assert result["steps"] == 2 and 11.1e6 < trained.count_params() < 11.3e6
+    for before, after in zip(fresh.trainable_weights, trained.trainable_weights, strict=True):
+        assert 0 < np.linalg.norm(after.numpy() - before.numpy()) < 5
+
+
+def test_mnist_reaches_the_optimum(real_data, tmp_path):
+    settings = paper_settings(
+        "logistic", data_file=str(real_data / "mnist.npz"), workdir=str(tmp_path)
+    )
+    result = trainer.train(settings)
+    assert result["steps"] == 512 and result["train_loss"] == pytest.approx(0.33833664538, abs=1e-5)
+
+
+def test_a_narrow_resnet_learns_cifar(real_data, tmp_path):
+    flags = {"width": 8, "batch_size": 400, "steps": 96, "learning_rate": 0.035}
+    assert (
+        train(real_data / "cifar10_subset.npz", tmp_path, "resnet", **flags)["test_accuracy"] > 0.35
+    )

@@ -1,0 +1,99 @@
+"""Models whose weights show what rate they were given, and other shared tools."""
+
+import collections
+import os
+import pathlib
+import subprocess
+import sys
+
+import keras
+import numpy as np
+import tensorflow as tf
+from tensorboard.backend.event_processing.event_file_loader import EventFileLoader
+
+ROOT = pathlib.Path(__file__).resolve().parent.parent
+
+
+@keras.saving.register_keras_serializable("tests")
+def slope_loss(y, prediction):
+    return prediction + y
+
+
+def slope_model(optimizer, dtype=None, **options):
+    """The loss is x·w + y, so an update moves w by the rate times x, and y scripts the loss."""
+    dense = keras.layers.Dense(1, use_bias=False, kernel_initializer="zeros", dtype=dtype)
+    model = keras.Sequential([keras.Input((1,)), dense])
+    model.compile(optimizer, slope_loss, **options)
+    return model
+
+
+def fit_slope(model, losses, *callbacks, slope=1.0, batch_size=2, **options):
+    """Runs one batch for each of `losses`."""
+    y = np.repeat(np.asarray(losses, "float32"), batch_size)[:, None]
+    x = np.full_like(y, slope)
+    return model.fit(
+        x, y, batch_size, shuffle=False, verbose=0, callbacks=list(callbacks), **options
+    )
+
+
+def weight(model):
+    return float(model.get_weights()[0].item())
+
+
+class Moves(keras.callbacks.Callback):
+    """How far each call moved the weight of a slope model."""
+
+    def __init__(self):
+        super().__init__()
+        self.values = []
+
+    def on_train_batch_begin(self, batch, logs=None):
+        self.before = weight(self.model)
+
+    def on_train_batch_end(self, batch, logs=None):
+        self.values.append(self.before - weight(self.model))
+
+
+def quadratic(curvatures, optimizer, **options):
+    """Returns a model, x and y for the loss ½ Σ λ (w − 1)²."""
+    x = np.diag(np.sqrt(np.asarray(curvatures) * len(curvatures) / 2)).astype("float32")
+    dense = keras.layers.Dense(1, use_bias=False, kernel_initializer="zeros")
+    model = keras.Sequential([keras.Input((len(x),)), dense])
+    model.compile(optimizer, "mse", **options)
+    return model, x, x.sum(1, keepdims=True)
+
+
+def fit_full(model, x, y, updates, *callbacks):
+    dataset = tf.data.Dataset.from_tensors((x, y)).repeat()
+    model.fit(dataset, steps_per_epoch=updates, shuffle=False, verbose=0, callbacks=list(callbacks))
+
+
+def read_events(log_dir):
+    """Returns each tag's (step, value) pairs, as TensorBoard's own loader reads them."""
+    series = collections.defaultdict(list)
+    for path in sorted(pathlib.Path(log_dir).glob("events.out.tfevents.*")):
+        for event in EventFileLoader(str(path)).Load():
+            for value in event.summary.value:
+                series[value.tag].append((event.step, tf.make_ndarray(value.tensor).item()))
+    return series
+
+
+def start_python(*arguments, cwd=ROOT, **environment):
+    return subprocess.Popen(
+        [sys.executable, *map(str, arguments)],
+        cwd=cwd,
+        env={**os.environ, **environment},
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+    )
+
+
+def finish(process, status=0):
+    """Returns the process's output and its errors."""
+    try:
+        output, errors = process.communicate(timeout=400)
+    finally:
+        process.kill()
+    assert process.returncode == status, output + errors
+    return output, errors

@@ -1,0 +1,64 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.sparse.linalg import cg
+
+import tf_fractal
+from tf_fractal import theory
+
+
+def test_strongly_convex_silver_steps_contract_as_pepit_finds():
+    steps = tf_fractal.strongly_convex_silver_steps(1, 32, 8)
+    assert theory.worst_case_factor(steps, 1, 32) ** 2 == pytest.approx(0.22144968, abs=1e-8)
+
+
+@given(st.integers(1, 10), st.floats(0.1, 10))
+def test_convex_silver_steps_sum_to_a_power_of_the_silver_ratio(power, smoothness):
+    total = tf_fractal.silver_steps(smoothness, 2**power - 1).sum() * smoothness
+    assert total == pytest.approx((1 + 2**0.5) ** power - 1)
+
+
+@given(st.floats(10, 1000), st.floats(0, 1))
+def test_a_spiky_cycle_makes_the_worst_error_grow(large, share):
+    slow = max(1, int(share * 0.1 * large))
+    steps = tf_fractal.spiky_steps(1, large, slow + 1)
+    assert theory.worst_case_factor(steps, 1 / large, 1) > 1.34
+
+
+def test_triangular_steps_rank_as_fractal_ones_do():
+    steps = tf_fractal.triangular_steps(1, 7, 7, reverse=True)
+    assert sorted(steps) == [1, 2, 3, 4, 5, 6, 7]
+    assert (steps.argsort() == tf_fractal.fractal_steps(0.1, 1, 7, True).argsort()).all()
+
+
+@given(st.integers(0, 99), st.integers(1, 24))
+def test_conjugate_gradient_steps_end_where_scipy_does(seed, length):
+    generator = np.random.default_rng(seed)
+    factor = generator.normal(size=(80, 80))
+    matrix, target = factor @ factor.T / 80 + 0.01 * np.eye(80), generator.normal(size=80)
+    x = np.zeros(80)
+    for step in tf_fractal.conjugate_gradient_steps(matrix, -target, length):
+        x -= step * (matrix @ x - target)
+    np.testing.assert_allclose(x, cg(matrix, target, rtol=0, maxiter=length)[0], atol=1e-7)
+
+
+def test_conjugate_gradient_steps_stop_at_the_optimum():
+    steps = tf_fractal.conjugate_gradient_steps(np.diag([1, 1, 5, 5]), np.ones(4), 4)
+    np.testing.assert_allclose(sorted(steps), [0.2, 1])
+
+
+@pytest.mark.parametrize(
+    ("name", "arguments", "message"),
+    [
+        ("strongly_convex_silver_steps", (1, 2, 6), "power of two"),
+        ("spiky_steps", (2, 1, 4), "min_step"),
+        ("conjugate_gradient_steps", ([[1, 2], [0, 1]], [1, 1], 2), "symmetric"),
+        ("conjugate_gradient_steps", ([[1, 0], [0, -1]], [1, 1], 2), "positive definite"),
+        ("conjugate_gradient_steps", (np.eye(2), [0, 0], 2), "not zero"),
+        ("conjugate_gradient_steps", (np.eye(2), [1, 1, 1], 2), "shapes"),
+    ],
+)
+def test_bad_arguments(name, arguments, message):
+    with pytest.raises(ValueError, match=message):
+        getattr(tf_fractal, name)(*arguments)

@@ -1,0 +1,23 @@
+import keras
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+
+import tf_fractal
+from tests.helpers import fit_slope, slope_model
+
+
+def test_plot_schedule_draws_the_warm_up_and_two_cycles():
+    ax = tf_fractal.plot_schedule(tf_fractal.CyclicSchedule(0.5, [4, 2], warmup_steps=1))
+    assert ax.lines[0].get_ydata().tolist() == [1, 2, 1, 2, 1]
+
+
+def test_plot_history_marks_events_on_the_given_axes():
+    losses, monitor = [-1.0] * 20 + [50.0] + [-1.0] * 5, tf_fractal.InstabilityMonitor()
+    with pytest.raises(ValueError, match="no history"):
+        tf_fractal.plot_history(monitor)
+    fit_slope(slope_model(keras.optimizers.SGD()), losses, monitor, slope=0)
+    ax = Figure().subplots()
+    assert tf_fractal.plot_history(monitor, ax) is ax and ax.get_yscale() == "linear"
+    np.testing.assert_allclose(ax.lines[0].get_ydata(), losses)
+    assert ax.collections[0].get_segments()[0][0, 0] == 20
