@@ -56,7 +56,7 @@ def resnet_against_fit(workdir: str, updates: int = 10, batch_size: int = 400) -
     bare = common.compiled(models.resnet(images.shape[1:], 8), keras.optimizers.SGD(0.02))
     ready = tf.data.Dataset.from_tensor_slices((images.astype("float32") / 255, labels))
     dataset = ready.batch(batch_size).prefetch(2)
-    runs = {"trainer": ours, "fit": lambda: common.fit(bare, dataset, updates)}
+    runs: dict[str, Any] = {"trainer": ours, "fit": lambda: common.fit(bare, dataset, updates)}
     seconds = common.paired_seconds(runs, rounds=7)
     speeds = [f"{updates * batch_size / np.median(values):.0f}" for values in seconds.values()]
     ratio = common.ratio(seconds["fit"], seconds["trainer"])

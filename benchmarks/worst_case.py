@@ -19,7 +19,7 @@ def on_a_grid(steps: Floats) -> None:
 
 
 def row(name: str, steps: Floats) -> list[str]:
-    runs = {
+    runs: dict[str, Callable[[], object]] = {
         "exact": functools.partial(tf_fractal.theory.worst_case, steps, LOW, HIGH),
         "grid": functools.partial(on_a_grid, steps),
     }

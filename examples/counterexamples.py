@@ -24,9 +24,7 @@ def log_cosh(path: pathlib.Path) -> None:
     for step in tf_fractal.fractal_steps(*bounds):
         points.append(points[-1] - step * (np.tanh(points[-1]) + 0.02 * points[-1]))
     bound = points[0] * theory.contraction(*bounds)
-    print(
-        f"log cosh: the cycle ends at x = {points[-1]:.4f}; a quadratic would end within {bound:.4f}"
-    )
+    print(f"log cosh: ends at x = {points[-1]:.4f}; a quadratic would end within {bound:.4f}")
     figure, ax = pictures.panels(1, 1)
     ax.semilogy(np.abs(points), "o-", markersize=3, label="fractal steps")
     ax.axhline(bound, color="black", linestyle="dashed", label="a quadratic's bound at the end")

@@ -12,6 +12,8 @@ import tensorflow as tf
 from hypothesis import settings
 from sklearn import datasets
 
+from examples.common.cluster import mirrored_cpus
+
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
 
@@ -28,7 +30,7 @@ def seeded():
 
 @pytest.fixture(scope="session")
 def mirrored():
-    return tf.distribute.MirroredStrategy(["/cpu:0", "/cpu:1"])
+    return mirrored_cpus(2)
 
 
 @pytest.fixture(scope="session")

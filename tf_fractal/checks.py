@@ -65,7 +65,7 @@ def curvatures(min_curvature: Any, max_curvature: Any) -> tuple[float, float]:
 
 def positive_sequence(name: str, values: Any, limit: int = CYCLE_LIMIT) -> Floats:
     rule = f"`{name}` must be a flat sequence of numbers. Received: {name}="
-    if hasattr(values, "__len__") and getattr(values, "ndim", 1) and len(values) > limit:
+    if hasattr(values, "__len__") and getattr(values, "shape", None) != () and len(values) > limit:
         raise ValueError(f"`{name}` must hold at most {limit} values. Received: {len(values)}")
     try:
         array = np.asarray(values)

@@ -1,5 +1,6 @@
 """The devices and workers that a run trains on."""
 
+import functools
 import json
 import os
 
@@ -24,11 +25,12 @@ class Cluster:
         elif settings.strategy == "none":
             self.strategy = tf.distribute.get_strategy()
         elif settings.cpu_replicas:
-            self.strategy = tf.distribute.MirroredStrategy(_logical_cpus(settings.cpu_replicas))
-        else:
-            if not gpus:
-                print("No GPU found; running on the CPU.")
+            self.strategy = mirrored_cpus(settings.cpu_replicas)
+        elif gpus:
             self.strategy = tf.distribute.MirroredStrategy()
+        else:
+            print("No GPU found; running on the CPU.")
+            self.strategy = mirrored_cpus(1)
         self.replicas: int = self.strategy.num_replicas_in_sync
 
     def from_chief(self, content: bytes) -> bytes:
@@ -51,13 +53,17 @@ class Cluster:
         return self.strategy.reduce("SUM", shares, axis=None).numpy()
 
 
-def _logical_cpus(count: int) -> list[str]:
+@functools.cache
+def mirrored_cpus(count: int) -> tf.distribute.MirroredStrategy:
+    """Made once, because the collectives of two strategies in one process collide."""
+    if count == 1:
+        return tf.distribute.MirroredStrategy(["/cpu:0"], tf.distribute.ReductionToOneDevice())
     cpu = tf.config.list_physical_devices("CPU")[0]
     if len(tf.config.get_logical_device_configuration(cpu) or ()) < count:
         tf.config.set_logical_device_configuration(
             cpu, [tf.config.LogicalDeviceConfiguration()] * count
         )
-    return [f"/cpu:{index}" for index in range(count)]
+    return tf.distribute.MirroredStrategy([f"/cpu:{index}" for index in range(count)])
 
 
 def _is_chief(text: str | None) -> bool:

@@ -1,10 +1,12 @@
 """The training loop. Unlike `fit`, it runs on several workers and resumes within an epoch."""
 
+import contextlib
 import math
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import keras
+import tensorflow as tf
 
 import tf_fractal
 from examples.common.pipeline import Pipeline
@@ -18,6 +20,18 @@ def updates_done(model: keras.Model) -> int:
     return int(model.optimizer.iterations.numpy())
 
 
+@contextlib.contextmanager
+def _repeatable_rounding() -> Iterator[None]:
+    """Grappler regroups sums differently at each trace, so a resumed run would drift."""
+    before = tf.config.optimizer.get_experimental_options().get("arithmetic_optimization", True)
+    tf.config.optimizer.set_experimental_options({"arithmetic_optimization": False})
+    try:
+        yield
+    finally:
+        tf.config.optimizer.set_experimental_options({"arithmetic_optimization": before})
+
+
+@_repeatable_rounding()
 def run(
     model: keras.Model,
     pipeline: Pipeline,

@@ -2,6 +2,7 @@
 
 import io
 import os
+from typing import Any
 
 import keras
 import tensorflow as tf
@@ -28,7 +29,9 @@ def evaluate(
     scores = []
     for images, labels in splits:
         pieces = (slice(start, start + chunk) for start in range(0, len(labels), chunk))
-        total = sum(sums(tf.constant(images[p]), tf.constant(labels[p])).numpy() for p in pieces)
+        total: Any = sum(
+            sums(tf.constant(images[p]), tf.constant(labels[p])).numpy() for p in pieces
+        )
         loss, accuracy = total / len(labels)
         scores.append((float(loss), float(accuracy)))
     return scores

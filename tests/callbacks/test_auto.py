@@ -23,7 +23,7 @@ def network(*middle, optimizer=None):
 @pytest.mark.parametrize("scale", [1, 1e4, 1e-4])
 def test_it_solves_a_quadratic_that_no_constant_rate_can_in_the_time(scale):
     model, x, y = quadratic(scale * CURVATURES, SGD(0.125))
-    model.fit(x, y, batch_size=len(x), epochs=250, verbose=0, callbacks=[auto := AutoFractal(x, y)])
+    fit_full(model, x, y, 250, auto := AutoFractal(x, y))
     best_constant = ((1 - 1e-3) / (1 + 1e-3)) ** (250 + auto.extra_passes)
     assert error(model) < best_constant / 100
     assert float(model.optimizer.learning_rate.numpy()) == 0.125

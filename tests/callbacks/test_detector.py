@@ -85,6 +85,11 @@ def test_noise_is_not_divergence_at_any_level(seed, scale, offset):
 
 
 @given(seeds)
+def test_noise_about_a_first_loss_of_exactly_zero_is_not_divergence(seed):
+    assert "divergence" not in kinds([0.0, *np.random.default_rng(seed).normal(size=300)])
+
+
+@given(seeds)
 def test_heavy_tailed_losses_of_tiny_batches_are_not_divergence(seed):
     assert "divergence" not in kinds(np.random.default_rng(seed).lognormal(-4, 2, 2000))
 

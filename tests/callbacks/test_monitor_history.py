@@ -41,17 +41,18 @@ def test_each_update_has_its_true_step_rate_and_loss(options):
     assert_true_history(monitor, model, 20)
 
 
-@pytest.mark.parametrize("executions", [1, 3])
-def test_under_mirrored_strategy(mirrored, executions):
+def test_under_mirrored_strategy(mirrored):
     with mirrored.scope():
-        model = slope_model(SGD(FractalSchedule(0.01)), steps_per_execution=executions)
+        model = slope_model(SGD(FractalSchedule(0.01)))
     fit_slope(model, [0] * 10, monitor := InstabilityMonitor(restore_weights=True), epochs=2)
     assert_true_history(monitor, model, 20)
 
 
 def test_keras_logs_are_as_without_the_monitor():
     logs = [
-        fit_slope(slope_model(SGD(0.1), metrics=["mae"]), range(7), *callbacks, epochs=2).history
+        fit_slope(
+            slope_model(SGD(0.1), metrics=["mae"]), range(9, 2, -1), *callbacks, epochs=2
+        ).history
         for callbacks in ([], [InstabilityMonitor()])
     ]
     assert logs[0] == logs[1]

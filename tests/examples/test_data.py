@@ -141,10 +141,11 @@ splits = {
     )
     for s in ("train", "test")
 }
-features = {"image": tfds.features.Image(shape=(8, 8, 1)), "label": tfds.features.ClassLabel(num_classes=10)}
+image, label = tfds.features.Image(shape=(8, 8, 1)), tfds.features.ClassLabel(num_classes=10)
+features = tfds.features.FeaturesDict({"image": image, "label": label})
 tfds.core.utils.gcs_utils._is_gcs_disabled = True  # TFDS has no public switch for its bucket.
 tfds.dataset_builders.store_as_tfds_dataset(
-    "mnist", "3.0.1", tfds.features.FeaturesDict(features), splits, data_dir=sys.argv[2], disable_shuffling=True
+    "mnist", "3.0.1", features, splits, data_dir=sys.argv[2], disable_shuffling=True
 )
 """
 

@@ -85,7 +85,7 @@ def test_more_steps_go_on_with_the_same_cycle_and_data(
 
 @pytest.mark.parametrize("schedule", SCHEDULES)
 def test_every_schedule_trains_with_its_own_rates(schedule, digits_file, tmp_path):
-    result = train(digits_file, tmp_path, schedule=schedule, reverse=False, steps=8)
+    result = train(digits_file, tmp_path, schedule=schedule, reverse=False, steps=8, batch_size=None)
     assert result["train_loss"] < math.log(10) - 0.05
     steps = {
         "fractal": tf_fractal.fractal_steps(0.25, 5, 8),
@@ -169,7 +169,7 @@ def test_mnist_reaches_the_optimum(real_data, tmp_path):
 
 
 def test_a_narrow_resnet_learns_cifar(real_data, tmp_path):
-    flags = {"width": 8, "batch_size": 400, "steps": 96, "learning_rate": 0.035}
+    flags = {"width": 8, "batch_size": 400, "epochs": 3, "learning_rate": 0.035}
     assert (
         train(real_data / "cifar10_subset.npz", tmp_path, "resnet", **flags)["test_accuracy"] > 0.35
     )

@@ -129,9 +129,11 @@ def test_jax_back_end():
 import keras, numpy as np, tf_fractal as tff
 from tests.helpers import *
 assert keras.backend.backend() == "jax"
-schedule = tff.FractalSchedule(0.1, cycle_length=7, warmup_steps=2, initial_step=2**40)
-for rate, extra in [(schedule, []), (0.1, [tff.FractalMultiplier(cycle_length=7, warmup_steps=2, initial_step=2**40)])]:
-    model, moves, monitor = slope_model(keras.optimizers.SGD(rate)), Moves(), tff.InstabilityMonitor()
+options = dict(cycle_length=7, warmup_steps=2, initial_step=2**40)
+schedule, multiplier = tff.FractalSchedule(0.1, **options), tff.FractalMultiplier(**options)
+for rate, extra in [(schedule, []), (0.1, [multiplier])]:
+    model = slope_model(keras.optimizers.SGD(rate))
+    moves, monitor = Moves(), tff.InstabilityMonitor()
     fit_slope(model, [0] * 6, monitor, *extra, moves, epochs=2)
     expected = 0.1 * tff.fractal_steps(0.05, 1, 7)[(np.arange(12) + 2**40 - 2) % 7]
     np.testing.assert_allclose(moves.values, expected, rtol=1e-4)

@@ -27,6 +27,10 @@ class Baseline:
     def starting_at(cls, loss: float) -> "Baseline":
         return cls(loss, loss, loss, scale=max(abs(loss), _SMALLEST_SCALE))
 
+    @property
+    def has_scale(self) -> bool:
+        return self.scale > _SMALLEST_SCALE
+
     def rise(self, loss: float) -> float:
         return (loss - self.first) / self.scale
 
@@ -36,6 +40,8 @@ class Baseline:
     def add(self, loss: float) -> None:
         window = self.window
         window.append(loss)
+        if not self.noise:  # A first loss near zero says nothing of the scale; a fall does.
+            self.scale = max(self.scale, self.first - loss)
         if len(window) < _WINDOW:
             return
         self.window = []

@@ -120,7 +120,11 @@ class Detector:
         return [] if spike is None else [spike]
 
     def get_state(self) -> dict[str, Any]:
-        parts = {"baseline": self._baseline, "spikes": self._spikes, "streaks": self._streaks}
+        parts: dict[str, Any] = {
+            "baseline": self._baseline,
+            "spikes": self._spikes,
+            "streaks": self._streaks,
+        }
         return {name: part and dataclasses.asdict(part) for name, part in parts.items()}
 
     def set_state(self, state: dict[str, Any]) -> None:
@@ -165,7 +169,7 @@ class Detector:
             streaks.lasting >= 2 * cycle
             or (streaks.cycles >= 3 and step - streaks.since >= _SHORTEST_CYCLE)
             or streaks.severe >= cycle
-            or streaks.runaway >= _RUNAWAY_UPDATES
+            or (streaks.runaway >= _RUNAWAY_UPDATES and base.has_scale)
         )
 
     def _fault(self, kind: Any, step: int, loss: float, place: Place | None) -> list[Event]:

@@ -72,6 +72,9 @@ class InstabilityMonitor(keras.callbacks.Callback):
         self._curvature = None
         if curvature_data is not None:
             self._curvature = CurvatureWatch(curvature_data, self.curvature_every)
+        self.events: list[Event] = []
+        self._last_healthy: Snapshot | None = None
+        self._candidate: Snapshot | None = None
         self._dashboard: Dashboard | None = None
         self._watched: weakref.ref[keras.Model] | None = None
         self._start_clean()
@@ -168,13 +171,11 @@ class InstabilityMonitor(keras.callbacks.Callback):
         self._last_healthy = self._candidate = None
 
     def _start_clean(self) -> None:
-        self.events: list[Event] = []
+        self.events = []
         self._history: dict[str, array.array[Any]] = {
             name: array.array(code) for name, code in _HISTORY_TYPES.items()
         }
         self._detector = Detector()
-        self._last_healthy: Snapshot | None = None
-        self._candidate: Snapshot | None = None
         self._spikes = 0
         self._optimizer_checked = False
 

@@ -43,6 +43,7 @@ class ExactPlanner:
 
     floor: float  # under M, since curvature measured at one point can miss what lies ahead
     length: int = 4
+    floor_fall: float = 4.0  # how far M may fall from one cycle to the next
     caution: float = 1.0
     low_estimate: float = 0.0
     slow_curvature: float = 0.0
@@ -63,7 +64,8 @@ class ExactPlanner:
         """`along_move` is the curvature along the cycle's move, which slow directions dominate."""
         if plan.reverse:
             self.length = min(max(4, 2 * plan.cycle_length), self.MAX_LENGTH)
-        self.floor = plan.max_curvature / 4
+        self.floor = plan.max_curvature / self.floor_fall
+        self.floor_fall = min(4.0, self.floor_fall**1.5)
         self.caution = max(1.0, 0.8 * self.caution)
         # It falls towards the smallest curvature from above, so continue its trend.
         trend = along_move / self.slow_curvature if self.slow_curvature > 0 else 0.0
@@ -73,7 +75,7 @@ class ExactPlanner:
     def reject(self, plan: Plan) -> None:
         self.length = max(2, (plan.cycle_length if plan.reverse else self.length // 2) // 2)
         self.caution = min(2 * self.caution, 16.0)
-        self.floor = 2 * plan.max_curvature
+        self.floor, self.floor_fall = 2 * plan.max_curvature, 1.05
 
 
 @dataclasses.dataclass

@@ -179,7 +179,7 @@ class Tuner:
         return None
 
     def get_state(self) -> dict[str, Any]:
-        parts = {"state": self._state, "exact": self._exact, "noisy": self._noisy}
+        parts: dict[str, Any] = {"state": self._state, "exact": self._exact, "noisy": self._noisy}
         plan = self._plan and dataclasses.asdict(self._plan)
         return {**{name: dataclasses.asdict(part) for name, part in parts.items()}, "plan": plan}
 

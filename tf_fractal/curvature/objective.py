@@ -45,7 +45,7 @@ class Objective:
         self.size = sum(self._sizes)
         self.dtype = "float64" if self._variables[0].dtype == "float64" else "float32"
         trace = {"reduce_retracing": True, "autograph": False}
-        self._traced = {
+        self._traced: dict[str, Any] = {
             name: function if model.run_eagerly else tf.function(function, **trace)
             for name, function in [
                 ("loss", self._chunk_loss),
