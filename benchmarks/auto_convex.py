@@ -9,7 +9,7 @@ import tf_fractal
 from benchmarks import common
 from benchmarks.convex_problems import Problem, problems
 
-BUDGETS = (300, 5000)
+BUDGETS = (300, 3000)
 ROUNDING = 2e-7  # of the optimal loss: what float32 can tell apart
 
 

@@ -15,6 +15,7 @@ from scipy import optimize
 
 import tf_fractal
 from benchmarks import common
+from examples.common.pipeline import without_autotuning
 
 GOAL, BUDGET = 1e-6, 400
 SGD = keras.optimizers.SGD
@@ -26,14 +27,14 @@ def _silver(bound: float) -> keras.optimizers.Optimizer:
 
 # For each rival: its optimizer, and the grid that it is tuned on.
 RIVALS: dict[str, tuple[Callable[..., Any], list[tuple[float, ...]]]] = {
-    "Constant rate": (SGD, [(0.5,), (1.0,), (1.4,), (2.0,)]),
-    "Silver steps": (_silver, [(4.0,), (2.0,), (1.5,)]),
-    "Adam": (keras.optimizers.Adam, [(0.01,), (0.03,), (0.1,)]),
+    "Constant rate": (SGD, [(1.0,), (1.4,), (2.0,)]),
+    "Silver steps": (_silver, [(4.0,), (2.0,)]),
+    "Adam": (keras.optimizers.Adam, [(0.1,), (0.03,), (0.01,)]),
     "Nesterov": (
         lambda rate, momentum: SGD(rate, momentum, nesterov=True),
-        list(itertools.product((0.9, 0.5), (0.95, 0.92, 0.97))),
+        list(itertools.product((0.9, 0.5), (0.95, 0.92))),
     ),
-    "Heavy ball": (SGD, list(itertools.product((2.0, 1.0, 2.5), (0.91, 0.94)))),
+    "Heavy ball": (SGD, list(itertools.product((2.0, 2.5), (0.91, 0.94)))),
 }
 
 
@@ -73,7 +74,7 @@ def with_keras(optimizer: Any, use_auto: bool = False, limit: float = BUDGET) ->
     model = common.compiled(common.classifier((784,), l2=5e-4), optimizer)
     auto = tf_fractal.AutoFractal(*data) if use_auto else None
     watch = UntilGoal(auto, limit)
-    dataset = common.batches(data, len(data[0]))
+    dataset = without_autotuning(common.batches(data, len(data[0])))
     callbacks = [auto, watch] if auto else [watch]
     model.fit(
         dataset, epochs=BUDGET + 1, steps_per_epoch=1, verbose=0, shuffle=False, callbacks=callbacks

@@ -20,6 +20,7 @@ from numpy.typing import NDArray
 from sklearn import datasets
 
 from examples.common import checkpoint, trainer
+from examples.common.pipeline import without_autotuning
 from examples.common.settings import paper_settings
 
 Data = tuple[NDArray[Any], NDArray[Any]]
@@ -84,6 +85,7 @@ def batches(data: Data, batch_size: int, seed: int = 0) -> tf.data.Dataset:
 
 
 def fit(model: keras.Model, dataset: tf.data.Dataset, updates: int, *callbacks: Any) -> None:
+    dataset = without_autotuning(dataset)
     model.fit(dataset, steps_per_epoch=updates, verbose=0, shuffle=False, callbacks=list(callbacks))
 
 

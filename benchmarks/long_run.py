@@ -11,7 +11,7 @@ import tensorflow as tf
 import tf_fractal
 from benchmarks import common
 
-BLOCK = 10_000
+BLOCK = 5_000
 
 
 def main(log_dir: str) -> None:
@@ -22,7 +22,7 @@ def main(log_dir: str) -> None:
         # A tiny model and long executions leave little but the monitor's own time.
         model = keras.Sequential([keras.Input((2,)), keras.layers.Dense(1)])
         optimizer = keras.optimizers.SGD(tf_fractal.FractalSchedule(0.01))
-        model.compile(optimizer, "mse", steps_per_execution=200)
+        model.compile(optimizer, "mse", steps_per_execution=500)
         monitor = monitors[f"after {updates:,}"] = tf_fractal.InstabilityMonitor(log_dir)
         common.fit(model, dataset, updates, monitor)
         runs[f"after {updates:,}"] = functools.partial(common.fit, model, dataset, BLOCK, monitor)

@@ -6,8 +6,8 @@ from matplotlib.figure import Figure
 
 from benchmarks import common
 
-FLAGS = {"width": 8, "batch_size": 400, "steps": 96, "strategy": "none"}
-GRIDS = {"constant": (0.05, 0.15, 0.4, 1.0), "fractal": (0.0125, 0.035, 0.1, 0.25), "auto": (1.0,)}
+FLAGS = {"width": 8, "batch_size": 400, "steps": 72, "strategy": "none"}
+GRIDS = {"constant": (0.1, 0.3, 0.9), "fractal": (0.02, 0.06, 0.18), "auto": (1.0,)}
 
 
 def rows(figure: Figure) -> Iterator[list[object]]:

@@ -1,6 +1,7 @@
 """The trainers' speed against NumPy and bare Keras, and their peak memory."""
 
-import dataclasses
+import contextlib
+import functools
 import tempfile
 from typing import Any
 
@@ -8,59 +9,61 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from benchmarks import common
-from examples.common import data, loop, models, rates, trainer
+from benchmarks import common, relay
+from examples.common import data, models, rates, trainer
 from examples.common.cluster import Cluster
 from examples.common.settings import Settings, paper_settings
 
-
-class TrainerUpdates:
-    """Makes a few more updates at each call, with the monitor, logs and checkpoints all on."""
-
-    def __init__(self, settings: Settings, updates: int) -> None:
-        self.splits, self._updates = data.load(settings), updates
-        self._run = trainer.Run(settings, self.splits, Cluster(settings), rates.schedule(settings))
-        self._run.workdir.checkpoint.parent.mkdir(parents=True)
-
-    def __call__(self) -> None:
-        self._run.total_steps = loop.updates_done(self._run.model) + self._updates
-        if fault := self._run.advance(verbose=False):
-            raise RuntimeError(fault)
+BATCH_SIZE = 400
 
 
-def logistic_against_numpy(workdir: str, updates: int = 128) -> list[str]:
+def in_trainer(settings: Settings, updates: int, timer: relay.Relay) -> None:
+    """With the monitor, its logs and checkpoints all on."""
+    run = trainer.Run(settings, data.load(settings), Cluster(settings), rates.schedule(settings))
+    run.total_steps = updates
+    run.callbacks.append(timer)
+    with contextlib.ExitStack() as stack:
+        run.resume(stack)
+        run.advance(verbose=False)
+
+
+def in_numpy(updates: int, timer: relay.Relay) -> None:
     x, y = common.mnist()
     kernel, bias = np.zeros((784, 10), "float32"), np.zeros(10, "float32")
     targets = np.eye(10, dtype="float32")[y]
+    timer.on_train_begin()
+    for update in range(updates):
+        logits = x @ kernel + bias
+        scores = np.exp(logits - logits.max(1, keepdims=True))
+        errors = (scores / scores.sum(1, keepdims=True) - targets) / len(x)
+        kernel -= 0.5 * (x.T @ errors + 1e-3 * kernel)
+        bias -= 0.5 * (errors.sum(0) + 1e-3 * bias)
+        timer.on_train_batch_end(update)
 
-    def in_numpy() -> None:
-        for _ in range(updates):
-            logits = x @ kernel + bias
-            scores = np.exp(logits - logits.max(1, keepdims=True))
-            errors = (scores / scores.sum(1, keepdims=True) - targets) / len(x)
-            kernel[:] -= 0.5 * (x.T @ errors + 1e-3 * kernel)
-            bias[:] -= 0.5 * (errors.sum(0) + 1e-3 * bias)
 
+def in_fit(updates: int, timer: relay.Relay) -> None:
+    model = common.compiled(models.resnet((32, 32, 3), 8), keras.optimizers.SGD(0.02))
+    dataset = tf.data.Dataset.from_tensor_slices(common.cifar()).batch(BATCH_SIZE)
+    common.fit(model, dataset.repeat().prefetch(2), updates, timer)
+
+
+def logistic_against_numpy(workdir: str) -> list[str]:
     file = str(common.data_file("mnist.npz"))
-    ours = TrainerUpdates(paper_settings("logistic", data_file=file, workdir=workdir), updates)
-    seconds = common.paired_seconds({"trainer": ours, "numpy": in_numpy}, rounds=5)
-    times = [f"{np.median(values) / updates * 1e3:.1f} ms" for values in seconds.values()]
-    return ["Logistic, time of an update, against NumPy", *times, common.ratio(*seconds.values())]
+    ours = functools.partial(
+        in_trainer, paper_settings("logistic", data_file=file, workdir=workdir)
+    )
+    seconds = relay.seconds_a_step([ours, in_numpy], turn=16, rounds=20)
+    times = [f"{np.median(values) * 1e3:.0f} ms" for values in seconds]
+    return ["Logistic, time of an update, against float32 NumPy", *times, common.ratio(*seconds)]
 
 
-def resnet_against_fit(workdir: str, updates: int = 10, batch_size: int = 400) -> list[str]:
+def resnet_against_fit(workdir: str) -> list[str]:
     file = str(common.data_file("cifar10_subset.npz"))
-    settings = paper_settings("resnet", data_file=file, workdir=workdir, width=8)
-    ours = TrainerUpdates(dataclasses.replace(settings, batch_size=batch_size), updates)
-    images, labels = ours.splits.train
-    bare = common.compiled(models.resnet(images.shape[1:], 8), keras.optimizers.SGD(0.02))
-    ready = tf.data.Dataset.from_tensor_slices((images.astype("float32") / 255, labels))
-    dataset = ready.batch(batch_size).prefetch(2)
-    runs: dict[str, Any] = {"trainer": ours, "fit": lambda: common.fit(bare, dataset, updates)}
-    seconds = common.paired_seconds(runs, rounds=7)
-    speeds = [f"{updates * batch_size / np.median(values):.0f}" for values in seconds.values()]
-    ratio = common.ratio(seconds["fit"], seconds["trainer"])
-    return ["Width-8 ResNet, images a second, against `fit`", *speeds, ratio]
+    flags = {"data_file": file, "workdir": workdir, "width": 8, "batch_size": BATCH_SIZE}
+    ours = functools.partial(in_trainer, paper_settings("resnet", **flags))
+    seconds = relay.seconds_a_step([ours, in_fit], turn=2, rounds=22)
+    speeds = [f"{BATCH_SIZE / np.median(values):.0f}" for values in seconds]
+    return ["Width-8 ResNet, images a second, against `fit`", *speeds, common.ratio(*seconds[::-1])]
 
 
 def peak_and_loss(model: str, flags: dict[str, Any]) -> tuple[float, float]:
@@ -75,7 +78,7 @@ def main() -> None:
         common.print_table(["Comparison", "Trainer", "Other", "Ratio (quartiles)"], rows)
     peak, loss = common.in_new_process(peak_and_loss, "logistic", {})
     print(f"\nLogistic, whole run: peak {peak:.0f} MB, f − f* = {loss - common.MNIST_OPTIMUM:.1e}")
-    cases = [(400, 100), (4000, 100), (400, None), (4000, None)]
+    cases = [(400, 100), (4000, 100), (400, None)]
     peaks = (
         common.in_new_process(
             peak_and_loss,

@@ -12,6 +12,13 @@ from examples.common.settings import Settings
 from examples.common.step import as_float
 
 
+def without_autotuning(dataset: tf.data.Dataset) -> tf.data.Dataset:
+    """There is nothing here to tune, and closing an iterator can stall on the tuner's thread."""
+    options = tf.data.Options()
+    options.autotune.enabled = False
+    return dataset.with_options(options)
+
+
 class Pipeline:
     """Keeps the images in host memory as uint8, and prefetches each replica's share of a batch."""
 
@@ -26,7 +33,7 @@ class Pipeline:
     def batches(self, first_step: int) -> Iterator[Any]:
         """Yields (images, labels, size of the whole batch), without end."""
         distributed = self._cluster.strategy.distribute_datasets_from_function(
-            lambda context: self._dataset(context, first_step),
+            lambda context: without_autotuning(self._dataset(context, first_step)),
             tf.distribute.InputOptions(experimental_fetch_to_device=self._cluster.uses_gpus),
         )
         return iter(distributed)

@@ -16,10 +16,12 @@ def as_float(images: tf.Tensor) -> tf.Tensor:
 class TrainingModel(keras.Model):
     """Wraps a network. Every example weighs the same, however unevenly a batch is divided."""
 
-    def __init__(self, network: keras.Model, settings: Settings) -> None:
+    def __init__(self, network: keras.Model, settings: Settings, may_idle: bool = False) -> None:
+        """`may_idle` says that a short batch can leave a replica with no examples."""
         super().__init__(dtype="float32")
         self.network = network
         self._micro_batch_size, self._seed = settings.micro_batch_size, settings.seed
+        self._may_idle = may_idle
         self._use_xla = settings.jit_compile
         self.built = True
 
@@ -55,12 +57,14 @@ class TrainingModel(keras.Model):
         self, images: tf.Tensor, labels: tf.Tensor, batch_size: tf.Tensor
     ) -> tuple[tf.Tensor, list[tf.Tensor]]:
         """Returns this replica's summed loss, and its part of the batch's mean gradient."""
-        size = tf.size(labels, tf.int64)
-        limit = self._micro_batch_size or 2**31
-        pieces = (size + limit - 1) // limit  # none, if a short batch left this replica out
         differentiate = self._differentiate
         if self._use_xla:
             differentiate = tf.function(differentiate, jit_compile=True, autograph=False)
+        if self._micro_batch_size is None and not self._may_idle:
+            return differentiate(images, labels, batch_size)  # A loop would slow it.
+        size = tf.size(labels, tf.int64)
+        limit = self._micro_batch_size or 2**31
+        pieces = (size + limit - 1) // limit  # none, if a short batch left this replica out
 
         def add_piece(index: tf.Tensor, total: tf.Tensor, sums: list[tf.Tensor]) -> tuple[Any, ...]:
             # Even pieces spare batch normalisation a tiny last one.

@@ -63,6 +63,7 @@ class Run:
             self.auto = tf_fractal.AutoFractal(
                 *splits.train, batch_size=self._chunk, seed=settings.seed
             )
+        self.callbacks: list[Any] = [self.auto, self.monitor] if self.auto else [self.monitor]
         self._earlier: dict[str, Any] = {"seconds": 0.0, "auto": None}
         self._started = time.monotonic()
         self._checkpoint_due = 0.0
@@ -98,13 +99,12 @@ class Run:
             self._describe(done)
         if done == self.total_steps:
             return None
-        callbacks = [self.monitor] if self.auto is None else [self.auto, self.monitor]
         try:
             loop.run(
                 self.model,
                 self.pipeline,
                 self.total_steps,
-                callbacks,
+                self.callbacks,
                 self._checkpoint_if_due,
                 verbose,
             )
@@ -201,10 +201,12 @@ class Run:
 def _build_model(
     settings: Settings, splits: data.Splits, cluster: Cluster, rate: TableSchedule | float
 ) -> TrainingModel:
+    last_batch = (len(splits.train.labels) - 1) % (settings.batch_size or 2**31) + 1
     keras.utils.set_random_seed(settings.seed)
     keras.config.set_dtype_policy("mixed_float16" if settings.mixed_precision else "float32")
     with cluster.strategy.scope():
-        model = TrainingModel(models.build(settings, splits.train.images.shape[1:]), settings)
+        network = models.build(settings, splits.train.images.shape[1:])
+        model = TrainingModel(network, settings, may_idle=last_batch < cluster.replicas)
         loss = keras.losses.SparseCategoricalCrossentropy(from_logits=True)
         model.compile(rates.optimizer(settings, rate), loss, jit_compile=False)
         model.optimizer.build(model.trainable_weights)

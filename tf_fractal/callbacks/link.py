@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 
 import keras
 
+from tf_fractal.callbacks.variables import read, write
 from tf_fractal.steps.cycles import Place
 
 
@@ -28,16 +29,16 @@ class Link:
             raise ValueError(
                 "Only one FractalMultiplier or AutoFractal may set the rate. Received two."
             )
-        shown = float(variable.numpy())
+        shown = float(read(variable))
         self._lent = variable, shown
         self.place, self.rate = place, (shown if base is None else base) * place.multiplier
-        variable.assign(self.rate)
+        write(variable, self.rate)
 
     def take_back_rate(self) -> None:
         if self._lent is not None:
             variable, shown = self._lent
             self._lent = None
-            variable.assign(shown)
+            write(variable, shown)
 
     def reset(self) -> None:
         """Forgets whatever an interrupted `fit` left behind."""

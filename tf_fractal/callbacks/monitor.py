@@ -144,7 +144,8 @@ class InstabilityMonitor(keras.callbacks.Callback):
         self._reader.begin_batch()
 
     def on_train_batch_end(self, batch: int, logs: dict[str, Any] | None = None) -> None:
-        model = self.model  # On JAX this also fetches the step's state.
+        if not self._link.batches:
+            _ = self.model  # On JAX this fetches the step's state.
         fault, cycle_ended = None, False
         for update in self._reader.end_batch(logs):
             place = self._link.place
@@ -161,7 +162,7 @@ class InstabilityMonitor(keras.callbacks.Callback):
         if fault is not None:
             self._act(fault)
         elif cycle_ended:
-            self._end_cycle(model)
+            self._end_cycle()
 
     def on_train_end(self, logs: dict[str, Any] | None = None) -> None:
         for event in self._detector.finish():
@@ -244,12 +245,12 @@ class InstabilityMonitor(keras.callbacks.Callback):
             self._candidate = None
         return fault
 
-    def _end_cycle(self, model: keras.Model) -> None:
+    def _end_cycle(self) -> None:
         step = self._history["step"][-1]
         if self.restore_weights:
             self._candidate = self._snapshot()
         if self._dashboard is not None:
-            self._dashboard.end_cycle(step, model, self._spikes)
+            self._dashboard.end_cycle(step, self._spikes)
         if self._curvature is not None:
             self._curvature.measure_if_due(step + 1)
 

@@ -6,6 +6,7 @@ import keras
 
 from tf_fractal import checks
 from tf_fractal.callbacks import optimizers, tap
+from tf_fractal.callbacks.variables import read
 from tf_fractal.steps.cycles import FractalOptions
 
 
@@ -63,4 +64,4 @@ class FractalMultiplier(keras.callbacks.Callback):
 
     def _counter(self) -> int:
         counter = optimizers.batch_counter(optimizers.inner_optimizer(self.model))
-        return int(counter.numpy()) + self.initial_step
+        return int(read(counter)) + self.initial_step

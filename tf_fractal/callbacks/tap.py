@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import keras
+import numpy as np
 import tensorflow as tf
 
 from tf_fractal.callbacks.link import Link, link_of
@@ -72,7 +73,7 @@ class _Tap:
         finally:
             # Before any other callback looks at the rate, and on an exception too.
             link.take_back_rate()
-        rows = logs.pop(_KEY).numpy().tolist()
+        rows = np.asarray(logs.pop(_KEY)).tolist()
         if self._recent is None:
             link.batches = [rows]
         else:
