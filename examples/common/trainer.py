@@ -13,6 +13,7 @@ import numpy as np
 
 import tf_fractal
 from examples.common import UsageError, checkpoint, data, loop, models, rates, report
+from examples.common.arrays import CLASSES
 from examples.common.cluster import Cluster
 from examples.common.pipeline import Pipeline
 from examples.common.settings import Settings
@@ -28,6 +29,7 @@ from tf_fractal.schedules import TableSchedule
 
 # Checkpoints come as often as they can without taking over this share of the time.
 _CHECKPOINT_SHARE, _MIN_CHECKPOINT_SECONDS = 0.01, 1.0
+_RUINED_LOSS = 10 * math.log(CLASSES)  # ten times that of a blind guess
 _MEASUREMENT_CHUNK = {"logistic": 2048, "cnn": 256, "resnet": 256}
 
 
@@ -119,8 +121,8 @@ class Run:
             network.set_weights(self.model.network.get_weights())
             scored = TrainingModel(network, self.settings)
         scores = report.evaluate(scored, self.splits, self._chunk)
-        if self.cluster.any(not math.isfinite(scores[0][0])):
-            fault = fault or "The loss at the final weights is not finite; lower --learning_rate."
+        if self.cluster.any(self._is_ruined(scores[0][0])):
+            fault = fault or f"The final loss is {scores[0][0]:.4g}; lower --learning_rate."
         else:
             self._checkpoint()  # After a divergence, these are the last healthy weights.
         (loss, _), (_, accuracy) = scores
@@ -147,6 +149,14 @@ class Run:
                 f"updates; results are in {self.workdir.path}"
             )
         return result
+
+    def _is_ruined(self, loss: float) -> bool:
+        """Judges the last update, whose result the monitor never sees."""
+        done = loop.updates_done(self.model)
+        settled = not isinstance(self._rate, TableSchedule) or not self._rate.place(done).position
+        # Batch statistics can lag far behind the weights, which inflates a ResNet's loss.
+        comparable = settled and self.settings.model != "resnet"
+        return not math.isfinite(loss) or (comparable and loss > _RUINED_LOSS)
 
     def _describe(self, done: int) -> None:
         print(

@@ -4,7 +4,7 @@ import pytest
 import tensorflow as tf
 
 from tests.helpers import fit_full, quadratic, read_events
-from tf_fractal import AutoFractal, FractalSchedule, InstabilityMonitor
+from tf_fractal import AutoFractal, DivergenceError, FractalSchedule, InstabilityMonitor
 
 SGD = keras.optimizers.SGD
 CURVATURES = np.geomspace(1e-3, 1, 20)
@@ -114,6 +114,17 @@ def test_batches_that_are_always_nan_are_reported():
     with pytest.warns(RuntimeWarning):
         fit_full(model, x, y * np.nan, 50, AutoFractal(x, y), monitor := InstabilityMonitor())
     assert [event.kind for event in monitor.events] == ["non_finite"] and error(model) == 1
+
+
+def test_a_raising_monitor_leaves_the_weights_that_were_accepted():
+    model, x, y = quadratic(CURVATURES, SGD())
+    good, bad = (tf.data.Dataset.from_tensors((x, target)) for target in (y, y * np.nan))
+    monitor = InstabilityMonitor(on_divergence="raise", restore_weights=True)
+    dataset, auto = good.repeat(28).concatenate(bad.repeat(72)), AutoFractal(x, y)
+    with pytest.raises(DivergenceError):
+        model.fit(dataset, shuffle=False, verbose=0, callbacks=[monitor, auto])
+    accepted = [decision.loss for decision in auto.decisions if decision.outcome == "accepted"]
+    assert model.evaluate(x, y, verbose=0) == pytest.approx(accepted[-1], rel=1e-4)
 
 
 def test_it_carries_on_after_a_second_fit_and_after_loading(tmp_path):

@@ -85,7 +85,9 @@ def test_more_steps_go_on_with_the_same_cycle_and_data(
 
 @pytest.mark.parametrize("schedule", SCHEDULES)
 def test_every_schedule_trains_with_its_own_rates(schedule, digits_file, tmp_path):
-    result = train(digits_file, tmp_path, schedule=schedule, reverse=False, steps=8, batch_size=None)
+    result = train(
+        digits_file, tmp_path, schedule=schedule, reverse=False, steps=8, batch_size=None
+    )
     assert result["train_loss"] < math.log(10) - 0.05
     steps = {
         "fractal": tf_fractal.fractal_steps(0.25, 5, 8),
@@ -144,6 +146,10 @@ def test_bad_flags_are_named_before_anything_is_written(flags, digits_file, tmp_
     with pytest.raises(UsageError, match=f"--{next(iter(flags))}"):
         train(digits_file, tmp_path / "run", **flags)
     assert not (tmp_path / "run").exists()
+
+
+def test_a_blow_up_too_late_for_the_monitor_is_still_divergence(digits_file, tmp_path):
+    assert train(digits_file, tmp_path, schedule="constant", learning_rate=1e3, steps=2)["diverged"]
 
 
 def test_the_cnn_has_the_papers_size():

@@ -122,7 +122,7 @@ class AutoFractal(keras.callbacks.Callback):
             max_curvature=1.0,
         )
         self._link.lend_rate(self._optimizer.learning_rate, place, self._rate_factor / scale)
-        self._link.guarded = not self._tuner.stuck
+        self._link.guarded, self._link.undo = not self._tuner.stuck, self._tuner.landscape.go_back
         self._reader.begin_batch()
 
     def on_train_batch_end(self, batch: int, logs: dict[str, Any] | None = None) -> None:

@@ -17,6 +17,7 @@ class Link:
         self.place: Place | None = None
         self.rate: float | None = None
         self.guarded = False  # The callback that set the rate will itself undo a bad cycle.
+        self.undo: Callable[[], None] | None = None  # Its way back to the weights it accepted.
         self.notes: collections.deque[str] = collections.deque(maxlen=16)
         self.batches: Sequence[Sequence[float]] = ()
         self.when_built: Callable[[], None] | None = None
@@ -40,10 +41,14 @@ class Link:
             self._lent = None
             write(variable, shown)
 
+    def forget_plan(self) -> None:
+        self.place, self.rate, self.guarded, self.undo = None, None, False, None
+
     def reset(self) -> None:
         """Forgets whatever an interrupted `fit` left behind."""
         self.take_back_rate()
-        self.place, self.rate, self.guarded, self.batches = None, None, False, ()
+        self.forget_plan()
+        self.batches = ()
         self.notes.clear()
 
 

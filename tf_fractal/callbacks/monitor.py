@@ -6,6 +6,7 @@ import dataclasses
 import os
 import warnings
 import weakref
+from collections.abc import Callable
 from typing import Any
 
 import keras
@@ -157,10 +158,11 @@ class InstabilityMonitor(keras.callbacks.Callback):
                 fault = self._judge(update, place)
             position, length = cycle_position(update.step, place)
             cycle_ended |= update.applied and position == length - 1
-        self._link.place, self._link.rate, self._link.guarded = None, None, False
+        undo = self._link.undo
+        self._link.forget_plan()
         self._log_notes()
         if fault is not None:
-            self._act(fault)
+            self._act(fault, undo)
         elif cycle_ended:
             self._end_cycle()
 
@@ -263,9 +265,11 @@ class InstabilityMonitor(keras.callbacks.Callback):
         if self._dashboard is not None:
             self._dashboard.event(event, self._spikes)
 
-    def _act(self, fault: Event) -> None:
+    def _act(self, fault: Event, undo: Callable[[], None] | None) -> None:
         message = fault.message
-        if self._last_healthy is not None:
+        if undo is not None:  # AutoFractal knows better weights than the monitor's snapshot.
+            undo()
+        elif self._last_healthy is not None:
             self._last_healthy.restore()
             self._detector.go_back()
             step = int(keras.ops.convert_to_numpy(self._optimizer.iterations))
