@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import keras
 import numpy as np
@@ -13,16 +13,23 @@ from benchmarks import common
 COUNT, SEEDS = 20000, range(5)
 SGD = keras.optimizers.SGD
 
-METHODS: dict[str, Callable[[float], Any]] = {
-    "Constant": SGD,
+RIVALS: dict[str, Callable[[float], Any]] = {
     "Fractal, default cycle": lambda rate: SGD(tf_fractal.FractalSchedule(rate)),
     "Momentum 0.9": lambda rate: SGD(rate, momentum=0.9),
     "Fractal on momentum 0.9": lambda rate: SGD(tf_fractal.FractalSchedule(rate), momentum=0.9),
 }
-# Batch size, updates, and each method's grid of rates.
-CASES: list[tuple[int, int, list[tuple[float, ...]]]] = [
-    (4096, 384, [(0.57, 0.8, 1.13), (0.2, 0.28, 0.4), (0.4, 0.57, 0.8), (0.05, 0.1)]),
-    (64, 624, [(0.2, 0.4, 0.8), (0.05, 0.1), (0.05, 0.1), ()]),
+
+
+class Case(NamedTuple):
+    batch_size: int
+    updates: int
+    constant_rates: tuple[float, ...]
+    rival_rates: list[tuple[float, ...]]
+
+
+CASES = [
+    Case(4096, 384, (0.57, 0.8, 1.13), [(0.2, 0.28, 0.4), (0.4, 0.57, 0.8), (0.05, 0.1)]),
+    Case(64, 624, (0.2, 0.4, 0.8), [(0.025, 0.05, 0.1), (0.025, 0.05, 0.1)]),
 ]
 
 
@@ -34,26 +41,35 @@ def final_loss(optimizer: Any, batch_size: int, updates: int, seed: int, *callba
     return float(np.nan_to_num(common.whole_loss(model, data), nan=math.inf))
 
 
-def rows(batch_size: int, updates: int, grids: list[tuple[float, ...]]) -> Iterator[list[object]]:
-    def row(name: str, losses: list[float]) -> list[object]:
-        return [batch_size, name, f"{np.median(losses):.3f}", f"{max(losses):.3f}"]
+def row(case: Case, name: str, losses: list[float]) -> list[object]:
+    return [case.batch_size, name, f"{np.median(losses):.3f}", f"{max(losses):.3f}"]
 
+
+def auto_and_constant_rows(case: Case) -> Iterator[list[object]]:
+    size, updates, grid, _ = case
     autos = [tf_fractal.AutoFractal(*common.mnist(COUNT)) for _ in SEEDS]
-    yield row("AutoFractal", [final_loss(SGD(), batch_size, updates, s, autos[s]) for s in SEEDS])
-    extra = round(np.median([auto.extra_passes for auto in autos]) * math.ceil(COUNT / batch_size))
-    for (name, build), grid in zip(METHODS.items(), grids, strict=True):
-        if not grid:
-            continue
-        losses = {r: [final_loss(build(r), batch_size, updates, s) for s in SEEDS] for r in grid}
-        best = min(losses, key=lambda rate: np.median(losses[rate]))
-        yield row(f"{name}, {best} of {', '.join(map(str, grid))}", losses[best])
-        if name == "Constant":
-            longer = [final_loss(build(best), batch_size, updates + extra, s) for s in SEEDS]
-            yield row(f"The same, with {extra} more updates to match AutoFractal's passes", longer)
+    yield row(case, "AutoFractal", [final_loss(SGD(), size, updates, s, autos[s]) for s in SEEDS])
+    losses = {rate: [final_loss(SGD(rate), size, updates, s) for s in SEEDS] for rate in grid}
+    best = min(losses, key=lambda rate: np.median(losses[rate]))
+    yield row(case, f"Constant, {best} of {', '.join(map(str, grid))}", losses[best])
+    extra = round(np.median([auto.extra_passes for auto in autos]) * math.ceil(COUNT / size))
+    longer = [final_loss(SGD(best), size, updates + extra, seed) for seed in SEEDS]
+    yield row(case, f"The same, with {extra} more updates to match AutoFractal's passes", longer)
+
+
+def rival_rows(case: Case) -> Iterator[list[object]]:
+    """Each rival's rate is chosen on the first seed."""
+    size, updates, _, grids = case
+    for (name, build), grid in zip(RIVALS.items(), grids, strict=False):
+        first = {rate: final_loss(build(rate), size, updates, SEEDS[0]) for rate in grid}
+        best = min(first, key=first.__getitem__)
+        rest = [final_loss(build(best), size, updates, seed) for seed in SEEDS[1:]]
+        yield row(case, f"{name}, {best} of {', '.join(map(str, grid))}", [first[best], *rest])
 
 
 if __name__ == "__main__":
+    parts = (auto_and_constant_rows, rival_rows)
     common.print_table(
         ["Batch", "Method", "Median loss", "Worst loss"],
-        (row for case in CASES for row in rows(*case)),
+        (line for case in CASES for part in parts for line in part(case)),
     )

@@ -166,6 +166,12 @@ class Run:
         )
         if isinstance(self._rate, TableSchedule):
             self._rate.summary()
+            end = self._rate.place(self.total_steps)
+            if end.position:
+                print(
+                    "This run ends in mid-cycle, where the loss may overshoot. "
+                    f"--steps={self.total_steps + end.length - end.position} finishes the cycle."
+                )
         if done:
             print(f"Resuming after update {done}.")
 

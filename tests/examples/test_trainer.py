@@ -152,6 +152,11 @@ def test_a_blow_up_too_late_for_the_monitor_is_still_divergence(digits_file, tmp
     assert train(digits_file, tmp_path, schedule="constant", learning_rate=1e3, steps=2)["diverged"]
 
 
+def test_a_run_that_ends_in_mid_cycle_says_where_the_cycle_ends(digits_file, tmp_path, capsys):
+    train(digits_file, tmp_path, steps=11)
+    assert "--steps=16" in capsys.readouterr().out
+
+
 def test_the_cnn_has_the_papers_size():
     assert models.cnn((28, 28, 1)).count_params() == 1_199_882
 
@@ -175,7 +180,7 @@ def test_mnist_reaches_the_optimum(real_data, tmp_path):
 
 
 def test_a_narrow_resnet_learns_cifar(real_data, tmp_path):
-    flags = {"width": 8, "batch_size": 400, "epochs": 3, "learning_rate": 0.035}
+    flags = {"width": 8, "batch_size": 400, "steps": 96, "learning_rate": 0.06}
     assert (
         train(real_data / "cifar10_subset.npz", tmp_path, "resnet", **flags)["test_accuracy"] > 0.35
     )
