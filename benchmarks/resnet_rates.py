@@ -24,7 +24,6 @@ def rows(figure: Figure) -> Iterator[list[object]]:
                 shown,
                 loss,
                 f"{result['test_accuracy']:.1%}",
-                f"{result['seconds']:.0f}",
             ]
         ax.set(title=schedule, xlabel="update")
         ax.legend(title="base rate", fontsize=8)
@@ -32,6 +31,6 @@ def rows(figure: Figure) -> Iterator[list[object]]:
 
 if __name__ == "__main__":
     picture = Figure(figsize=(10, 3.4), layout="constrained")
-    header = ["Schedule", "Base rate", "Training loss", "Test accuracy", "Seconds"]
+    header = ["Schedule", "Base rate", "Training loss", "Test accuracy"]
     common.print_table(header, rows(picture))
     picture.savefig(common.IMAGES / "resnet_rates.png", dpi=100)
