@@ -105,7 +105,8 @@ class _Tap:
         if not isinstance(logs, dict) or "loss" not in logs:
             received = list(logs) if isinstance(logs, dict) else type(logs).__name__
             raise ValueError(f'`train_step` must return a dict with "loss". Received: {received}')
-        loss = tf.reduce_mean(logs["loss"]) if logs["loss"].shape.rank else logs["loss"]
+        loss = tf.convert_to_tensor(logs["loss"])  # An eager step may return a plain number.
+        loss = tf.reduce_mean(loss) if loss.shape.rank else loss
         examples = _sum([count for _, count in sums], loss.dtype)
         for variable, value in earlier:
             variable.assign_add(value)
