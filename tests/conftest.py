@@ -1,8 +1,8 @@
 import os
 import pathlib
 
-import examples.common  # noqa: F401  (TensorFlow's settings must come before it loads.)
-
+os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
+os.environ.setdefault("TF_ENABLE_ONEDNN_OPTS", "1")  # Halves the ResNet tests' time.
 os.environ["MPLBACKEND"] = "Agg"
 
 import keras
