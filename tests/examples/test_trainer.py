@@ -185,7 +185,7 @@ def test_mnist_reaches_the_optimum(real_data, tmp_path):
 
 
 def test_a_narrow_resnet_learns_cifar(real_data, tmp_path):
-    flags = {"width": 8, "batch_size": 400, "steps": 96, "learning_rate": 0.06}
+    flags = {"width": 8, "batch_size": 400, "steps": 144, "learning_rate": 0.035}
     assert (
         train(real_data / "cifar10_subset.npz", tmp_path, "resnet", **flags)["test_accuracy"] > 0.35
     )
