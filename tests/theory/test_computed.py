@@ -8,6 +8,7 @@ from numpy.polynomial import Polynomial
 
 import tf_fractal
 from tf_fractal import theory
+from tf_fractal.theory import computed
 
 
 def norm_from_roots(steps, low, high):
@@ -36,12 +37,19 @@ def test_a_blow_up_past_float64_keeps_its_logarithm():
     assert result.factor == pytest.approx(theory.contraction(1e-6, 1, 2000), rel=1e-6)
 
 
+def test_a_plateau_is_climbed_once():
+    """Steps too small to change a float make every point of the grid equally high."""
+    assert computed._candidate_peaks(np.array([0.0, 0, 0, -1, 0, 0]), 0.0).tolist() == [0, 4]
+    result = theory.worst_case(np.full(1000, 1e-19), 1e-4, 1)
+    assert (result.factor, result.noise_gain) == pytest.approx((1, 1000))
+
+
 def test_one_curvature():
     assert theory.worst_case_factor([0.5], 2, 2) == 0
     assert theory.worst_case([0.25, 0.25], 2, 2).noise_gain == pytest.approx(0.75)
 
 
-@pytest.mark.parametrize("steps", [[], [1, -1], [math.nan], np.ones(2**13 + 1)])
+@pytest.mark.parametrize("steps", [[], [1, -1], [math.nan], [1e308], np.ones(2**13 + 1)])
 def test_bad_steps(steps):
     with pytest.raises(ValueError, match="steps"):
-        theory.worst_case(steps, 0.1, 1)
+        theory.worst_case(steps, 0.1, 10)

@@ -10,7 +10,7 @@ import math
 import sys
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from tf_fractal import checks
 from tf_fractal.checks import Floats
@@ -76,6 +76,11 @@ def _prepare(steps: ArrayLike, min_curvature: float, max_curvature: float) -> tu
     """Returns the steps and the grid, in units where M = 1."""
     low, high = checks.curvatures(min_curvature, max_curvature)
     sequence = checks.positive_sequence("steps", steps, STEP_LIMIT)
+    if (largest := float(sequence.max())) * high == math.inf:
+        raise ValueError(
+            "`steps` times `max_curvature` must be finite. "
+            f"Received: a step of {largest}, max_curvature={high}"
+        )
     half_angles = np.linspace(0, np.pi / 2, _OVERSAMPLING * max(len(sequence), 8) + 1)
     return sequence * high, np.unique(low / high + (1 - low / high) * np.sin(half_angles) ** 2)
 
@@ -92,20 +97,26 @@ def _log_prefix_norms(steps: Floats, grid: Floats, skip: int = 0) -> Floats:
     return np.array(norms)
 
 
+def _candidate_peaks(heights: Floats, best: float) -> NDArray[np.intp]:
+    """Returns the grid's local maxima that could be the highest; a plateau counts once."""
+    near = np.flatnonzero(heights >= best - _GRID_SHORTFALL)
+    rises = (heights[near] > heights[near - 1]) | (near == 0)
+    return near[rises & (heights[near] >= heights.take(near + 1, mode="clip"))]
+
+
 def _highest_peak(steps: Floats, grid: Floats, heights: Floats) -> float:
     best = float(heights.max())
-    near = np.flatnonzero(heights >= best - _GRID_SHORTFALL)
-    left, right = np.maximum(near - 1, 0), np.minimum(near + 1, len(grid) - 1)
-    peaks = np.flatnonzero((heights[near] >= heights[left]) & (heights[near] >= heights[right]))
+    peaks = _candidate_peaks(heights, best)
     block = max(1, _BLOCK_VALUES // len(steps))
     for start in range(0, len(peaks), block):
         chosen = peaks[start : start + block]
-        points = grid[near[chosen]]
+        points = grid[chosen]
+        left, right = grid.take(chosen - 1, mode="clip"), grid.take(chosen + 1, mode="clip")
         for _ in range(_NEWTON_STEPS):
             # log|p| has slope Σ 1/(λ − root) and second derivative −Σ 1/(λ − root)².
             inverse = 1 / (points[:, None] - 1 / steps)
             move = inverse.sum(1) / np.einsum("ij,ij->i", inverse, inverse)
-            points = np.clip(points + move, grid[left[chosen]], grid[right[chosen]])
+            points = np.clip(points + move, left, right)
         climbed = np.log(np.abs(1 - points[:, None] * steps)).sum(1)
         best = float(np.fmax.reduce(climbed, initial=best))
     return best
