@@ -12,6 +12,26 @@ def test_plot_schedule_draws_the_warm_up_and_two_cycles():
     assert ax.lines[0].get_ydata().tolist() == [1, 2, 1, 2, 1]
 
 
+def test_plot_schedule_draws_any_keras_schedule_on_the_same_axes():
+    decay = keras.optimizers.schedules.ExponentialDecay(1.0, 1, 0.5)
+    ax = tf_fractal.plot_schedule(tf_fractal.CyclicSchedule(decay, [1, 4]), Figure().subplots())
+    assert tf_fractal.plot_schedule(decay, ax, num_updates=3) is ax
+    assert [line.get_ydata().tolist() for line in ax.lines] == [[1, 2, 0.25, 0.5], [1, 0.5, 0.25]]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "name"),
+    [
+        ([0.1], "schedule"),
+        ([keras.optimizers.schedules.CosineDecay(0.1, 10)], "num_updates"),
+        ([tf_fractal.FractalSchedule(0.1), 100], "ax"),
+    ],
+)
+def test_plot_schedule_names_a_bad_argument(arguments, name):
+    with pytest.raises(TypeError, match=f"`{name}` must"):
+        tf_fractal.plot_schedule(*arguments)
+
+
 def test_plot_history_marks_events_on_the_given_axes():
     losses, monitor = [-1.0] * 20 + [50.0] + [-1.0] * 5, tf_fractal.InstabilityMonitor()
     with pytest.raises(ValueError, match="no history"):

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 import numpy as np
+from keras.optimizers.schedules import LearningRateSchedule
 
 from tf_fractal import checks
 from tf_fractal.callbacks import InstabilityMonitor
@@ -18,17 +19,13 @@ _EVENT_STYLES = {"spike": "tab:orange", "divergence": "tab:red", "non_finite": "
 
 
 def plot_schedule(
-    schedule: TableSchedule, ax: Axes | None = None, *, num_updates: int | None = None
+    schedule: LearningRateSchedule, ax: Axes | None = None, *, num_updates: int | None = None
 ) -> Axes:
-    """Draws each update's rate; by default, up to the end of the second full-length cycle."""
-    if not isinstance(schedule, TableSchedule):
-        raise TypeError(
-            "`schedule` must be a FractalSchedule or a CyclicSchedule. "
-            f"Received: schedule={schedule!r}"
-        )
-    if num_updates is None:
-        num_updates = schedule.cycles.repeat_from + 2 * len(schedule.cycles.repeating)
-    rates = schedule.rates(checks.integer("num_updates", num_updates))
+    """Draws each update's rate; by default, up to the end of the second full-length cycle.
+
+    Any other Keras schedule can be drawn too, given `num_updates`.
+    """
+    rates = _rates(schedule, num_updates)
     ax = _axes(ax)
     marker = "o" if len(rates) <= _MARKED_POINTS else ""
     ax.plot(np.arange(len(rates)), rates, marker=marker, markersize=3, linewidth=0.8)
@@ -56,6 +53,24 @@ def plot_history(monitor: InstabilityMonitor, ax: Axes | None = None) -> Axes:
     return ax
 
 
+def _rates(schedule: LearningRateSchedule, num_updates: int | None) -> checks.Floats:
+    if not isinstance(schedule, LearningRateSchedule):
+        raise TypeError(
+            f"`schedule` must be a LearningRateSchedule. Received: schedule={schedule!r}"
+        )
+    if isinstance(schedule, TableSchedule):
+        if num_updates is None:
+            num_updates = schedule.cycles.repeat_from + 2 * len(schedule.cycles.repeating)
+        return schedule.rates(checks.integer("num_updates", num_updates))
+    if num_updates is None:
+        raise TypeError(
+            "`num_updates` must be given for a schedule with no cycle. "
+            f"Received: a {type(schedule).__name__} and num_updates=None"
+        )
+    updates = range(checks.integer("num_updates", num_updates))
+    return np.array([float(schedule(update)) for update in updates])
+
+
 def _scale(values: checks.Floats) -> str:
     finite = values[np.isfinite(values)]
     return "log" if finite.size and finite.min() > 0 else "linear"
@@ -63,6 +78,8 @@ def _scale(values: checks.Floats) -> str:
 
 def _axes(ax: Axes | None) -> Axes:
     if ax is not None:
+        if not hasattr(ax, "plot"):
+            raise TypeError(f"`ax` must be one Matplotlib Axes, or None. Received: ax={ax!r:.80}")
         return ax
     try:
         from matplotlib import pyplot
