@@ -1,0 +1,56 @@
+"""Files that earlier releases wrote still open, and go on where they stopped.
+
+Never regenerate them: add a folder for a new format. Those in `stored/format_1` are the work
+directories of `train` below at 19 steps, and slope models saved after 11 updates.
+"""
+
+import shutil
+
+import keras
+import numpy as np
+import pytest
+
+from examples.common import checkpoint, trainer
+from examples.common.settings import paper_settings
+from tests.helpers import ROOT, Moves, fit_slope
+
+STORED = ROOT / "tests" / "stored" / "format_1"
+
+
+def state(workdir):
+    return checkpoint.decode((workdir / "checkpoints" / "latest.npz").read_bytes())
+
+
+def train(data_file, workdir, schedule):
+    flags = {"cycle_length": 8, "min_curvature": 0.25, "batch_size": 50, "steps": 32}
+    return trainer.train(
+        paper_settings(
+            "logistic", data_file=data_file, workdir=str(workdir), schedule=schedule, **flags
+        )
+    )
+
+
+@pytest.mark.parametrize(
+    ("name", "rates"), [("fractal", [0.161899298, 0.768923589]), ("cyclic", [0.5, 1.0])]
+)
+def test_a_model_goes_on_with_its_cycle(name, rates):
+    fit_slope(keras.models.load_model(STORED / f"{name}.keras"), [0, 0], moves := Moves())
+    assert moves.values == pytest.approx(rates, rel=1e-5)
+
+
+def test_a_work_directory_ends_as_an_unbroken_run(digits_file, tmp_path, capsys):
+    shutil.copytree(STORED / "fractal", tmp_path / "old")
+    resumed, whole = (train(digits_file, tmp_path / name, "fractal") for name in ("old", "new"))
+    assert "Resuming after update 19" in capsys.readouterr().out
+    assert resumed["train_loss"] == pytest.approx(whole["train_loss"], rel=1e-5)
+
+
+def test_a_work_directory_keeps_its_history_and_its_tuner(digits_file, tmp_path):
+    shutil.copytree(STORED / "auto", workdir := tmp_path / "old")
+    before = state(workdir)
+    result, after = train(digits_file, workdir, "auto"), state(workdir)
+    old, new = (saved["monitor"]["history"]["loss"] for saved in (before, after))
+    np.testing.assert_array_equal(new[:19], old)
+    old, new = (saved["auto"]["tuner"]["state"] for saved in (before, after))
+    assert new["first_loss"] == old["first_loss"] and new["updates"] == 32
+    assert result["train_loss"] < old["accepted_loss"]
