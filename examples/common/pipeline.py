@@ -26,6 +26,7 @@ class Pipeline:
         self._count = len(split.labels)
         self.batch_size = min(settings.batch_size or self._count, self._count)
         self.steps_per_epoch = math.ceil(self._count / self.batch_size)
+        self.last_batch_size = self._count - (self.steps_per_epoch - 1) * self.batch_size
         self._settings, self._cluster = settings, cluster
         with tf.device("/cpu:0"):
             self._images, self._labels = tf.constant(split.images), tf.constant(split.labels)

@@ -25,6 +25,7 @@ from examples.common.workdir import (
     identity,
     write_atomically,
 )
+from tf_fractal.callbacks.snapshot import Snapshot
 from tf_fractal.schedules import TableSchedule
 
 # Checkpoints come as often as they can without taking over this share of the time.
@@ -53,7 +54,7 @@ class Run:
         self.total_steps = settings.steps or settings.epochs * self.pipeline.steps_per_epoch
         self._identity = identity(settings, batch_size, cluster.replicas, splits.fingerprint())
         self.workdir = Workdir(settings, self._identity)
-        self.model = _build_model(settings, splits, cluster, rate)
+        self.model = self._build_model()
         self._chunk = min(settings.micro_batch_size or 2**31, _MEASUREMENT_CHUNK[settings.model])
         self.monitor = tf_fractal.InstabilityMonitor(
             self.workdir.path if cluster.is_chief else None,
@@ -150,6 +151,19 @@ class Run:
             )
         return result
 
+    def _build_model(self) -> TrainingModel:
+        settings, may_idle = self.settings, self.pipeline.last_batch_size < self.cluster.replicas
+        keras.utils.set_random_seed(settings.seed)
+        keras.config.set_dtype_policy("mixed_float16" if settings.mixed_precision else "float32")
+        with self.cluster.strategy.scope():
+            network = models.build(settings, self.splits.train.images.shape[1:])
+            model = TrainingModel(network, settings, may_idle)
+            loss = keras.losses.SparseCategoricalCrossentropy(from_logits=True)
+            model.compile(rates.optimizer(settings, self._rate), loss, jit_compile=False)
+            model.optimizer.build(model.trainable_weights)
+        keras.config.set_dtype_policy("float32")
+        return model
+
     def _is_ruined(self, loss: float) -> bool:
         """Judges the last update, whose result the monitor never sees."""
         done = loop.updates_done(self.model)
@@ -186,8 +200,7 @@ class Run:
         return self.auto.get_state() if self.auto and has_run else self._earlier["auto"]
 
     def _restore(self, state: dict[str, Any]) -> None:
-        for variable, value in zip(self._variables(), state.pop("variables"), strict=True):
-            variable.assign(value)
+        Snapshot(self._variables(), state.pop("variables")).restore()
         self.monitor.set_state(state["monitor"])
         if self.auto is not None and state["auto"] is not None:
             self.auto.set_state(state["auto"])
@@ -203,7 +216,7 @@ class Run:
     def _checkpoint(self) -> None:
         if not self.cluster.is_chief:
             return
-        values = [np.asarray(variable.numpy()) for variable in self._variables()]
+        values = Snapshot(self._variables()).values
         if all(np.isfinite(value).all() for value in values):
             state = {
                 "variables": values,
@@ -212,19 +225,3 @@ class Run:
                 "seconds": self._seconds(),
             }
             write_atomically(self.workdir.checkpoint, checkpoint.encode(state))
-
-
-def _build_model(
-    settings: Settings, splits: data.Splits, cluster: Cluster, rate: TableSchedule | float
-) -> TrainingModel:
-    last_batch = (len(splits.train.labels) - 1) % (settings.batch_size or 2**31) + 1
-    keras.utils.set_random_seed(settings.seed)
-    keras.config.set_dtype_policy("mixed_float16" if settings.mixed_precision else "float32")
-    with cluster.strategy.scope():
-        network = models.build(settings, splits.train.images.shape[1:])
-        model = TrainingModel(network, settings, may_idle=last_batch < cluster.replicas)
-        loss = keras.losses.SparseCategoricalCrossentropy(from_logits=True)
-        model.compile(rates.optimizer(settings, rate), loss, jit_compile=False)
-        model.optimizer.build(model.trainable_weights)
-    keras.config.set_dtype_policy("float32")
-    return model

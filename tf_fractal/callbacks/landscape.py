@@ -50,7 +50,7 @@ class ModelLandscape:
         return self._agreed(float(np.nan_to_num(direction @ image, posinf=0.0)))
 
     def keep(self) -> None:
-        self._kept = Snapshot(self.model.trainable_weights + self.model.non_trainable_weights)
+        self._kept = Snapshot(self._weights())
 
     def go_back(self) -> None:
         self._kept.restore()
@@ -64,11 +64,13 @@ class ModelLandscape:
         }
 
     def set_state(self, state: dict[str, Any]) -> None:
-        self.keep()
-        self._kept.values = list(state["kept"])
+        self._kept = Snapshot(self._weights(), state["kept"])
         self.passes = state["passes"]
         self._tracker.vector = state["eigenvector"]
         self._tracker.measurements = state["measurements"]
+
+    def _weights(self) -> list[keras.Variable]:
+        return self.model.trainable_weights + self.model.non_trainable_weights
 
     def _sample(self, examples: int) -> Chunks:
         if examples not in self._samples:
