@@ -19,9 +19,10 @@ import tensorflow as tf
 from numpy.typing import NDArray
 from sklearn import datasets
 
-from examples.common import checkpoint, trainer
+from examples.common import trainer
 from examples.common.pipeline import without_autotuning
 from examples.common.settings import paper_settings
+from tf_fractal import InstabilityMonitor
 
 Data = tuple[NDArray[Any], NDArray[Any]]
 
@@ -130,11 +131,12 @@ def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
         return pool.submit(function, *arguments).result()
 
 
-def train(model: str, **flags: Any) -> tuple[dict[str, Any], dict[str, NDArray[Any]]]:
-    """Runs a trainer in a scratch directory; returns its result and its monitor's history."""
+def train(model: str, stop: bool = True, **flags: Any) -> tuple[dict[str, Any], InstabilityMonitor]:
+    """Runs a trainer in a scratch directory. Without `stop`, its monitor only reports."""
     name = "cifar10_subset.npz" if model == "resnet" else "mnist.npz"
     with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stdout(io.StringIO()):
         chosen = paper_settings(model, data_file=str(data_file(name)), workdir=folder, **flags)
-        result = trainer.train(chosen)
-        saved = pathlib.Path(folder, "checkpoints", "latest.npz").read_bytes()
-    return result, checkpoint.decode(saved)["monitor"]["history"]
+        run = trainer.prepare(chosen)
+        if not stop:
+            run.monitor.on_divergence, run.monitor.restore_weights = "warn", False
+        return run.complete(), run.monitor

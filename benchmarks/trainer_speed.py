@@ -10,8 +10,7 @@ import numpy as np
 import tensorflow as tf
 
 from benchmarks import common, relay
-from examples.common import data, models, rates, trainer
-from examples.common.cluster import Cluster
+from examples.common import models, trainer
 from examples.common.settings import Settings, paper_settings
 
 BATCH_SIZE = 400
@@ -19,7 +18,7 @@ BATCH_SIZE = 400
 
 def in_trainer(settings: Settings, updates: int, timer: relay.Relay) -> None:
     """With the monitor, its logs and checkpoints all on."""
-    run = trainer.Run(settings, data.load(settings), Cluster(settings), rates.schedule(settings))
+    run = trainer.prepare(settings)
     run.total_steps = updates
     run.callbacks.append(timer)
     with contextlib.ExitStack() as stack:

@@ -36,12 +36,14 @@ _MEASUREMENT_CHUNK = {"logistic": 2048, "cnn": 256, "resnet": 256}
 
 def train(settings: Settings, splits: data.Splits | None = None) -> dict[str, Any]:
     """Trains or resumes, and returns what it writes to result.json."""
+    return prepare(settings, splits).complete()
+
+
+def prepare(settings: Settings, splits: data.Splits | None = None) -> "Run":
+    """Checks the flags, then loads the data and builds the model. It writes nothing."""
     rate = rates.schedule(settings)
     cluster = Cluster(settings)
-    run = Run(settings, splits or data.load(settings), cluster, rate)
-    with contextlib.ExitStack() as stack:
-        run.resume(stack)
-        return run.finish(run.advance(verbose=cluster.is_chief))
+    return Run(settings, splits or data.load(settings), cluster, rate)
 
 
 class Run:
@@ -70,6 +72,11 @@ class Run:
         self._earlier: dict[str, Any] = {"seconds": 0.0, "auto": None}
         self._started = time.monotonic()
         self._checkpoint_due = 0.0
+
+    def complete(self) -> dict[str, Any]:
+        with contextlib.ExitStack() as stack:
+            self.resume(stack)
+            return self.finish(self.advance(verbose=self.cluster.is_chief))
 
     def resume(self, stack: contextlib.ExitStack) -> None:
         """Claims the work directory, and gives every worker its checkpoint or its refusal."""
