@@ -1,11 +1,15 @@
 """The docs' code runs, their links lead somewhere, and the built package is whole."""
 
+import dataclasses
+import inspect
 import re
 import shutil
 import zipfile
 
 import pytest
 
+import tf_fractal
+from examples.common.settings import Settings
 from tests.helpers import ROOT, finish, start_python
 
 PAGES = [ROOT / "README.md", ROOT / "BUILD_NOTES.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -25,10 +29,27 @@ def test_the_code_runs_page_after_page(tmp_path, monkeypatch):
         exec(block, names)
 
 
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(encoding="utf-8"), re.MULTILINE)
+    return [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_links_lead_to_files(page):
-    targets = re.findall(r"\]\((?!http|#)([^)#]+)", page.read_text(encoding="utf-8"))
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+def test_links_lead_to_files_and_headings(page):
+    links = re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8"))
+    for file, anchor in links:
+        target = page.parent / file if file else page
+        assert target.exists() and (not anchor or anchor in anchors(target)), (file, anchor)
+
+
+def test_every_public_name_argument_and_flag_is_in_the_docs():
+    names = {*tf_fractal.__all__, *tf_fractal.theory.__all__}
+    for item in (getattr(tf_fractal, name) for name in tf_fractal.__all__):
+        if callable(item) and not item.__name__.endswith("Error"):
+            names.update(inspect.signature(item).parameters)
+    names.update(f"--{field.name}" for field in dataclasses.fields(Settings))
+    text = " ".join(page.read_text(encoding="utf-8") for page in PAGES)
+    assert names - set(re.findall(r"(?:--)?\w+", text)) == set()
 
 
 def test_the_wheel_holds_the_whole_package(tmp_path):
