@@ -51,10 +51,13 @@ def test_other_callbacks_and_exceptions_only_ever_see_the_base_rate():
     assert weight(model) == pytest.approx(-0.125 * (STEPS[0] + 1))
 
 
-def test_a_dataset_of_unknown_length():
-    model = slope_model(SGD(0.1))
+@pytest.mark.parametrize(
+    ("rate", "callback"), [(0.1, FractalMultiplier), (FractalSchedule(0.1), InstabilityMonitor)]
+)
+def test_a_dataset_of_unknown_length(rate, callback):
+    model = slope_model(SGD(rate))
     dataset = tf.data.Dataset.from_tensors(([[1.0]], [[0.0]])).repeat(5).filter(lambda *_: True)
-    model.fit(dataset, epochs=3, shuffle=False, verbose=0, callbacks=[FractalMultiplier()])
+    model.fit(dataset, epochs=3, shuffle=False, verbose=0, callbacks=[callback()])
     assert weight(model) == pytest.approx(-0.1 * STEPS[:15].sum())
 
 

@@ -70,6 +70,9 @@ class _Tap:
             if link.when_built is not None:
                 iterator = self._build(iterator)
             logs = self._function(iterator)
+        except tf.errors.OutOfRangeError:
+            self._uncount_missing_batch()
+            raise
         finally:
             # Before any other callback looks at the rate, and on an exception too.
             link.take_back_rate()
@@ -80,6 +83,14 @@ class _Tap:
             link.batches = [row[:-1] for row in rows if round(row[-1]) > self._rows_read]
             self._rows_read = round(rows[-1][-1])
         return logs
+
+    def _uncount_missing_batch(self) -> None:
+        """Keras 3.12 counts the step that finds the data at an end, which skips a cycle's entry."""
+        if self._link.batches:
+            counter = batch_counter(inner_optimizer(self._model))
+            done = round(self._link.batches[-1][1])
+            if int(counter.numpy()) == done + 1:
+                counter.assign(done)
 
     def _build(self, iterator: Iterator[Any]) -> Iterator[Any]:
         """Creates the weights of a lazily built model before the first update changes them."""
