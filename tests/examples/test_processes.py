@@ -44,6 +44,20 @@ def test_a_run_killed_in_a_checkpoint_ends_as_an_unbroken_one(schedule, digits_f
     np.testing.assert_array_equal(weights(tmp_path / "killed"), weights(tmp_path / "whole"))
 
 
+def test_a_resnet_resumes_with_its_batch_statistics(colour_file, tmp_path):
+    flags = [f"--data_file={colour_file}", "--batch_size=67", "--width=2", "--micro_batch_size=34"]
+    for name, steps in [("whole", 4), ("parts", 2), ("parts", 4)]:
+        own = [f"--workdir={tmp_path / name}", f"--steps={steps}"]
+        # oneDNN's rounding varies from run to run, and only a new process can turn it off.
+        output, _ = finish(start_python(CIFAR, *flags, *own, TF_ENABLE_ONEDNN_OPTS="0"))
+    assert "Resuming after update 2" in output
+    whole, parts = (
+        keras.models.load_model(tmp_path / name / "model.keras").get_weights()
+        for name in ("whole", "parts")
+    )
+    np.testing.assert_equal(parts, whole)
+
+
 def run_workers(tmp_path, flags, status=0):
     with contextlib.ExitStack() as stack:
         sockets = [stack.enter_context(socket.create_server(("127.0.0.1", 0))) for _ in range(2)]

@@ -153,15 +153,6 @@ def test_a_run_that_ends_in_mid_cycle_says_where_the_cycle_ends(digits_file, tmp
     assert "--steps=16" in capsys.readouterr().out
 
 
-def test_a_resnet_resumes_with_its_batch_statistics(colour_file, tmp_path):
-    # Two updates only: oneDNN's rounding varies from run to run, and this model magnifies it.
-    flags = {"batch_size": 67, "width": 2, "micro_batch_size": 34}
-    train(colour_file, tmp_path / "whole", "resnet", steps=2, **flags)
-    for steps in (1, 2):
-        train(colour_file, tmp_path / "parts", "resnet", steps=steps, **flags)
-    np.testing.assert_allclose(weights(tmp_path / "parts"), weights(tmp_path / "whole"), atol=3e-3)
-
-
 def test_the_cnn_has_the_papers_size():
     assert models.cnn((28, 28, 1)).count_params() == 1_199_882
 
