@@ -83,6 +83,25 @@ def test_a_hessian_computed_in_float32_counts_as_symmetric():
     np.testing.assert_allclose(steps, [1 / 3, 1], rtol=1e-6)
 
 
+@pytest.mark.parametrize("form", [np.asarray, sparse.dia_array])
+@pytest.mark.parametrize("entry", [1e-3, np.nan])
+def test_one_wrong_entry_of_a_large_hessian_is_refused(form, entry):
+    hessian = np.eye(1000)
+    hessian[0, 1] = entry
+    with pytest.raises(ValueError, match="finite and symmetric"):
+        tf_fractal.conjugate_gradient_steps(form(hessian), np.ones(1000), 2)
+
+
+def test_a_hessian_that_is_not_symmetric_is_refused_as_an_operator():
+    with pytest.raises(ValueError, match="symmetric"):
+        tf_fractal.conjugate_gradient_steps(aslinearoperator(np.tri(2)), [1, 1], 2)
+
+
+def test_a_hessian_of_another_type_is_named():
+    with pytest.raises(TypeError, match="`hessian` must be an array"):
+        tf_fractal.conjugate_gradient_steps({}, [1, 1], 2)
+
+
 def test_conjugate_gradient_steps_stop_at_the_optimum():
     steps = tf_fractal.conjugate_gradient_steps(np.diag([1, 1, 5, 5]), np.ones(4), 4)
     np.testing.assert_allclose(sorted(steps), [0.2, 1])
@@ -103,5 +122,5 @@ def test_conjugate_gradient_steps_stop_at_the_optimum():
     ],
 )
 def test_bad_arguments(name, arguments, message):
-    with pytest.raises((ValueError, TypeError), match=message):
+    with pytest.raises(ValueError, match=message):
         getattr(tf_fractal, name)(*arguments)

@@ -69,10 +69,8 @@ def _checked_quadratic(hessian: Any, gradient: ArrayLike) -> tuple[Any, Floats]:
         )
     if not (np.isfinite(start).all() and start.any()):
         raise ValueError(f"`gradient` must be finite and not zero. Received: gradient={start}")
-    # An operator shows only its products, so compare uᵀAv with vᵀAu.
-    probes = np.random.default_rng(0).standard_normal((4, start.size))
     with np.errstate(all="ignore"):
-        seen = probes @ np.column_stack([matrix @ probe for probe in probes])
+        seen = _visible_entries(matrix)
         asymmetry = np.abs(seen - seen.T).max()
     if not asymmetry <= _ASYMMETRY * np.abs(seen).max():
         raise ValueError(
@@ -81,11 +79,21 @@ def _checked_quadratic(hessian: Any, gradient: ArrayLike) -> tuple[Any, Floats]:
     return matrix, start / np.abs(start).max()
 
 
+def _visible_entries(matrix: Any) -> Any:
+    """Returns a matrix's own entries. An operator shows only products, so it gives a few uᵀAv."""
+    if isinstance(matrix, np.ndarray):
+        return matrix
+    if hasattr(matrix, "tocsr"):
+        return matrix.tocsr()
+    probes = np.random.default_rng(0).standard_normal((4, matrix.shape[0]))
+    return probes @ np.column_stack([matrix @ probe for probe in probes])
+
+
 def _numbers(name: str, values: Any) -> Floats:
     try:
         return np.asarray(values, np.float64)
-    except (TypeError, ValueError):
-        raise TypeError(
+    except (TypeError, ValueError) as error:
+        raise type(error)(
             f"`{name}` must be an array of numbers. Received: {name}={values!r:.80}"
         ) from None
 
