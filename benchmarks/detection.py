@@ -16,7 +16,7 @@ import numpy as np
 
 from benchmarks import common
 from benchmarks.detection_runs import Run, all_runs, record
-from tf_fractal.callbacks.detector import Detector, Thresholds, cycle_position
+from tf_fractal.callbacks.monitor.detector import Detector, Thresholds, cycle_position
 
 DIVERGED_ABOVE, HEALTHY_BELOW = 2.0, 0.9  # times the loss on all the data before training
 

@@ -1,6 +1,6 @@
 """Fractal Chebyshev learning-rate schedules for Keras, tuned from measured curvature."""
 
-from tf_fractal import steps, theory
+from tf_fractal import _moved, steps, theory
 from tf_fractal.callbacks import (
     AutoFractal,
     DivergenceError,
@@ -25,6 +25,8 @@ from tf_fractal.steps import (
 )
 
 __version__ = "0.1.0"
+
+_moved.register()
 
 __all__ = [
     "AutoFractal",

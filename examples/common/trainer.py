@@ -10,6 +10,7 @@ from typing import Any
 
 import keras
 import numpy as np
+from tf_fractal.callbacks.snapshot import Snapshot
 
 import tf_fractal
 from examples.common import UsageError, checkpoint, data, loop, models, rates, report
@@ -25,7 +26,6 @@ from examples.common.workdir import (
     identity,
     write_atomically,
 )
-from tf_fractal.callbacks.snapshot import Snapshot
 from tf_fractal.schedules import TableSchedule
 
 # Checkpoints come as often as they can without taking over this share of the time.

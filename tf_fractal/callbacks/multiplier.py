@@ -5,8 +5,8 @@ from typing import Any
 import keras
 
 from tf_fractal import checks
-from tf_fractal.callbacks import optimizers, tap
-from tf_fractal.callbacks.variables import read
+from tf_fractal.hooks import optimizers, tap
+from tf_fractal.hooks.variables import read
 from tf_fractal.steps.cycles import FractalOptions
 
 

@@ -8,8 +8,8 @@ import numpy as np
 
 from tf_fractal import checks
 from tf_fractal.curvature.chunks import Chunks
+from tf_fractal.curvature.lanczos import Vector, largest_eigenpair
 from tf_fractal.curvature.objective import Objective
-from tf_fractal.lanczos import Vector, largest_eigenpair
 
 # A random start can look converged by chance for its first few products.
 _MIN_PRODUCTS_COLD, _MIN_PRODUCTS_WARM = 4, 2

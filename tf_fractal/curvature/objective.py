@@ -10,7 +10,7 @@ import numpy as np
 import tensorflow as tf
 
 from tf_fractal.curvature.chunks import Chunk, Chunks
-from tf_fractal.lanczos import Vector
+from tf_fractal.curvature.lanczos import Vector
 
 # TensorFlow treats these as constant, so second derivatives through them are silently wrong.
 _OPAQUE_OPS = {"PyFunc", "PyFuncStateless"}

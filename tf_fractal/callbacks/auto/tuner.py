@@ -4,7 +4,7 @@ import dataclasses
 import math
 from typing import Any, Literal, Protocol
 
-from tf_fractal.callbacks.planners import ExactPlanner, NoisyPlanner, Plan
+from tf_fractal.callbacks.auto.planners import ExactPlanner, NoisyPlanner, Plan
 from tf_fractal.steps.cycles import Place
 
 Outcome = Literal["accepted", "second_chance", "rejected"]

@@ -6,10 +6,10 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from tf_fractal.callbacks.snapshot import Snapshot
 from tf_fractal.curvature.chunks import Chunks
 from tf_fractal.curvature.estimate import CurvatureTracker
 from tf_fractal.curvature.objective import Objective
+from tf_fractal.hooks.snapshot import Snapshot
 
 _LOSS_COST, _GRADIENT_COST, _PRODUCT_COST = 0.5, 1.0, 2.0
 _TOLERANCE, _MAX_PRODUCTS = 0.05, 12

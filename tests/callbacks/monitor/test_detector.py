@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tf_fractal import FractalSchedule
-from tf_fractal.callbacks.detector import Detector
+from tf_fractal.callbacks.monitor.detector import Detector
 
 seeds = st.integers(0, 10**6)
 

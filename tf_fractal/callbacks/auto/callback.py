@@ -7,11 +7,11 @@ from typing import Any
 import keras
 
 from tf_fractal import checks
-from tf_fractal.callbacks import optimizers, tap
-from tf_fractal.callbacks.landscape import ModelLandscape
-from tf_fractal.callbacks.tuner import Decision, Tuner
-from tf_fractal.callbacks.updates import Update, UpdateReader
+from tf_fractal.callbacks.auto.landscape import ModelLandscape
+from tf_fractal.callbacks.auto.tuner import Decision, Tuner
 from tf_fractal.curvature.chunks import Chunks
+from tf_fractal.hooks import optimizers, tap
+from tf_fractal.hooks.updates import Update, UpdateReader
 
 _PRECISION = {"float32": 5e-7, "float64": 1e-15}
 

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 
 import keras
 
-from tf_fractal.callbacks.variables import read, write
+from tf_fractal.hooks.variables import read, write
 from tf_fractal.steps.cycles import Place
 
 

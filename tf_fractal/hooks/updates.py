@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import keras
 
-from tf_fractal.callbacks.link import Link
-from tf_fractal.callbacks.optimizers import accumulation_steps, batch_counter, inner_optimizer
-from tf_fractal.callbacks.tap import TOKEN_WEIGHT, loss_trackers
+from tf_fractal.hooks.link import Link
+from tf_fractal.hooks.optimizers import accumulation_steps, batch_counter, inner_optimizer
+from tf_fractal.hooks.tap import TOKEN_WEIGHT, loss_trackers
 
 # Loss scaling skips a batch whose loss overflows. This many in a row is not bad luck.
 _OVERFLOW_PATIENCE = 8

@@ -6,7 +6,7 @@ from typing import Any
 import keras
 from numpy.typing import NDArray
 
-from tf_fractal.callbacks.variables import read
+from tf_fractal.hooks.variables import read
 
 
 class Snapshot:

@@ -5,12 +5,12 @@ from typing import Any
 
 import keras
 
-from tf_fractal.callbacks import optimizers
-from tf_fractal.callbacks.dashboard import Dashboard
-from tf_fractal.callbacks.updates import Update
+from tf_fractal.callbacks.monitor.dashboard import Dashboard
 from tf_fractal.curvature.chunks import Chunks
 from tf_fractal.curvature.estimate import CurvatureTracker
 from tf_fractal.curvature.objective import Objective
+from tf_fractal.hooks import optimizers
+from tf_fractal.hooks.updates import Update
 from tf_fractal.steps.cycles import Place
 
 

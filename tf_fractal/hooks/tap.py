@@ -12,8 +12,8 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from tf_fractal.callbacks.link import Link, link_of
-from tf_fractal.callbacks.optimizers import batch_counter, inner_optimizer
+from tf_fractal.hooks.link import Link, link_of
+from tf_fractal.hooks.optimizers import batch_counter, inner_optimizer
 
 _KEY = "tf_fractal_batches"
 _COLUMNS = 5  # counter before, counter after, rate, summed loss, examples

@@ -4,9 +4,9 @@ import dataclasses
 import math
 from typing import Any
 
-from tf_fractal.callbacks.baseline import Baseline
-from tf_fractal.callbacks.events import Event
-from tf_fractal.callbacks.spikes import SpikeFinder
+from tf_fractal.callbacks.monitor.baseline import Baseline
+from tf_fractal.callbacks.monitor.events import Event
+from tf_fractal.callbacks.monitor.spikes import SpikeFinder
 from tf_fractal.steps.cycles import Place
 
 PLAIN_CYCLE = 16  # updates that count as a cycle when the rate has none

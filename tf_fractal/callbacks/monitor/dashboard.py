@@ -8,11 +8,11 @@ import keras
 import numpy as np
 from numpy.typing import NDArray
 
-from tf_fractal.callbacks.detector import cycle_position
-from tf_fractal.callbacks.event_log import EventLog
-from tf_fractal.callbacks.events import Event
-from tf_fractal.callbacks.updates import Update
-from tf_fractal.callbacks.variables import reader
+from tf_fractal.callbacks.monitor.detector import cycle_position
+from tf_fractal.callbacks.monitor.event_log import EventLog
+from tf_fractal.callbacks.monitor.events import Event
+from tf_fractal.hooks.updates import Update
+from tf_fractal.hooks.variables import reader
 from tf_fractal.steps.cycles import Place
 
 

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tf_fractal.callbacks.tuner import Tuner
+from tf_fractal.callbacks.auto.tuner import Tuner
 
 
 class Quadratic:

@@ -14,13 +14,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tf_fractal import checks
-from tf_fractal.callbacks import optimizers, tap
-from tf_fractal.callbacks.curvature_watch import CurvatureWatch
-from tf_fractal.callbacks.dashboard import Dashboard
-from tf_fractal.callbacks.detector import Detector, cycle_position
-from tf_fractal.callbacks.events import DivergenceError, Event
-from tf_fractal.callbacks.snapshot import Snapshot
-from tf_fractal.callbacks.updates import Update, UpdateReader
+from tf_fractal.callbacks.monitor.curvature_watch import CurvatureWatch
+from tf_fractal.callbacks.monitor.dashboard import Dashboard
+from tf_fractal.callbacks.monitor.detector import Detector, cycle_position
+from tf_fractal.callbacks.monitor.events import DivergenceError, Event
+from tf_fractal.hooks import optimizers, tap
+from tf_fractal.hooks.snapshot import Snapshot
+from tf_fractal.hooks.updates import Update, UpdateReader
 from tf_fractal.schedules import schedule_of
 from tf_fractal.steps.cycles import Place
 

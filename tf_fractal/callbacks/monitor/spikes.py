@@ -2,8 +2,8 @@
 
 import dataclasses
 
-from tf_fractal.callbacks.baseline import Baseline
-from tf_fractal.callbacks.events import Event
+from tf_fractal.callbacks.monitor.baseline import Baseline
+from tf_fractal.callbacks.monitor.events import Event
 from tf_fractal.steps.cycles import Place
 
 _RATIO = 5.0

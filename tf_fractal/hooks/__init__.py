@@ -1,0 +1,1 @@
+"""All that reaches into `fit`. No other code knows how Keras runs a step."""
