@@ -15,7 +15,7 @@ from scipy import optimize
 
 import tf_fractal
 from benchmarks import common
-from examples.common.pipeline import without_autotuning
+from examples.training.pipeline import without_autotuning
 
 GOAL, BUDGET = 1e-6, 400
 SGD = keras.optimizers.SGD

@@ -19,9 +19,9 @@ import tensorflow as tf
 from numpy.typing import NDArray
 from sklearn import datasets
 
-from examples.common import trainer
-from examples.common.pipeline import without_autotuning
-from examples.common.settings import paper_settings
+from examples.training import trainer
+from examples.training.pipeline import without_autotuning
+from examples.training.settings import paper_settings
 from tf_fractal import InstabilityMonitor
 
 Data = tuple[NDArray[Any], NDArray[Any]]

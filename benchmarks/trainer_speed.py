@@ -10,8 +10,8 @@ import numpy as np
 import tensorflow as tf
 
 from benchmarks import common, relay
-from examples.common import models, trainer
-from examples.common.settings import Settings, paper_settings
+from examples.training import models, trainer
+from examples.training.settings import Settings, paper_settings
 
 BATCH_SIZE = 400
 

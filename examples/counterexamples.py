@@ -5,14 +5,16 @@ import sys
 
 import numpy as np
 from absl import app
+from numpy.typing import NDArray
 
 sys.path.insert(0, str(pathlib.Path(__file__).resolve().parent.parent))
 
-from examples.common import pictures  # isort: skip
+from examples import pictures  # isort: skip
 
 import tf_fractal
 from tf_fractal import theory
-from tf_fractal.checks import Floats
+
+Floats = NDArray[np.float64]
 
 WORKDIR = pictures.define_workdir("counterexamples")
 WINDOW = 0.05  # how far from the passcode a rate may be

@@ -8,7 +8,7 @@ from absl import app, flags
 
 sys.path.insert(0, str(pathlib.Path(__file__).resolve().parent.parent))
 
-from examples.common import pictures  # isort: skip
+from examples import pictures  # isort: skip
 
 import keras
 import tensorflow as tf

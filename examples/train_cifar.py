@@ -7,7 +7,7 @@ from absl import app, flags
 
 sys.path.insert(0, str(pathlib.Path(__file__).resolve().parent.parent))
 
-from examples.common import cli
+from examples.training import cli
 
 WIDTH = flags.DEFINE_integer("width", 64, "Filters in the first stage; 64 is ResNet-18.")
 cli.define_flags("resnet")

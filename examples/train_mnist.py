@@ -7,7 +7,7 @@ from absl import app, flags
 
 sys.path.insert(0, str(pathlib.Path(__file__).resolve().parent.parent))
 
-from examples.common import cli
+from examples.training import cli
 
 MODELS = ("logistic", "cnn")
 MODEL = flags.DEFINE_enum("model", "logistic", MODELS, "The experiment, which sets the defaults.")

@@ -9,7 +9,7 @@ import zipfile
 import pytest
 
 import tf_fractal
-from examples.common.settings import Settings
+from examples.training.settings import Settings
 from tests.helpers import ROOT, finish, start_python
 
 PAGES = [ROOT / "README.md", ROOT / "BUILD_NOTES.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -10,8 +10,8 @@ import keras
 import numpy as np
 import pytest
 
-from examples.common import checkpoint, trainer
-from examples.common.settings import paper_settings
+from examples.training import checkpoint, trainer
+from examples.training.settings import paper_settings
 from tests.helpers import ROOT, Moves, fit_slope
 
 STORED = ROOT / "tests" / "stored" / "format_1"

@@ -6,13 +6,14 @@ import zipfile
 import numpy as np
 import pytest
 
-from examples.common import UsageError, data
-from examples.common.settings import paper_settings
+from examples import UsageError
+from examples.data import loading
+from examples.training.settings import paper_settings
 from tests.helpers import finish, start_python
 
 
 def load(path, model="logistic"):
-    return data.load(paper_settings(model, data_file=str(path)))
+    return loading.load(paper_settings(model, data_file=str(path)))
 
 
 def save(tmp_path, arrays, x=lambda a: a, y=lambda a: a, key=lambda k: k):
@@ -155,7 +156,7 @@ def test_tensorflow_datasets_gives_what_the_file_gives(
 ):
     pytest.importorskip("tensorflow_datasets")
     finish(start_python("-c", PREPARE, digits_file, tmp_path, **closed_proxy))
-    assert_same(data.load(paper_settings("logistic", data_dir=str(tmp_path))), digit_arrays)
+    assert_same(loading.load(paper_settings("logistic", data_dir=str(tmp_path))), digit_arrays)
 
 
 def test_a_failed_download_names_the_data_file_flag(tmp_path, closed_proxy):

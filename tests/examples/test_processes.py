@@ -18,7 +18,7 @@ SHORT = ["--batch_size=50", "--cycle_length=8", "--min_curvature=0.25"]
 # Checkpoints at every update, and dies with the twentieth half written.
 DIE_IN_A_CHECKPOINT = f"""
 import itertools, os, runpy, signal
-from examples.common import trainer
+from examples.training import trainer
 trainer._MIN_CHECKPOINT_SECONDS, trainer._CHECKPOINT_SHARE = 0, float("inf")
 calls = itertools.count()
 def die(descriptor):

@@ -9,8 +9,9 @@ import pytest
 from scipy import special
 
 import tf_fractal
-from examples.common import UsageError, checkpoint, models, trainer
-from examples.common.settings import SCHEDULES, paper_settings
+from examples import UsageError
+from examples.training import checkpoint, models, trainer
+from examples.training.settings import SCHEDULES, paper_settings
 from tests.helpers import read_events
 
 SHORT = {"cycle_length": 8, "min_curvature": 0.25, "batch_size": 50, "steps": 12}

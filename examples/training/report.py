@@ -9,9 +9,9 @@ import tensorflow as tf
 from matplotlib.figure import Figure
 
 import tf_fractal
-from examples.common.data import Split
-from examples.common.step import TrainingModel
-from examples.common.workdir import Workdir, write_atomically
+from examples.data.loading import Split
+from examples.training.step import TrainingModel
+from examples.training.workdir import Workdir, write_atomically
 
 
 def evaluate(

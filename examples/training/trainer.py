@@ -10,23 +10,23 @@ from typing import Any
 
 import keras
 import numpy as np
-from tf_fractal.callbacks.snapshot import Snapshot
 
 import tf_fractal
-from examples.common import UsageError, checkpoint, data, loop, models, rates, report
-from examples.common.arrays import CLASSES
-from examples.common.cluster import Cluster
-from examples.common.pipeline import Pipeline
-from examples.common.settings import Settings
-from examples.common.step import TrainingModel
-from examples.common.workdir import (
+from examples import UsageError
+from examples.data import loading
+from examples.data.arrays import CLASSES
+from examples.training import checkpoint, loop, models, rates, report
+from examples.training.cluster import Cluster
+from examples.training.pipeline import Pipeline
+from examples.training.settings import Settings
+from examples.training.step import TrainingModel
+from examples.training.workdir import (
     FORMAT_VERSION,
     Workdir,
     differences,
     identity,
     write_atomically,
 )
-from tf_fractal.schedules import TableSchedule
 
 # Checkpoints come as often as they can without taking over this share of the time.
 _CHECKPOINT_SHARE, _MIN_CHECKPOINT_SECONDS = 0.01, 1.0
@@ -34,21 +34,25 @@ _RUINED_LOSS = 10 * math.log(CLASSES)  # ten times that of a blind guess
 _MEASUREMENT_CHUNK = {"logistic": 2048, "cnn": 256, "resnet": 256}
 
 
-def train(settings: Settings, splits: data.Splits | None = None) -> dict[str, Any]:
+def train(settings: Settings, splits: loading.Splits | None = None) -> dict[str, Any]:
     """Trains or resumes, and returns what it writes to result.json."""
     return prepare(settings, splits).complete()
 
 
-def prepare(settings: Settings, splits: data.Splits | None = None) -> "Run":
+def prepare(settings: Settings, splits: loading.Splits | None = None) -> "Run":
     """Checks the flags, then loads the data and builds the model. It writes nothing."""
     rate = rates.schedule(settings)
     cluster = Cluster(settings)
-    return Run(settings, splits or data.load(settings), cluster, rate)
+    return Run(settings, splits or loading.load(settings), cluster, rate)
 
 
 class Run:
     def __init__(
-        self, settings: Settings, splits: data.Splits, cluster: Cluster, rate: TableSchedule | float
+        self,
+        settings: Settings,
+        splits: loading.Splits,
+        cluster: Cluster,
+        rate: rates.Cycle | float,
     ) -> None:
         self.settings, self.splits, self.cluster, self._rate = settings, splits, cluster, rate
         self.pipeline = Pipeline(splits.train, settings, cluster)
@@ -174,7 +178,7 @@ class Run:
     def _is_ruined(self, loss: float) -> bool:
         """Judges the last update, whose result the monitor never sees."""
         done = loop.updates_done(self.model)
-        settled = not isinstance(self._rate, TableSchedule) or not self._rate.place(done).position
+        settled = not isinstance(self._rate, rates.Cycle) or not self._rate.place(done).position
         # Batch statistics can lag far behind the weights, which inflates a ResNet's loss.
         comparable = settled and self.settings.model != "resnet"
         return not math.isfinite(loss) or (comparable and loss > _RUINED_LOSS)
@@ -185,7 +189,7 @@ class Run:
             f"{len(self.splits.train.labels):,} images, batch {self.pipeline.batch_size}, "
             f"{self.cluster.replicas} replica(s)"
         )
-        if isinstance(self._rate, TableSchedule):
+        if isinstance(self._rate, rates.Cycle):
             self._rate.summary()
             end = self._rate.place(self.total_steps)
             if end.position:
@@ -207,7 +211,8 @@ class Run:
         return self.auto.get_state() if self.auto and has_run else self._earlier["auto"]
 
     def _restore(self, state: dict[str, Any]) -> None:
-        Snapshot(self._variables(), state.pop("variables")).restore()
+        for variable, value in zip(self._variables(), state.pop("variables"), strict=True):
+            variable.assign(value)
         self.monitor.set_state(state["monitor"])
         if self.auto is not None and state["auto"] is not None:
             self.auto.set_state(state["auto"])
@@ -223,7 +228,7 @@ class Run:
     def _checkpoint(self) -> None:
         if not self.cluster.is_chief:
             return
-        values = Snapshot(self._variables()).values
+        values = [np.asarray(variable.numpy()) for variable in self._variables()]
         if all(np.isfinite(value).all() for value in values):
             state = {
                 "variables": values,

@@ -7,8 +7,8 @@ import os
 import numpy as np
 import tensorflow as tf
 
-from examples.common import UsageError
-from examples.common.settings import Settings
+from examples import UsageError
+from examples.training.settings import Settings
 
 
 class Cluster:

@@ -6,10 +6,10 @@ from typing import Any
 
 import tensorflow as tf
 
-from examples.common.cluster import Cluster
-from examples.common.data import Split
-from examples.common.settings import Settings
-from examples.common.step import as_float
+from examples.data.loading import Split
+from examples.training.cluster import Cluster
+from examples.training.settings import Settings
+from examples.training.step import as_float
 
 
 def without_autotuning(dataset: tf.data.Dataset) -> tf.data.Dataset:

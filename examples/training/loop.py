@@ -9,7 +9,7 @@ import keras
 import tensorflow as tf
 
 import tf_fractal
-from examples.common.pipeline import Pipeline
+from examples.training.pipeline import Pipeline
 
 _PROGRESS_SECONDS = 2.0
 # By then loss scaling has halved its scale from 2**15 to nothing.

@@ -5,8 +5,8 @@ from typing import Any
 import keras
 from keras import layers
 
-from examples.common.arrays import CLASSES
-from examples.common.settings import Settings
+from examples.data.arrays import CLASSES
+from examples.training.settings import Settings
 
 # Pixel means and standard deviations of the two training sets.
 _MNIST_MOMENTS, _CIFAR_MOMENTS = (0.1307, 0.3081), (0.4734, 0.2516)

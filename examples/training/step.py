@@ -6,7 +6,7 @@ from typing import Any
 import keras
 import tensorflow as tf
 
-from examples.common.settings import Settings
+from examples.training.settings import Settings
 
 
 def as_float(images: tf.Tensor) -> tf.Tensor:

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.lib import format as npy
 from numpy.typing import NDArray
 
-from examples.common import UsageError
+from examples import UsageError
 
 SIZE_LIMIT = 2 * 2**30
 

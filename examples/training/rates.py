@@ -3,15 +3,17 @@
 import re
 
 import keras
+import numpy as np
+from numpy.typing import NDArray
 
 import tf_fractal
-from examples.common import UsageError
-from examples.common.settings import Settings
-from tf_fractal.checks import Floats
-from tf_fractal.schedules import TableSchedule
+from examples import UsageError
+from examples.training.settings import Settings
+
+Cycle = tf_fractal.FractalSchedule | tf_fractal.CyclicSchedule
 
 
-def schedule(settings: Settings) -> TableSchedule | float:
+def schedule(settings: Settings) -> Cycle | float:
     """Returns the rate. Bad cycle flags are refused even where the schedule ignores them."""
     if settings.schedule != "fractal":
         ignored = ["max_cycle_length", "slow_step_every"]
@@ -48,7 +50,7 @@ def schedule(settings: Settings) -> TableSchedule | float:
         raise UsageError(re.sub(r"`(?:base_)?(\w+)`", r"--\1", str(error))) from None
 
 
-def optimizer(settings: Settings, rate: TableSchedule | float) -> keras.optimizers.Optimizer:
+def optimizer(settings: Settings, rate: Cycle | float) -> keras.optimizers.Optimizer:
     momentum = settings.momentum
     if momentum is None:
         momentum = 0.0 if settings.optimizer == "sgd" else 0.9
@@ -59,7 +61,7 @@ def optimizer(settings: Settings, rate: TableSchedule | float) -> keras.optimize
     return keras.optimizers.LossScaleOptimizer(chosen) if settings.mixed_precision else chosen
 
 
-def _multipliers(settings: Settings) -> Floats:
+def _multipliers(settings: Settings) -> NDArray[np.float64]:
     low, high, length = settings.min_curvature, settings.max_curvature, settings.cycle_length
     if settings.schedule == "random":
         return tf_fractal.random_steps(low, high, length, settings.seed)

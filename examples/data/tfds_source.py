@@ -9,7 +9,7 @@ from typing import Any
 
 from numpy.typing import NDArray
 
-from examples.common import UsageError
+from examples import UsageError
 
 _TIMEOUT_SECONDS = 10
 _ADVICE = "Pass a .npz file as --data_file, or a prepared copy's directory as --data_dir."

@@ -1,14 +1,25 @@
 """The one data loader of both trainers."""
 
 import hashlib
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 from numpy.typing import NDArray
 
-from examples.common import UsageError, arrays, npz
-from examples.common.settings import Settings
+from examples import UsageError
+from examples.data import arrays, npz
 
 _CHANNELS = {"mnist": 1, "cifar10": 3}
+
+
+class Source(Protocol):
+    """The settings that say where the data is."""
+
+    @property
+    def dataset(self) -> str: ...
+    @property
+    def data_dir(self) -> str | None: ...
+    @property
+    def data_file(self) -> str | None: ...
 
 
 class Split(NamedTuple):
@@ -27,13 +38,13 @@ class Splits(NamedTuple):
         return digest.hexdigest()[:16]
 
 
-def load(settings: Settings) -> Splits:
+def load(settings: Source) -> Splits:
     try:
         if settings.data_file is not None:
             source = f"--data_file={settings.data_file!r}"
             raw = npz.read(settings.data_file)
         else:
-            from examples.common import tfds_source
+            from examples.data import tfds_source
 
             source = f"tensorflow-datasets' {settings.dataset}"
             raw = tfds_source.read(settings.dataset, settings.data_dir)

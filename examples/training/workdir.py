@@ -10,8 +10,8 @@ import sys
 from collections.abc import Iterator
 from typing import IO, Any
 
-from examples.common import UsageError
-from examples.common.settings import Settings
+from examples import UsageError
+from examples.training.settings import Settings
 
 FORMAT_VERSION = 1
 

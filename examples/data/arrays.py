@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from examples.common import UsageError
+from examples import UsageError
 
 CLASSES = 10
 MIN_SIDE = 6  # The small CNN's convolutions and pooling leave nothing of a smaller image.

@@ -4,7 +4,7 @@ import dataclasses
 import math
 from typing import Any
 
-from examples.common import UsageError
+from examples import UsageError
 
 SCHEDULES = ("fractal", "constant", "auto", "random", "spiky", "triangular", "silver")
 OPTIMIZERS = ("sgd", "nesterov", "adam")

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from examples.common import UsageError
+from examples import UsageError
 
 
 def encode(state: dict[str, Any]) -> bytes:

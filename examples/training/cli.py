@@ -6,8 +6,10 @@ from typing import Any
 
 from absl import flags, logging
 
-from examples.common import UsageError, data, settings
-from examples.common.settings import Settings
+from examples import UsageError
+from examples.data import loading
+from examples.training import settings
+from examples.training.settings import Settings
 
 EXIT_USAGE, EXIT_DIVERGED, EXIT_INTERRUPTED = 1, 3, 130
 
@@ -81,7 +83,7 @@ def run(argv: Sequence[str], model: str, **extra: Any) -> int:
 
 def _train(chosen: Settings) -> int:
     # A bad file is refused before TensorFlow takes its seconds to load.
-    splits = data.load(chosen) if chosen.data_file else None
-    from examples.common import trainer
+    splits = loading.load(chosen) if chosen.data_file else None
+    from examples.training import trainer
 
     return EXIT_DIVERGED if trainer.train(chosen, splits)["diverged"] else 0

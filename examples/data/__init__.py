@@ -1,0 +1,1 @@
+"""Reads labelled images, however they are stored. It knows nothing of training."""
