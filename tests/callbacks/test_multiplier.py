@@ -73,7 +73,6 @@ def test_the_monitor_knows_its_overshoot_is_planned():
     ("rate", "executions", "count", "message"),
     [
         (FractalSchedule(0.1), 1, 1, "learning_rate"),
-        (0.1, 2, 1, "steps_per_execution=2"),
         (0.1, 1, 2, "Only one"),
     ],
 )

@@ -2,21 +2,24 @@
 
 from typing import Any
 
-import keras
-
 from tf_fractal import checks
-from tf_fractal.hooks import optimizers, tap
+from tf_fractal.hooks import optimizers
+from tf_fractal.hooks.listener import Listener
+from tf_fractal.hooks.records import Batch, Rate
 from tf_fractal.hooks.variables import read
 from tf_fractal.steps.cycles import FractalOptions
 
 
-class FractalMultiplier(keras.callbacks.Callback):
+class FractalMultiplier(Listener):
     """Multiplies an optimizer's plain rate by the fractal steps.
 
     Outside the training step the optimizer shows its base rate, so `ReduceLROnPlateau`,
     `LearningRateScheduler` and checkpoints work. The arguments are those of `FractalSchedule`;
-    gradient accumulation is read from the optimizer. It needs `steps_per_execution=1`.
+    gradient accumulation is read from the optimizer.
     """
+
+    sets_rate, needs_batches = True, False
+    _unpickled = ("_batches",)
 
     def __init__(
         self,
@@ -45,7 +48,10 @@ class FractalMultiplier(keras.callbacks.Callback):
 
     def on_train_begin(self, logs: dict[str, Any] | None = None) -> None:
         optimizers.require_settable_rate(self.model, "FractalMultiplier")
-        self._link = tap.attach(self.model)
+        super().on_train_begin(logs)
+        optimizer = optimizers.inner_optimizer(self.model)
+        self._batches = optimizers.batch_counter(optimizer)
+        self._accumulation = optimizers.accumulation_steps(optimizer)
         self._first_epoch = True
 
     def on_epoch_begin(self, epoch: int, logs: dict[str, Any] | None = None) -> None:
@@ -53,15 +59,8 @@ class FractalMultiplier(keras.callbacks.Callback):
             optimizers.warn_of_restart(epoch, self.params)
         self._first_epoch = False
 
-    def on_train_batch_begin(self, batch: int, logs: dict[str, Any] | None = None) -> None:
-        optimizer = optimizers.inner_optimizer(self.model)
-        place = self._cycles.place(self._counter() // optimizers.accumulation_steps(optimizer))
-        self._link.lend_rate(optimizer.learning_rate, place)
-
-    def on_train_batch_end(self, batch: int, logs: dict[str, Any] | None = None) -> None:
-        _ = self.model  # On JAX this fetches the step's state, which would overwrite the rate.
-        self._link.take_back_rate()
+    def before_step(self, batch: Batch | None, index: int) -> Rate:
+        return Rate(self._cycles.place(self._counter() // self._accumulation))
 
     def _counter(self) -> int:
-        counter = optimizers.batch_counter(optimizers.inner_optimizer(self.model))
-        return int(read(counter)) + self.initial_step
+        return int(read(self._batches)) + self.initial_step

@@ -48,10 +48,10 @@ def require_settable_rate(model: keras.Model, callback: str) -> None:
             f"{callback} sets the rate, so the optimizer's `learning_rate` must be a number. "
             "Received a schedule or a function."
         )
-    if model.steps_per_execution != 1:
+    if model.steps_per_execution != 1 and keras.backend.backend() != "tensorflow":
         raise ValueError(
-            f"{callback} sets the rate before each update, so `steps_per_execution` must be 1; "
-            "FractalSchedule has no such limit. "
+            f"{callback} sets the rate before each update, so on this back end "
+            "`steps_per_execution` must be 1; FractalSchedule has no such limit. "
             f"Received: steps_per_execution={model.steps_per_execution}"
         )
 

@@ -1,35 +1,27 @@
-"""Records each batch's own loss, rate and counter from inside the training step.
+"""A train function that shows each batch, and runs it at a given rate.
 
-Batch hooks cannot: they see only the mean loss since the epoch began, in float32, and fire
+Keras's batch hooks see no data, see only the float32 mean loss since the epoch began, and fire
 once for all the batches of an execution.
 """
 
-import itertools
+import math
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, Protocol
 
 import keras
 import numpy as np
 import tensorflow as tf
 
-from tf_fractal.hooks.link import Link, link_of
 from tf_fractal.hooks.optimizers import batch_counter, inner_optimizer
+from tf_fractal.hooks.records import TOKEN_WEIGHT, Batch, Keep, Rate, Step
+from tf_fractal.hooks.snapshot import Snapshot
+from tf_fractal.hooks.variables import read, write
 
-_KEY = "tf_fractal_batches"
-_COLUMNS = 5  # counter before, counter after, rate, summed loss, examples
-# Stands in for the batch size when a custom step does not count examples.
-TOKEN_WEIGHT = 2.0**-30
+Logs = dict[str, Any]
 
 
-def attach(model: keras.Model) -> Link:
-    """Taps the model's train function, which stays tapped until the next `compile`."""
-    link = link_of(model)
-    link.reset()
-    function = getattr(model, "train_function", None)
-    # There is no function to tap when a custom loop drives the callbacks.
-    if keras.backend.backend() == "tensorflow" and not isinstance(function, _Tap | None):
-        model.train_function = _Tap(model, link)
-    return link
+class Driver(Protocol):
+    def run(self, tap: "Tap", iterator: Iterator[Any]) -> Logs: ...
 
 
 def loss_trackers(model: keras.Model) -> list[keras.metrics.Mean]:
@@ -37,109 +29,156 @@ def loss_trackers(model: keras.Model) -> list[keras.metrics.Mean]:
     return [metric for metric in trackers.values() if isinstance(metric, keras.metrics.Mean)]
 
 
-class _Tap:
-    """A train function that leaves a row for each batch in `link.batches`."""
+class Tap:
+    """Wraps the model's own train function, and stays until the next `compile`."""
 
-    def __init__(self, model: keras.Model, link: Link) -> None:
-        self._model, self._link = model, link
-        self._recent: tf.Variable | None = None
-        self._rows_read = 0
-        if model.steps_per_execution > 1:
-            with model.distribute_strategy.scope():
-                self._recent = tf.Variable(
-                    tf.zeros((model.steps_per_execution, _COLUMNS + 1), tf.float64),
-                    trainable=False,
-                    synchronization=tf.VariableSynchronization.ON_READ,
-                    aggregation=tf.VariableAggregation.MEAN,
-                )
-        # The new train function binds the recording step, so the model can have its own back.
-        own_step, overridden = model.train_step, "train_step" in vars(model)
-        model.train_step = lambda data: self._record(own_step, data)
-        try:
-            model.make_train_function(force=True)
-        finally:
-            if overridden:
-                model.train_step = own_step
-            else:
-                del model.train_step
-        self._function = model.train_function
+    def __init__(self, model: keras.Model, driver: Driver) -> None:
+        self._model, self._driver = model, driver
+        self.untapped: Callable[[Iterator[Any]], Logs] = model.train_function
+        self._traced: list[tuple[tuple[Any, ...], Callable[..., Any], list[keras.Variable]]] = []
 
-    def __call__(self, iterator: Iterator[Any]) -> dict[str, Any]:
-        link = self._link
+    def __call__(self, iterator: Iterator[Any]) -> Logs:
+        return self._driver.run(self, iterator)
+
+    def prepare(self, batch: Batch, spec: Any, keep: Keep, sets_rate: bool) -> None:
+        """Traces the step for batches of `spec`, which creates whatever Keras builds lazily."""
+        self._optimizer = inner_optimizer(self._model)
+        self._rate = self._optimizer.learning_rate if sets_rate else None
+        key = spec, keep, sets_rate
+        found = next((entry for entry in self._traced if entry[0] == key), None)
+        if found is None:
+            found = key, *self._trace(batch, spec, keep)
+            self._traced.append(found)
+        _, self._function, self._kept = found
+
+    def retrace(self) -> None:
+        """Takes up a change that the traced step cannot see, such as another schedule."""
+        self._model.make_train_function(force=True)
+        self.untapped, self._model.train_function = self._model.train_function, self
+        self._traced = []
+
+    def step(self, batch: Batch, planned: Rate | None) -> tuple[Logs, Step]:
+        rates: list[Any] = []
+        if self._rate is not None and planned is not None:
+            shown = float(read(self._rate))
+            base = shown if planned.base is None else planned.base
+            rates = [np.array([base * planned.place.multiplier, shown], self._rate.dtype)]
         try:
-            if link.when_built is not None:
-                iterator = self._build(iterator)
-            logs = self._function(iterator)
-        except tf.errors.OutOfRangeError:
-            self._uncount_missing_batch()
+            logs, row, values = self._function(batch.data, *map(tf.convert_to_tensor, rates))
+        except BaseException:
+            if rates:
+                write(self._rate, shown)
             raise
-        finally:
-            # Before any other callback looks at the rate, and on an exception too.
-            link.take_back_rate()
-        rows = np.asarray(logs.pop(_KEY)).tolist()
-        if self._recent is None:
-            link.batches = [rows]
+        counter, after, rate, loss, examples, checksum = np.asarray(row).tolist()
+        before = Snapshot(self._kept, values) if values else None
+        finite = math.isfinite(checksum)
+        return logs, Step(
+            round(counter), after > counter, rate, loss, examples, planned, batch, before, finite
+        )
+
+    def _trace(
+        self, batch: Batch, spec: Any, keep: Keep
+    ) -> tuple[Callable[..., Any], list[keras.Variable]]:
+        model = self._model
+
+        def train(data: Any) -> Logs:
+            return self.untapped(iter([data]))
+
+        if model.run_eagerly:
+            self._build_eagerly(batch, keep)
         else:
-            link.batches = [row[:-1] for row in rows if round(row[-1]) > self._rows_read]
-            self._rows_read = round(rows[-1][-1])
-        return logs
+            tf.function(train, autograph=False).get_concrete_function(spec or batch.data)
+        kept = _kept_variables(model, keep)
 
-    def _uncount_missing_batch(self) -> None:
-        """Keras 3.12 counts the step that finds the data at an end, which skips a cycle's entry."""
-        if self._link.batches:
-            counter = batch_counter(inner_optimizer(self._model))
-            done = round(self._link.batches[-1][1])
-            if int(counter.numpy()) == done + 1:
-                counter.assign(done)
+        def step(data: Any, *rates: tf.Tensor) -> Any:
+            return self._record(lambda: train(data), kept, *rates)
 
-    def _build(self, iterator: Iterator[Any]) -> Iterator[Any]:
-        """Creates the weights of a lazily built model before the first update changes them."""
-        when_built, self._link.when_built = self._link.when_built, None
-        first = next(iterator)
-        self._model(keras.utils.unpack_x_y_sample_weight(first)[0])
-        if when_built is not None:
-            when_built()
-        return itertools.chain([first], iterator)
+        if model.run_eagerly:
+            return step, kept
+        function = tf.function(step, autograph=False, reduce_retracing=True)
+        if spec is None:
+            return function, kept
+        rates = [] if self._rate is None else [tf.TensorSpec((2,), self._rate.dtype)]
+        return function.get_concrete_function(spec, *rates), kept
 
-    def _record(self, train_step: Callable[[Any], Any], data: Any) -> dict[str, Any]:
-        optimizer = inner_optimizer(self._model)
-        counter = batch_counter(optimizer)
-        before = tf.cast(counter.value, tf.float64)
-        rate = tf.cast(tf.convert_to_tensor(optimizer.learning_rate), tf.float64)
+    def _build_eagerly(self, batch: Batch, keep: Keep) -> None:
+        model = self._model
+        with model.distribute_strategy.scope():
+            if keep and not (model.built or model.weights):
+                with keras.StatelessScope():
+                    model(batch.shares[0].x)
+            if keep == Keep.EVERYTHING and not model.optimizer.built:
+                model.optimizer.build(model.trainable_weights)
+
+    def _record(
+        self, train: Callable[[], Logs], kept: list[keras.Variable], rates: tf.Tensor | None = None
+    ) -> tuple[Logs, tf.Tensor, list[tf.Tensor]]:
+        strategy, counter = self._model.distribute_strategy, batch_counter(self._optimizer)
+        values = [tf.convert_to_tensor(variable.value) for variable in kept]
+        if rates is not None:
+            self._optimizer.learning_rate.assign(rates[0])
+        first, rate = _double(counter), _double(self._optimizer.learning_rate)
 
         # With the running sums set aside, the step reports this batch's loss alone.
-        sums = [(mean.total, mean.count) for mean in loss_trackers(self._model)]
-        earlier = [(variable, tf.convert_to_tensor(variable)) for pair in sums for variable in pair]
-        for variable, _ in earlier:
-            variable.assign(tf.zeros((), variable.dtype))
-        logs = train_step(data)
+        sums = _RunningSums(self._model)
+        earlier = strategy.run(sums.set_aside)
+        logs = train()
         if not isinstance(logs, dict) or "loss" not in logs:
             received = list(logs) if isinstance(logs, dict) else type(logs).__name__
             raise ValueError(f'`train_step` must return a dict with "loss". Received: {received}')
-        loss = tf.convert_to_tensor(logs["loss"])  # An eager step may return a plain number.
-        loss = tf.reduce_mean(loss) if loss.shape.rank else loss
-        examples = _sum([count for _, count in sums], loss.dtype)
-        for variable, value in earlier:
-            variable.assign_add(value)
-        totals, counts = (_sum([pair[part] for pair in sums], loss.dtype) for part in (0, 1))
-        running = tf.where(counts > 0, totals / counts, loss)
+        totals = strategy.reduce("SUM", strategy.run(sums.put_back, args=(earlier,)), axis=None)
+        total, count, running_total, running_count = tf.unstack(totals)
+        own = tf.cast(tf.reduce_mean(logs["loss"]), totals.dtype)  # for a step with no tracker
+        loss = tf.where(count > 0, total / count, own)
+        running = tf.where(running_count > 0, running_total / running_count, own)
 
-        weight = tf.cast(examples, tf.float64) + TOKEN_WEIGHT
-        after = tf.cast(counter.value, tf.float64)
-        row = [before, after, rate, tf.cast(loss, tf.float64) * weight, weight]
-        # Keras averages the logs over the replicas, so a NaN on any of them shows.
-        return {**logs, "loss": running, _KEY: self._with_recent(row)}
-
-    def _with_recent(self, row: list[tf.Tensor]) -> tf.Tensor:
-        """Returns the row, or all rows of the execution, since Keras keeps only the last logs."""
-        if self._recent is None:
-            return tf.stack(row)
-        recent = tf.convert_to_tensor(self._recent)
-        recent = tf.concat([recent[1:], [tf.stack([*row, recent[-1, -1] + 1])]], axis=0)
-        self._recent.assign(recent)
-        return recent
+        if rates is not None:  # Before any other callback looks at the rate.
+            self._optimizer.learning_rate.assign(rates[1])
+        metrics = {id(variable) for variable in self._model.metrics_variables}
+        floats = [v for v in kept if "float" in v.dtype and id(v) not in metrics]
+        checksum = tf.add_n([_double(0.0), *(_double(tf.reduce_sum(v.value)) for v in floats)])
+        row = [
+            first,
+            _double(counter),
+            rate,
+            _double(loss),
+            _double(count) + TOKEN_WEIGHT,
+            checksum,
+        ]
+        return {**logs, "loss": running}, tf.stack(row), values
 
 
-def _sum(variables: list[keras.Variable], dtype: tf.DType) -> tf.Tensor:
-    values = [tf.cast(tf.convert_to_tensor(variable), dtype) for variable in variables]
-    return tf.add_n(values) if values else tf.zeros((), dtype)
+def _kept_variables(model: keras.Model, keep: Keep) -> list[keras.Variable]:
+    variables = list(model.variables) if keep else []
+    if keep == Keep.EVERYTHING:
+        variables += model.optimizer.variables + model.metrics_variables
+    return list({id(variable): variable for variable in variables}.values())
+
+
+def _double(value: Any) -> tf.Tensor:
+    return tf.cast(tf.convert_to_tensor(value), tf.float64)
+
+
+class _RunningSums:
+    """The totals and counts behind the epoch's mean loss, on one replica."""
+
+    def __init__(self, model: keras.Model) -> None:
+        self._sums = [part for mean in loss_trackers(model) for part in (mean.total, mean.count)]
+
+    @tf.autograph.experimental.do_not_convert
+    def set_aside(self) -> list[tf.Tensor]:
+        earlier = [tf.convert_to_tensor(variable) for variable in self._sums]
+        for variable in self._sums:
+            variable.assign(tf.zeros((), variable.dtype))
+        return earlier
+
+    @tf.autograph.experimental.do_not_convert
+    def put_back(self, earlier: list[tf.Tensor]) -> tf.Tensor:
+        """Returns the batch's total and count, then the epoch's."""
+        own = [tf.convert_to_tensor(variable) for variable in self._sums]
+        running = [now + before for now, before in zip(own, earlier, strict=True)]
+        for variable, value in zip(self._sums, running, strict=True):
+            variable.assign(value)
+        dtype = keras.config.floatx()
+        parts = [values[part::2] or [0.0] for values in (own, running) for part in (0, 1)]
+        return tf.stack([tf.add_n([tf.cast(value, dtype) for value in part]) for part in parts])

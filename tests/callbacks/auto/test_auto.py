@@ -159,7 +159,6 @@ def test_a_loss_that_is_flat_at_the_start():
         (lambda: SGD(clipnorm=1.0), 1, "clipnorm"),
         (lambda: SGD(use_ema=True), 1, "use_ema"),
         (lambda: SGD(FractalSchedule(0.1)), 1, "learning_rate"),
-        (lambda: SGD(), 4, "steps_per_execution"),
     ],
 )
 def test_what_it_cannot_serve_is_refused(optimizer, executions, message):

@@ -10,13 +10,14 @@ from tf_fractal import checks
 from tf_fractal.callbacks.auto.landscape import ModelLandscape
 from tf_fractal.callbacks.auto.tuner import Decision, Tuner
 from tf_fractal.curvature.chunks import Chunks
-from tf_fractal.hooks import optimizers, tap
-from tf_fractal.hooks.updates import Update, UpdateReader
+from tf_fractal.hooks import optimizers
+from tf_fractal.hooks.listener import Listener
+from tf_fractal.hooks.records import Batch, Rate, Step, Update
 
 _PRECISION = {"float32": 5e-7, "float64": 1e-15}
 
 
-class AutoFractal(keras.callbacks.Callback):
+class AutoFractal(Listener):
     """Sets the rate of plain SGD at each update, from curvature measured between cycles.
 
     It checks each cycle's result, goes back after a bad one, and never ends a `fit` with a
@@ -35,6 +36,8 @@ class AutoFractal(keras.callbacks.Callback):
         decisions: For each checked cycle, its `outcome`, `plan`, `curvature`, `loss` and
             `message`.
     """
+
+    sets_rate = True
 
     def __init__(
         self,
@@ -100,8 +103,7 @@ class AutoFractal(keras.callbacks.Callback):
             self._started, self._rate_factor, self.decisions = False, 1.0, []
         self._is_summed = self._landscape.objective.is_summed
         self._accumulation = optimizers.accumulation_steps(optimizer)
-        self._link = tap.attach(model)
-        self._reader = UpdateReader(model, self._link)
+        super().on_train_begin(logs)
         self._batches_per_epoch = (self.params or {}).get("steps")
         self._epoch = self._batches_seen = 0
         self._fitting = False
@@ -110,10 +112,10 @@ class AutoFractal(keras.callbacks.Callback):
         self._epoch = epoch
         self._batches_per_epoch = self._batches_per_epoch or self._batches_seen
 
-    def on_train_batch_begin(self, batch: int, logs: dict[str, Any] | None = None) -> None:
+    def before_step(self, batch: Batch | None, index: int) -> Rate:
         if not self._fitting:
             self._begin_fit()
-        place = self._tuner.next_place(self._remaining_updates(batch))
+        place = self._tuner.next_place(self._remaining_updates(index))
         # The monitor shows the multiplier of the rate 1/M, as it does for a schedule.
         scale = place.max_curvature
         place = place._replace(
@@ -121,16 +123,17 @@ class AutoFractal(keras.callbacks.Callback):
             largest_multiplier=place.largest_multiplier * scale,
             max_curvature=1.0,
         )
-        self._link.lend_rate(self._optimizer.learning_rate, place, self._rate_factor / scale)
-        self._link.guarded, self._link.undo = not self._tuner.stuck, self._tuner.landscape.go_back
-        self._reader.begin_batch()
+        self._batches_seen = index + 1
+        return Rate(
+            place, self._rate_factor / scale, not self._tuner.stuck, self._tuner.landscape.go_back
+        )
 
-    def on_train_batch_end(self, batch: int, logs: dict[str, Any] | None = None) -> None:
-        self._link.take_back_rate()
-        self._batches_seen = batch + 1
-        for update in self._reader.end_batch(logs):
-            self._log(self._tuner.observe(*self._as_whole_loss(update)))
-        if self._remaining_updates(batch + 1) < 1:
+    def after_step(self, step: Step) -> None:
+        if step.planned is None:
+            return
+        if step.update is not None:
+            self._log(self._tuner.observe(*self._as_whole_loss(step.update)))
+        if self._remaining_updates(self._batches_seen) < 1:
             # So that the last validation and checkpoint see the weights that `fit` ends with.
             self._log(self._tuner.finish())
 
@@ -138,6 +141,7 @@ class AutoFractal(keras.callbacks.Callback):
         if not self._fitting:
             return
         self._log(self._tuner.finish())
+        super().on_train_end(logs)
         if self._tuner.stuck:
             warnings.warn(
                 "AutoFractal undid cycles whose loss was not finite at any rate. Check the "
@@ -171,7 +175,7 @@ class AutoFractal(keras.callbacks.Callback):
         """Returns the batch's loss on the scale of the whole loss, and the batch's size."""
         if update.examples < 0.1:
             return update.loss, None
-        examples = update.examples * self.model.distribute_strategy.num_replicas_in_sync
+        examples = update.examples
         if not self._is_summed:
             return update.loss, examples
         factor = self._chunks.count * self._accumulation / update.examples
@@ -182,6 +186,6 @@ class AutoFractal(keras.callbacks.Callback):
     def _log(self, decision: Decision | None) -> None:
         if decision is not None:
             self.decisions.append(decision)
-            self._link.notes.append(decision.message)
+            self.announce(decision.message)
             if self.verbose:
                 print(f"AutoFractal {decision.message}")

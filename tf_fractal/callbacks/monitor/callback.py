@@ -18,9 +18,10 @@ from tf_fractal.callbacks.monitor.curvature_watch import CurvatureWatch
 from tf_fractal.callbacks.monitor.dashboard import Dashboard
 from tf_fractal.callbacks.monitor.detector import Detector, cycle_position
 from tf_fractal.callbacks.monitor.events import DivergenceError, Event
-from tf_fractal.hooks import optimizers, tap
+from tf_fractal.hooks import optimizers
+from tf_fractal.hooks.listener import Listener
+from tf_fractal.hooks.records import Batch, Rate, Step, Update
 from tf_fractal.hooks.snapshot import Snapshot
-from tf_fractal.hooks.updates import Update, UpdateReader
 from tf_fractal.schedules import schedule_of
 from tf_fractal.steps.cycles import Place
 
@@ -28,7 +29,7 @@ _ACTIONS = ("stop", "raise", "warn")
 _HISTORY_TYPES = {"step": "q", "learning_rate": "d", "loss": "d"}
 
 
-class InstabilityMonitor(keras.callbacks.Callback):
+class InstabilityMonitor(Listener):
     """Records each update, and tells a planned overshoot from a spike or real divergence.
 
     It works with any optimizer and any rate, fractal or not.
@@ -126,9 +127,7 @@ class InstabilityMonitor(keras.callbacks.Callback):
             self._dashboard = Dashboard(self.log_dir)
         if self._curvature is not None:
             self._curvature.bind(model, self._dashboard)
-        self._link = tap.attach(model)
-        self._link.when_built = None
-        self._reader = UpdateReader(model, self._link)
+        super().on_train_begin(logs)
         self._first_epoch = self._first_batch = True
         self._halted = False
 
@@ -139,32 +138,39 @@ class InstabilityMonitor(keras.callbacks.Callback):
             if counter + self._schedule.initial_step == 0:
                 optimizers.warn_of_restart(epoch, self.params)
 
-    def on_train_batch_begin(self, batch: int, logs: dict[str, Any] | None = None) -> None:
+    def prepare(self, batch: Batch) -> None:
+        model = self.model
+        needs_weights = self.restore_weights or self._dashboard or self._curvature
+        if model.run_eagerly and needs_weights and not (model.built or model.weights):
+            model(batch.shares[0].x)
+
+    def before_step(self, batch: Batch | None, index: int) -> None:
         if self._first_batch:
             self._begin_fit()
-        self._reader.begin_batch()
 
-    def on_train_batch_end(self, batch: int, logs: dict[str, Any] | None = None) -> None:
-        if not self._link.batches:
-            _ = self.model  # On JAX this fetches the step's state.
-        fault, cycle_ended = None, False
-        for update in self._reader.end_batch(logs):
-            place = self._link.place
-            if self._schedule is not None:
-                place = self._schedule.place(update.counter)
-            if update.applied:
-                self._record(update, place)
-            if not (self._link.guarded or fault or self._halted):
-                fault = self._judge(update, place)
-            position, length = cycle_position(update.step, place)
-            cycle_ended |= update.applied and position == length - 1
-        undo = self._link.undo
-        self._link.forget_plan()
+    def after_step(self, step: Step) -> None:
+        if (update := step.update) is None:
+            return
+        if self._first_batch:
+            self._begin_fit(update.step)
+        planned: Rate | None = step.planned
+        place = planned and planned.place
+        if self._schedule is not None:
+            place = self._schedule.place(update.counter)
+        guarded, fault = planned is not None and planned.guarded, None
+        if update.applied:
+            self._record(update, place, guarded)
+        if not (guarded or self._halted):
+            fault = self._judge(update, place)
         self._log_notes()
+        position, length = cycle_position(update.step, place)
         if fault is not None:
-            self._act(fault, undo)
-        elif cycle_ended:
+            self._act(fault, planned and planned.undo)
+        elif update.applied and position == length - 1:
             self._end_cycle()
+
+    def hear(self, note: str) -> None:
+        self._notes.append(note)
 
     def on_train_end(self, logs: dict[str, Any] | None = None) -> None:
         for event in self._detector.finish():
@@ -172,6 +178,7 @@ class InstabilityMonitor(keras.callbacks.Callback):
         self._log_notes()
         self._close_dashboard()
         self._last_healthy = self._candidate = None
+        super().on_train_end(logs)
 
     def _start_clean(self) -> None:
         self.events = []
@@ -180,12 +187,14 @@ class InstabilityMonitor(keras.callbacks.Callback):
         }
         self._detector = Detector()
         self._spikes = 0
+        self._notes: list[str] = []
         self._optimizer_checked = False
 
-    def _begin_fit(self) -> None:
+    def _begin_fit(self, step: int | None = None) -> None:
         """Runs at the first batch, by when other callbacks have restored their checkpoints."""
         self._first_batch = False
-        self._first_step = int(keras.ops.convert_to_numpy(self._optimizer.iterations))
+        counted = int(keras.ops.convert_to_numpy(self._optimizer.iterations))
+        self._first_step = counted if step is None else step
         steps = self._history["step"]
         if steps and steps[-1] >= self._first_step:  # A new optimizer, or an older checkpoint.
             self._go_back_to(self._first_step)
@@ -193,8 +202,6 @@ class InstabilityMonitor(keras.callbacks.Callback):
         self._detector.begin_fit()
         if self.model.built or self.model.weights:
             self._take_first_weights()
-        elif self.restore_weights or self._dashboard is not None or self._curvature is not None:
-            self._link.when_built = self._take_first_weights
 
     def _go_back_to(self, step: int) -> None:
         kept = bisect.bisect_left(self._history["step"], step)
@@ -215,14 +222,14 @@ class InstabilityMonitor(keras.callbacks.Callback):
         if self._curvature is not None:
             self._curvature.measure_if_due(self._first_step)
 
-    def _record(self, update: Update, place: Place | None) -> None:
+    def _record(self, update: Update, place: Place | None, guarded: bool) -> None:
         history = self._history
         history["step"].append(update.step)
         history["learning_rate"].append(update.rate)
         history["loss"].append(update.loss)
         if self._dashboard is not None:
             self._dashboard.update(update, place)
-        if self._curvature is not None and not self._link.guarded:
+        if self._curvature is not None and not guarded:
             self._curvature.check(update, place)
         if place is not None and not self._optimizer_checked:
             self._optimizer_checked = True
@@ -283,8 +290,8 @@ class InstabilityMonitor(keras.callbacks.Callback):
         warnings.warn(message, RuntimeWarning, stacklevel=2)
 
     def _log_notes(self) -> None:
-        while self._link.notes:
-            note = self._link.notes.popleft()
+        while self._notes:
+            note = self._notes.pop(0)
             if self._dashboard is not None and self._history["step"]:
                 self._dashboard.note(self._history["step"][-1], note)
 
