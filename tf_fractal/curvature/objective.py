@@ -1,19 +1,24 @@
 """A compiled model's loss over some data, with its gradient and Hessian-vector products."""
 
-import functools
-import inspect
-from collections.abc import Callable, Iterator
+import weakref
+from collections.abc import Callable
 from typing import Any
 
 import keras
 import numpy as np
 import tensorflow as tf
 
+from tf_fractal.checks import Floats
+from tf_fractal.curvature import divisors, stateless
 from tf_fractal.curvature.chunks import Chunk, Chunks
 from tf_fractal.curvature.lanczos import Vector
+from tf_fractal.curvature.layers import all_layers, fixed_batch_size
+from tf_fractal.curvature.team import Team
 
 # TensorFlow treats these as constant, so second derivatives through them are silently wrong.
 _OPAQUE_OPS = {"PyFunc", "PyFuncStateless"}
+# Derivatives in float16 vanish unless the loss is scaled up, and overflow if it is by too much.
+_HALF_SCALES = (2.0**10, 2.0**6, 2.0**2, 2.0**-2, 2.0**-8, 2.0**-14)
 
 
 class Objective:
@@ -21,158 +26,184 @@ class Objective:
 
     Dropout uses the same masks each time, which makes the loss one fixed function. Each method
     takes an optional sample of the data, from which it estimates the value on all of it.
+
+    Attributes:
+        chunks: The data. It may be replaced by other batches.
+        summed_over: The examples that a loss with `reduction="sum"` adds up; by default, all.
     """
 
     def __init__(
-        self, model: keras.Model, chunks: Chunks, *, training: bool = True, seed: int = 0
+        self,
+        model: keras.Model,
+        chunks: Chunks,
+        *,
+        training: bool = True,
+        seed: int = 0,
+        team: Team | None = None,
     ) -> None:
-        if keras.backend.backend() != "tensorflow":
-            raise ValueError(
-                "Measuring curvature needs Keras's TensorFlow back end. "
-                f"Received: {keras.backend.backend()}"
-            )
-        if not getattr(model, "compiled", False):
-            raise ValueError(f"`model` must be compiled, with a loss. Received: model={model!r}")
-        self.chunks, self.seed = chunks, seed
-        self.uses_differences = False
+        stateless.build(model, next(iter(chunks)) if chunks.count else Chunk(None, None, None))
+        layers = all_layers(model)
+        mixed = training and any(isinstance(x, keras.layers.BatchNormalization) for x in layers)
+        self.chunks = chunks.for_model(fixed_batch_size(model), mixed, seed)
+        self.summed_over: float | None = None
+        self.seed, self.uses_differences = seed, False
         self._model, self._training = model, training
-        self._reduction = _reduction(model, chunks)
-        self._build()
+        self._team = team or Team(model.distribute_strategy, alone=True)
+        self._reductions = stateless.reductions(model)
+        if len(self._reductions) > 1 and len(self.chunks.sizes) > 1 and not chunks.are_batches:
+            raise ValueError(
+                "The model's losses must share one `reduction`, or `batch_size` must cover all "
+                f"the data. Received: {sorted(self._reductions)}"
+            )
         self._variables = model.trainable_weights
-        if not self._variables:
-            raise ValueError(f"`model` must have trainable weights. Received: model={model!r}")
         self._sizes = [int(np.prod(variable.shape)) for variable in self._variables]
         self.size = sum(self._sizes)
         self.dtype = "float64" if self._variables[0].dtype == "float64" else "float32"
-        trace = {"reduce_retracing": True, "autograph": False}
-        self._traced: dict[str, Any] = {
-            name: function if model.run_eagerly else tf.function(function, **trace)
-            for name, function in [
-                ("loss", self._chunk_loss),
-                ("gradient", self._chunk_gradient),
-                ("product", self._chunk_product),
-            ]
-        }
+        is_half = any(layer.compute_dtype == "float16" for layer in layers)
+        self._scales = list(_HALF_SCALES) if is_half else [1.0]
+        self._counts_rows = divisors.follow_rows(model)
+        self._weighings: weakref.WeakKeyDictionary[Chunks, Floats] = weakref.WeakKeyDictionary()
+        self._loss, self._gradient, self._product, self._divisors = (
+            stateless.Traced(model, function)
+            for function in (
+                self._chunk_loss,
+                self._chunk_gradient,
+                self._chunk_product,
+                self._count,
+            )
+        )
         self._derivatives_checked = False
 
     @property
     def is_summed(self) -> bool:
         """Whether the loss grows with the batch, as it does under `reduction="sum"`."""
-        return self._reduction == "sum"
+        return self._reductions == {"sum"}
 
-    def loss(self) -> float:
-        values = self._each_chunk("loss", self._weights(), self.chunks)
-        return sum(float(value) for value in values) / self.chunks.count
+    def weights(self) -> Vector:
+        """Returns the trainable weights as one vector."""
+        parts = [np.asarray(variable.numpy()).ravel() for variable in self._variables]
+        return np.concatenate(parts, dtype=self.dtype)
+
+    def examples(self, chunks: Chunks) -> float:
+        """Counts the examples on all workers."""
+        return float(self._weighing(chunks)[0, 0])
+
+    def loss(self, weights: Vector | None = None) -> float:
+        at = self.weights() if weights is None else weights
+        return float(self._mean(self._loss, self.chunks, 1.0, at))
 
     def gradient(self, sample: Chunks | None = None) -> Vector:
-        return self._mean("gradient", self._weights(), sample or self.chunks)
+        return self._derivative(self._gradient, sample or self.chunks, self.weights())
 
     def product(self, vector: Vector, sample: Chunks | None = None) -> Vector:
         """Returns the Hessian times `vector`."""
-        chunks, weights = sample or self.chunks, self._weights()
-        direction = self._unflatten(vector)
-        if not self._derivatives_checked:
-            self._derivatives_checked = True
-            self.uses_differences = not self._has_second_derivatives(weights, direction)
+        chunks, weights = sample or self.chunks, self.weights()
+        vector = np.asarray(vector, self.dtype)
         if not self.uses_differences:
-            return self._mean("product", weights, chunks, direction)
+            try:
+                image = self._derivative(self._product, chunks, weights, vector)
+                if self._derivatives_checked or not _is_opaque(self._product.graph):
+                    self._derivatives_checked = True
+                    return image
+            except (LookupError, NotImplementedError):
+                pass
+            self.uses_differences = True
         # The cube root of the precision balances truncation against rounding.
-        size = float(tf.linalg.global_norm(weights)) * float(np.abs(vector).max())
+        size = float(np.linalg.norm(weights)) * float(np.abs(vector).max())
         step = float(np.finfo(self.dtype).eps) ** (1 / 3) * max(1.0, size)
         step /= float(np.linalg.norm(vector))
         ahead, behind = (
-            self._mean(
-                "gradient", [w + h * d for w, d in zip(weights, direction, strict=True)], chunks
-            )
-            for h in (step, -step)
+            self._derivative(self._gradient, chunks, weights + h * vector) for h in (step, -step)
         )
         return (ahead - behind) / (2 * step)
 
-    def _build(self) -> None:
-        """Creates what Keras creates lazily, and meets data that does not fit the model early."""
-        _ = self.chunks.count
-        chunk = next(next(iter(self.chunks)).split(2))
-        x, y, sample_weight = _as_tensors(chunk)
-        with self._model.distribute_strategy.scope():
-            if not self._model.built:
-                self._model(x)
-            state = [(v, tf.convert_to_tensor(v)) for v in self._model.trainable_weights]
-            with keras.StatelessScope(state, collect_losses=True):
-                self._model.compute_loss(x, y, self._model(x), sample_weight)
+    def _derivative(self, function: stateless.Traced, chunks: Chunks, *vectors: Vector) -> Vector:
+        while True:
+            value = self._mean(function, chunks, self._scales[0], *vectors)
+            if len(self._scales) == 1 or np.isfinite(value).all():
+                return value.astype(self.dtype)
+            del self._scales[0]
 
-    def _weights(self) -> list[tf.Tensor]:
-        return [tf.convert_to_tensor(variable) for variable in self._variables]
-
-    def _unflatten(self, vector: Vector) -> list[tf.Tensor]:
-        parts = np.split(vector, np.cumsum(self._sizes)[:-1])
-        return [
-            tf.constant(part.reshape(variable.shape), variable.dtype)
-            for part, variable in zip(parts, self._variables, strict=True)
-        ]
-
-    def _mean(self, name: str, weights: list[tf.Tensor], chunks: Chunks, *extra: Any) -> Vector:
-        total = functools.reduce(tf.add, self._each_chunk(name, weights, chunks, *extra))
-        return total.numpy() / chunks.count
-
-    def _each_chunk(
-        self, name: str, weights: list[tf.Tensor], chunks: Chunks, *extra: Any
-    ) -> Iterator[tf.Tensor]:
+    def _mean(
+        self, function: stateless.Traced, chunks: Chunks, scale: float, *vectors: Vector
+    ) -> Floats:
+        team, weighing = self._team, self._weighing(chunks)
+        examples, tensors = weighing[0, 0], [tf.constant(vector) for vector in vectors]
+        summed = (self.summed_over or self.examples(self.chunks)) if self.is_summed else None
+        total: Any = np.zeros(() if function is self._loss else self.size)
+        running: list[tuple[float, tf.Tensor]] = []
         for index, chunk in enumerate(chunks):
-            yield self._traced[name](weights, self._inputs(chunk, index, chunks), *extra)
+            if not chunks.is_common or index % team.workers == team.worker:
+                rows, *shares = weighing[index + 1]
+                # The data term counts by its divisors, and the penalties by the rows.
+                factors = (
+                    np.array(shares) if summed is None else np.full(len(shares), summed / rows)
+                )
+                seed = np.random.SeedSequence([self.seed, index]).generate_state(1)[0] >> 2
+                with team.device(index // (team.workers if chunks.is_common else 1)):
+                    value = function(chunk, np.array([seed, scale, *factors]), *tensors)
+                running.append((rows / examples / scale, value))
+            if len(running) == team.devices:  # Each device has a chunk, so now wait for them.
+                total, running = _add_up(total, running), []
+        return team.total(_add_up(total, running))
 
-    def _inputs(self, chunk: Chunk, index: int, chunks: Chunks) -> tuple[Any, ...]:
-        """Adds the chunk's seed, and the factors that weigh its data term and its penalties."""
-        factor = float(chunk.size)
-        if self._reduction == "sum":
-            factor = self.chunks.count
-        elif self._reduction == "mean_with_sample_weight":
-            factor = chunks.count * chunk.total_weight / (chunks.totals[1] or 1.0)
-        seed = np.random.SeedSequence([self.seed, index]).generate_state(1)[0] >> 2
-        factors = tf.constant([factor, chunk.size], tf.float64)
-        return _as_tensors(chunk), factors, tf.constant(seed, tf.int64)
+    def _weighing(self, chunks: Chunks) -> Floats:
+        """Returns the totals, then each chunk's rows and its divisors' share over its rows'."""
+        if chunks not in self._weighings:
+            rows = np.array(chunks.sizes, float)[:, None]
+            counts = rows
+            if not (self._counts_rows or chunks.are_batches or self._team.workers > 1):
+                weights = self.weights()
+                counts = np.array([self._divisors(chunk, weights) for chunk in chunks])
+            totals = np.hstack([rows, counts]).sum(0)
+            totals = totals if chunks.is_common else self._team.total(totals)
+            shares = counts / np.where(totals[1:], totals[1:], 1) / (rows / totals[0])
+            self._weighings[chunks] = np.vstack([totals, np.hstack([rows, shares])])
+        return self._weighings[chunks]
 
-    def _chunk_loss(self, weights: list[tf.Tensor], inputs: tuple[Any, ...]) -> tf.Tensor:
-        model, ((x, y, sample_weight), factors, seed) = self._model, inputs
-        state = list(zip(self._variables, weights, strict=True))
-        for index, variable in enumerate(model.non_trainable_variables):
-            if variable.name == "seed_generator_state":
-                state.append((variable, tf.cast(tf.stack([seed + index, 0]), variable.dtype)))
-        with keras.StatelessScope(state, collect_losses=True):
-            prediction = model(x, training=self._training)
-            mode = _mode(model.compute_loss, self._training)
-            loss = model.compute_loss(x, y, prediction, sample_weight, **mode)
-            # Inside a strategy's scope Keras divides the loss among the replicas.
-            loss = tf.cast(loss, tf.float64) * tf.distribute.get_strategy().num_replicas_in_sync
-            if self._reduction == "mean":
-                return factors[0] * loss
-            penalty = sum(tf.cast(tf.reduce_sum(term), tf.float64) for term in model.losses)
-        return factors[0] * (loss - penalty) + factors[1] * penalty
+    def _count(self, chunk: Chunk, weights: tf.Tensor) -> tf.Tensor:
+        with stateless.scope(self._model, self._unflatten(weights), 0):
+            return divisors.count(self._model, chunk, self._model(chunk.x))
 
-    def _chunk_gradient(self, weights: list[tf.Tensor], inputs: tuple[Any, ...]) -> tf.Tensor:
-        return self._flatten(_gradients(lambda: self._chunk_loss(weights, inputs), weights))
+    def _chunk_loss(self, chunk: Chunk, numbers: tf.Tensor, weights: Any) -> tf.Tensor:
+        """`numbers` holds a seed, the loss's scale, and a factor for each output's data term."""
+        model, factors = self._model, numbers[2:]
+        weights = weights if isinstance(weights, list) else self._unflatten(weights)
+        with stateless.scope(model, weights, tf.cast(numbers[0], tf.int64)):
+            prediction, factor = model(chunk.x, training=self._training), factors[0]
+            if factors.shape[0] > 1 and self._reductions == {"mean"}:
+                chunk, factor = divisors.reweigh(chunk, prediction, factors), 1.0
+            loss = stateless.loss_of(model, chunk, prediction, self._training)
+            if not self._counts_rows or self.is_summed:
+                loss = factor * loss + (1 - factor) * stateless.penalty_of(model)
+        return numbers[1] * loss
+
+    def _chunk_gradient(self, chunk: Chunk, numbers: tf.Tensor, flat: tf.Tensor) -> tf.Tensor:
+        weights = self._unflatten(flat)
+        return self._flatten(_gradients(lambda: self._chunk_loss(chunk, numbers, weights), weights))
 
     def _chunk_product(
-        self, weights: list[tf.Tensor], inputs: tuple[Any, ...], direction: list[tf.Tensor]
+        self, chunk: Chunk, numbers: tf.Tensor, flat: tf.Tensor, direction: tf.Tensor
     ) -> tf.Tensor:
+        weights = self._unflatten(flat)
+
         def slope() -> tf.Tensor:
-            gradients = _gradients(lambda: self._chunk_loss(weights, inputs), weights)
-            return tf.reduce_sum(self._flatten(gradients) * self._flatten(direction))
+            gradients = _gradients(lambda: self._chunk_loss(chunk, numbers, weights), weights)
+            return tf.reduce_sum(self._flatten(gradients) * direction)
 
         return self._flatten(_gradients(slope, weights))
 
     def _flatten(self, tensors: list[tf.Tensor]) -> tf.Tensor:
         return tf.concat([tf.reshape(tf.cast(t, self.dtype), [-1]) for t in tensors], axis=0)
 
-    def _has_second_derivatives(self, weights: list[tf.Tensor], direction: list[tf.Tensor]) -> bool:
-        arguments = weights, self._inputs(next(iter(self.chunks)), 0, self.chunks), direction
-        try:
-            if self._model.run_eagerly:
-                self._chunk_product(*arguments)
-                return True
-            graph = self._traced["product"].get_concrete_function(*arguments).graph
-        except (LookupError, NotImplementedError):
-            return False
-        return not any(operation.type in _OPAQUE_OPS for operation in graph.get_operations())
+    def _unflatten(self, vector: tf.Tensor) -> list[tf.Tensor]:
+        parts = zip(tf.split(vector, self._sizes), self._variables, strict=True)
+        return [tf.cast(tf.reshape(part, like.shape), like.dtype) for part, like in parts]
+
+
+def _add_up(total: Any, values: list[tuple[float, tf.Tensor]]) -> Any:
+    with np.errstate(invalid="ignore", over="ignore"):
+        return sum((share * value.numpy() for share, value in values), total)
 
 
 def _gradients(function: Callable[[], tf.Tensor], weights: list[tf.Tensor]) -> list[tf.Tensor]:
@@ -183,25 +214,5 @@ def _gradients(function: Callable[[], tf.Tensor], weights: list[tf.Tensor]) -> l
     return [tf.convert_to_tensor(gradient) for gradient in gradients]
 
 
-def _as_tensors(chunk: Chunk) -> tuple[Any, ...]:
-    def convert(leaf: Any) -> Any:
-        return tf.convert_to_tensor(leaf) if isinstance(leaf, np.ndarray) else leaf
-
-    return tuple(keras.tree.map_structure(convert, part) for part in chunk)
-
-
-def _mode(function: Callable[..., Any], training: bool) -> dict[str, bool]:
-    """An override of `compute_loss` need not take `training`."""
-    return {"training": training} if "training" in inspect.signature(function).parameters else {}
-
-
-def _reduction(model: keras.Model, chunks: Chunks) -> str:
-    """Returns how the compiled losses combine examples, which is how chunks must combine."""
-    names = (getattr(loss, "reduction", None) for loss in keras.tree.flatten(model.loss))
-    kinds = {name if name in ("sum", "mean_with_sample_weight") else "mean" for name in names}
-    if len(kinds) > 1 and next(iter(chunks)).size < chunks.count:
-        raise ValueError(
-            "The model's losses must share one `reduction`, or `batch_size` must cover all the "
-            f"data. Received: {sorted(kinds)}"
-        )
-    return kinds.pop() if len(kinds) == 1 else "mean"
+def _is_opaque(graph: tf.Graph | None) -> bool:
+    return graph is not None and any(op.type in _OPAQUE_OPS for op in graph.get_operations())

@@ -1,0 +1,63 @@
+"""Shares measurements out over a strategy's devices, and brings the workers' results together."""
+
+import contextlib
+import io
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+from numpy.typing import NDArray
+
+from tf_fractal.checks import Floats
+
+
+class Team:
+    """Unless `alone`, every worker must make the same calls in the same order."""
+
+    def __init__(self, strategy: tf.distribute.Strategy, alone: bool = False) -> None:
+        self._strategy = strategy
+        replicas = strategy.num_replicas_in_sync
+        self._devices = strategy.extended.worker_devices if replicas > 1 else ()
+        self.workers, self.worker = 1, 0
+        if not alone and replicas > len(self._devices) > 0:
+            numbers = self._on_first_replica(lambda number: number, lambda number: number)
+            first = int(strategy.experimental_local_results(numbers)[0])
+            self.workers, self.worker = replicas // len(self._devices), first // len(self._devices)
+
+    @property
+    def devices(self) -> int:
+        return len(self._devices) or 1
+
+    def device(self, turn: int) -> contextlib.AbstractContextManager[Any]:
+        """Places work on this worker's devices in turn. An accelerator does it in the background."""
+        if len(self._devices) < 2:
+            return contextlib.nullcontext()
+        return tf.device(self._devices[turn % len(self._devices)])
+
+    def total(self, values: Any) -> Floats:
+        """Returns the sum over the workers, with the same rounding on each."""
+        array = np.asarray(values, np.float64)
+        if self.workers == 1:
+            return array
+        parts = self._on_first_replica(lambda _: array, lambda _: np.zeros_like(array))
+        return self._strategy.reduce("SUM", parts, axis=None).numpy()
+
+    def gather(self, arrays: dict[str, NDArray[Any]]) -> list[dict[str, NDArray[Any]]]:
+        """Returns each worker's arrays, in the workers' order."""
+        if self.workers == 1:
+            return [arrays]
+        np.savez(buffer := io.BytesIO(), **arrays)  # type: ignore[arg-type]
+        content = buffer.getvalue()
+        sizes = self.total(np.eye(self.workers)[self.worker] * len(content)).astype(int)
+        words = np.frombuffer(content.ljust(-(-sizes.max() // 8) * 8), np.int64)
+        parts = self._on_first_replica(lambda _: words[None], lambda _: words[None][:0])
+        rows = self._strategy.gather(parts, axis=0).numpy()
+        files = (io.BytesIO(row.tobytes()[:size]) for row, size in zip(rows, sizes, strict=True))
+        return [dict(np.load(file)) for file in files]
+
+    def _on_first_replica(self, first: Any, others: Any) -> Any:
+        def value(context: tf.distribute.experimental.ValueContext) -> tf.Tensor:
+            number = context.replica_id_in_sync_group
+            return tf.constant((others if number % self.devices else first)(number))
+
+        return self._strategy.experimental_distribute_values_from_function(value)
