@@ -85,6 +85,13 @@ def batches(data: Data, batch_size: int, seed: int = 0) -> tf.data.Dataset:
     return indices.map(lambda rows: (tf.gather(x, rows), tf.gather(y, rows))).prefetch(2)
 
 
+def epoch(data: Data, batch_size: int, seed: int = 0) -> tf.data.Dataset:
+    """One pass, shuffled anew each time. `fit` on arrays would sleep at each epoch's end."""
+    x, y = tf.constant(data[0]), tf.constant(data[1])
+    indices = tf.data.Dataset.range(len(x)).shuffle(len(x), seed).batch(batch_size)
+    return without_autotuning(indices.map(lambda rows: (tf.gather(x, rows), tf.gather(y, rows))))
+
+
 def fit(model: keras.Model, dataset: tf.data.Dataset, updates: int, *callbacks: Any) -> None:
     dataset = without_autotuning(dataset)
     model.fit(dataset, steps_per_epoch=updates, verbose=0, shuffle=False, callbacks=list(callbacks))

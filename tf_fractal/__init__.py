@@ -9,6 +9,7 @@ from tf_fractal.callbacks import (
     InstabilityMonitor,
 )
 from tf_fractal.curvature import CurvatureEstimate, estimate_curvature
+from tf_fractal.optimizers import PreconditionedSGD
 from tf_fractal.plotting import plot_history, plot_schedule
 from tf_fractal.schedules import CyclicSchedule, FractalSchedule
 from tf_fractal.steps import (
@@ -37,6 +38,7 @@ __all__ = [
     "FractalMultiplier",
     "FractalSchedule",
     "InstabilityMonitor",
+    "PreconditionedSGD",
     "ascending_steps",
     "conjugate_gradient_steps",
     "descending_steps",

@@ -21,6 +21,11 @@ def batch_counter(optimizer: keras.optimizers.Optimizer) -> keras.Variable:
     return next(variable for variable in optimizer.variables if variable.name == "iteration")
 
 
+def loss_scale_variables(model: keras.Model) -> list[keras.Variable]:
+    """Returns the state of dynamic loss scaling, if the model has it."""
+    return [v for v in model.optimizer.variables if v.name in ("dynamic_scale", "step_counter")]
+
+
 def accumulation_steps(optimizer: keras.optimizers.Optimizer) -> int:
     return optimizer.gradient_accumulation_steps or 1
 

@@ -43,10 +43,10 @@ def test_extra_passes_count_every_evaluation():
 
     model.compile(SGD(), loss, run_eagerly=True)
     fit_full(model, x, y, 12, auto := AutoFractal(x, y))
-    # Only losses have no backward pass; one of them, on two examples, builds the model's loss.
-    losses, backward = calls.count(0) - calls.count(1) - 1, calls.count(1) - 12
-    # One backward pass is a gradient, one tries second derivatives, and the rest are products.
-    assert auto.extra_passes == 0.5 * losses + 1 + 2 * (backward - 2)
+    # Only losses have no backward pass.
+    losses, backward = calls.count(0) - calls.count(1), calls.count(1) - 12
+    # One backward pass is a gradient, and the rest are products.
+    assert auto.extra_passes == 0.5 * losses + 1 + 2 * (backward - 1)
 
 
 def test_under_mirrored_strategy_with_a_dataset(mirrored):

@@ -4,44 +4,52 @@ import math
 import warnings
 from typing import Any
 
-import keras
+import numpy as np
 
 from tf_fractal import checks
-from tf_fractal.callbacks.auto.landscape import ModelLandscape
-from tf_fractal.callbacks.auto.tuner import Decision, Tuner
+from tf_fractal.callbacks.auto.horizon import Horizon
+from tf_fractal.callbacks.auto.plain import PlainDriver
+from tf_fractal.callbacks.auto.preconditioned import PreconditionedDriver
+from tf_fractal.callbacks.auto.source import Source
+from tf_fractal.callbacks.auto.tally import Tally
+from tf_fractal.callbacks.auto.tuner import Decision, LossNotFiniteError
+from tf_fractal.curvature import stateless
 from tf_fractal.curvature.chunks import Chunks
 from tf_fractal.hooks import optimizers
 from tf_fractal.hooks.listener import Listener
-from tf_fractal.hooks.records import Batch, Rate, Step, Update
-
-_PRECISION = {"float32": 5e-7, "float64": 1e-15}
+from tf_fractal.hooks.records import Batch, Rate, Step
+from tf_fractal.hooks.snapshot import Snapshot
+from tf_fractal.optimizers import PreconditionedSGD
+from tf_fractal.steps.cycles import Place
 
 
 class AutoFractal(Listener):
-    """Sets the rate of plain SGD at each update, from curvature measured between cycles.
+    """Sets the rate of `PreconditionedSGD` or plain `SGD` at each update, from measurements.
 
-    It checks each cycle's result, goes back after a bad one, and never ends a `fit` with a
-    worse loss than it has accepted. The optimizer's own rate is ignored.
+    It measures on the batches that `fit` trains on, checks its progress, and goes back after a
+    bad stretch. The optimizer's own rate is ignored.
 
     Args:
-        x: The training inputs, or a finite `tf.data.Dataset` of batches.
-        y: The training targets.
-        min_curvature: A known lower bound on the curvature, such as twice an L2 factor.
-        sample_weight: The weights given to `fit`, if any.
+        x: Optional inputs, or a finite dataset of batches, for plain SGD to measure on instead.
+            Only a loop that bypasses `model.train_function` needs them.
+        y: Their targets.
+        min_curvature: For plain SGD, a known lower bound on the curvature, such as twice an L2
+            factor.
+        sample_weight: The weights of `x`, as given to `fit`.
         batch_size: The most examples that a measurement holds at once.
         seed: Fixes the measurements' samples, starting vectors and dropout masks.
         verbose: Print each decision.
 
     Attributes:
-        decisions: For each checked cycle, its `outcome`, `plan`, `curvature`, `loss` and
-            `message`.
+        decisions: For each check, its `outcome`, `plan`, `curvature`, `loss` and `message`.
     """
 
     sets_rate = True
+    _unpickled = ("_driver", "_compiled", "_source", "_left", "_before", "_fault")
 
     def __init__(
         self,
-        x: Any,
+        x: Any = None,
         y: Any = None,
         *,
         min_curvature: float | None = None,
@@ -51,137 +59,176 @@ class AutoFractal(Listener):
         verbose: bool = False,
     ) -> None:
         super().__init__()
-        self._chunks = Chunks(x, y, sample_weight, batch_size=batch_size)
+        self._given = None
+        if any(part is not None for part in (x, y, sample_weight)):
+            self._given = Chunks(x, y, sample_weight, batch_size=batch_size)
+        self.batch_size = None if batch_size is None else checks.integer("batch_size", batch_size)
         self.min_curvature = min_curvature
         if min_curvature is not None:
             self.min_curvature = checks.positive("min_curvature", min_curvature)
         self.seed = checks.integer("seed", seed, 0)
         self.verbose = bool(verbose)
         self.decisions: list[Decision] = []
-        self._landscape: ModelLandscape | None = None
+        self._tally = Tally()
+        self._driver: PlainDriver | PreconditionedDriver | None = None
+        self._compiled: list[Any] | None = None
+        self._source: Source | None = None
         self._saved: dict[str, Any] | None = None
+        self._left: Snapshot | None = None  # the weights as others last got to see them
+        self._fitting = self._has_state = False
 
     @property
     def extra_passes(self) -> float:
-        """The cost so far, in gradient passes over the data.
+        """The cost so far, in gradient passes over the training data.
 
-        A Hessian-vector product counts 2, a gradient 1 and a loss 0.5, each times the share of
-        the data that it used.
+        A Hessian-vector product counts 2, a gradient 1 and a forward pass 0.5, each times the
+        share of the data that it used.
         """
-        return 0.0 if self._landscape is None else self._landscape.passes
+        return self._tally.passes
 
     def get_state(self) -> dict[str, Any]:
         """Returns arrays and plain values from which `set_state` resumes in a new process."""
-        if self._landscape is None or not self._started:
+        if self._saved is not None:
+            return self._saved
+        if self._driver is None or not self._has_state:
             raise ValueError("AutoFractal has no state before its first update.")
-        return {
-            "tuner": self._tuner.get_state(),
-            "landscape": self._landscape.get_state(),
-            "rate_factor": self._rate_factor,
-        }
+        state = self._driver.get_state()
+        if isinstance(self._driver, PlainDriver) and self._source and self._source.given is None:
+            state["batches"] = self._source.sample.get_state()
+        return {**state, "passes": self.extra_passes}
 
     def set_state(self, state: dict[str, Any]) -> None:
         """Makes the next `fit` go on from `state`, in the middle of a cycle if need be."""
-        self._saved, self._landscape = state, None
+        self._saved, self._driver = state, None
+        self._tally = Tally(state["passes"] if "passes" in state else state["landscape"]["passes"])
 
     def on_train_begin(self, logs: dict[str, Any] | None = None) -> None:
         model = self.model
         optimizer = optimizers.inner_optimizer(model)
-        departure = optimizers.departure_from_plain_sgd(optimizer)
-        if departure or optimizer.use_ema:
-            raise ValueError(
-                "AutoFractal needs plain `keras.optimizers.SGD()`. "
-                f"Received: {departure or 'SGD with use_ema=True'}"
-            )
-        optimizers.require_settable_rate(model, "AutoFractal")
-        # A new optimizer means a new `compile`, and so perhaps a new loss or frozen layers.
-        if self._landscape is None or optimizer is not self._optimizer:
-            self._optimizer: keras.optimizers.Optimizer = optimizer
-            self._landscape = ModelLandscape(model, self._chunks, self.seed)
-            precision = _PRECISION[self._landscape.objective.dtype]
-            self._tuner = Tuner(self._landscape, self.min_curvature, precision)
-            self._started, self._rate_factor, self.decisions = False, 1.0, []
-        self._is_summed = self._landscape.objective.is_summed
-        self._accumulation = optimizers.accumulation_steps(optimizer)
+        self._check_optimizer(optimizer)
         super().on_train_begin(logs)
-        self._batches_per_epoch = (self.params or {}).get("steps")
-        self._epoch = self._batches_seen = 0
-        self._fitting = False
+        # Another `compile` may bring a new loss or frozen layers, even with the same optimizer.
+        compiled = [model, optimizer, model.loss, getattr(model, "train_function", None)]
+        if self._driver is None or any(map(_differ, compiled, self._compiled or ())):
+            if self._saved is None:
+                self.decisions, self._tally = [], Tally()
+            self._compiled, self._left, self._has_state = compiled, None, False
+            if isinstance(optimizer, PreconditionedSGD):
+                self._driver = PreconditionedDriver(model, self._tally)
+            else:
+                self._driver = PlainDriver(model, self._tally, self.min_curvature)
+        accumulation = optimizers.accumulation_steps(optimizer)
+        self._horizon = Horizon(self.params, accumulation, model.steps_per_execution)
+        self._source, self._before, self._fitting = None, None, False
 
     def on_epoch_begin(self, epoch: int, logs: dict[str, Any] | None = None) -> None:
-        self._epoch = epoch
-        self._batches_per_epoch = self._batches_per_epoch or self._batches_seen
+        if self._source is not None:
+            self._source.end_epoch(self._horizon.epoch_was_whole)
+        self._horizon.begin_epoch(epoch)
+
+    def prepare(self, batch: Batch | None) -> None:
+        assert self._driver is not None
+        given = self._given if isinstance(self._driver, PlainDriver) else None
+        if batch is None and given is None:
+            raise ValueError(
+                "AutoFractal cannot see the batches: that needs the TensorFlow back end, and `fit` "
+                "or a loop that calls `model.train_function`. Elsewhere use plain SGD, and pass "
+                "the data as `x` and `y`."
+            )
+        if batch is not None:
+            stateless.build(self.model, batch.shares[0])
+        self._source = Source(self.model, self._horizon, given, self.batch_size, self.seed)
+        self._tally.follow(self._source)
+        if batch is not None:
+            if self._saved is not None:
+                self._source.sample.set_state(self._saved.get("batches", {}), batch.shares[0])
+            self._source.look(batch.shares)
+        self._driver.prepare(self._source, self._saved)
+        self._looked = batch is not None
 
     def before_step(self, batch: Batch | None, index: int) -> Rate:
+        if self._source is None:
+            self.prepare(batch)
+        assert self._driver is not None and self._source is not None
+        self._horizon.begin_batch(index)
+        if batch is not None and not self._looked:
+            self._source.look(batch.shares)
+        self._looked = False
+        changed, paused, self._left = self._weights_changed(), self._left is not None, None
         if not self._fitting:
-            self._begin_fit()
-        place = self._tuner.next_place(self._remaining_updates(index))
-        # The monitor shows the multiplier of the rate 1/M, as it does for a schedule.
-        scale = place.max_curvature
-        place = place._replace(
-            multiplier=place.multiplier * scale,
-            largest_multiplier=place.largest_multiplier * scale,
-            max_curvature=1.0,
-        )
-        self._batches_seen = index + 1
-        return Rate(
-            place, self._rate_factor / scale, not self._tuner.stuck, self._tuner.landscape.go_back
-        )
+            try:
+                self._driver.begin(self._saved, changed)
+            except LossNotFiniteError as fault:
+                if self._source.given is not None:
+                    raise
+                # A recovering monitor may skip this batch. If not, the error follows the step.
+                self._before, self._fault = Snapshot(self.model.weights), fault
+                return Rate(Place(0, 1, 0.0, 0.0, 1.0), 0.0, True)
+            self._saved, self._before, self._fitting, self._has_state = None, None, True, True
+        elif paused:
+            self._driver.resume(changed)
+        return self._driver.plan(self._horizon.remaining)
 
     def after_step(self, step: Step) -> None:
-        if step.planned is None:
+        if self._before is not None:
+            self._before.restore()
+            raise self._fault
+        if step.planned is None or self._driver is None or self._source is None:
             return
+        self._horizon.end_batch()
+        if step.batch is not None:
+            self._source.keep(step.examples, math.isfinite(step.loss))
+        remaining = self._horizon.remaining
         if step.update is not None:
-            self._log(self._tuner.observe(*self._as_whole_loss(step.update)))
-        if self._remaining_updates(self._batches_seen) < 1:
+            self._log(self._driver.observe(step.update, remaining))
+        if remaining < 1:
             # So that the last validation and checkpoint see the weights that `fit` ends with.
-            self._log(self._tuner.finish())
+            self._log(self._driver.finish())
+
+    def pause(self) -> None:
+        if self._fitting and self._driver is not None:
+            self._driver.pause()
+            self._left = Snapshot(self.model.trainable_weights)
 
     def on_train_end(self, logs: dict[str, Any] | None = None) -> None:
-        if not self._fitting:
-            return
-        self._log(self._tuner.finish())
+        self._pause_all()
+        if self._fitting and self._driver is not None and not self._weights_changed():
+            self._log(self._driver.finish())
+            self._left = Snapshot(self.model.trainable_weights)
+        self._fitting = False
         super().on_train_end(logs)
-        if self._tuner.stuck:
-            warnings.warn(
-                "AutoFractal undid cycles whose loss was not finite at any rate. Check the "
-                "batches given to `fit` for NaN and infinity.",
-                RuntimeWarning,
-                stacklevel=2,
+        if self._driver is not None and self._source is not None:
+            self._tally.follow(None)
+            self._source.release()
+            self._driver.end()
+
+    def _check_optimizer(self, optimizer: Any) -> None:
+        if isinstance(optimizer, PreconditionedSGD):
+            if self.min_curvature is not None:
+                raise ValueError(
+                    "`min_curvature` is for plain SGD; PreconditionedSGD changes the curvature. "
+                    f"Received: min_curvature={self.min_curvature}"
+                )
+            if self._given is not None:
+                warnings.warn(
+                    "With PreconditionedSGD, AutoFractal measures on the training batches, not on "
+                    "the data it was given. `AutoFractal()` needs no data.",
+                    stacklevel=2,
+                )
+        elif (departure := optimizers.departure_from_plain_sgd(optimizer)) or optimizer.use_ema:
+            raise ValueError(
+                "AutoFractal needs `tf_fractal.PreconditionedSGD()` or plain "
+                f"`keras.optimizers.SGD()`. Received: {departure or 'SGD with use_ema=True'}"
             )
+        optimizers.require_settable_rate(self.model, "AutoFractal")
 
-    def _begin_fit(self) -> None:
-        """Runs at the first batch, by when other callbacks have restored their checkpoints."""
-        assert self._landscape is not None
-        if self._saved is not None:
-            self._landscape.set_state(self._saved["landscape"])
-            self._tuner.set_state(self._saved["tuner"])
-            self._rate_factor, self._saved = self._saved["rate_factor"], None
-        elif self._started:
-            self._tuner.restart()
-        else:
-            self._tuner.start()
-        self._started = self._fitting = True
-
-    def _remaining_updates(self, batch: int) -> float:
-        params, batches = self.params or {}, self._batches_per_epoch
-        if not batches or not params.get("epochs"):
-            return math.inf
-        # A custom loop that ends within an epoch says so in "total_steps".
-        total = params.get("total_steps", params["epochs"] * batches)
-        return (total - self._epoch * batches - batch) // self._accumulation
-
-    def _as_whole_loss(self, update: Update) -> tuple[float, float | None]:
-        """Returns the batch's loss on the scale of the whole loss, and the batch's size."""
-        if update.examples < 0.1:
-            return update.loss, None
-        examples = update.examples
-        if not self._is_summed:
-            return update.loss, examples
-        factor = self._chunks.count * self._accumulation / update.examples
-        # A short last batch must not set the rate of the full one that follows it.
-        self._rate_factor = factor if self._rate_factor == 1 else min(factor, self._rate_factor)
-        return update.loss * factor, examples
+    def _weights_changed(self) -> bool:
+        """Whether someone else, such as `EarlyStopping`, has set the weights since the pause."""
+        if self._left is None:
+            return False
+        now = Snapshot(self.model.trainable_weights).values
+        pairs = zip(now, self._left.values, strict=False)
+        return not all(np.array_equal(new, old, equal_nan=True) for new, old in pairs)
 
     def _log(self, decision: Decision | None) -> None:
         if decision is not None:
@@ -189,3 +236,7 @@ class AutoFractal(Listener):
             self.announce(decision.message)
             if self.verbose:
                 print(f"AutoFractal {decision.message}")
+
+
+def _differ(first: Any, second: Any) -> bool:
+    return first is not second

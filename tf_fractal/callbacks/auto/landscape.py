@@ -4,94 +4,133 @@ from typing import Any
 
 import keras
 import numpy as np
-import tensorflow as tf
 
+from tf_fractal.callbacks.auto.source import Source
+from tf_fractal.callbacks.auto.tally import GRADIENT, LOSS, PRODUCT, Tally
 from tf_fractal.curvature.chunks import Chunks
 from tf_fractal.curvature.estimate import CurvatureTracker
+from tf_fractal.curvature.lanczos import Vector
 from tf_fractal.curvature.objective import Objective
+from tf_fractal.hooks.optimizers import loss_scale_variables
 from tf_fractal.hooks.snapshot import Snapshot
 
-_LOSS_COST, _GRADIENT_COST, _PRODUCT_COST = 0.5, 1.0, 2.0
 _TOLERANCE, _MAX_PRODUCTS = 0.05, 12
+# Under noise the curvature only sets the steps' spread, so it may cost this share of training.
+_NOISY_BUDGET = 0.25
 
 
 class ModelLandscape:
-    def __init__(self, model: keras.Model, chunks: Chunks, seed: int) -> None:
-        self.model = model
-        self.objective = Objective(model, chunks, seed=seed)
-        self.count = chunks.count
-        self.passes = 0.0
+    def __init__(self, model: keras.Model, source: Source, tally: Tally) -> None:
+        self.model, self._tally = model, tally
+        self.objective = Objective(model, source.chunks(), seed=source.seed, team=source.team)
+        self._given = self.objective.chunks  # as cut or mixed for this model
         self._tracker = CurvatureTracker(self.objective)
-        self._samples: dict[int, Chunks] = {}
+        self._curvature: float | None = None
+        self._credit = 0.0
+        self.use(source)
 
-    def loss(self) -> float:
-        self.passes += _LOSS_COST
-        return self._agreed(self.objective.loss())
+    def use(self, source: Source) -> None:
+        self._source, self._version = source, source.version
+        self._samples: dict[int, Chunks] = {}
+        self.objective.summed_over = source.batch if source.given is None else source.given.count
+
+    def release(self) -> None:
+        self._samples, self.objective.chunks = {}, self._source.chunks()
+
+    @property
+    def count(self) -> int:
+        return self._source.count
+
+    def trained_on(self, examples: float) -> None:
+        self._credit += _NOISY_BUDGET * examples
+
+    def kept_loss_on_new_data(self) -> float | None:
+        """Returns the kept weights' loss if the data has changed since it was last asked."""
+        self._source.refresh()
+        if self._version == self._source.version:
+            return None
+        self._version, self._samples = self._source.version, {}
+        return self.loss(self._kept_vector())
+
+    def loss(self, weights: Vector | None = None) -> float:
+        self._charge(self._chunks(), LOSS)
+        return self.objective.loss(weights)
 
     def squared_gradient(self, examples: int) -> float:
-        gradient = self.objective.gradient(self._charge(examples, _GRADIENT_COST))
-        return self._agreed(float(np.square(gradient, dtype=np.float64).sum()))
+        gradient = self.objective.gradient(self._charge(self._sample(examples), GRADIENT))
+        return float(np.square(gradient, dtype=np.float64).sum())
 
     def largest_curvature(self, examples: int) -> float:
+        if self._source.sample.varies and self._curvature is not None and self._credit < 0:
+            return self._curvature
+        sample = self._sample(examples)
         estimate = self._tracker.measure(
-            tolerance=_TOLERANCE, max_products=_MAX_PRODUCTS, sample=self._sample(examples)
+            tolerance=_TOLERANCE, max_products=_MAX_PRODUCTS, sample=sample
         )
-        self._charge(examples, _PRODUCT_COST * estimate.products)
-        return self._agreed(estimate.largest)
+        self._charge(sample, PRODUCT * estimate.products)
+        if self._source.sample.varies:
+            self._credit = min(self._credit, 0.0)
+            self._credit -= PRODUCT * estimate.products * self.objective.examples(sample)
+        self._curvature = estimate.largest
+        return estimate.largest
 
     def curvature_along_move(self, examples: int) -> float:
-        now = Snapshot(self.model.trainable_weights).values
-        moves = [(new - old).ravel() for new, old in zip(now, self._kept.values, strict=False)]
-        move = np.concatenate(moves).astype(np.float64)
+        move = self.objective.weights().astype(np.float64) - self._kept_vector()
         if not move.any():
-            return self._agreed(0.0)
+            return 0.0
         direction = (move / np.linalg.norm(move)).astype(self.objective.dtype)
-        image = self.objective.product(direction, self._charge(examples, _PRODUCT_COST))
-        return self._agreed(float(np.nan_to_num(direction @ image, posinf=0.0)))
+        image = self.objective.product(direction, self._charge(self._sample(examples), PRODUCT))
+        return float(np.nan_to_num(direction @ image, posinf=0.0))
 
     def keep(self) -> None:
         self._kept = Snapshot(self._weights())
+        self._kept_scale = Snapshot(loss_scale_variables(self.model))
 
     def go_back(self) -> None:
         self._kept.restore()
+        self._kept_scale.restore()
 
     def get_state(self) -> dict[str, Any]:
         return {
-            "passes": self.passes,
+            "passes": self._tally.passes,
             "kept": self._kept.values,
+            "loss_scale": self._kept_scale.values,
             "eigenvector": self._tracker.vector,
             "measurements": self._tracker.measurements,
+            "curvature": [self._curvature, self._credit],
+            "is_current": self._version == self._source.version,
         }
 
     def set_state(self, state: dict[str, Any]) -> None:
         self._kept = Snapshot(self._weights(), state["kept"])
-        self.passes = state["passes"]
+        self._kept_scale = Snapshot(loss_scale_variables(self.model), state.get("loss_scale"))
         self._tracker.vector = state["eigenvector"]
         self._tracker.measurements = state["measurements"]
+        self._curvature, self._credit = state.get("curvature", (None, 0.0))
+        is_current = state.get("is_current", self._source.given is not None)
+        self._version = self._source.version - (not is_current)
 
     def _weights(self) -> list[keras.Variable]:
         return self.model.trainable_weights + self.model.non_trainable_weights
 
+    def _kept_vector(self) -> Vector:
+        kept = self._kept.values[: len(self.model.trainable_weights)]
+        return np.concatenate([np.ravel(value) for value in kept], dtype=self.objective.dtype)
+
+    def _chunks(self) -> Chunks:
+        source = self._source
+        self.objective.chunks = source.chunks() if source.given is None else self._given
+        return self.objective.chunks
+
     def _sample(self, examples: int) -> Chunks:
+        chunks, source = self._chunks(), self._source
+        if examples >= self.count:
+            return chunks
         if examples not in self._samples:
-            chunks = self.objective.chunks
-            whole = examples >= self.count
-            self._samples[examples] = (
-                chunks if whole else chunks.sample(examples, self.objective.seed)
-            )
+            share = examples if chunks.is_common else -(-examples // source.team.workers)
+            self._samples[examples] = chunks.sample(share, source.seed)
         return self._samples[examples]
 
-    def _charge(self, examples: int, cost: float) -> Chunks:
-        sample = self._sample(examples)
-        self.passes += cost * sample.count / self.count
-        return sample
-
-    def _agreed(self, value: float) -> float:
-        """Averages over the workers, whose rounding may differ, so that all decide alike."""
-        strategy = self.model.distribute_strategy
-        if not isinstance(strategy, tf.distribute.MultiWorkerMirroredStrategy):
-            return value
-        values = strategy.experimental_distribute_values_from_function(
-            lambda _: tf.constant(value, tf.float64)
-        )
-        return float(strategy.reduce("MEAN", values, axis=None))
+    def _charge(self, chunks: Chunks, cost: float) -> Chunks:
+        self._tally.charge(cost, self.objective.examples(chunks))
+        return chunks

@@ -1,4 +1,4 @@
-"""Two ways to choose the next cycle: for exact gradients, and for noisy ones.
+"""Ways to choose the next cycle: for exact gradients, preconditioned ones and noisy ones.
 
 Every rule is a ratio, so scaling the loss changes nothing. docs/auto.md explains the rules.
 """
@@ -76,6 +76,38 @@ class ExactPlanner:
         self.length = max(2, (plan.cycle_length if plan.reverse else self.length // 2) // 2)
         self.caution = min(2 * self.caution, 16.0)
         self.floor, self.floor_fall = 2 * plan.max_curvature, 1.05
+
+
+@dataclasses.dataclass
+class WhitenedPlanner:
+    """Reversed cycles as short as the spectrum allows, since each ends with better factors."""
+
+    MAX_LENGTH = 1024
+    LOWEST_SHARE = 0.4  # of the curvature along the last move, for the next cycle's m
+    REPEAT_SHARE = 0.25  # A late cycle is repeated for this share of the updates so far.
+
+    low: float = 1.0
+    length: int = 1
+    caution: float = 1.0
+
+    def plan(self, largest: float, updates: int, remaining: float) -> Plan:
+        high = largest * self.caution
+        low = min(self.low, high)
+        length = max(1, math.ceil(math.sqrt(high / low - 1)))
+        length = int(min(length, 2 * self.length, self.MAX_LENGTH, remaining))
+        repeats = int(max(1, min(self.REPEAT_SHARE * updates, remaining) / length))
+        return Plan(max(low, high / (1 + length**2)), high, length, reverse=True, repeats=repeats)
+
+    def accept(self, plan: Plan, along_move: float | None) -> None:
+        """`along_move` is None if the loss changed too little to show it."""
+        self.length, self.caution = plan.cycle_length, max(1.0, self.caution / 2)
+        if along_move is not None:
+            along_move = max(along_move, plan.min_curvature / 4)
+            self.low = along_move * min(max(along_move, self.LOWEST_SHARE), 1.0)
+
+    def reject(self, plan: Plan) -> None:
+        self.length, self.low = max(1, plan.cycle_length // 4), 4 * plan.min_curvature
+        self.caution = min(3 * self.caution, 1e12)
 
 
 @dataclasses.dataclass

@@ -9,6 +9,8 @@ from tf_fractal.steps.cycles import Place
 
 Outcome = Literal["accepted", "second_chance", "rejected"]
 
+PRECISION = {"float32": 5e-7, "float64": 1e-15}  # the relative rounding error of a loss
+
 _FIRST_SAMPLE, _EXACT_SAMPLE = 2048, 8192
 _NOISY_SAMPLE_RANGE = (256, 1024)
 _EXACT_TOLERANCE = 1e-3  # between a batch's loss and the whole loss, as a share of their scale
@@ -20,10 +22,26 @@ _STUCK_AFTER = 8  # non-finite cycles in a row
 _RATE_RANGE = 1e12
 
 
+class LossNotFiniteError(ValueError):
+    def __init__(self, loss: float) -> None:
+        super().__init__(
+            "The loss must be finite before training; check the data and the weights for "
+            f"NaN and infinity. Received: loss={loss}"
+        )
+
+
+def as_multiplier(place: Place) -> tuple[Place, float]:
+    """Returns a place whose multiplier is of the rate 1/M, as a schedule's is, and that M."""
+    scale = place.max_curvature
+    multipliers = place.multiplier * scale, place.largest_multiplier * scale
+    return Place(place.position, place.length, *multipliers, 1.0), scale
+
+
 class Landscape(Protocol):
     """What the tuner may ask of the thing being trained. `examples` caps the data to use."""
 
-    count: int
+    @property
+    def count(self) -> int: ...
 
     def loss(self) -> float: ...
 
@@ -99,6 +117,7 @@ class Tuner:
         self._known_low = min_curvature or 0.0
         self._precision = precision
         self._plan: Plan | None = None
+        self.fewest_updates = 0.0  # between two checks of noisy cycles, once they are going well
 
     def start(self) -> None:
         loss = self._finite_loss()
@@ -121,6 +140,40 @@ class Tuner:
             self.landscape.keep()
         else:
             self.start()
+
+    def rebase(self, accepted_loss: float) -> None:
+        """Takes the kept weights' loss, when they or the data that judges them have changed."""
+        state = self._state
+        at_kept = state.current_loss == state.accepted_loss
+        state.accepted_loss = accepted_loss
+        state.current_loss = accepted_loss if at_kept else math.nan
+
+    def go_on(self) -> None:
+        """Begins another run on other batches, keeping what was learnt if their loss is alike."""
+        state, loss = self._state, self._finite_loss()
+        if abs(loss - state.accepted_loss) > self._batch_scale():
+            self.start()
+        else:
+            state.accepted_loss = state.current_loss = loss
+            state.updates, self._plan = 0, None
+            self.landscape.keep()
+
+    def expect_noise(self, examples: float | None) -> None:
+        """Says that gradients are noisy, and drops a plan that was made for exact ones."""
+        state, (fewest, most) = self._state, _NOISY_SAMPLE_RANGE
+        if state.exact:
+            state.exact, state.sample = False, int(min(max(examples or most, fewest), most))
+            state.current_loss, self._plan = math.nan, None
+
+    @property
+    def exact(self) -> bool:
+        return self._state.exact
+
+    @property
+    def is_near_check(self) -> bool:
+        """Whether the next call may compare a loss with the accepted one."""
+        plan = self._plan
+        return plan is None or self._state.position + 1 >= plan.cycle_length * plan.repeats
 
     @property
     def accepted_loss(self) -> float:
@@ -154,8 +207,7 @@ class Tuner:
             state.non_finite += _STUCK_AFTER if state.position == 1 else 1
             return self._reject(plan, math.inf)
         if state.position == 1 and self._learn_noise(loss, examples):
-            self._plan = None  # It was a plan for exact gradients.
-            state.current_loss = math.nan
+            self.expect_noise(examples)
             return None
         state.peak = max(state.peak, loss)
         abort = ExactPlanner.ABORT if state.exact else NoisyPlanner.ABORT
@@ -192,10 +244,7 @@ class Tuner:
     def _finite_loss(self) -> float:
         loss = self.landscape.loss()
         if not math.isfinite(loss):
-            raise ValueError(
-                "The loss must be finite before training; check the data and the weights for "
-                f"NaN and infinity. Received: loss={loss}"
-            )
+            raise LossNotFiniteError(loss)
         return loss
 
     def _set_plan(self, plan: Plan) -> None:
@@ -231,11 +280,7 @@ class Tuner:
         deviation = abs(loss - state.current_loss)
         state.noise += (deviation - state.noise) * (0.25 if state.noise else 1.0)
         partial = examples is not None and examples < 0.99 * self.landscape.count
-        if not state.exact or not (partial or deviation > _EXACT_TOLERANCE * self._scale()):
-            return False
-        fewest, most = _NOISY_SAMPLE_RANGE
-        state.exact, state.sample = False, int(min(max(examples or most, fewest), most))
-        return True
+        return state.exact and (partial or deviation > _EXACT_TOLERANCE * self._scale())
 
     def _is_acceptable(self, loss: float) -> bool:
         accepted = self._state.accepted_loss
@@ -261,7 +306,8 @@ class Tuner:
         if not state.exact:
             start = state.accepted_loss if math.isnan(state.current_loss) else state.current_loss
             # Check about once in each pass over the data, so that checks stay cheap.
-            updates = min(self.landscape.count / (state.batch or 1), state.total / _MIN_CHECKS)
+            updates = max(self.landscape.count / (state.batch or 1), self.fewest_updates)
+            updates = min(updates, state.total / _MIN_CHECKS)
             overshoot = (state.peak - start) / self._batch_scale()
             self._noisy.accept(overshoot, updates / NoisyPlanner.LENGTH)
         elif not last and state.updates < state.total:  # No cycle follows to use the product.

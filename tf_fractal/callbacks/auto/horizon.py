@@ -1,0 +1,40 @@
+"""How many updates a `fit` has left, as far as it is known."""
+
+import math
+from typing import Any
+
+
+class Horizon:
+    def __init__(self, params: dict[str, Any] | None, accumulation: int, execution: int) -> None:
+        self._params, self._accumulation, self._execution = params or {}, accumulation, execution
+        self.batches_per_epoch: int | None = self._params.get("steps")
+        self._epoch = self._done = self._seen_in_epoch = 0
+        self.batches_seen = 0
+
+    def begin_epoch(self, epoch: int) -> None:
+        # Data of unknown length shows it by ending, and Keras may round up to whole executions.
+        if self._done and (not self.batches_per_epoch or self._execution > 1):
+            self.batches_per_epoch = self._done
+        self._epoch, self._done, self._seen_in_epoch = epoch, 0, 0
+
+    def begin_batch(self, index: int) -> None:
+        self._done = index
+
+    def end_batch(self) -> None:
+        self._done += 1
+        self._seen_in_epoch += 1
+        self.batches_seen += 1
+
+    @property
+    def epoch_was_whole(self) -> bool:
+        """False if the run resumed within it, or if the monitor skipped a batch."""
+        return self._seen_in_epoch == max(self._done, self.batches_per_epoch or 0)
+
+    @property
+    def remaining(self) -> float:
+        batches, epochs = self.batches_per_epoch, self._params.get("epochs")
+        if not batches or not epochs:
+            return math.inf
+        # A custom loop that ends within an epoch says so in "total_steps".
+        total = self._params.get("total_steps", epochs * batches)
+        return (total - self._epoch * batches - self._done) // self._accumulation

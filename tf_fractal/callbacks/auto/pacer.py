@@ -1,0 +1,71 @@
+"""The rate for noisy, preconditioned gradients, and when to measure. It needs no model."""
+
+import dataclasses
+import math
+
+from tf_fractal.optimizers.knobs import K
+
+_WARM_UP = (4, 64)
+_LONGEST_WINDOW = 512
+_ALLOWED_RISE, _RUINOUS_RISE = 0.3, 3.0
+_RECOVERY = 1.25
+
+
+@dataclasses.dataclass
+class Pacer:
+    """The rate warms up, falls as one over the root of the updates, and ends at zero."""
+
+    lifetime: int = 0  # updates in all runs
+    updates: int = 0
+    due: int = 0  # the update of the next measurement
+    brake: float = 1.0
+    ceiling: float = 1.0  # that the brake may ease back to
+    window_total: float = 0.0
+    window_updates: int = 0
+    best_level: float = math.inf
+
+    def begin_run(self) -> None:
+        self.updates = self.due = self.window_updates = 0
+        self.window_total, self.best_level, self.ceiling = 0.0, math.inf, 1.0
+
+    def rate(self, remaining: float) -> float:
+        remaining = max(remaining, 1)
+        total = self.updates + remaining
+        warm_up = min(max(K["warm"] * total, _WARM_UP[0]), _WARM_UP[1])
+        shape = min(1.0, (self.updates + 1) / warm_up)
+        if total < math.inf:
+            shape *= (remaining / total) ** K["decay"]
+        return K["rate"] * self.brake * shape / math.sqrt(1 + self.lifetime / K["t0"])
+
+    def observe(self, loss: float) -> None:
+        self.lifetime, self.updates = self.lifetime + 1, self.updates + 1
+        self.window_total, self.window_updates = self.window_total + loss, self.window_updates + 1
+
+    def close_window(self) -> tuple[float, bool]:
+        """Returns the mean loss since the last measurement, and whether that is suspiciously high."""
+        self.due = min(
+            max(self.updates + 1, math.ceil(K["growth"] * self.updates)),
+            self.updates + _LONGEST_WINDOW,
+        )
+        level = self.window_total / self.window_updates if self.window_updates else math.nan
+        self.window_total, self.window_updates = 0.0, 0
+        is_high = level - self.best_level > abs(self.best_level)
+        self.best_level = min(self.best_level, level)
+        return level, is_high
+
+    def judge(self, loss: float, earlier: float) -> str:
+        """Takes the losses of the present weights and of earlier ones, on the same new batch."""
+        rise = (loss - earlier) / max(abs(earlier), 1e-30)
+        if rise <= _ALLOWED_RISE:
+            return "accepted"
+        # Around a minimum, the rise goes with the square of the rate.
+        self.brake *= (
+            max(0.1, 0.8 * math.sqrt(_ALLOWED_RISE / rise)) if math.isfinite(rise) else 0.1
+        )
+        return "second_chance" if rise < _RUINOUS_RISE else "rejected"
+
+    def ease(self) -> None:
+        self.brake = min(self.ceiling, _RECOVERY * self.brake)
+
+    def blow_up(self) -> None:
+        self.brake = self.ceiling = self.brake / 2
