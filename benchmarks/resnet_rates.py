@@ -1,32 +1,94 @@
-"""Constant, fractal and automatic rates on a width-8 ResNet and a 10,000-image CIFAR-10 subset."""
+"""Tuned rivals against the untuned runs, on a width-8 ResNet and a 10,000-image CIFAR-10 subset.
 
-from collections.abc import Iterator
+Each finished run is kept under `runs/resnet_rates`, so the benchmark goes on where it stopped.
+Delete a run's file to measure it again.
+"""
+
+import json
+import pathlib
+import sys
+import time
 from typing import Any
 
+import numpy as np
 from matplotlib.figure import Figure
 
 from benchmarks import common
 
 FLAGS: dict[str, Any] = {"width": 8, "batch_size": 400, "steps": 72, "strategy": "none"}
-GRIDS = {"constant": (0.1, 0.3, 0.9), "fractal": (0.02, 0.06, 0.18), "auto": (1.0,)}
+SEEDS = (0, 1, 2)
+KEPT = pathlib.Path("runs/resnet_rates")
+GRID_FACTOR = 3
+
+# A method's optimizer, its schedule, and the rate at which its search starts, if it has one.
+METHODS = {
+    "Constant SGD": ("sgd", "constant", 0.9),
+    "The paper's schedule": ("sgd", "fractal", 0.06),
+    "Nesterov momentum": ("nesterov", "constant", 0.1),
+    "Adam": ("adam", "constant", 0.009),
+    "Auto, plain SGD": ("sgd", "auto", None),
+    "Auto, preconditioned": ("preconditioned", "auto", None),
+}
 
 
-def rows(figure: Figure) -> Iterator[list[object]]:
-    axes = figure.subplots(1, len(GRIDS), sharey=True)
-    axes[0].set(ylabel="batch loss", ylim=(1, 3))
-    for ax, (schedule, grid) in zip(axes, GRIDS.items(), strict=True):
-        for rate in grid:
-            result, monitor = common.train("resnet", schedule=schedule, learning_rate=rate, **FLAGS)
-            shown = "measured" if schedule == "auto" else rate
-            ax.plot(monitor.history["loss"], linewidth=0.9, label=shown)
-            loss = "diverged" if result["diverged"] else f"{result['train_loss']:.3f}"
-            yield [schedule, shown, loss, f"{result['test_accuracy']:.1%}"]
-        ax.set(title=schedule, xlabel="update")
-        ax.legend(title="base rate", fontsize=8)
+def measure(optimizer: str, schedule: str, rate: float | None, seed: int) -> dict[str, Any]:
+    flags = {**FLAGS, "optimizer": optimizer, "schedule": schedule, "seed": seed}
+    if rate is not None:
+        flags["learning_rate"] = rate
+    start = time.process_time()
+    result, monitor = common.train("resnet", **flags)
+    seconds = time.process_time() - start
+    return {**result, "cpu_seconds": seconds, "losses": monitor.history["loss"].tolist()}
+
+
+def run(optimizer: str, schedule: str, rate: float | None, seed: int) -> dict[str, Any]:
+    path = KEPT / f"{optimizer}-{schedule}-{rate}-{seed}.json"
+    if not path.exists():
+        result = common.in_new_process(measure, optimizer, schedule, rate, seed)
+        KEPT.mkdir(parents=True, exist_ok=True)
+        path.write_text(json.dumps(result))
+    return json.loads(path.read_text())
+
+
+def search(optimizer: str, schedule: str, start: float) -> dict[float, float]:
+    """Returns the first seed's test accuracy by rate, on a grid grown until its best is inside."""
+    scores: dict[float, float] = {}
+    best = start
+    while True:
+        around = (float(f"{best * GRID_FACTOR**power:.3g}") for power in (0, -1, 1))
+        wanted = [rate for rate in around if not np.isclose(rate, list(scores), rtol=0.05).any()]
+        if not wanted:
+            return dict(sorted(scores.items()))
+        for rate in wanted:
+            scores[rate] = run(optimizer, schedule, rate, SEEDS[0])["test_accuracy"]
+        best = max(scores, key=scores.__getitem__)
+
+
+def row(name: str, ax: Any) -> list[str]:
+    optimizer, schedule, start = METHODS[name]
+    scores = {} if start is None else search(optimizer, schedule, start)
+    best = max(scores, key=scores.__getitem__, default=None)
+    runs = [run(optimizer, schedule, best, seed) for seed in SEEDS]
+    ax.plot(np.median([r["losses"] for r in runs if not r["diverged"]], axis=0), label=name)
+    accuracies = [result["test_accuracy"] for result in runs]
+    return [
+        name,
+        ", ".join(f"**{rate}**" if rate == best else str(rate) for rate in scores) or "none",
+        f"{np.mean(accuracies):.1%}",
+        ", ".join(f"{100 * accuracy:.1f}" for accuracy in accuracies),
+        f"{np.mean([result['cpu_seconds'] for result in runs]):.0f}",
+    ]
+
+
+def main(names: list[str]) -> None:
+    figure = Figure(figsize=(7, 4), layout="constrained")
+    ax = figure.subplots()
+    header = ["Method", "Rates tried", "Test accuracy", "By seed", "CPU seconds a run"]
+    common.print_table(header, (row(name, ax) for name in names))
+    ax.set(xlabel="update", ylabel="batch loss, median of the seeds", ylim=(None, 2.8))
+    ax.legend(fontsize=8, ncols=2)
+    figure.savefig(common.IMAGES / "resnet_rates.png", dpi=100)
 
 
 if __name__ == "__main__":
-    picture = Figure(figsize=(10, 3.4), layout="constrained")
-    header = ["Schedule", "Base rate", "Training loss", "Test accuracy"]
-    common.print_table(header, rows(picture))
-    picture.savefig(common.IMAGES / "resnet_rates.png", dpi=100)
+    main(sys.argv[1:] or list(METHODS))

@@ -16,7 +16,6 @@ from tf_fractal import theory
 
 Floats = NDArray[np.float64]
 
-WORKDIR = pictures.define_workdir("counterexamples")
 WINDOW = 0.05  # how far from the passcode a rate may be
 
 
@@ -103,11 +102,12 @@ def combination_lock(path: pathlib.Path) -> None:
     pictures.save(figure, path)
 
 
-def main(_: list[str]) -> None:
-    workdir = pictures.make_workdir(WORKDIR.value)
+def main(folder: str) -> None:
+    workdir = pictures.make_workdir(folder)
     for experiment in (log_cosh, spiky, combination_lock):
         experiment(workdir / f"{experiment.__name__}.png")
 
 
 if __name__ == "__main__":
-    app.run(main)
+    flag = pictures.define_workdir("counterexamples")
+    app.run(lambda _: main(flag.value))

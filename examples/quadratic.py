@@ -16,7 +16,6 @@ from tf_fractal import theory
 
 Floats = NDArray[np.float64]
 
-WORKDIR = pictures.define_workdir("quadratic")
 SIZE, LOW, HIGH, LENGTH = 100, 0.2, 2.2, 32
 NOISE_VARIANCE = 0.0005
 
@@ -121,11 +120,12 @@ def rivals(path: pathlib.Path) -> None:
     pictures.save(figure, path)
 
 
-def main(_: list[str]) -> None:
-    workdir = pictures.make_workdir(WORKDIR.value)
+def main(folder: str) -> None:
+    workdir = pictures.make_workdir(folder)
     for experiment in (orderings, overestimates, rivals):
         experiment(workdir / f"{experiment.__name__}.png")
 
 
 if __name__ == "__main__":
-    app.run(main)
+    flag = pictures.define_workdir("quadratic")
+    app.run(lambda _: main(flag.value))

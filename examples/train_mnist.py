@@ -1,4 +1,4 @@
-"""Trains on MNIST. The defaults are the paper's logistic regression, or its small CNN."""
+"""Trains on MNIST, or your own images. The defaults are the paper's logistic regression or CNN."""
 
 import pathlib
 import sys
@@ -10,8 +10,13 @@ sys.path.insert(0, str(pathlib.Path(__file__).resolve().parent.parent))
 from examples.training import cli
 
 MODELS = ("logistic", "cnn")
-MODEL = flags.DEFINE_enum("model", "logistic", MODELS, "The experiment, which sets the defaults.")
-cli.define_flags(*MODELS)
+
+
+def main() -> None:
+    model = flags.DEFINE_enum("model", "logistic", MODELS, "The model, which sets the defaults.")
+    cli.define_flags(*MODELS)
+    app.run(lambda argv: cli.run(argv, model.value))
+
 
 if __name__ == "__main__":
-    app.run(lambda argv: cli.run(argv, MODEL.value))
+    main()

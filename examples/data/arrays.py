@@ -8,31 +8,38 @@ from numpy.typing import NDArray
 
 from examples import UsageError
 
-CLASSES = 10
-MIN_SIDE = 6  # The small CNN's convolutions and pooling leave nothing of a smaller image.
+CLASSES = 10  # in MNIST and in CIFAR-10
+_CHANNELS = (1, 3, 4)  # grey, colour, and colour with transparency
 
 
-def images(name: str, array: NDArray[Any], channels: int) -> NDArray[Any]:
+def images(name: str, array: NDArray[Any], channels: int | None = None) -> NDArray[Any]:
     """Returns channels-last images: uint8, or float32 in 0–1 if uint8 would round them."""
     if array.dtype.kind not in "buif":
         raise UsageError(f"{name} must hold numbers. Its dtype is {array.dtype}.")
     if not array.size:
         raise UsageError(f"{name} must not be empty. Its shape is {array.shape}.")
-    return np.ascontiguousarray(_channels_last(name, _pixels(name, array), channels))
+    result = _channels_last(name, _pixels(name, array))
+    if result.shape[3] == 4:
+        print(f"Reading the fourth channel of {name} as opacity, on white.")
+        result = _on_white(result)
+    if channels not in (None, result.shape[3]):
+        raise UsageError(f"{name} must have {channels} channel(s). Its shape is {array.shape}.")
+    return np.ascontiguousarray(result)
 
 
-def labels(name: str, array: NDArray[Any]) -> NDArray[np.int32]:
-    if array.dtype.kind in "US":
+def labels(name: str, array: NDArray[Any]) -> NDArray[Any]:
+    """Returns a vector of numbers or of text."""
+    if array.dtype.kind == "S":
         try:
-            array = array.astype(np.float64)
-        except ValueError as error:
-            raise UsageError(f"{name} must hold labels from 0 to {CLASSES - 1}: {error}.") from None
-    if array.dtype.kind not in "buif":
-        raise UsageError(f"{name} must hold numbers. Its dtype is {array.dtype}.")
+            array = np.char.decode(array, "utf-8")
+        except UnicodeDecodeError as error:
+            raise UsageError(f"{name} must hold UTF-8 text. It has {error.object!r}.") from None
+    if array.dtype.kind not in "buifU":
+        raise UsageError(f"{name} must hold numbers or text. Its dtype is {array.dtype}.")
     if array.ndim == 3 and array.shape[1] == 1:  # One-hot codes of a column.
         array = array[:, 0]
     if array.ndim == 2 and array.shape[1] > 1 and _is_one_hot(array).all():
-        array = array.argmax(1)
+        array = array.astype(np.float32).argmax(1)
     elif array.ndim == 2 and 1 in array.shape:
         array = array.ravel()
     elif array.ndim == 2 and array.size:
@@ -42,17 +49,18 @@ def labels(name: str, array: NDArray[Any]) -> NDArray[np.int32]:
         )
     if array.ndim != 1:
         raise UsageError(f"{name} must hold one label for each image. Its shape is {array.shape}.")
-    bad = np.flatnonzero(~np.isin(array, np.arange(CLASSES)))
-    if bad.size:
+    missing = np.flatnonzero(array == "" if array.dtype.kind == "U" else ~np.isfinite(array))
+    if missing.size:
         raise UsageError(
-            f"{name} has a label out of range: labels must be whole numbers from 0 to "
-            f"{CLASSES - 1}, and {name}[{bad[0]}] is {array[bad[0]]}."
+            f"{name} must have a label for every image. "
+            f"{name}[{missing[0]}] is {array[missing[0]].item()!r}."
         )
-    return array.astype(np.int32)
+    return array
 
 
 def _is_one_hot(array: NDArray[Any]) -> NDArray[np.bool_]:
-    return ((array == 1).sum(1) == 1) & ((array != 0).sum(1) == 1)
+    one, zero = (["1", "1.0"], ["0", "0.0"]) if array.dtype.kind == "U" else ([1], [0])
+    return (np.isin(array, one).sum(1) == 1) & (np.isin(array, zero).sum(1) == array.shape[1] - 1)
 
 
 def _pixels(name: str, array: NDArray[Any]) -> NDArray[Any]:
@@ -76,26 +84,28 @@ def _pixels(name: str, array: NDArray[Any]) -> NDArray[Any]:
     return levels / 255
 
 
-def _channels_last(name: str, array: NDArray[Any], channels: int) -> NDArray[Any]:
-    shape = array.shape
+def _channels_last(name: str, array: NDArray[Any]) -> NDArray[Any]:
     if array.ndim == 2:
-        side = math.isqrt(shape[1] // channels)
-        if side >= MIN_SIDE and side * side * channels == shape[1]:
-            array = _unflatten(array, side, channels)
-    elif array.ndim == 3:
-        array = array[..., None]
-    elif array.ndim == 4 and shape[1] == channels != shape[3]:
-        array = np.moveaxis(array, 1, 3)
-    if (
-        array.ndim != 4
-        or array.shape[3] != channels
-        or not MIN_SIDE <= array.shape[1] == array.shape[2]
-    ):
-        raise UsageError(
-            f"{name} must hold square images of {channels} channel(s), at least {MIN_SIDE} pixels "
-            f"wide: flat, channels first or channels last. Its shape is {shape}."
-        )
-    return array
+        for channels in (1, 3):  # No length is both a square and three times one.
+            side = math.isqrt(array.shape[1] // channels)
+            if side > 1 and side * side * channels == array.shape[1]:
+                return _unflatten(array, side, channels)
+    if array.ndim == 3:
+        return array[..., None]
+    if array.ndim == 4 and array.shape[3] in _CHANNELS:
+        return array
+    if array.ndim == 4 and array.shape[1] in _CHANNELS:
+        return np.moveaxis(array, 1, 3)
+    raise UsageError(
+        f"{name} must have the shape (images, height, width), with 1, 3 or 4 channels first or "
+        f"last if any. Only square images may be flat. Its shape is {array.shape}."
+    )
+
+
+def _on_white(array: NDArray[Any]) -> NDArray[Any]:
+    white = np.float32(255 if array.dtype == np.uint8 else 1)
+    blend = white - (white - array[..., :3]) * (array[..., 3:] / white)
+    return np.rint(blend).astype(np.uint8) if array.dtype == np.uint8 else blend
 
 
 def _unflatten(array: NDArray[Any], side: int, channels: int) -> NDArray[Any]:

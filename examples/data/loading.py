@@ -1,18 +1,17 @@
 """The one data loader of both trainers."""
 
-import hashlib
-from typing import Any, NamedTuple, Protocol
+import dataclasses
+from typing import Any, Protocol
 
 from numpy.typing import NDArray
 
 from examples import UsageError
-from examples.data import arrays, npz
-
-_CHANNELS = {"mnist": 1, "cifar10": 3}
+from examples.data import arrays, classes, folder, npz, tfds_source
+from examples.data.splits import Split, Splits
 
 
 class Source(Protocol):
-    """The settings that say where the data is."""
+    """The settings that say which data to load."""
 
     @property
     def dataset(self) -> str: ...
@@ -20,51 +19,48 @@ class Source(Protocol):
     def data_dir(self) -> str | None: ...
     @property
     def data_file(self) -> str | None: ...
-
-
-class Split(NamedTuple):
-    images: NDArray[Any]
-    labels: NDArray[Any]
-
-
-class Splits(NamedTuple):
-    train: Split
-    test: Split
-
-    def fingerprint(self) -> str:
-        """Identifies the training data, wherever and however it was saved."""
-        digest = hashlib.sha256(self.train.images.data)
-        digest.update(self.train.labels.data)
-        return digest.hexdigest()[:16]
+    @property
+    def image_dir(self) -> str | None: ...
+    @property
+    def image_size(self) -> int | None: ...
+    @property
+    def seed(self) -> int: ...
 
 
 def load(settings: Source) -> Splits:
     try:
+        if settings.image_dir is not None:
+            source = f"--image_dir={settings.image_dir!r}"
+            return folder.read(settings.image_dir, settings.image_size, settings.seed)
         if settings.data_file is not None:
             source = f"--data_file={settings.data_file!r}"
-            raw = npz.read(settings.data_file)
-        else:
-            from examples.data import tfds_source
-
-            source = f"tensorflow-datasets' {settings.dataset}"
-            raw = tfds_source.read(settings.dataset, settings.data_dir)
-        train, test = (_split(raw, name, _CHANNELS[settings.dataset]) for name in ("train", "test"))
-        if train.images.shape[1:] != test.images.shape[1:]:
-            raise UsageError(
-                "x_train and x_test must have images of one shape. "
-                f"They have {train.images.shape[1:]} and {test.images.shape[1:]}."
-            )
+            return _from_arrays(npz.read(settings.data_file))
+        source = f"tensorflow-datasets' {settings.dataset}"
+        raw = tfds_source.read(settings.dataset, settings.data_dir)
+        splits = _from_arrays(raw)
+        names = tuple(str(raw["class_names"][int(label)]) for label in splits.class_names)
+        return dataclasses.replace(splits, class_names=names)
     except UsageError as error:
         raise UsageError(f"{source}: {error}") from None
-    return Splits(train, test)
 
 
-def _split(raw: dict[str, NDArray[Any]], name: str, channels: int) -> Split:
-    images = arrays.images(f"x_{name}", raw[f"x_{name}"], channels)
+def _from_arrays(raw: dict[str, NDArray[Any]]) -> Splits:
+    (x_train, y_train), (x_test, y_test) = _pair(raw, "train"), _pair(raw, "test")
+    if x_train.shape[1:] != x_test.shape[1:]:
+        raise UsageError(
+            "x_train and x_test must have images of one shape. "
+            f"They have {x_train.shape[1:]} and {x_test.shape[1:]}."
+        )
+    names, y_train, y_test = classes.encode(y_train, y_test)
+    return Splits(Split(x_train, y_train), Split(x_test, y_test), names)
+
+
+def _pair(raw: dict[str, NDArray[Any]], name: str) -> tuple[NDArray[Any], NDArray[Any]]:
+    images = arrays.images(f"x_{name}", raw[f"x_{name}"])
     labels = arrays.labels(f"y_{name}", raw[f"y_{name}"])
     if len(images) != len(labels):
         raise UsageError(
             f"x_{name} and y_{name} must have one length. "
             f"They have {len(images)} images and {len(labels)} labels."
         )
-    return Split(images, labels)
+    return images, labels

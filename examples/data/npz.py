@@ -62,7 +62,7 @@ def _declared_bytes(archive: zipfile.ZipFile, member: str) -> int:
     if dtype.hasobject:
         raise UsageError(
             f"{member.removesuffix('.npy')!r} is a pickled object array, which is never loaded "
-            "because it can run code. Save it with a numeric dtype."
+            "because it can run code. Save it with a numeric dtype, or names with .astype(str)."
         )
     return abs(math.prod(shape)) * max(dtype.itemsize, 1)
 

@@ -7,12 +7,13 @@ import urllib.error
 import urllib.request
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
-from examples import UsageError
+from examples import UsageError, locks
 
 _TIMEOUT_SECONDS = 10
-_ADVICE = "Pass a .npz file as --data_file, or a prepared copy's directory as --data_dir."
+_ADVICE = "Pass --data_file or --image_dir, or a prepared copy's directory as --data_dir."
 
 
 def read(name: str, data_dir: str | None) -> dict[str, NDArray[Any]]:
@@ -24,8 +25,8 @@ def read(name: str, data_dir: str | None) -> dict[str, NDArray[Any]]:
         raise UsageError(f"install the `examples` extra ({error}). {_ADVICE}") from None
     # TFDS has no common base for its network, checksum and file errors.
     try:
-        builder = _prepared(tfds, name, root) or _download(tfds, name, root)
-        raw = {}
+        builder = _prepared(tfds, name, root) or _prepare_once(tfds, name, root)
+        raw = {"class_names": np.array(builder.info.features["label"].names)}
         for split in ("train", "test"):
             tensors = builder.as_dataset(split, batch_size=-1, as_supervised=False)
             raw[f"x_{split}"], raw[f"y_{split}"] = (
@@ -46,6 +47,18 @@ def _prepared(tfds: Any, name: str, root: str) -> Any:
     if not folders:
         return None
     return tfds.builder_from_directory(max(folders, key=lambda f: tfds.core.Version(f.name)))
+
+
+def _prepare_once(tfds: Any, name: str, root: str) -> Any:
+    """Of the workers that share `root`, one downloads. TFDS itself takes no lock."""
+    if "://" in root:  # A bucket has no locks.
+        return _download(tfds, name, root)
+    os.makedirs(root, exist_ok=True)
+    with open(os.path.join(root, f".{name}.lock"), "a") as lock:
+        if not locks.acquire(lock, wait=False):
+            print(f"Waiting for another process to prepare {name} in {root!r}.", flush=True)
+            locks.acquire(lock, wait=True)
+        return _prepared(tfds, name, root) or _download(tfds, name, root)
 
 
 def _download(tfds: Any, name: str, root: str) -> Any:

@@ -1,5 +1,7 @@
 """The trainers' flags and exit statuses."""
 
+import io
+import os
 import sys
 from collections.abc import Sequence
 from typing import Any
@@ -17,6 +19,8 @@ EXIT_USAGE, EXIT_DIVERGED, EXIT_INTERRUPTED = 1, 3, 130
 _FLAGS: dict[str, tuple[Any, str]] = {
     "data_dir": (str, "tensorflow-datasets' directory."),
     "data_file": (str, "A .npz file with x_train, y_train, x_test and y_test, to use instead."),
+    "image_dir": (str, "A folder of pictures with one subfolder for each class, to use instead."),
+    "image_size": (int, "The longer side to which --image_dir is scaled; by default at most 64."),
     "workdir": (str, "For logs, checkpoints and results; by default, under runs/. Resumes."),
     "schedule": (settings.SCHEDULES, "What multiplies the learning rate."),
     "learning_rate": (float, "The base rate."),
@@ -31,7 +35,10 @@ _FLAGS: dict[str, tuple[Any, str]] = {
     "optimizer": (settings.OPTIMIZERS, "Use the last two with --schedule=constant, as baselines."),
     "momentum": (float, "By default 0 for sgd, and 0.9 for nesterov and for Adam's beta_1."),
     "batch_size": (int, "Examples in an update, over all replicas; logistic takes all by default."),
-    "micro_batch_size": (int, "The most examples that a replica holds at once."),
+    "micro_batch_size": (
+        int,
+        "The most examples that a replica holds at once; by default, what fits.",
+    ),
     "epochs": (int, "Passes over the data."),
     "steps": (int, "Updates to make; overrides --epochs."),
     "seed": (int, "Fixes the initial weights, the data order and dropout."),
@@ -39,6 +46,7 @@ _FLAGS: dict[str, tuple[Any, str]] = {
     "cpu_replicas": (int, "Mirror over this many logical CPUs instead."),
     "mixed_precision": (bool, "Compute in float16, with loss scaling."),
     "jit_compile": (bool, "Compile the gradient with XLA."),
+    "deterministic": (bool, "Use only kernels that repeat exactly, which are slower."),
 }
 _DEFINE: dict[type, Any] = {
     str: flags.DEFINE_string,
@@ -50,7 +58,7 @@ _DEFINE: dict[type, Any] = {
 
 def define_flags(*models: str) -> None:
     """Defines the shared flags. Each is None until given, since defaults follow the model."""
-    flags.FLAGS.set_default("verbosity", logging.WARNING)
+    logging.set_verbosity(logging.WARNING)
     for name, (kind, text) in _FLAGS.items():
         defaults = {model: getattr(settings.paper_settings(model), name) for model in models}
         shown = {model: value for model, value in defaults.items() if value is not None}
@@ -67,6 +75,8 @@ def define_flags(*models: str) -> None:
 
 def run(argv: Sequence[str], model: str, **extra: Any) -> int:
     """Trains as the flags say, and returns the exit status."""
+    if isinstance(sys.stdout, io.TextIOWrapper):  # Its encoding may lack a path's letters.
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         if len(argv) > 1:
             raise UsageError(f"Every argument must be a flag. Received: {argv[1]!r}")
@@ -82,6 +92,8 @@ def run(argv: Sequence[str], model: str, **extra: Any) -> int:
 
 
 def _train(chosen: Settings) -> int:
+    if chosen.deterministic:  # oneDNN rounds differently each run, and is chosen at import.
+        os.environ["TF_ENABLE_ONEDNN_OPTS"] = "0"
     # A bad file is refused before TensorFlow takes its seconds to load.
     splits = loading.load(chosen) if chosen.data_file else None
     from examples.training import trainer

@@ -10,40 +10,49 @@ from examples.training.settings import Settings
 
 # Pixel means and standard deviations of the two training sets.
 _MNIST_MOMENTS, _CIFAR_MOMENTS = (0.1307, 0.3081), (0.4734, 0.2516)
+_SMALLEST_UNPADDED_SIDE = 6  # The CNN's convolutions and pooling leave nothing of less.
 
 
-def build(settings: Settings, shape: tuple[int, ...]) -> keras.Model:
+def build(
+    settings: Settings,
+    shape: tuple[int, ...],
+    classes: int = CLASSES,
+    dropout: type[layers.Dropout] = layers.Dropout,
+) -> keras.Model:
     if settings.model == "resnet":
-        return resnet(shape, settings.width)
-    return {"logistic": logistic, "cnn": cnn}[settings.model](shape)
+        return resnet(shape, settings.width, classes)
+    return cnn(shape, classes, dropout) if settings.model == "cnn" else logistic(shape, classes)
 
 
-def logistic(shape: tuple[int, ...]) -> keras.Model:
+def logistic(shape: tuple[int, ...], classes: int = CLASSES) -> keras.Model:
     """Starts from zero, with ½·10⁻³‖w‖² over weights and biases."""
     penalty = keras.regularizers.L2(5e-4)
     dense = layers.Dense(
-        CLASSES, kernel_initializer="zeros", kernel_regularizer=penalty, bias_regularizer=penalty
+        classes, kernel_initializer="zeros", kernel_regularizer=penalty, bias_regularizer=penalty
     )
     return keras.Sequential([keras.Input(shape), layers.Flatten(), dense], name="logistic")
 
 
-def cnn(shape: tuple[int, ...]) -> keras.Model:
+def cnn(
+    shape: tuple[int, ...], classes: int = CLASSES, dropout: type[layers.Dropout] = layers.Dropout
+) -> keras.Model:
+    padding = "valid" if min(shape[:2]) >= _SMALLEST_UNPADDED_SIDE else "same"
     stack = [
         keras.Input(shape),
         _standardise(*_MNIST_MOMENTS),
-        layers.Conv2D(32, 3, activation="relu", kernel_initializer=_initializer()),
-        layers.Conv2D(64, 3, activation="relu", kernel_initializer=_initializer()),
-        layers.MaxPooling2D(),
-        layers.Dropout(0.25),
+        layers.Conv2D(32, 3, padding=padding, activation="relu", kernel_initializer=_initializer()),
+        layers.Conv2D(64, 3, padding=padding, activation="relu", kernel_initializer=_initializer()),
+        layers.MaxPooling2D(padding=padding),
+        dropout(0.25),
         layers.Flatten(),
         layers.Dense(128, activation="relu", kernel_initializer=_initializer()),
-        layers.Dropout(0.5),
-        layers.Dense(CLASSES, kernel_initializer=_initializer(), dtype="float32"),
+        dropout(0.5),
+        layers.Dense(classes, kernel_initializer=_initializer(), dtype="float32"),
     ]
     return keras.Sequential(stack, name="cnn")
 
 
-def resnet(shape: tuple[int, ...], width: int) -> keras.Model:
+def resnet(shape: tuple[int, ...], width: int, classes: int = CLASSES) -> keras.Model:
     """The pre-activation ResNet-18, at `width` 64."""
     inputs = keras.Input(shape)
     x = _convolve(_standardise(*_CIFAR_MOMENTS)(inputs), width)
@@ -51,7 +60,7 @@ def resnet(shape: tuple[int, ...], width: int) -> keras.Model:
         x = _block(x, width << stage, stride=2 if stage else 1)
         x = _block(x, width << stage, stride=1)
     x = layers.GlobalAveragePooling2D()(_activate(x))
-    logits = layers.Dense(CLASSES, kernel_initializer=_initializer(), dtype="float32")(x)
+    logits = layers.Dense(classes, kernel_initializer=_initializer(), dtype="float32")(x)
     return keras.Model(inputs, logits, name="resnet")
 
 

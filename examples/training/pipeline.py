@@ -1,12 +1,14 @@
 """The input pipeline. Which examples an update sees depends only on the seed and its number."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import tensorflow as tf
+from numpy.typing import NDArray
 
-from examples.data.loading import Split
+from examples.data.disk import DiskImages
+from examples.data.splits import Split
 from examples.training.cluster import Cluster
 from examples.training.settings import Settings
 from examples.training.step import as_float
@@ -19,20 +21,30 @@ def without_autotuning(dataset: tf.data.Dataset) -> tf.data.Dataset:
     return dataset.with_options(options)
 
 
+def _reader(images: NDArray[Any] | DiskImages) -> Callable[[tf.Tensor], tf.Tensor]:
+    if isinstance(images, DiskImages):
+        return lambda rows: tf.ensure_shape(
+            tf.numpy_function(images.__getitem__, [rows], tf.uint8, stateful=False),
+            (None, *images.shape[1:]),
+        )
+    in_memory = tf.constant(images)
+    return lambda rows: tf.gather(in_memory, rows)
+
+
 class Pipeline:
-    """Keeps the images in host memory as uint8, and prefetches each replica's share of a batch."""
+    """Prefetches each replica's share of a batch, from host memory or from disk."""
 
     def __init__(self, split: Split, settings: Settings, cluster: Cluster) -> None:
         self._count = len(split.labels)
-        self.batch_size = min(settings.batch_size or self._count, self._count)
+        self.batch_size = settings.batch_size_for(self._count)
         self.steps_per_epoch = math.ceil(self._count / self.batch_size)
         self.last_batch_size = self._count - (self.steps_per_epoch - 1) * self.batch_size
         self._settings, self._cluster = settings, cluster
         with tf.device("/cpu:0"):
-            self._images, self._labels = tf.constant(split.images), tf.constant(split.labels)
+            self._images_at, self._labels = _reader(split.images), tf.constant(split.labels)
 
     def batches(self, first_step: int) -> Iterator[Any]:
-        """Yields (images, labels, size of the whole batch), without end."""
+        """Yields (images, labels) for each replica, without end."""
         distributed = self._cluster.strategy.distribute_datasets_from_function(
             lambda context: without_autotuning(self._dataset(context, first_step)),
             tf.distribute.InputOptions(experimental_fetch_to_device=self._cluster.uses_gpus),
@@ -45,18 +57,16 @@ class Pipeline:
         first = context.input_pipeline_id * local
 
         def shares(rows: tf.Tensor) -> tf.data.Dataset:
-            size = tf.size(rows, tf.int64)
-            return tf.data.Dataset.range(first, first + local).map(
-                lambda replica: (rows[replica::replicas], size)
-            )
+            own = tf.data.Dataset.range(first, first + local)
+            return own.map(lambda replica: rows[replica::replicas])
 
-        def gather(rows: tf.Tensor, size: tf.Tensor) -> tuple[tf.Tensor, ...]:
-            return tf.gather(self._images, rows), tf.gather(self._labels, rows), size
+        def gather(rows: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+            return self._images_at(rows), tf.gather(self._labels, rows)
 
         if self.steps_per_epoch == 1 and self._settings.micro_batch_size is None:
             # Every update sees the same pixels, so convert them once.
             once = shares(tf.range(self._count, dtype=tf.int64)).map(gather)
-            return once.map(lambda images, *rest: (as_float(images), *rest)).cache().repeat()
+            return once.map(lambda images, labels: (as_float(images), labels)).cache().repeat()
         epoch, offset = divmod(first_step, self.steps_per_epoch)
         rows = tf.data.Dataset.counter(epoch).flat_map(self._epoch_rows).skip(offset)
         return rows.flat_map(shares).map(gather).prefetch(local)

@@ -2,6 +2,7 @@
 
 import io
 import os
+from collections.abc import Iterable
 from typing import Any
 
 import keras
@@ -9,13 +10,14 @@ import tensorflow as tf
 from matplotlib.figure import Figure
 
 import tf_fractal
-from examples.data.loading import Split
+from examples.data.splits import Split
+from examples.training import classifier
 from examples.training.step import TrainingModel
 from examples.training.workdir import Workdir, write_atomically
 
 
 def evaluate(
-    model: TrainingModel, splits: tuple[Split, ...], chunk: int
+    model: TrainingModel, splits: Iterable[Split], chunk: int
 ) -> list[tuple[float, float]]:
     """Returns each split's whole objective and accuracy, in inference mode."""
 
@@ -53,5 +55,5 @@ def save_plot(workdir: Workdir, monitor: tf_fractal.InstabilityMonitor, title: s
 
 def save_network(workdir: Workdir, network: keras.Model) -> None:
     partial = workdir.path / "model.partial.keras"
-    network.save(partial)
+    classifier.build(network).save(partial)
     os.replace(partial, workdir.path / "model.keras")

@@ -18,6 +18,7 @@ _RANGES = {
     "cpu_replicas": (1, 64),
     "width": (1, 1024),
     "micro_batch_size": (1, 2**31 - 1),
+    "image_size": (1, 4096),
 }
 
 
@@ -51,14 +52,24 @@ class Settings:
     micro_batch_size: int | None = None
     mixed_precision: bool = False
     jit_compile: bool = False
+    image_dir: str | None = None
+    image_size: int | None = None
+    deterministic: bool = False
 
     def __post_init__(self) -> None:
         for name, (low, high) in _RANGES.items():
             if (value := getattr(self, name)) is not None and not low <= value <= high:
                 raise UsageError(f"--{name} must be from {low} to {high}. Received: {value}")
-        for name in ("data_dir", "data_file", "workdir"):
+        for name in ("data_dir", "data_file", "image_dir", "workdir"):
             if getattr(self, name) == "":
                 raise UsageError(f"--{name} must be a path. Received an empty one.")
+        if self.image_dir is not None and self.data_file is not None:
+            raise UsageError(
+                "Give --image_dir or --data_file, not both. "
+                f"Received: --image_dir={self.image_dir!r} --data_file={self.data_file!r}"
+            )
+        if self.image_size is not None and self.image_dir is None:
+            raise UsageError(f"--image_size={self.image_size} applies only to --image_dir.")
         if not 0 < self.learning_rate < math.inf:
             raise UsageError(
                 f"--learning_rate must be positive and finite. Received: {self.learning_rate}"
@@ -80,6 +91,9 @@ class Settings:
     @property
     def dataset(self) -> str:
         return "cifar10" if self.model == "resnet" else "mnist"
+
+    def batch_size_for(self, examples: int) -> int:
+        return min(self.batch_size or examples, examples)
 
 
 PAPER: dict[str, dict[str, Any]] = {

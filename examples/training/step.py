@@ -6,6 +6,7 @@ from typing import Any
 import keras
 import tensorflow as tf
 
+from examples.training import dropout
 from examples.training.settings import Settings
 
 
@@ -34,21 +35,24 @@ class TrainingModel(keras.Model):
             return
         strategy, train_step = self.distribute_strategy, self.train_step
 
-        @tf.function(autograph=False)
-        def train_function(iterator: Iterator[Any]) -> dict[str, tf.Tensor]:
-            logs = strategy.run(train_step, args=(next(iterator),))
+        @tf.function(autograph=False, reduce_retracing=True)
+        def train_on(shares: Any) -> dict[str, tf.Tensor]:
+            logs = strategy.run(train_step, args=(shares,))
             return {name: strategy.reduce("MEAN", value, axis=None) for name, value in logs.items()}
 
-        self.train_function: Callable[[Iterator[Any]], Any] | None = train_function
+        self.train_function: Callable[[Iterator[Any]], Any] | None = lambda batches: train_on(
+            next(batches)
+        )
 
     def train_step(self, data: tuple[tf.Tensor, ...]) -> dict[str, tf.Tensor]:
-        images, labels, batch_size = data
+        images, labels = data
+        examples = tf.cast(tf.size(labels), tf.float32)
+        batch_size = tf.distribute.get_replica_context().all_reduce("SUM", examples)
         self._reseed()
-        loss, gradients = self._accumulate(images, labels, tf.cast(batch_size, tf.float32))
+        loss, gradients = self._accumulate(images, labels, batch_size)
         if isinstance(self.optimizer, keras.optimizers.LossScaleOptimizer):
             gradients = _share_overflow(gradients)
         self.optimizer.apply(gradients, self.trainable_weights)
-        examples = tf.cast(tf.size(labels), tf.float32)
         tracker = next(metric for metric in self.metrics if metric.name == "loss")
         tracker.update_state(tf.math.divide_no_nan(loss, examples), sample_weight=examples)
         return {"loss": tracker.result()}
@@ -69,7 +73,7 @@ class TrainingModel(keras.Model):
         def add_piece(index: tf.Tensor, total: tf.Tensor, sums: list[tf.Tensor]) -> tuple[Any, ...]:
             # Even pieces spare batch normalisation a tiny last one.
             rows = slice(index * size // pieces, (index + 1) * size // pieces)
-            loss, gradients = differentiate(images[rows], labels[rows], batch_size)
+            loss, gradients = differentiate(images[rows], labels[rows], batch_size, rows.start)
             return index + 1, total + loss, [a + b for a, b in zip(sums, gradients, strict=True)]
 
         zeros = [tf.zeros(weight.shape, weight.dtype) for weight in self.trainable_weights]
@@ -81,9 +85,13 @@ class TrainingModel(keras.Model):
         return loss, gradients
 
     def _differentiate(
-        self, images: tf.Tensor, labels: tf.Tensor, batch_size: tf.Tensor
+        self,
+        images: tf.Tensor,
+        labels: tf.Tensor,
+        batch_size: tf.Tensor,
+        first_row: tf.Tensor | None = None,
     ) -> tuple[tf.Tensor, list[tf.Tensor]]:
-        with tf.GradientTape() as tape:
+        with dropout.rows_from(self.network, first_row), tf.GradientTape() as tape:
             loss = self.summed_loss(labels, self(images, training=True))
             scaled = self.optimizer.scale_loss(loss / batch_size)
         return loss, tape.gradient(scaled, self.trainable_weights)

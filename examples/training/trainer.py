@@ -5,63 +5,66 @@ import dataclasses
 import json
 import math
 import sys
-import time
+from collections.abc import Callable
 from typing import Any
 
 import keras
-import numpy as np
+import tensorflow as tf
 
 import tf_fractal
 from examples import UsageError
 from examples.data import loading
-from examples.data.arrays import CLASSES
-from examples.training import checkpoint, loop, models, rates, report
+from examples.data.splits import Splits
+from examples.training import devices, loop, models, pieces, rates, report
 from examples.training.cluster import Cluster
+from examples.training.dropout import PiecewiseDropout
 from examples.training.pipeline import Pipeline
+from examples.training.progress import Progress
 from examples.training.settings import Settings
 from examples.training.step import TrainingModel
-from examples.training.workdir import (
-    FORMAT_VERSION,
-    Workdir,
-    differences,
-    identity,
-    write_atomically,
-)
+from examples.training.workdir import FORMAT_VERSION, Workdir, differences, identity
 
-# Checkpoints come as often as they can without taking over this share of the time.
-_CHECKPOINT_SHARE, _MIN_CHECKPOINT_SECONDS = 0.01, 1.0
-_RUINED_LOSS = 10 * math.log(CLASSES)  # ten times that of a blind guess
-_MEASUREMENT_CHUNK = {"logistic": 2048, "cnn": 256, "resnet": 256}
+_RUINED_LOSS = 10  # times that of a blind guess
 
 
-def train(settings: Settings, splits: loading.Splits | None = None) -> dict[str, Any]:
+def train(settings: Settings, splits: Splits | None = None) -> dict[str, Any]:
     """Trains or resumes, and returns what it writes to result.json."""
     return prepare(settings, splits).complete()
 
 
-def prepare(settings: Settings, splits: loading.Splits | None = None) -> "Run":
+def prepare(settings: Settings, splits: Splits | None = None) -> "Run":
     """Checks the flags, then loads the data and builds the model. It writes nothing."""
     rate = rates.schedule(settings)
     cluster = Cluster(settings)
+    print(cluster.describe(), flush=True)
+    if settings.deterministic:
+        tf.config.experimental.enable_op_determinism()
     return Run(settings, splits or loading.load(settings), cluster, rate)
 
 
 class Run:
     def __init__(
-        self,
-        settings: Settings,
-        splits: loading.Splits,
-        cluster: Cluster,
-        rate: rates.Cycle | float,
+        self, settings: Settings, splits: Splits, cluster: Cluster, rate: rates.Cycle | float
     ) -> None:
-        self.settings, self.splits, self.cluster, self._rate = settings, splits, cluster, rate
-        self.pipeline = Pipeline(splits.train, settings, cluster)
-        batch_size = self.pipeline.batch_size
-        self.total_steps = settings.steps or settings.epochs * self.pipeline.steps_per_epoch
-        self._identity = identity(settings, batch_size, cluster.replicas, splits.fingerprint())
-        self.workdir = Workdir(settings, self._identity)
-        self.model = self._build_model()
-        self._chunk = min(settings.micro_batch_size or 2**31, _MEASUREMENT_CHUNK[settings.model])
+        self.settings, self.cluster, self._rate = settings, cluster, rate
+        count = len(splits.train.labels)
+        batch_size = settings.batch_size_for(count)
+        self.total_steps = settings.steps or settings.epochs * math.ceil(count / batch_size)
+        run = identity(settings, batch_size, cluster.replicas, splits.fingerprint())
+        self._require_like_workers({**run, "steps": self.total_steps})
+        self.workdir = Workdir(settings, run)
+        earlier = self._ask_chief(self.workdir.earlier_choices)
+        if earlier and earlier["classes"] != len(splits.class_names):
+            splits = splits.with_all_digits()
+        self.splits = splits
+
+        network = self._build_network()
+        before = pieces.Pieces(*earlier["pieces"]) if earlier.get("pieces") else None
+        self.pieces = pieces.choose(settings, network, splits.train, cluster, before)
+        fitted = dataclasses.replace(settings, micro_batch_size=self.pieces.micro_batch_size)
+        self.pipeline = Pipeline(splits.train, fitted, cluster)
+        self.model = self._compile(network, fitted)
+
         self.monitor = tf_fractal.InstabilityMonitor(
             self.workdir.path if cluster.is_chief else None,
             on_divergence="raise",
@@ -70,41 +73,36 @@ class Run:
         self.auto = None
         if settings.schedule == "auto":
             self.auto = tf_fractal.AutoFractal(
-                *splits.train, batch_size=self._chunk, seed=settings.seed
+                splits.train.images[:],
+                splits.train.labels,
+                batch_size=self.pieces.measured,
+                seed=settings.seed,
             )
         self.callbacks: list[Any] = [self.auto, self.monitor] if self.auto else [self.monitor]
-        self._earlier: dict[str, Any] = {"seconds": 0.0, "auto": None}
-        self._started = time.monotonic()
-        self._checkpoint_due = 0.0
+        self.progress = Progress(
+            self.model, self.monitor, self.auto, self.workdir if cluster.is_chief else None
+        )
 
     def complete(self) -> dict[str, Any]:
         with contextlib.ExitStack() as stack:
+            if self.settings.model == "logistic":  # Its point is to reach the exact optimum.
+                stack.enter_context(devices.without_tf32())
             self.resume(stack)
             return self.finish(self.advance(verbose=self.cluster.is_chief))
 
     def resume(self, stack: contextlib.ExitStack) -> None:
         """Claims the work directory, and gives every worker its checkpoint or its refusal."""
-        refusal, content = "", b""
-        if self.cluster.is_chief:
-            try:
-                stack.enter_context(self.workdir.claimed())
-                content = self.workdir.read_checkpoint()
-            except UsageError as error:
-                refusal = str(error)
-        message = json.dumps([refusal, self._identity, self.total_steps]).encode()
-        refusal, chiefs, steps = json.loads(self.cluster.from_chief(message))
-        changed = differences(
-            {**chiefs, "steps": steps}, {**self._identity, "steps": self.total_steps}
-        )
-        if self.cluster.any(bool(refusal or changed)):
-            raise UsageError(refusal or f"Workers must have the same flags and data. {changed}")
-        if content := self.cluster.from_chief(content):
-            self._restore(checkpoint.decode(content))
+        choices = {"classes": len(self.splits.class_names), "pieces": self.pieces}
+        self._ask_chief(lambda: stack.enter_context(self.workdir.claimed()))
+        own = self.workdir.read_checkpoint() if self.cluster.is_chief else b""
+        if content := self.cluster.from_chief(own):
+            self.progress.restore(content)
         if (done := loop.updates_done(self.model)) > self.total_steps:
             raise UsageError(
                 f"--epochs or --steps must ask for at least the {done} updates that --workdir "
                 f"already holds. Received: {self.total_steps}"
             )
+        self._ask_chief(lambda: self.workdir.record(choices))
 
     def advance(self, verbose: bool) -> str | None:
         """Trains to the end. Returns what went wrong, if the run diverged."""
@@ -119,40 +117,49 @@ class Run:
                 self.pipeline,
                 self.total_steps,
                 self.callbacks,
-                self._checkpoint_if_due,
+                self.progress.save_if_due,
                 verbose,
             )
         except tf_fractal.DivergenceError as error:
             return str(error)
+        except (tf.errors.ResourceExhaustedError, MemoryError):
+            size = self.pieces.micro_batch_size or self.pipeline.batch_size // self.cluster.replicas
+            raise UsageError(
+                f"Memory ran out. Run the command again with --micro_batch_size below {size}."
+            ) from None
+        except tf.errors.UnimplementedError as error:
+            if "determinis" not in error.message.lower():
+                raise
+            reason = next(
+                line for line in error.message.splitlines() if "determinis" in line.lower()
+            )
+            raise UsageError(f"--deterministic is impossible here: {reason.strip()}") from None
         return None
 
     def finish(self, fault: str | None) -> dict[str, Any]:
-        scored = self.model
-        if self.settings.mixed_precision:  # Score and save the weights at their full precision.
-            network = models.build(self.settings, self.splits.train.images.shape[1:])
-            network.set_weights(self.model.network.get_weights())
-            scored = TrainingModel(network, self.settings)
-        scores = report.evaluate(scored, self.splits, self._chunk)
-        if self.cluster.any(self._is_ruined(scores[0][0])):
-            fault = fault or f"The final loss is {scores[0][0]:.4g}; lower --learning_rate."
+        scored = TrainingModel(self._plain_network(), self.settings)
+        (loss, _), (_, accuracy) = report.evaluate(scored, self.splits, self.pieces.measured)
+        if self.cluster.any(self._is_ruined(loss)):
+            fault = fault or f"The final loss is {loss:.4g}; lower --learning_rate."
         else:
-            self._checkpoint()  # After a divergence, these are the last healthy weights.
-        (loss, _), (_, accuracy) = scores
+            self.progress.save()  # After a divergence, these are the last healthy weights.
         result = {
             "format_version": FORMAT_VERSION,
             "flags": {**dataclasses.asdict(self.settings), "batch_size": self.pipeline.batch_size},
+            "micro_batch_size": self.pieces.micro_batch_size,
             "steps": loop.updates_done(self.model),
             "train_loss": loss if math.isfinite(loss) else None,
             "test_accuracy": accuracy,
             "diverged": fault is not None,
-            "seconds": self._seconds(),
-            "extra_passes": ((self._auto_state() or {}).get("landscape") or {}).get("passes", 0.0),
+            "seconds": self.progress.seconds,
+            "extra_passes": self.progress.extra_passes,
         }
         if self.cluster.is_chief:
             title = f"{self.settings.model}, {self.settings.schedule}"
             report.save_plot(self.workdir, self.monitor, title)
             if math.isfinite(loss):
                 report.save_network(self.workdir, scored.network)
+            self.workdir.write_json("class_names.json", self.splits.class_names)
             self.workdir.write_json("result.json", result)
             if fault is not None:
                 print(f"Diverged. {fault}", file=sys.stderr)
@@ -162,17 +169,48 @@ class Run:
             )
         return result
 
-    def _build_model(self) -> TrainingModel:
-        settings, may_idle = self.settings, self.pipeline.last_batch_size < self.cluster.replicas
+    def _require_like_workers(self, run: dict[str, Any]) -> None:
+        changed = differences(self._ask_chief(lambda: run), run)
+        if self.cluster.any(bool(changed)):
+            raise UsageError(f"Workers must have the same flags and data. {changed}")
+
+    def _ask_chief(self, action: Callable[[], Any]) -> Any:
+        """Gives every worker the result of the chief's `action`, or its refusal."""
+        answer = refusal = None
+        if self.cluster.is_chief:
+            try:
+                answer = action()
+            except UsageError as error:
+                refusal = str(error)
+        answer, refusal = json.loads(
+            self.cluster.from_chief(json.dumps([answer, refusal]).encode())
+        )
+        if refusal is not None:
+            raise UsageError(refusal)
+        return answer
+
+    def _build_network(self) -> keras.Model:
+        settings, classes = self.settings, len(self.splits.class_names)
         keras.utils.set_random_seed(settings.seed)
         keras.config.set_dtype_policy("mixed_float16" if settings.mixed_precision else "float32")
         with self.cluster.strategy.scope():
-            network = models.build(settings, self.splits.train.images.shape[1:])
+            network = models.build(settings, self.splits.image_shape, classes, PiecewiseDropout)
+        keras.config.set_dtype_policy("float32")
+        return network
+
+    def _plain_network(self) -> keras.Model:
+        """Returns the trained network in float32, on one device, and in Keras's own layers."""
+        network = models.build(self.settings, self.splits.image_shape, len(self.splits.class_names))
+        network.set_weights(self.model.network.get_weights())
+        return network
+
+    def _compile(self, network: keras.Model, settings: Settings) -> TrainingModel:
+        may_idle = self.pipeline.last_batch_size < self.cluster.replicas
+        with self.cluster.strategy.scope():
             model = TrainingModel(network, settings, may_idle)
             loss = keras.losses.SparseCategoricalCrossentropy(from_logits=True)
             model.compile(rates.optimizer(settings, self._rate), loss, jit_compile=False)
             model.optimizer.build(model.trainable_weights)
-        keras.config.set_dtype_policy("float32")
         return model
 
     def _is_ruined(self, loss: float) -> bool:
@@ -181,14 +219,21 @@ class Run:
         settled = not isinstance(self._rate, rates.Cycle) or not self._rate.place(done).position
         # Batch statistics can lag far behind the weights, which inflates a ResNet's loss.
         comparable = settled and self.settings.model != "resnet"
-        return not math.isfinite(loss) or (comparable and loss > _RUINED_LOSS)
+        limit = _RUINED_LOSS * math.log(len(self.splits.class_names))
+        return not math.isfinite(loss) or (comparable and loss > limit)
 
     def _describe(self, done: int) -> None:
         print(
             f"{self.settings.model}: {self.model.network.count_params():,} parameters, "
-            f"{len(self.splits.train.labels):,} images, batch {self.pipeline.batch_size}, "
-            f"{self.cluster.replicas} replica(s)"
+            f"{len(self.splits.train.labels):,} images, {len(self.splits.class_names)} classes, "
+            f"batch {self.pipeline.batch_size}"
         )
+        if self.pieces.micro_batch_size != self.settings.micro_batch_size:
+            aside = ", batch normalisation aside" if self.settings.model == "resnet" else ""
+            print(
+                f"To fit in memory, using --micro_batch_size={self.pieces.micro_batch_size}. "
+                f"The updates are the same{aside}."
+            )
         if isinstance(self._rate, rates.Cycle):
             self._rate.summary()
             end = self._rate.place(self.total_steps)
@@ -199,41 +244,4 @@ class Run:
                 )
         if done:
             print(f"Resuming after update {done}.")
-
-    def _variables(self) -> list[keras.Variable]:
-        return self.model.network.weights + self.model.optimizer.variables
-
-    def _seconds(self) -> float:
-        return self._earlier["seconds"] + time.monotonic() - self._started
-
-    def _auto_state(self) -> dict[str, Any] | None:
-        has_run = self.auto is not None and self.auto.extra_passes > 0
-        return self.auto.get_state() if self.auto and has_run else self._earlier["auto"]
-
-    def _restore(self, state: dict[str, Any]) -> None:
-        for variable, value in zip(self._variables(), state.pop("variables"), strict=True):
-            variable.assign(value)
-        self.monitor.set_state(state["monitor"])
-        if self.auto is not None and state["auto"] is not None:
-            self.auto.set_state(state["auto"])
-        self._earlier = state
-
-    def _checkpoint_if_due(self) -> None:
-        start = time.monotonic()
-        if start >= self._checkpoint_due and self.monitor.healthy:
-            self._checkpoint()
-            cost = time.monotonic() - start
-            self._checkpoint_due = start + max(_MIN_CHECKPOINT_SECONDS, cost / _CHECKPOINT_SHARE)
-
-    def _checkpoint(self) -> None:
-        if not self.cluster.is_chief:
-            return
-        values = [np.asarray(variable.numpy()) for variable in self._variables()]
-        if all(np.isfinite(value).all() for value in values):
-            state = {
-                "variables": values,
-                "monitor": self.monitor.get_state(),
-                "auto": self._auto_state(),
-                "seconds": self._seconds(),
-            }
-            write_atomically(self.workdir.checkpoint, checkpoint.encode(state))
+        sys.stdout.flush()  # The first update can take minutes.

@@ -6,17 +6,25 @@ import hashlib
 import json
 import os
 import pathlib
-import sys
 from collections.abc import Iterator
-from typing import IO, Any
+from typing import Any
 
-from examples import UsageError
+from examples import UsageError, locks
+from examples.data.arrays import CLASSES
 from examples.training.settings import Settings
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
-_FREE_FLAGS = ("epochs", "steps", "workdir", "data_dir", "data_file", "jit_compile")
-_REPLICAS, _DATA = "strategy or --cpu_replicas (replicas)", "data_file or --data_dir (content)"
+_FREE_FLAGS = (
+    *("epochs", "steps", "workdir", "deterministic", "strategy", "cpu_replicas"),
+    *("data_dir", "data_file", "image_dir", "image_size"),  # The data's fingerprint covers these.
+)
+_LABELS = {
+    "replicas": "strategy or --cpu_replicas (replicas)",
+    "data": "data_file, --data_dir or --image_dir (content)",
+}
+# Format 1 did not record this, and its default directories must keep their names.
+_NOT_IN_THE_NAME = ("jit_compile",)
 
 
 def identity(
@@ -24,19 +32,20 @@ def identity(
 ) -> dict[str, Any]:
     """Returns what decides a run's weights, apart from how long it lasts."""
     values = {**dataclasses.asdict(settings), "batch_size": batch_size}
-    for name in (*_FREE_FLAGS, "strategy", "cpu_replicas"):
+    for name in _FREE_FLAGS:
         del values[name]
     values.update(replicas=replicas, data=fingerprint)
     # Batch normalisation and dropout depend on how a batch is divided; logistic has neither.
     if settings.model == "logistic":
         del values["replicas"], values["micro_batch_size"]
+    if settings.model != "cnn":  # XLA draws other dropout masks.
+        del values["jit_compile"]
     return values
 
 
 def differences(before: dict[str, Any], now: dict[str, Any]) -> str:
-    labels = {"replicas": _REPLICAS, "data": _DATA}
     return "; ".join(
-        f"--{labels.get(name, name)} was {before[name]} and is now {value}"
+        f"--{_LABELS.get(name, name)} was {before[name]} and is now {value}"
         for name, value in now.items()
         if name in before and before[name] != value
     )
@@ -44,12 +53,34 @@ def differences(before: dict[str, Any], now: dict[str, Any]) -> str:
 
 class Workdir:
     def __init__(self, settings: Settings, run: dict[str, Any]) -> None:
-        digest = hashlib.sha256(json.dumps(run, sort_keys=True).encode()).hexdigest()[:6]
+        named = {name: value for name, value in run.items() if name not in _NOT_IN_THE_NAME}
+        digest = hashlib.sha256(json.dumps(named, sort_keys=True).encode()).hexdigest()[:6]
         default = f"runs/{settings.model}-{settings.schedule}-{digest}"
         self._name = settings.workdir or default
         self.path = pathlib.Path(self._name).expanduser()
         self.checkpoint = self.path / "checkpoints" / "latest.npz"
         self._run = run
+
+    def earlier_choices(self) -> dict[str, Any]:
+        """Returns what the trainer chose for the run held here, or refuses another run."""
+        path = self.path / "run.json"
+        has_progress = os.path.exists(self.checkpoint) or os.path.exists(self.path / "result.json")
+        if not os.path.exists(path):
+            if has_progress:
+                raise UsageError(f"--workdir={self._name!r} holds results but no run.json.")
+            return {}
+        before, choices = self._read_record(path)
+        if not has_progress:  # A run that died before its first update binds no later one.
+            return {}
+        # Only batch normalisation feels the micro-batch, and only the user's own size binds.
+        if before.get("model") != "resnet" or before.get("micro_batch_size") is None:
+            before.pop("micro_batch_size", None)
+        if changed := differences(before, self._run):
+            raise UsageError(
+                f"--workdir={self._name!r} holds a different run: {changed}. "
+                "Use the same flags to resume it, or another directory."
+            )
+        return choices
 
     @contextlib.contextmanager
     def claimed(self) -> Iterator[None]:
@@ -59,46 +90,49 @@ class Workdir:
         with contextlib.ExitStack() as stack:
             try:
                 self.checkpoint.parent.mkdir(parents=True, exist_ok=True)
-                _lock(stack.enter_context((self.path / ".lock").open("a")))
-                self._check_or_record_run()
-            except BlockingIOError:
-                raise UsageError(f"--workdir={self._name!r} is in use by another run.") from None
+                lock = stack.enter_context((self.path / ".lock").open("a"))
+                if not locks.acquire(lock, wait=False):
+                    raise UsageError(f"--workdir={self._name!r} is in use by another run.")
+                self.earlier_choices()  # Another run may have come and gone since the first look.
             except OSError as error:
-                raise UsageError(
-                    f"--workdir must be a directory that can be written. Received: {error}"
-                ) from None
+                raise _unwritable(error) from None
             yield
+
+    def record(self, choices: dict[str, Any]) -> None:
+        """Writes the run's identity and the trainer's `choices` for it, in the newest format."""
+        content = {"format_version": FORMAT_VERSION, "run": self._run, "choices": choices}
+        try:
+            self.write_json("run.json", content)
+        except OSError as error:
+            raise _unwritable(error) from None
 
     def read_checkpoint(self) -> bytes:
         return self.checkpoint.read_bytes() if self.checkpoint.exists() else b""
 
-    def write_json(self, name: str, content: dict[str, Any]) -> None:
-        write_atomically(self.path / name, (json.dumps(content, indent=2) + "\n").encode())
+    def write_json(self, name: str, content: Any) -> None:
+        write_atomically(self.path / name, (json.dumps(content, indent=2) + "\n").encode("ascii"))
 
-    def _check_or_record_run(self) -> None:
-        path = self.path / "run.json"
-        if not path.exists():
-            if self.checkpoint.exists() or (self.path / "result.json").exists():
-                raise UsageError(f"--workdir={self._name!r} holds results but no run.json.")
-            self.write_json(path.name, {"format_version": FORMAT_VERSION, "run": self._run})
-            return
+    def _read_record(self, path: pathlib.Path) -> tuple[dict[str, Any], dict[str, Any]]:
         try:
             record = json.loads(path.read_bytes())
-            version, before = record["format_version"], dict(record.get("run", {}))
-        except (ValueError, KeyError, TypeError):
+            version = record["format_version"]
+            if version == 1:  # It had ten classes whatever the labels, and chose no pieces.
+                return dict(record["run"]), {"classes": CLASSES, "pieces": None}
+            if version == FORMAT_VERSION:
+                choices = {name: record["choices"][name] for name in ("classes", "pieces")}
+                return dict(record["run"]), choices
+        except (OSError, ValueError, KeyError, TypeError):
             raise UsageError(
                 f"{str(path)!r} in --workdir is damaged, or not this tool's."
             ) from None
-        if version != FORMAT_VERSION:
-            raise UsageError(
-                f"--workdir={self._name!r} has format version {version!r}, and this release "
-                f"reads version {FORMAT_VERSION}. Upgrade tf_fractal."
-            )
-        if changed := differences(before, self._run):
-            raise UsageError(
-                f"--workdir={self._name!r} holds a different run: {changed}. "
-                "Use the same flags to resume it, or another directory."
-            )
+        raise UsageError(
+            f"--workdir={self._name!r} has format version {version!r}, and this release "
+            f"reads versions 1 to {FORMAT_VERSION}. Upgrade tf_fractal."
+        )
+
+
+def _unwritable(error: OSError) -> UsageError:
+    return UsageError(f"--workdir must be a directory that can be written. Received: {error}")
 
 
 def write_atomically(path: pathlib.Path, content: bytes) -> None:
@@ -109,15 +143,3 @@ def write_atomically(path: pathlib.Path, content: bytes) -> None:
         file.flush()
         os.fsync(file.fileno())
     os.replace(partial, path)
-
-
-def _lock(file: IO[str]) -> None:
-    """Keeps a second run out until this process ends, where the system has such locks."""
-    if sys.platform != "win32":
-        import fcntl
-
-        try:
-            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except OSError as error:
-            if isinstance(error, BlockingIOError):  # Some cluster file systems have no locks.
-                raise

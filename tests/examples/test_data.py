@@ -1,13 +1,16 @@
 import io
 import pathlib
 import socket
+import threading
 import zipfile
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
 
 from examples import UsageError
-from examples.data import loading
+from examples.data import loading, tfds_source
+from examples.data.splits import Splits
 from examples.training.settings import paper_settings
 from tests.helpers import finish, start_python
 
@@ -23,8 +26,8 @@ def save(tmp_path, arrays, x=lambda a: a, y=lambda a: a, key=lambda k: k):
 
 
 def assert_same(splits, arrays):
-    for name, split in splits._asdict().items():
-        assert split.images.dtype == np.uint8
+    for name, split in zip(("train", "test"), splits, strict=True):
+        assert split.images.dtype == np.uint8 and splits.class_names == tuple("0123456789")
         np.testing.assert_array_equal(split.images.squeeze(), arrays[f"x_{name}"])
         np.testing.assert_array_equal(split.labels, arrays[f"y_{name}"])
 
@@ -36,6 +39,7 @@ FORMS = {
     "label row": {"y": lambda a: a[None]},
     "float labels": {"y": lambda a: a.astype("float32")},
     "text labels": {"y": lambda a: a.astype(str)},
+    "byte labels": {"y": lambda a: a.astype("S")},
     "one-hot": {"y": lambda a: np.eye(10)[a]},
     "boolean one-hot": {"y": lambda a: np.eye(10, dtype=bool)[a]},
     "big-endian int64": {"x": lambda a: a.astype(">i8")},
@@ -60,6 +64,52 @@ def test_files_as_people_save_them(form, digit_arrays, colour_arrays, tmp_path):
         assert_same(load(save(tmp_path, arrays, **FORMS[form]), model), arrays)
 
 
+@pytest.mark.parametrize(
+    "values",
+    [
+        list("abcdefghij"),
+        ["007", "1e3", "crème brûlée", "nan"],
+        ["2", "10"],
+        list(range(1, 11)),
+        list(range(1, 4)),
+        list(range(20)),
+        [-1, 1],
+        [0.5, 1.5, 2.25],
+        [2**60, 2**60 + 1],
+    ],
+    ids=str,
+)
+def test_labels_of_any_kind_become_named_classes(values, digit_arrays, tmp_path):
+    splits = load(save(tmp_path, digit_arrays, y=lambda a: np.resize(values[::-1], len(a))))
+    assert splits.class_names == tuple(map(str, values))
+    for split in splits:
+        named = np.array(values)[split.labels]
+        np.testing.assert_array_equal(named, np.resize(values[::-1], len(named)))
+
+
+def test_digits_may_be_text_in_one_split_and_numbers_in_the_other(digit_arrays, tmp_path):
+    mixed = {**digit_arrays, "y_test": digit_arrays["y_test"].astype(float).astype(str)}
+    assert_same(load(save(tmp_path, mixed)), digit_arrays)
+
+
+@pytest.mark.parametrize("shape", [(28, 20), (28, 20, 1), (2, 9, 3), (1, 28, 20), (3, 28, 20)])
+def test_images_have_any_shape(shape, tmp_path):
+    x = np.random.default_rng(0).integers(0, 256, (2, *shape), "uint8")
+    arrays = {"x_train": x, "x_test": x, "y_train": np.arange(2), "y_test": np.arange(2)}
+    expected = x[..., None] if x.ndim == 3 else np.moveaxis(x, 1, 3) if shape[2] == 20 else x
+    np.testing.assert_array_equal(load(save(tmp_path, arrays)).test.images, expected, strict=True)
+
+
+def test_a_fourth_channel_is_opacity(colour_arrays, tmp_path):
+    def clear_the_top_row(images):
+        opacity = np.full_like(images[..., :1], 255)
+        opacity[:, 0] = 0
+        return np.concatenate([images, opacity], axis=3)
+
+    images = load(save(tmp_path, colour_arrays, x=clear_the_top_row)).train.images
+    assert (images[:, 0] == 255).all() and (images[:, 1:] == colour_arrays["x_train"][:, 1:]).all()
+
+
 def test_real_flat_photographs_are_read_in_either_layout(real_data, tmp_path):
     with np.load(real_data / "cifar10_subset.npz") as file:
         arrays = {name: file[name][:100].squeeze() for name in file}
@@ -82,11 +132,14 @@ def test_pixels_between_levels_are_not_rounded(digit_arrays, tmp_path):
         ({"x": lambda a: np.where(a == 240, np.nan, a)}, "NaN"),
         ({"x": lambda a: a / 128 - 1}, "0–255 or 0–1"),
         ({"x": lambda a: a[:0]}, "empty"),
-        ({"x": lambda a: a[:, :, :7]}, "square"),
-        ({"y": lambda a: a + 1}, r"out of range.*y_train\[9\] is 10"),
-        ({"y": lambda a: a / 2}, "whole numbers"),
+        ({"x": lambda a: a[:, :, :7].reshape(len(a), -1)}, "square"),
+        ({"x": lambda a: np.stack([a, a], axis=3)}, "1, 3 or 4 channels"),
+        ({"y": lambda a: np.where(a == 9, np.nan, a)}, r"y_train\[9\] is nan"),
+        ({"y": lambda a: np.where(a == 9, "", "x")}, r"y_train\[9\] is ''"),
+        ({"y": lambda a: np.full(len(a), "é".encode("latin-1"))}, "UTF-8"),
+        ({"y": lambda a: np.linspace(0, 1, len(a))}, "must have training images"),
         ({"y": lambda a: np.eye(10)[a] * 0.9}, "one-hot"),
-        ({"y": lambda a: np.full(len(a), "cat")}, "cat"),
+        ({"y": lambda a: np.full(len(a), "cat")}, "two classes.*cat"),
         ({"y": lambda a: a.astype(object)}, "pickled"),
     ],
 )
@@ -142,7 +195,7 @@ splits = {
     )
     for s in ("train", "test")
 }
-image, label = tfds.features.Image(shape=(8, 8, 1)), tfds.features.ClassLabel(num_classes=10)
+image, label = tfds.features.Image(shape=(8, 8, 1)), tfds.features.ClassLabel(names=[*"jihgfedcba"])
 features = tfds.features.FeaturesDict({"image": image, "label": label})
 tfds.core.utils.gcs_utils._is_gcs_disabled = True  # TFDS has no public switch for its bucket.
 tfds.dataset_builders.store_as_tfds_dataset(
@@ -156,7 +209,27 @@ def test_tensorflow_datasets_gives_what_the_file_gives(
 ):
     pytest.importorskip("tensorflow_datasets")
     finish(start_python("-c", PREPARE, digits_file, tmp_path, **closed_proxy))
-    assert_same(loading.load(paper_settings("logistic", data_dir=str(tmp_path))), digit_arrays)
+    splits = loading.load(paper_settings("logistic", data_dir=str(tmp_path)))
+    assert splits.class_names == tuple("jihgfedcba")
+    assert splits.fingerprint() == load(digits_file).fingerprint()
+    assert_same(Splits(*splits), digit_arrays)
+
+
+def test_of_two_workers_one_prepares_the_dataset_and_the_other_waits(tmp_path, monkeypatch):
+    downloads, someone_waits = [], threading.Event()
+
+    def download(*_):
+        someone_waits.wait(20)
+        downloads.append("builder")
+        return "builder"
+
+    monkeypatch.setattr(tfds_source, "_download", download)
+    monkeypatch.setattr(tfds_source, "_prepared", lambda *_: downloads and downloads[0])
+    monkeypatch.setattr(tfds_source, "print", lambda *_, **__: someone_waits.set(), raising=False)
+    with ThreadPoolExecutor(2) as pool:
+        root = str(tmp_path / "fresh")
+        jobs = [pool.submit(tfds_source._prepare_once, None, "mnist", root) for _ in range(2)]
+    assert [job.result() for job in jobs] == ["builder"] * 2 and len(downloads) == 1
 
 
 def test_a_failed_download_names_the_data_file_flag(tmp_path, closed_proxy):

@@ -4,6 +4,7 @@ import ast
 import importlib
 
 import pytest
+from absl import flags
 
 import tf_fractal
 from tests.helpers import ROOT
@@ -34,6 +35,12 @@ def test_released_imports_work(name):
     module = importlib.import_module(f"examples.common.{name}")
     assert module is getattr(importlib.import_module("examples.common"), name)
     assert set(RELEASED[name].split()) <= set(dir(module))
+
+
+def test_all_scripts_import_into_one_program():
+    for path in (ROOT / "examples").glob("[!_]*.py"):
+        importlib.import_module(f"examples.{path.stem}")
+    assert "learning_rate" not in flags.FLAGS
 
 
 def test_the_examples_use_only_public_names():

@@ -18,8 +18,8 @@ SHORT = ["--batch_size=50", "--cycle_length=8", "--min_curvature=0.25"]
 # Checkpoints at every update, and dies with the twentieth half written.
 DIE_IN_A_CHECKPOINT = f"""
 import itertools, os, runpy, signal
-from examples.training import trainer
-trainer._MIN_CHECKPOINT_SECONDS, trainer._CHECKPOINT_SHARE = 0, float("inf")
+from examples.training import progress
+progress._MIN_CHECKPOINT_SECONDS, progress._CHECKPOINT_SHARE = 0, float("inf")
 calls = itertools.count()
 def die(descriptor):
     if next(calls) == 20:
@@ -48,8 +48,10 @@ def test_a_resnet_resumes_with_its_batch_statistics(colour_file, tmp_path):
     flags = [f"--data_file={colour_file}", "--batch_size=67", "--width=2", "--micro_batch_size=34"]
     for name, steps in [("whole", 4), ("parts", 2), ("parts", 4)]:
         own = [f"--workdir={tmp_path / name}", f"--steps={steps}"]
-        # oneDNN's rounding varies from run to run, and only a new process can turn it off.
-        output, _ = finish(start_python(CIFAR, *flags, *own, TF_ENABLE_ONEDNN_OPTS="0"))
+        # oneDNN's rounding varies from run to run, so the flag must overrule it.
+        process = start_python(CIFAR, *flags, *own, "--deterministic", TF_ENABLE_ONEDNN_OPTS="1")
+        output, errors = finish(process)
+        assert "oneDNN" not in errors
     assert "Resuming after update 2" in output
     whole, parts = (
         keras.models.load_model(tmp_path / name / "model.keras").get_weights()
@@ -115,7 +117,7 @@ def test_divergence_exits_with_3_and_keeps_healthy_weights(digits_file, tmp_path
     assert result["diverged"] and result["steps"] > 0 and result["train_loss"] < math.log(10) / 2
 
 
-def test_a_bad_file_gets_one_line(digits_file, tmp_path):
-    _, errors = finish(start_python(CIFAR, f"--data_file={digits_file}", cwd=tmp_path), status=1)
-    assert len(errors.splitlines()) == 1 and "3 channel" in errors
+def test_a_bad_file_gets_one_line(tmp_path):
+    _, errors = finish(start_python(CIFAR, f"--data_file={CIFAR}", cwd=tmp_path), status=1)
+    assert len(errors.splitlines()) == 1 and "not a .npz" in errors
     assert not list(tmp_path.iterdir())

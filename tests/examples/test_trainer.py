@@ -2,17 +2,19 @@
 
 import json
 import math
+import re
 
 import keras
 import numpy as np
 import pytest
+from PIL import Image
 from scipy import special
 
 import tf_fractal
 from examples import UsageError
-from examples.training import checkpoint, models, trainer
+from examples.training import capacity, checkpoint, models, trainer
 from examples.training.settings import SCHEDULES, paper_settings
-from tests.helpers import read_events
+from tests.helpers import ROOT, read_events
 
 SHORT = {"cycle_length": 8, "min_curvature": 0.25, "batch_size": 50, "steps": 12}
 
@@ -38,9 +40,10 @@ def test_full_batch_updates_match_float64_gradient_descent(digits_file, digit_ar
     loss = -(special.log_softmax(x @ w, axis=1) * targets).sum() / 201 + 5e-4 * (w**2).sum()
     assert result == json.loads((tmp_path / "result.json").read_text())
     assert result["train_loss"] == pytest.approx(loss, rel=1e-5) and result["steps"] == 12
-    logits = keras.models.load_model(tmp_path / "model.keras")(
-        digit_arrays["x_test"][..., None] / 255
-    )
+    model, raw = keras.models.load_model(tmp_path / "model.keras"), digit_arrays["x_test"]
+    logits = raw.reshape(99, -1) / 255 @ w[:-1] + w[-1]
+    for pictures in (raw, raw[..., None] / 255):
+        np.testing.assert_allclose(model(pictures), logits, atol=1e-4)
     assert result["test_accuracy"] == np.mean(np.argmax(logits, 1) == digit_arrays["y_test"])
     assert len(read_events(tmp_path)["fractal/loss"]) == 12
     assert (tmp_path / "loss.png").read_bytes().startswith(b"\x89PNG")
@@ -78,6 +81,49 @@ def test_more_steps_go_on_with_the_same_cycle_and_data(model, flags, digits_file
         result = train(digits_file, tmp_path / "parts", model, steps=steps, **flags)
     assert result["steps"] == 12 and not result["diverged"]
     np.testing.assert_allclose(weights(tmp_path / "parts"), weights(tmp_path / "whole"), atol=1e-6)
+
+
+def test_a_batch_too_large_is_cut_up_with_the_same_dropout(
+    digits_file, tmp_path, monkeypatch, capsys
+):
+    flags = {"batch_size": 50, "steps": 6, "schedule": "constant"}
+    assert train(digits_file, tmp_path / "whole", "cnn", **flags)["micro_batch_size"] is None
+    monkeypatch.setattr(capacity, "on_cpu", lambda *_: 21)
+    assert train(digits_file, tmp_path / "cut", "cnn", **flags)["micro_batch_size"] == 16
+    assert capsys.readouterr().out.count("using --micro_batch_size=16") == 1
+    np.testing.assert_allclose(weights(tmp_path / "cut"), weights(tmp_path / "whole"), atol=1e-6)
+    with pytest.raises(UsageError, match="--jit_compile was False"):
+        train(digits_file, tmp_path / "cut", "cnn", jit_compile=True, **flags)
+
+
+@pytest.mark.parametrize("shape", [(28, 20, 1), (5, 1, 3)])
+def test_every_model_takes_any_shape_and_any_number_of_classes(shape):
+    for name in ("logistic", "cnn", "resnet"):
+        network = models.build(paper_settings(name, width=1), shape, 20)
+        assert network(np.ones((2, *shape))).shape == (2, 20)
+
+
+def test_a_folder_gives_a_model_that_names_a_new_picture(tmp_path, monkeypatch, capsys):
+    """Runs the lines that the docs show."""
+    monkeypatch.chdir(tmp_path)
+    generator = np.random.default_rng(0)
+
+    def draw(path, hue, size):
+        pixels = generator.integers(0, 100, (*size, 3)) + 150 * np.eye(3)[hue]
+        Image.fromarray(pixels.astype("uint8")).save(path)
+
+    for hue, name in enumerate(["red fox", "grün", "blue"]):
+        (folder := tmp_path / "pets" / name).mkdir(parents=True)
+        for number in range(10):
+            draw(folder / f"{number}.{'png' if number % 2 else 'JPG'}", hue, (10 + number, 9))
+    flags = {"schedule": "constant", "batch_size": 8, "steps": 20, "cpu_replicas": 2}
+    result = trainer.train(paper_settings("cnn", image_dir="pets", workdir="runs/pets", **flags))
+    assert result["test_accuracy"] == 1
+    assert capsys.readouterr().out.startswith("Training on the CPU, as 2 of 2 replicas.")
+    draw("new.jpg", 1, (300, 400))
+    page = (ROOT / "docs" / "trainers.md").read_text(encoding="utf-8")
+    exec(re.search(r"```py\n(.*?)```", page, re.DOTALL)[1], {})
+    assert capsys.readouterr().out == "grün\n"
 
 
 @pytest.mark.parametrize("schedule", SCHEDULES)
@@ -120,8 +166,8 @@ def test_a_changed_run_is_refused_by_name_and_nothing_is_lost(digits_file, digit
     (workdir / "checkpoints" / "latest.npz").write_bytes(b"PK\3\4")
     with pytest.raises(UsageError, match="damaged"):
         train(digits_file, workdir)
-    (workdir / "run.json").write_text('{"format_version": 2}')
-    with pytest.raises(UsageError, match="format version 2"):
+    (workdir / "run.json").write_text('{"format_version": 99}')
+    with pytest.raises(UsageError, match="format version 99"):
         train(digits_file, workdir)
 
 
@@ -136,6 +182,8 @@ def test_a_changed_run_is_refused_by_name_and_nothing_is_lost(digits_file, digit
         {"slow_step_every": 2, "schedule": "spiky"},
         {"cpu_replicas": 2, "strategy": "none"},
         {"strategy": "multi_worker"},
+        {"image_dir": "pictures"},
+        {"image_size": 32},
     ],
     ids=str,
 )

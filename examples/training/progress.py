@@ -1,0 +1,74 @@
+"""Everything that a run needs to go on after a kill, and when to write it."""
+
+import time
+from typing import Any
+
+import keras
+import numpy as np
+
+import tf_fractal
+from examples.training import checkpoint
+from examples.training.step import TrainingModel
+from examples.training.workdir import Workdir, write_atomically
+
+# Checkpoints come as often as they can without taking over this share of the time.
+_CHECKPOINT_SHARE, _MIN_CHECKPOINT_SECONDS = 0.01, 1.0
+
+
+class Progress:
+    def __init__(
+        self,
+        model: TrainingModel,
+        monitor: tf_fractal.InstabilityMonitor,
+        auto: tf_fractal.AutoFractal | None,
+        workdir: Workdir | None,
+    ) -> None:
+        """With no `workdir`, as on a worker that is not the chief, it writes nothing."""
+        self._model, self._monitor, self._auto, self._workdir = model, monitor, auto, workdir
+        self._earlier: dict[str, Any] = {"seconds": 0.0, "auto": None}
+        self._started = time.monotonic()
+        self._due = 0.0
+
+    @property
+    def seconds(self) -> float:
+        return self._earlier["seconds"] + time.monotonic() - self._started
+
+    @property
+    def extra_passes(self) -> float:
+        return ((self._auto_state() or {}).get("landscape") or {}).get("passes", 0.0)
+
+    def restore(self, content: bytes) -> None:
+        state = checkpoint.decode(content)
+        for variable, value in zip(self._variables(), state.pop("variables"), strict=True):
+            variable.assign(value)
+        self._monitor.set_state(state["monitor"])
+        if self._auto is not None and state["auto"] is not None:
+            self._auto.set_state(state["auto"])
+        self._earlier = state
+
+    def save_if_due(self) -> None:
+        start = time.monotonic()
+        if start >= self._due and self._monitor.healthy:
+            self.save()
+            cost = time.monotonic() - start
+            self._due = start + max(_MIN_CHECKPOINT_SECONDS, cost / _CHECKPOINT_SHARE)
+
+    def save(self) -> None:
+        if self._workdir is None:
+            return
+        values = [np.asarray(variable.numpy()) for variable in self._variables()]
+        if all(np.isfinite(value).all() for value in values):
+            state = {
+                "variables": values,
+                "monitor": self._monitor.get_state(),
+                "auto": self._auto_state(),
+                "seconds": self.seconds,
+            }
+            write_atomically(self._workdir.checkpoint, checkpoint.encode(state))
+
+    def _variables(self) -> list[keras.Variable]:
+        return self._model.network.weights + self._model.optimizer.variables
+
+    def _auto_state(self) -> dict[str, Any] | None:
+        has_run = self._auto is not None and self._auto.extra_passes > 0
+        return self._auto.get_state() if self._auto and has_run else self._earlier["auto"]
