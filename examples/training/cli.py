@@ -32,8 +32,9 @@ _FLAGS: dict[str, tuple[Any, str]] = {
     "slow_step_every": (int, "Add a step of 1/M after every so many fractal steps."),
     "warmup_steps": (int, "Updates at the smallest rate before the first cycle."),
     "initial_step": (int, "Start this many updates into the schedule."),
-    "optimizer": (settings.OPTIMIZERS, "Use the last two with --schedule=constant, as baselines."),
+    "optimizer": (settings.OPTIMIZERS, "preconditioned needs --schedule=auto, and no tuning."),
     "momentum": (float, "By default 0 for sgd, and 0.9 for nesterov and for Adam's beta_1."),
+    "on_divergence": (settings.ON_DIVERGENCE, "recover goes back and lowers the rate."),
     "batch_size": (int, "Examples in an update, over all replicas; logistic takes all by default."),
     "micro_batch_size": (
         int,

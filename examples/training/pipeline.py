@@ -1,4 +1,4 @@
-"""The input pipeline. Which examples an update sees depends only on the seed and its number."""
+"""The input pipeline. Which examples a batch holds depends only on the seed and its number."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -40,18 +40,20 @@ class Pipeline:
         self.steps_per_epoch = math.ceil(self._count / self.batch_size)
         self.last_batch_size = self._count - (self.steps_per_epoch - 1) * self.batch_size
         self._settings, self._cluster = settings, cluster
+        self.skipped = 0  # batches that gave no update, by which the data runs ahead
         with tf.device("/cpu:0"):
             self._images_at, self._labels = _reader(split.images), tf.constant(split.labels)
 
     def batches(self, first_step: int) -> Iterator[Any]:
         """Yields (images, labels) for each replica, without end."""
+        first_batch = first_step + self.skipped
         distributed = self._cluster.strategy.distribute_datasets_from_function(
-            lambda context: without_autotuning(self._dataset(context, first_step)),
+            lambda context: without_autotuning(self._dataset(context, first_batch)),
             tf.distribute.InputOptions(experimental_fetch_to_device=self._cluster.uses_gpus),
         )
         return iter(distributed)
 
-    def _dataset(self, context: tf.distribute.InputContext, first_step: int) -> tf.data.Dataset:
+    def _dataset(self, context: tf.distribute.InputContext, first_batch: int) -> tf.data.Dataset:
         replicas = context.num_replicas_in_sync
         local = replicas // context.num_input_pipelines
         first = context.input_pipeline_id * local
@@ -67,7 +69,7 @@ class Pipeline:
             # Every update sees the same pixels, so convert them once.
             once = shares(tf.range(self._count, dtype=tf.int64)).map(gather)
             return once.map(lambda images, labels: (as_float(images), labels)).cache().repeat()
-        epoch, offset = divmod(first_step, self.steps_per_epoch)
+        epoch, offset = divmod(first_batch, self.steps_per_epoch)
         rows = tf.data.Dataset.counter(epoch).flat_map(self._epoch_rows).skip(offset)
         return rows.flat_map(shares).map(gather).prefetch(local)
 

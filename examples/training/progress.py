@@ -3,11 +3,11 @@
 import time
 from typing import Any
 
-import keras
 import numpy as np
 
 import tf_fractal
 from examples.training import checkpoint
+from examples.training.pipeline import Pipeline
 from examples.training.step import TrainingModel
 from examples.training.workdir import Workdir, write_atomically
 
@@ -19,32 +19,32 @@ class Progress:
     def __init__(
         self,
         model: TrainingModel,
+        pipeline: Pipeline,
         monitor: tf_fractal.InstabilityMonitor,
         auto: tf_fractal.AutoFractal | None,
         workdir: Workdir | None,
     ) -> None:
         """With no `workdir`, as on a worker that is not the chief, it writes nothing."""
-        self._model, self._monitor, self._auto, self._workdir = model, monitor, auto, workdir
-        self._earlier: dict[str, Any] = {"seconds": 0.0, "auto": None}
+        self._pipeline, self._monitor, self._auto, self._workdir = pipeline, monitor, auto, workdir
+        # Those that PreconditionedSGD adds at its first step are in AutoFractal's state.
+        self._variables = model.network.weights + model.optimizer.variables
+        self._earlier_seconds = 0.0
         self._started = time.monotonic()
         self._due = 0.0
 
     @property
     def seconds(self) -> float:
-        return self._earlier["seconds"] + time.monotonic() - self._started
-
-    @property
-    def extra_passes(self) -> float:
-        return ((self._auto_state() or {}).get("landscape") or {}).get("passes", 0.0)
+        return self._earlier_seconds + time.monotonic() - self._started
 
     def restore(self, content: bytes) -> None:
         state = checkpoint.decode(content)
-        for variable, value in zip(self._variables(), state.pop("variables"), strict=True):
+        for variable, value in zip(self._variables, state["variables"], strict=True):
             variable.assign(value)
         self._monitor.set_state(state["monitor"])
         if self._auto is not None and state["auto"] is not None:
             self._auto.set_state(state["auto"])
-        self._earlier = state
+        self._pipeline.skipped = state.get("skipped", 0)  # Format 1 skipped none.
+        self._earlier_seconds = state["seconds"]
 
     def save_if_due(self) -> None:
         start = time.monotonic()
@@ -56,19 +56,19 @@ class Progress:
     def save(self) -> None:
         if self._workdir is None:
             return
-        values = [np.asarray(variable.numpy()) for variable in self._variables()]
+        values = [np.asarray(variable.numpy()) for variable in self._variables]
         if all(np.isfinite(value).all() for value in values):
             state = {
                 "variables": values,
                 "monitor": self._monitor.get_state(),
                 "auto": self._auto_state(),
+                "skipped": self._pipeline.skipped,
                 "seconds": self.seconds,
             }
             write_atomically(self._workdir.checkpoint, checkpoint.encode(state))
 
-    def _variables(self) -> list[keras.Variable]:
-        return self._model.network.weights + self._model.optimizer.variables
-
     def _auto_state(self) -> dict[str, Any] | None:
-        has_run = self._auto is not None and self._auto.extra_passes > 0
-        return self._auto.get_state() if self._auto and has_run else self._earlier["auto"]
+        try:
+            return None if self._auto is None else self._auto.get_state()
+        except ValueError:  # It has none before its first update.
+            return None

@@ -54,7 +54,9 @@ def optimizer(settings: Settings, rate: Cycle | float) -> keras.optimizers.Optim
     momentum = settings.momentum
     if momentum is None:
         momentum = 0.0 if settings.optimizer == "sgd" else 0.9
-    if settings.optimizer == "adam":
+    if settings.optimizer == "preconditioned":
+        chosen = tf_fractal.PreconditionedSGD()
+    elif settings.optimizer == "adam":
         chosen = keras.optimizers.Adam(rate, beta_1=momentum)
     else:
         chosen = keras.optimizers.SGD(rate, momentum, nesterov=settings.optimizer == "nesterov")

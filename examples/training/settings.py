@@ -7,7 +7,8 @@ from typing import Any
 from examples import UsageError
 
 SCHEDULES = ("fractal", "constant", "auto", "random", "spiky", "triangular", "silver")
-OPTIMIZERS = ("sgd", "nesterov", "adam")
+OPTIMIZERS = ("sgd", "nesterov", "adam", "preconditioned")
+ON_DIVERGENCE = ("stop", "raise", "warn", "recover")
 STRATEGIES = ("mirrored", "multi_worker", "none")
 
 _RANGES = {
@@ -55,6 +56,7 @@ class Settings:
     image_dir: str | None = None
     image_size: int | None = None
     deterministic: bool = False
+    on_divergence: str = "stop"
 
     def __post_init__(self) -> None:
         for name, (low, high) in _RANGES.items():
@@ -78,9 +80,14 @@ class Settings:
             raise UsageError(
                 f"--momentum must be at least 0 and below 1. Received: {self.momentum}"
             )
-        if self.schedule == "auto" and (self.optimizer != "sgd" or self.momentum):
+        if self.optimizer == "preconditioned" and self.schedule != "auto":
             raise UsageError(
-                "--schedule=auto needs --optimizer=sgd with no --momentum. "
+                "--optimizer=preconditioned needs --schedule=auto. "
+                f"Received: --schedule={self.schedule}"
+            )
+        if self.schedule == "auto" and (self.optimizer in ("nesterov", "adam") or self.momentum):
+            raise UsageError(
+                "--schedule=auto needs --optimizer=sgd or preconditioned, with no --momentum. "
                 f"Received: --optimizer={self.optimizer} --momentum={self.momentum}"
             )
         if self.cpu_replicas is not None and self.strategy != "mirrored":

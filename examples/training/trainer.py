@@ -15,7 +15,7 @@ import tf_fractal
 from examples import UsageError
 from examples.data import loading
 from examples.data.splits import Splits
-from examples.training import devices, loop, models, pieces, rates, report
+from examples.training import devices, loop, models, pieces, rates, report, watchers
 from examples.training.cluster import Cluster
 from examples.training.dropout import PiecewiseDropout
 from examples.training.pipeline import Pipeline
@@ -65,22 +65,15 @@ class Run:
         self.pipeline = Pipeline(splits.train, fitted, cluster)
         self.model = self._compile(network, fitted)
 
-        self.monitor = tf_fractal.InstabilityMonitor(
-            self.workdir.path if cluster.is_chief else None,
-            on_divergence="raise",
-            restore_weights=True,
-        )
-        self.auto = None
-        if settings.schedule == "auto":
-            self.auto = tf_fractal.AutoFractal(
-                splits.train.images[:],
-                splits.train.labels,
-                batch_size=self.pieces.measured,
-                seed=settings.seed,
-            )
+        self.monitor = watchers.monitor(settings, self.workdir.path if cluster.is_chief else None)
+        self.auto = watchers.auto(settings, splits.train, self.pieces.measured)
         self.callbacks: list[Any] = [self.auto, self.monitor] if self.auto else [self.monitor]
         self.progress = Progress(
-            self.model, self.monitor, self.auto, self.workdir if cluster.is_chief else None
+            self.model,
+            self.pipeline,
+            self.monitor,
+            self.auto,
+            self.workdir if cluster.is_chief else None,
         )
 
     def complete(self) -> dict[str, Any]:
@@ -134,7 +127,7 @@ class Run:
                 line for line in error.message.splitlines() if "determinis" in line.lower()
             )
             raise UsageError(f"--deterministic is impossible here: {reason.strip()}") from None
-        return None
+        return watchers.fault(self.monitor, self.model.stop_training)
 
     def finish(self, fault: str | None) -> dict[str, Any]:
         scored = TrainingModel(self._plain_network(), self.settings)
@@ -150,9 +143,10 @@ class Run:
             "steps": loop.updates_done(self.model),
             "train_loss": loss if math.isfinite(loss) else None,
             "test_accuracy": accuracy,
+            "skipped_batches": self.pipeline.skipped,
             "diverged": fault is not None,
             "seconds": self.progress.seconds,
-            "extra_passes": self.progress.extra_passes,
+            "extra_passes": self.auto.extra_passes if self.auto else 0.0,
         }
         if self.cluster.is_chief:
             title = f"{self.settings.model}, {self.settings.schedule}"

@@ -16,7 +16,7 @@ from examples.training.settings import Settings
 FORMAT_VERSION = 2
 
 _FREE_FLAGS = (
-    *("epochs", "steps", "workdir", "deterministic", "strategy", "cpu_replicas"),
+    *("epochs", "steps", "workdir", "deterministic", "on_divergence", "strategy", "cpu_replicas"),
     *("data_dir", "data_file", "image_dir", "image_size"),  # The data's fingerprint covers these.
 )
 _LABELS = {
