@@ -2,7 +2,7 @@
 
 import dataclasses
 import itertools
-import warnings
+import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -11,6 +11,12 @@ import numpy as np
 
 import tf_fractal
 from benchmarks import common
+from tf_fractal.callbacks.monitor import vitals
+from tf_fractal.callbacks.monitor.windows import Windows
+from tf_fractal.hooks.listener import Listener
+from tf_fractal.hooks.recent import RecentBatches
+from tf_fractal.hooks.records import Step
+from tf_fractal.hooks.replay import Replay
 
 UPDATES = 320
 
@@ -86,6 +92,27 @@ def all_runs() -> Iterator[Run]:
                 yield Run(task, batch_size, method, drawn, int(generator.integers(2**30)))
 
 
+class Recorder(Listener):
+    """Notes all that the monitor's detectors could ask for: each loss, and each window's vitals."""
+
+    def __init__(self, schedule: tf_fractal.FractalSchedule | None) -> None:
+        super().__init__()
+        self.losses: list[float] = []
+        self.vitals: dict[str, Any] = {}
+        self._schedule, self._windows, self._recent = schedule, Windows(), RecentBatches()
+
+    def after_step(self, step: Step) -> None:
+        assert step.batch is not None
+        self.losses.append(step.loss)
+        if not math.isfinite(step.loss):
+            return
+        self._recent.add(step.batch)
+        place = None if self._schedule is None else self._schedule.place(step.counter)
+        if self._windows.add(step.loss, place) is not None and (rows := self._recent.sample()):
+            found = vitals.measure(Replay(self.model), rows)
+            self.vitals[str(step.counter)] = found and dataclasses.asdict(found)
+
+
 def record(run: Run) -> dict[str, Any]:
     """Trains to the end, whatever happens; also notes where `TerminateOnNaN` would stop."""
     load, build, _, _ = TASKS[run.task]
@@ -99,17 +126,14 @@ def record(run: Run) -> dict[str, Any]:
     else:
         common.compiled(model, optimizer)
     first = common.whole_loss(model, data)
-    monitor = tf_fractal.InstabilityMonitor(on_divergence="warn")
     # End on a whole cycle, where a fractal run has settled.
     schedule = run.schedule()
     updates = UPDATES + (schedule.cycles.repeat_from % 32 if schedule else 0)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", RuntimeWarning)
-        dataset = common.batches(data, run.batch_size, run.seed)
-        common.fit(model, dataset, updates, monitor, keras.callbacks.TerminateOnNaN())
-    losses = monitor.history["loss"]
+    dataset, recorder = common.batches(data, run.batch_size, run.seed), Recorder(schedule)
+    common.fit(model, dataset, updates, recorder, keras.callbacks.TerminateOnNaN())
     return {
-        "losses": losses.tolist(),
+        "losses": recorder.losses,
+        "vitals": recorder.vitals,
         "first_loss": first,
         "last_loss": common.whole_loss(model, data),
         "terminated": bool(model.stop_training),

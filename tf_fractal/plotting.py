@@ -15,7 +15,13 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MARKED_POINTS = 300
-_EVENT_STYLES = {"spike": "tab:orange", "divergence": "tab:red", "non_finite": "black"}
+_EVENT_STYLES = {
+    "spike": "tab:orange",
+    "divergence": "tab:red",
+    "non_finite": "black",
+    "stall": "tab:purple",
+    "recovery": "tab:green",
+}
 
 
 def plot_schedule(

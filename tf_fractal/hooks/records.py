@@ -1,7 +1,7 @@
 """The immutable records that pass between `fit` and the callbacks."""
 
 import enum
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import keras
@@ -80,3 +80,4 @@ class Step(NamedTuple):
     before: Snapshot | None = None  # as much as the listeners' `keeps` ask for
     finite: bool = True  # whether those variables are still finite
     update: Update | None = None  # the update that this batch completed
+    squares: Sequence[float] = ()  # each trainable weight's sum of squares after it, if kept

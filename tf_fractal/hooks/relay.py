@@ -28,6 +28,10 @@ def attach(model: keras.Model) -> "Relay":
     return relay
 
 
+def relay_of(model: keras.Model) -> "Relay":
+    return _relays[id(model)]
+
+
 class Relay:
     """Listeners sign up again for each batch, so an interrupted `fit` leaves none behind."""
 
@@ -121,7 +125,8 @@ class Relay:
                     raise
                 return self._last_logs
             if not self._traced:
-                self._prepare(tap, batch, getattr(iterator, "element_spec", None))
+                self._spec = getattr(iterator, "element_spec", None)
+                self._prepare(tap, batch)
             self._run_batch(tap, batch, index)
             if getattr(model, "stop_training", False):
                 break
@@ -129,19 +134,34 @@ class Relay:
             self.pause()
         return self._last_logs
 
-    def _prepare(self, tap: Tap, batch: Batch, spec: Any) -> None:
+    def rehearse(self, batch: Batch, planned: Rate | None) -> tuple[Logs, Step]:
+        """Runs a real step that no listener hears of. The caller puts the variables back."""
+        tap, first = self._model.train_function, self._listeners[0]
+        if not self._traced:
+            self._prepare(tap, batch)
+        if first.sets_rate and not first.needs_batches:
+            planned = first.before_step(None, self._index)
+        return tap.step(batch, planned)
+
+    def show(self, logs: Logs) -> None:
+        """Replaces the logs that the other callbacks are about to get."""
+        self._last_logs = logs
+
+    def _prepare(self, tap: Tap, batch: Batch) -> None:
         listeners = self._listeners
         if not self._prepared:
             for listener in listeners:
                 listener.prepare(batch)
         keep = max(listener.keeps for listener in listeners)
-        tap.prepare(batch, spec, keep, listeners[0].sets_rate)
+        tap.prepare(batch, self._spec, keep, listeners[0].sets_rate)
         self._prepared = self._traced = True
 
     def _run_batch(self, tap: Tap, batch: Batch, index: int) -> None:
         planned: Rate | None = None
         for listener in self._listeners:
             planned = listener.before_step(batch, index) or planned
+        if not self._traced:  # A listener has just asked for it.
+            self._prepare(tap, batch)
         self._running = True
         logs, step = tap.step(batch, planned)
         if any(listener.discards(step) for listener in self._listeners):

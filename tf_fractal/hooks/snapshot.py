@@ -20,3 +20,11 @@ class Snapshot:
     def restore(self) -> None:
         for variable, value in zip(self._variables, self.values, strict=True):
             variable.assign(value)
+
+    def by_id(self) -> dict[int, Any]:
+        """Maps `id(variable)` to the value held."""
+        return dict(zip(map(id, self._variables), self.values, strict=True))
+
+    def replacing(self, variables: list[keras.Variable], values: list[Any]) -> "Snapshot":
+        held = self.by_id() | dict(zip(map(id, variables), values, strict=True))
+        return Snapshot(self._variables, [held[id(variable)] for variable in self._variables])

@@ -12,10 +12,10 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from tf_fractal.hooks.optimizers import batch_counter, inner_optimizer
+from tf_fractal.hooks.optimizers import accumulation_steps, batch_counter, inner_optimizer
 from tf_fractal.hooks.records import TOKEN_WEIGHT, Batch, Keep, Rate, Step
 from tf_fractal.hooks.snapshot import Snapshot
-from tf_fractal.hooks.variables import read, write
+from tf_fractal.hooks.variables import is_finite, read, write
 
 Logs = dict[str, Any]
 
@@ -35,7 +35,7 @@ class Tap:
     def __init__(self, model: keras.Model, driver: Driver) -> None:
         self._model, self._driver = model, driver
         self.untapped: Callable[[Iterator[Any]], Logs] = model.train_function
-        self._traced: list[tuple[tuple[Any, ...], Callable[..., Any], list[keras.Variable]]] = []
+        self._traced: list[tuple[tuple[Any, ...], Callable[..., Any], _Watched]] = []
 
     def __call__(self, iterator: Iterator[Any]) -> Logs:
         return self._driver.run(self, iterator)
@@ -49,7 +49,7 @@ class Tap:
         if found is None:
             found = key, *self._trace(batch, spec, keep)
             self._traced.append(found)
-        _, self._function, self._kept = found
+        _, self._function, self._watched = found
 
     def retrace(self) -> None:
         """Takes up a change that the traced step cannot see, such as another schedule."""
@@ -69,16 +69,25 @@ class Tap:
             if rates:
                 write(self._rate, shown)
             raise
-        counter, after, rate, loss, examples, checksum = np.asarray(row).tolist()
-        before = Snapshot(self._kept, values) if values else None
-        finite = math.isfinite(checksum)
-        return logs, Step(
-            round(counter), after > counter, rate, loss, examples, planned, batch, before, finite
+        counter, after, rate, loss, examples, *sums = np.asarray(row).tolist()
+        watched = self._watched
+        return (
+            logs,
+            Step(
+                round(counter),
+                after > counter,
+                rate,
+                loss,
+                examples,
+                planned,
+                batch,
+                before=Snapshot(watched.kept, values) if values else None,
+                finite=math.isfinite(sum(sums)) or watched.are_finite(),  # A sum may overflow.
+                squares=sums[: len(watched.trainable)],
+            ),
         )
 
-    def _trace(
-        self, batch: Batch, spec: Any, keep: Keep
-    ) -> tuple[Callable[..., Any], list[keras.Variable]]:
+    def _trace(self, batch: Batch, spec: Any, keep: Keep) -> tuple[Callable[..., Any], "_Watched"]:
         model = self._model
 
         def train(data: Any) -> Logs:
@@ -88,18 +97,18 @@ class Tap:
             self._build_eagerly(batch, keep)
         else:
             tf.function(train, autograph=False).get_concrete_function(spec or batch.data)
-        kept = _kept_variables(model, keep)
+        watched = _Watched(model, keep)
 
         def step(data: Any, *rates: tf.Tensor) -> Any:
-            return self._record(lambda: train(data), kept, *rates)
+            return self._record(lambda: train(data), watched, *rates)
 
         if model.run_eagerly:
-            return step, kept
+            return step, watched
         function = tf.function(step, autograph=False, reduce_retracing=True)
         if spec is None:
-            return function, kept
+            return function, watched
         rates = [] if self._rate is None else [tf.TensorSpec((2,), self._rate.dtype)]
-        return function.get_concrete_function(spec, *rates), kept
+        return function.get_concrete_function(spec, *rates), watched
 
     def _build_eagerly(self, batch: Batch, keep: Keep) -> None:
         model = self._model
@@ -111,10 +120,10 @@ class Tap:
                 model.optimizer.build(model.trainable_weights)
 
     def _record(
-        self, train: Callable[[], Logs], kept: list[keras.Variable], rates: tf.Tensor | None = None
+        self, train: Callable[[], Logs], watched: "_Watched", rates: tf.Tensor | None = None
     ) -> tuple[Logs, tf.Tensor, list[tf.Tensor]]:
         strategy, counter = self._model.distribute_strategy, batch_counter(self._optimizer)
-        values = [tf.convert_to_tensor(variable.value) for variable in kept]
+        values = [tf.convert_to_tensor(variable.value) for variable in watched.kept]
         if rates is not None:
             self._optimizer.learning_rate.assign(rates[0])
         first, rate = _double(counter), _double(self._optimizer.learning_rate)
@@ -134,25 +143,38 @@ class Tap:
 
         if rates is not None:  # Before any other callback looks at the rate.
             self._optimizer.learning_rate.assign(rates[1])
-        metrics = {id(variable) for variable in self._model.metrics_variables}
-        floats = [v for v in kept if "float" in v.dtype and id(v) not in metrics]
-        checksum = tf.add_n([_double(0.0), *(_double(tf.reduce_sum(v.value)) for v in floats)])
-        row = [
-            first,
-            _double(counter),
-            rate,
-            _double(loss),
-            _double(count) + TOKEN_WEIGHT,
-            checksum,
-        ]
-        return {**logs, "loss": running}, tf.stack(row), values
+        row = [first, _double(counter), rate, _double(loss), _double(count) + TOKEN_WEIGHT]
+        return {**logs, "loss": running}, tf.concat([row, watched.sums()], 0), values
 
 
-def _kept_variables(model: keras.Model, keep: Keep) -> list[keras.Variable]:
-    variables = list(model.variables) if keep else []
-    if keep == Keep.EVERYTHING:
-        variables += model.optimizer.variables + model.metrics_variables
-    return list({id(variable): variable for variable in variables}.values())
+class _Watched:
+    """The variables that are kept from before each step, and those that are checked after it."""
+
+    def __init__(self, model: keras.Model, keep: Keep) -> None:
+        self.kept = list(model.variables) if keep else []
+        self.trainable = list(model.trainable_weights) if keep else []
+        others = list(model.non_trainable_weights) if keep else []
+        # Accumulated gradients hold a fault for some batches before the weights show it.
+        if keep == Keep.EVERYTHING or (keep and accumulation_steps(inner_optimizer(model)) > 1):
+            others += model.optimizer.variables
+        if keep == Keep.EVERYTHING:
+            self.kept += model.optimizer.variables + model.metrics_variables
+        self.kept = list({id(variable): variable for variable in self.kept}.values())
+        # A mask or a running minimum may be infinite by design.
+        self._others = [v for v in others if "float" in v.dtype and is_finite(v)]
+
+    def sums(self) -> tf.Tensor:
+        def wide(variable: keras.Variable) -> tf.Tensor:
+            return tf.cast(variable.value, "float64" if variable.dtype == "float64" else "float32")
+
+        squares = [2 * tf.nn.l2_loss(wide(variable)) for variable in self.trainable]
+        sums = squares + [tf.reduce_sum(wide(variable)) for variable in self._others]
+        if len({total.dtype for total in sums}) > 1:
+            sums = [_double(total) for total in sums]
+        return _double(sums)
+
+    def are_finite(self) -> bool:
+        return all(map(is_finite, self.trainable + self._others))
 
 
 def _double(value: Any) -> tf.Tensor:

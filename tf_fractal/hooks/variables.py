@@ -28,6 +28,10 @@ def read(variable: keras.Variable) -> NDArray[Any]:
     return reader(variable)()
 
 
+def is_finite(variable: keras.Variable) -> bool:
+    return bool(np.isfinite(read(variable)).all())
+
+
 def write(variable: keras.Variable, number: float) -> None:
     if (handle := _handle(variable)) is None:
         variable.assign(number)

@@ -40,9 +40,9 @@ class CyclicSchedule(TableSchedule):
     def curvature_range(self) -> tuple[float, float]:
         return 1 / float(self.multipliers.max()), 1 / float(self.multipliers.min())
 
-    def get_config(self) -> dict[str, Any]:
+    def get_options(self) -> dict[str, Any]:
         return {
-            **super().get_config(),
+            **super().get_options(),
             "multipliers": self.multipliers.tolist(),
             "warmup_steps": self.cycles.warmup_steps,
         }

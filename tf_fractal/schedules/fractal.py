@@ -64,8 +64,8 @@ class FractalSchedule(TableSchedule):
     def curvature_range(self) -> tuple[float, float]:
         return self.options.min_curvature, self.options.max_curvature
 
-    def get_config(self) -> dict[str, Any]:
-        return {**super().get_config(), **dataclasses.asdict(self.options)}
+    def get_options(self) -> dict[str, Any]:
+        return {**super().get_options(), **dataclasses.asdict(self.options)}
 
     def _contraction(self) -> str:
         logarithm = theory.log_contraction(*self.curvature_range(), self.options.final_length)

@@ -104,11 +104,11 @@ class TableSchedule(LearningRateSchedule):
         base = self.base_learning_rate
         if self._has_base_schedule:
             base = keras.optimizers.schedules.serialize(base)
-        return {
-            "base_learning_rate": base,
-            "accumulation_steps": self.accumulation_steps,
-            "initial_step": self.initial_step,
-        }
+        return {"base_learning_rate": base, **self.get_options()}
+
+    def get_options(self) -> dict[str, Any]:
+        """Returns every argument but the base rate, which may have no config."""
+        return {"accumulation_steps": self.accumulation_steps, "initial_step": self.initial_step}
 
     @classmethod
     def from_config(cls, config: dict[str, Any]) -> "TableSchedule":

@@ -22,6 +22,19 @@ def cycle_position(step: int, place: Place | None) -> tuple[int, int]:
     return place.position, place.length
 
 
+def _overshoot(place: Place | None) -> float:
+    """The most by which a cycle may multiply a quadratic loss on its way."""
+    if place is None or place.length == 1:
+        return 1.0
+    return (place.largest_multiplier * place.max_curvature) ** 2
+
+
+def rate_advice(place: Place | None) -> str:
+    if place is None or place.length == 1:
+        return "lower the learning rate"
+    return "lower the learning rate, or raise `max_curvature` and `min_curvature` with it"
+
+
 @dataclasses.dataclass(frozen=True)
 class Thresholds:
     """Rises above the first loss, in units of the loss's scale, that mean divergence."""
@@ -82,6 +95,52 @@ class Detector:
         base = self._baseline
         return self.healthy and (base is None or base.is_near_best(self._streaks.last_loss))
 
+    @property
+    def alarmed(self) -> bool:
+        """Whether a fault has been reported, and the run has not yet come back from it."""
+        return self._streaks.alarmed
+
+    @property
+    def high(self) -> bool:
+        """Whether the loss is well above its start, as it may be in a planned overshoot."""
+        return self._streaks.high
+
+    @property
+    def suspects_divergence(self) -> bool:
+        """Whether the loss has been high for longer than an overshoot or a bad batch lasts."""
+        streaks = self._streaks
+        return streaks.alarmed or streaks.cycles > 0 or streaks.lasting >= _SHORTEST_CYCLE
+
+    @property
+    def baseline(self) -> Baseline | None:
+        return self._baseline
+
+    @property
+    def largest_first(self) -> bool:
+        return self._streaks.largest_first
+
+    def is_wild(self, loss: float, place: Place | None) -> bool:
+        """Whether no planned overshoot or noise could explain the loss."""
+        base = self._baseline
+        if base is None or not math.isfinite(loss):
+            return not math.isfinite(loss)
+        return base.rise(loss) > self._thresholds.severe * _overshoot(place)
+
+    def is_runaway(self, loss: float, place: Place | None) -> bool:
+        base = self._baseline
+        return base is not None and base.rise(loss) > self._thresholds.runaway * _overshoot(place)
+
+    def is_outlier(self, loss: float, place: Place | None, examples: float) -> bool:
+        """Whether the loss would be a severe spike in a run that is healthy so far."""
+        base = self._baseline
+        return (
+            base is not None
+            and base.rise(loss) > self._thresholds.severe
+            and base.has_scale
+            and not (self._streaks.may_restart or self.alarmed)
+            and self._spikes.stands_out(loss, place, examples, base)
+        )
+
     def observe(
         self, step: int, loss: float, place: Place | None = None, examples: float = 1.0
     ) -> list[Event]:
@@ -113,6 +172,19 @@ class Detector:
     def go_back(self) -> None:
         """Says that healthy weights are back, so that the next fault is a new one."""
         self._spikes, self._streaks = SpikeFinder(), _Streaks()
+
+    def start_over(self) -> None:
+        """Goes back, and forgets all but the first loss."""
+        self._spikes, self._streaks = SpikeFinder(), _Streaks(largest_first=self.largest_first)
+        if self._baseline is not None:
+            self._baseline = Baseline.starting_at(self._baseline.first)
+
+    def raise_alarm(self) -> bool:
+        """Says whether the fault is a new one."""
+        streaks = self._streaks
+        already, streaks.alarmed, streaks.recovered = streaks.alarmed, True, 0
+        self._spikes.close()  # An open spike was the start of this fault.
+        return not already
 
     def finish(self) -> list[Event]:
         """Reports a spike that is still open."""
@@ -155,13 +227,12 @@ class Detector:
         if rise <= limits.lasting or erratic:
             streaks.lasting = streaks.severe = streaks.runaway = 0
             return False
-        cycle, overshoot = PLAIN_CYCLE, 1.0
+        cycle, overshoot = PLAIN_CYCLE, _overshoot(place)
         if place is not None:
             spread = place.largest_multiplier * place.max_curvature
             # A long forward cycle settles about every 8√κ updates; a reversed one never rises.
             settles = 8 * math.sqrt(spread) if streaks.largest_first else _REVERSED_CYCLE
             cycle = max(_SHORTEST_CYCLE, min(place.length, math.ceil(settles)))
-            overshoot = spread**2
         streaks.lasting += 1
         streaks.severe = streaks.severe + 1 if rise > limits.severe else 0
         streaks.runaway = streaks.runaway + 1 if rise > limits.runaway * overshoot else 0
@@ -173,14 +244,9 @@ class Detector:
         )
 
     def _fault(self, kind: Any, step: int, loss: float, place: Place | None) -> list[Event]:
-        streaks = self._streaks
-        already, streaks.alarmed, streaks.recovered = streaks.alarmed, True, 0
-        self._spikes.close()  # An open spike was the start of this fault.
-        if already:
+        if not self.raise_alarm():
             return []
-        advice = "lower the learning rate"
-        if place is not None:
-            advice += ", or raise `max_curvature` and `min_curvature` with it"
+        advice = rate_advice(place)
         if kind == "non_finite":
             message = (
                 f"The loss is {loss} at update {step}. If that batch's data is sound, {advice}."
@@ -189,6 +255,6 @@ class Detector:
             assert self._baseline is not None
             message = (
                 f"The loss diverged: it began at {self._baseline.first:.4g}, rose at update "
-                f"{streaks.since} and is {loss:.4g} at update {step}. To fix it, {advice}."
+                f"{self._streaks.since} and is {loss:.4g} at update {step}. To fix it, {advice}."
             )
         return [Event(kind, step, loss, message)]

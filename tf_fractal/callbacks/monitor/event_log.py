@@ -40,7 +40,12 @@ class EventLog:
                 "`log_dir` must be a directory that can be written. "
                 f"Received: log_dir={log_dir!r} ({error.message})"
             ) from None
-        self._write(tf.compat.v1.Event(summary=custom_scalar.pb(_layout())), 0, flush=True)
+
+    def start(self, step: int) -> None:
+        """Tells TensorBoard to drop what an earlier run logged from this step on."""
+        start = tf.compat.v1.SessionLog(status=tf.compat.v1.SessionLog.START)
+        self._write(tf.compat.v1.Event(session_log=start), step)
+        self._write(tf.compat.v1.Event(summary=custom_scalar.pb(_layout())), step, flush=True)
 
     def scalars(self, step: int, **values: float) -> None:
         names = tuple(values)
@@ -71,7 +76,7 @@ class EventLog:
 
 
 def _add(event: tf.compat.v1.Event, name: str, plugin: str, content: float | str) -> Any:
-    value = event.summary.value.add(tag=_PREFIX + name)
+    value = event.summary.value.add(tag=name[1:] if name.startswith("/") else _PREFIX + name)
     value.metadata.plugin_data.plugin_name = plugin
     value.tensor.CopyFrom(tf.make_tensor_proto(content))
     return value.tensor

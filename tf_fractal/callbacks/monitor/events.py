@@ -3,15 +3,29 @@
 import dataclasses
 from typing import Literal
 
+Cause = Literal["inputs", "targets", "layer", "loss", "gradient"]
+
 
 @dataclasses.dataclass(frozen=True)
 class Event:
-    """One fault: its kind, the update and loss that showed it, and what to change."""
+    """A fault or a recovery: the update and loss that showed it, and what to change.
 
-    kind: Literal["spike", "divergence", "non_finite"]
+    Attributes:
+        cause: Where the first non-finite value arose, if that is known.
+        layer: The name of the innermost layer to blame, if any.
+        rows: The offending positions in the batch.
+    """
+
+    kind: Literal["spike", "divergence", "non_finite", "stall", "recovery"]
     step: int
     loss: float
     message: str
+    cause: Cause | None = None
+    layer: str | None = None
+    rows: tuple[int, ...] = ()
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "rows", tuple(map(int, self.rows)))  # JSON stores a list.
 
 
 class DivergenceError(RuntimeError):

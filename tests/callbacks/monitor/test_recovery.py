@@ -1,0 +1,244 @@
+"""`on_divergence="recover"`, judged by what the weights did."""
+
+import pickle
+import warnings
+
+import keras
+import numpy as np
+import pytest
+import tensorflow as tf
+from keras import layers
+from keras.optimizers import SGD, Adam, schedules
+
+from examples.training import checkpoint
+from tests.helpers import fit_full, fit_slope, quadratic, read_events, slope_model, weight
+from tf_fractal import (
+    AutoFractal,
+    FractalMultiplier,
+    FractalSchedule,
+    InstabilityMonitor,
+    PreconditionedSGD,
+)
+
+pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
+X = np.random.default_rng(0).normal(size=(96, 4)).astype("float32")
+Y = X.sum(1, keepdims=True)
+
+
+def recovering(**options):
+    return InstabilityMonitor(on_divergence="recover", **options)
+
+
+def kinds(monitor):
+    return [event.kind for event in monitor.events]
+
+
+def network(optimizer, *middle, dtype=None, **options):
+    keras.utils.set_random_seed(0)
+    hidden = layers.Dense(8, "tanh", dtype=dtype)
+    model = keras.Sequential([hidden, *(make() for make in middle), layers.Dense(1)])
+    model.compile(optimizer, "mse", metrics=["mae"], **options)
+    return model
+
+
+def fit(model, x, y, *callbacks, epochs=1, batch_size=8):
+    options = tf.data.Options()
+    options.autotune.enabled = False
+    data = tf.data.Dataset.from_tensor_slices((x, y)).batch(batch_size).with_options(options)
+    return model.fit(data, epochs=epochs, shuffle=False, verbose=0, callbacks=list(callbacks))
+
+
+def assert_same_state(model, twin):
+    mine, theirs = (m.variables + m.optimizer.variables for m in (model, twin))
+    for variable, expected in zip(mine, theirs, strict=True):
+        np.testing.assert_array_equal(variable.numpy(), expected.numpy(), err_msg=variable.path)
+
+
+@pytest.mark.parametrize(
+    ("row", "optimizer", "options"),
+    [
+        (42, Adam, {}),
+        (2, Adam, {"jit_compile": True}),
+        (90, Adam, {"steps_per_execution": 5}),
+        (2, Adam, {"run_eagerly": True}),
+        (42, lambda: Adam(gradient_accumulation_steps=3), {}),
+        (42, lambda: keras.optimizers.LossScaleOptimizer(Adam()), {"dtype": "mixed_float16"}),
+    ],
+    ids=["plain", "XLA", "executions", "eager", "accumulation", "loss scaling"],
+)
+def test_a_bad_batch_is_as_if_it_had_never_come(row, optimizer, options):
+    middle = layers.BatchNormalization, lambda: layers.Dropout(0.2, seed=1)
+    poisoned, others = X.copy(), np.arange(96) // 8 != row // 8
+    poisoned[row, 1] = np.nan
+    model, twin = (network(optimizer(), *middle, **options) for _ in range(2))
+    keras.utils.set_random_seed(0)
+    logs = fit(model, poisoned, Y, monitor := recovering()).history
+    keras.utils.set_random_seed(0)
+    expected = fit(twin, X[others], Y[others]).history
+    assert_same_state(model, twin)
+    assert logs == {name: pytest.approx(values, rel=1e-5) for name, values in expected.items()}
+    assert [(e.kind, e.cause, e.rows) for e in monitor.events] == [
+        ("non_finite", "inputs", (2,)),
+        ("recovery", "inputs", (2,)),
+    ]
+
+
+def test_a_bad_row_on_the_second_replica(mirrored):
+    with mirrored.scope():
+        model, twin = (network(Adam(), layers.BatchNormalization) for _ in range(2))
+        for each in (model, twin):
+            each.build((None, 4))
+    twin.set_weights(model.get_weights())
+    y, others = Y.copy(), np.arange(96) // 8 != 5
+    y[46] = np.inf
+    logs = fit(model, X, y, monitor := recovering()).history
+    expected = fit(twin, X[others], Y[others]).history
+    assert_same_state(model, twin)
+    assert logs["loss"] == pytest.approx(expected["loss"], rel=1e-5)
+    assert (monitor.events[0].cause, monitor.events[0].rows) == ("targets", (6,))
+
+
+@pytest.mark.parametrize(("value", "kind"), [(0.0, "non_finite"), (1e30, "spike")])
+def test_finite_data_that_breaks_the_model_is_skipped_and_the_rate_stays(value, kind):
+    def build():
+        keras.utils.set_random_seed(0)
+        root = layers.Lambda(lambda x: x**0.25 + 0 / x)
+        model = keras.Sequential([keras.Input((4,)), root, layers.Dense(1)])
+        model.compile(SGD(0.02), "mse")
+        return model
+
+    x, others = np.abs(X), np.arange(96) // 8 != 10
+    x[83] = value
+    fit(model := build(), x, Y, monitor := recovering())
+    fit(twin := build(), x[others], Y[others])
+    assert_same_state(model, twin)
+    assert kinds(monitor) == [kind, "recovery"]
+
+
+def test_it_stops_when_most_batches_are_bad():
+    y = Y.copy()
+    y[8:] = np.nan
+    model, monitor = network(Adam()), recovering()
+    with pytest.warns(RuntimeWarning, match="11 of the last 12 batches were bad. Training stops"):
+        logs = fit(model, X, y, monitor, epochs=50).history
+    assert len(logs["loss"]) == 1 and np.isfinite(logs["loss"]).all()
+    assert "Training stops" in monitor.events[-1].message
+
+
+def test_a_healthy_run_is_untouched(digits):
+    def run(*callbacks):
+        keras.utils.set_random_seed(0)
+        hidden = [layers.Dense(32, "relu"), layers.BatchNormalization(), layers.Dropout(0.2)]
+        model = keras.Sequential([keras.Input((64,)), *hidden, layers.Dense(10, "softmax")])
+        model.compile(SGD(FractalSchedule(0.05)), "sparse_categorical_crossentropy")
+        fit(model, *digits, *callbacks, epochs=4, batch_size=32)
+        return model
+
+    assert_same_state(run(monitor := recovering()), run())
+    assert monitor.events == []
+
+
+class Flat(schedules.LearningRateSchedule):
+    def __call__(self, step):
+        return 300.0
+
+
+@pytest.mark.parametrize(
+    ("rate", "callbacks"),
+    [
+        (1e9, []),
+        (schedules.CosineDecay(0.0, 400, warmup_target=300.0, warmup_steps=100), []),
+        (FractalSchedule(30.0), []),
+        (FractalSchedule(30.0, min_curvature=0.01, cycle_length=32, reverse=True), []),
+        (30.0, [FractalMultiplier()]),
+        (1.0, [keras.callbacks.LearningRateScheduler(lambda epoch: 300.0)]),
+    ],
+    ids=["number", "warm-up", "fractal", "reversed", "multiplier", "scheduler"],
+)
+def test_a_rate_too_high_is_lowered_and_stays_so_in_the_saved_model(rate, callbacks, tmp_path):
+    model, x, y = quadratic([0.3, 1.0], SGD(rate))
+    data = tf.data.Dataset.from_tensors((x, y)).repeat()
+    monitor = recovering(log_dir=tmp_path)
+    logs = model.fit(
+        data,
+        steps_per_epoch=96,
+        epochs=2,
+        shuffle=False,
+        verbose=0,
+        callbacks=[monitor, *callbacks],
+    ).history
+    np.testing.assert_allclose(model.get_weights()[0], 1, atol=1e-2)
+    assert kinds(monitor).count("recovery") == 1 and logs["loss"][0] < 10
+    assert monitor.history["step"].tolist() == list(range(192))
+    assert read_events(tmp_path)["fractal/recovery_count"] == [(monitor.events[-1].step, 1)]
+    model.save(tmp_path / "model.keras")
+    loaded = keras.models.load_model(tmp_path / "model.keras")
+    assert float(loaded.optimizer.learning_rate) == pytest.approx(
+        float(model.optimizer.learning_rate)
+    )
+
+
+def test_a_custom_schedule_with_no_config_under_mirrored_strategy(mirrored):
+    with mirrored.scope():
+        model, x, y = quadratic([0.3, 1.0], SGD(Flat()))
+    fit_full(model, x, y, 100, recovering())
+    np.testing.assert_allclose(model.get_weights()[0], 1, atol=1e-2)
+
+
+def test_a_late_blow_up_keeps_the_progress_before_it():
+    rate = schedules.PiecewiseConstantDecay([400], [0.02, 300.0])
+    model, x, y = quadratic([0.1, 1.0], SGD(rate, momentum=0.5, gradient_accumulation_steps=2))
+    fit_full(model, x, y, 440, monitor := recovering())
+    losses, step = monitor.history["loss"], monitor.events[-1].step
+    assert kinds(monitor) == ["divergence", "recovery"]
+    assert losses[step + 1] in losses[128:201] and losses[-1] < losses[step + 1]
+
+
+@pytest.mark.parametrize("limit", [0, 2])
+def test_it_stops_on_healthy_weights_when_the_cuts_are_spent(limit):
+    model, monitor = slope_model(SGD(0.1)), recovering(max_recoveries=limit)
+    with pytest.warns(RuntimeWarning, match=f"max_recoveries={limit}.*Training stops"):
+        fit_slope(model, [1] * 3 + [500] * 200, monitor)
+    assert kinds(monitor).count("recovery") <= limit + 3 and weight(model) == 0
+    assert sum("rate is divided" in event.message for event in monitor.events) == limit
+
+
+@pytest.mark.parametrize("rate", [lambda: 300.0, lambda: FractalSchedule(30.0)])
+def test_a_lowered_rate_comes_back_with_the_state(rate):
+    model, x, y = quadratic([0.3, 1.0], SGD(rate()))
+    fit_full(model, x, y, 16, monitor := recovering())
+    state = checkpoint.decode(checkpoint.encode(monitor.get_state()))
+    fresh = quadratic([0.3, 1.0], SGD(rate()))[0]
+    fresh.set_weights(model.get_weights())
+    fresh.optimizer.iterations.assign(16)
+    for each in (model, fresh):  # The first has the lower rate already.
+        (resumed := recovering()).set_state(state)
+        fit_full(each, x, y, 8, resumed)
+        assert resumed.events == monitor.events
+    assert_same_state(fresh, model)
+    assert pickle.loads(pickle.dumps(resumed)).events == monitor.events
+
+
+@pytest.mark.parametrize("optimizer", [SGD, PreconditionedSGD])
+def test_under_autofractal_it_skips_batches_and_leaves_the_rate(optimizer):
+    x = X.copy()
+    x[[3, 50]] = np.nan
+    model, monitor = network(optimizer()), recovering()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", ".*guarantees")
+        logs = fit(model, x, Y, monitor, AutoFractal(), epochs=6).history
+    assert kinds(monitor) == ["non_finite", "recovery"] * 12
+    assert logs["loss"][-1] < 0.7 * logs["loss"][0]
+
+
+def test_what_it_cannot_undo_is_refused_before_training():
+    model = slope_model(SGD(lambda: 0.1))
+    with pytest.raises(ValueError, match="Received a function"):
+        fit_slope(model, [1], recovering())
+    model = slope_model(SGD(0.1))
+    with pytest.raises(ValueError, match="train_function"):
+        keras.callbacks.CallbackList([recovering()], model=model).on_train_begin()
+    model.critic_optimizer = SGD()
+    with pytest.raises(ValueError, match="also has critic_optimizer"):
+        fit_slope(model, [1], recovering())
+    assert weight(model) == 0
