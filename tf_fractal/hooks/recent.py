@@ -24,7 +24,7 @@ class RecentBatches:
         self.batches.append(batch)
 
     def sample(self, whole: bool = False) -> Examples | None:
-        """Returns enough of the newest rows to judge a layer by; if `whole`, one replica's batch."""
+        """Returns enough of the newest rows to judge a layer by; if `whole`, one share as is."""
         shares: list[Examples] = []
         for batch in reversed(self.batches):
             shares += Examples.in_shares(batch)

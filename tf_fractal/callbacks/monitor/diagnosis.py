@@ -64,7 +64,7 @@ class Diagnoser:
         self._replay = replay
 
     def diagnose(self, step: Step, sound: Batch | None) -> Finding:
-        """Call it before the step is undone, on all workers. `sound` is a batch that trained well."""
+        """Call it on all workers, before undoing the step. `sound` is a batch that did well."""
         assert step.batch is not None
         findings, offset = [], 0
         for piece in (p for share in Examples.in_shares(step.batch) for p in share.pieces()):

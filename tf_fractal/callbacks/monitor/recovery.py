@@ -91,9 +91,9 @@ class Recovery:
             return None
         shocked, troubled = self._shocked, self._troubled
         self._shocked = self._troubled = False
-        if shocked and base.rise(level) > -0.5:
-            if killed := self._examiner.killed_since(self._anchors.latest.weights, update):
-                return killed
+        is_poor, earlier = base.rise(level) > -0.5, self._anchors.latest.weights
+        if shocked and is_poor and (killed := self._examiner.killed_since(earlier, update)):
+            return killed
         rate = update.rate / (1.0 if place is None else place.multiplier)
         if (excess := self._relapse.excess(level, rate, base)) is not None:
             if self._loss(step, None) - self._loss(step, self._anchors.latest) > excess / 2:

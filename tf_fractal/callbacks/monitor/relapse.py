@@ -17,7 +17,7 @@ class Relapse:
         self._windows = 0
 
     def excess(self, level: float, rate: float, base: Baseline) -> float | None:
-        """Takes a window's loss and base rate. Once it has long been high, says by what at least."""
+        """Takes a window's loss and base rate. Returns a margin that the loss has long exceeded."""
         if level < self.best:
             self.best, self._tried_rate = level, max(rate, self._tried_rate)
         progress = base.first - self.best

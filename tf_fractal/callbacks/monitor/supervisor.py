@@ -80,7 +80,8 @@ class Supervisor:
         """Diagnoses the step, and says whether to skip its batch."""
         examiner, rescue = self._watch.examiner, self._rescue
         # A fault that lasts needs one diagnosis.
-        is_known = self._journal.detector.alarmed or (self._was_unsound and step.applied)
+        is_guarded = step.planned is not None and step.planned.guarded
+        is_known = self._journal.detector.alarmed or (self._was_unsound and is_guarded)
         self._finding = None
         if examiner is not None and (rescue is not None or not is_known):
             self._finding = examiner.diagnose(step)
