@@ -161,6 +161,6 @@ TASKS = {
     "diamonds, batch 1024": Task(diamonds, regressor, 1024, 30, True, 0.064),
     "randhie, batch 32": Task(randhie, regressor, 32, 4, True),
     "MLP, batch 4096": Task(_flat, mlp, 4096, 20, True, 0.016),
-    "ResNet, batch 200": Task(small_cifar, resnet, 200, 4, True),
+    "ResNet, batch 100": Task(small_cifar, resnet, 100, 2, True),
     "LSTM, batch 64": Task(_rows, lstm, 64, 3, True, 0.016),
 }
