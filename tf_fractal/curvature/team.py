@@ -29,7 +29,7 @@ class Team:
         return len(self._devices) or 1
 
     def device(self, turn: int) -> contextlib.AbstractContextManager[Any]:
-        """Places work on this worker's devices in turn. An accelerator does it in the background."""
+        """Places work on this worker's devices in turn. An accelerator does not wait for it."""
         if len(self._devices) < 2:
             return contextlib.nullcontext()
         return tf.device(self._devices[turn % len(self._devices)])

@@ -1,21 +1,40 @@
-"""Factors for noisy gradients: whitened inputs, rotated outputs, and steps of a set size."""
+"""Factors for noisy gradients: whitened inputs, rotated outputs, and steps of a set size.
+
+The sizes are those at a rate of 1. docs/preconditioned.md explains them.
+"""
 
 import dataclasses
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from tf_fractal.optimizers.blocks import Block
 from tf_fractal.optimizers.heads import head_curvature
-from tf_fractal.optimizers.knobs import K
 from tf_fractal.optimizers.moments import Moments
 from tf_fractal.optimizers.probe import Reading
 from tf_fractal.optimizers.sites import Site
 from tf_fractal.optimizers.survey import Survey, is_table
 
-_ENOUGH_ROWS = 4096
+MOMENTUM, DECAY, LEAST_SQUARE = 0.8, 0.95, 0.03
+HEAD_SIZE, VECTOR_SIZE, TABLE_SIZE = 2.5, 0.3, 1.0
+TRAINED_SHARE = 0.25  # of those sizes, below the last layers of a model that came trained
+# Damping, in squared units of a column: a constant, and a part that grows with the width.
+DAMPING, WIDTH_DAMPING, LINEAR_DAMPING = 0.1, 0.005, 1e-4
+# It also grows with the total variance over the rows in a batch, and over those in the data.
+BATCH_DAMPING, DATA_DAMPING = 4.0, 400.0
+SHARED_UNIT = 3.0  # so that a nearly dead hidden unit is not blown up
+NEWTON_LIMIT = 10.0  # A linear model's step at a rate of 1 is at most this many Newton steps.
+_ROWS, _SKETCH_ROWS, _ENOUGH_ROWS = 1024, 256, 4096
+
+
+class Amounts(NamedTuple):
+    """Numbers of examples."""
+
+    update: float
+    data: float
+    summed: float  # that the loss adds up, or 0 if it is a mean
 
 
 class AdaptiveFactors:
@@ -23,12 +42,11 @@ class AdaptiveFactors:
         self, blocks: Sequence[Block], sites: Sequence[Site], survey: Survey, clipped: bool
     ) -> None:
         self._blocks, self._sites, self._survey, self._clipped = blocks, sites, survey, clipped
-        self.moments = [Moments(b.bias is not None, b.shape.rank) for b in blocks[: len(sites)]]
+        self._moments = [Moments(b.bias is not None, b.shape.rank) for b in blocks[: len(sites)]]
         self._spreads = [float(block.size[0]) for block in blocks[: len(sites)]]
         self._outers: list[Any] = [None] * len(blocks)
-        self._scales: list[Any] = [None] * len(blocks)
         self._refreshes, self.examples = 0, survey.examples
-        self.body = K["trained"] if survey.is_trained else 1.0
+        self._body = TRAINED_SHARE if survey.is_trained else 1.0
 
     def reset(self) -> None:
         """Forgets the gradients seen."""
@@ -37,98 +55,84 @@ class AdaptiveFactors:
             if block.shape.joint:
                 block.write(joint=np.eye(math.prod(block.size)))
 
-    def refresh(self, reading: Reading, batch: float, summed: int) -> None:
+    def refresh(self, reading: Reading, amounts: Amounts) -> None:
         generator = np.random.default_rng(self._refreshes)
         for index, block in enumerate(self._blocks):
             if index < len(self._sites):
-                self._refresh_site(index, reading, batch, summed, generator)
+                self._whiten(index, reading, amounts, generator)
+                size, floor = self._size_and_floor(index, reading, amounts.summed)
+                block.set_numbers(size, floor, MOMENTUM, DECAY, LEAST_SQUARE)
             elif not self._refreshes:
-                block.set_numbers(self.body * _usual_size(block), 0.0, K["b1"], K["b2"], K["eps"])
-            if block.shape.rotated and self._refreshes and K["rot"] != "eigh":
+                size = self._body * _usual_size(block)
+                block.set_numbers(size, 0.0, MOMENTUM, DECAY, LEAST_SQUARE)
+            if block.shape.rotated and self._refreshes:
                 self._rotate(index, block)
         self._refreshes += 1
 
-    def _refresh_site(
-        self,
-        index: int,
-        reading: Reading,
-        batch: float,
-        summed: int,
-        generator: np.random.Generator,
-    ) -> None:
-        block, site, moments = self._blocks[index], self._sites[index], self.moments[index]
-        inputs, raw = reading.inputs[index], self._survey.raw[index]
-        positions = site.count(inputs) / reading.kept if inputs else 0
-        if positions and not (raw.all() and moments.count >= _ENOUGH_ROWS):
-            rows = site.rows(inputs, K["rows"] if moments.rank else 4 * K["rows"], generator)
-            if np.isfinite(rows).all():
-                moments.add(rows, math.inf if raw.all() else max(len(rows), 2 * site.width))
-                units = moments.units(np.where(raw, 0.0, K["share"]))
-                damping = K["delta"] + K["dd"] * site.width
-                whitening = moments.whitening(units, damping, K["dn"] / (batch * positions))
-                if K["white"]:
-                    block.set_whitening(whitening)
-                    self._spreads[index] = whitening.spread
-                if self._scales[index] is None:
-                    kernel = block.matrix(block.kernel.numpy(), None, np)
-                    self._scales[index] = max(
-                        0.1, float(np.sqrt(np.mean(((rows - moments.mean) @ kernel) ** 2)))
-                    )
-        size, floor = (
-            self.body
-            * self._spreads[index] ** -K["power"]
-            * (self._scales[index] or 1) ** K["rel"],
-            0.0,
-        )
-        if (slopes := reading.slopes[index]) is not None:
-            curvature, residual = head_curvature(slopes, reading, bool(summed))
-            residual /= math.sqrt(block.shape.columns)
-            if K["log"]:
-                print("head", curvature, residual, reading.loss)
-            if K["hmode"] == "newton" and curvature > 0:
-                size = K["head"] * residual / math.sqrt(self._spreads[index])
-                floor = 0.0 if self._clipped else curvature * (summed or 1) * K["rate"] / K["alpha"]
-            else:
-                size *= K["head"]
-        block.set_numbers(size, floor, K["b1"], K["b2"], K["eps"])
-
-    def _rotate(self, index: int, block: Block) -> None:
-        old, momentum = block.read("rotation"), block.read("momentum")
-        if K["rot"] == "graph":
-            outer = block.read("outer").astype(np.float64)
-        else:
-            moves = (momentum @ old.T).astype(np.float64)
-            outer = moves.T @ moves
-            if not 0 < np.trace(outer) < math.inf:
-                return
-            outer /= np.trace(outer)
-            if self._outers[index] is not None:
-                outer = 0.5 * (outer + self._outers[index])
-            self._outers[index] = outer
-        new = np.linalg.eigh(outer)[1].astype(old.dtype)
-        turn = old.T @ new
-        block.write(
-            rotation=new, momentum=momentum @ turn, velocity=block.read("velocity") @ turn**2
-        )
-
     def get_state(self) -> dict[str, Any]:
         return {
-            "moments": [dataclasses.asdict(moments) for moments in self.moments],
+            "moments": [dataclasses.asdict(moments) for moments in self._moments],
             "spreads": self._spreads,
             "outers": self._outers,
             "refreshes": self._refreshes,
-            "body": self.body,
         }
 
     def set_state(self, state: dict[str, Any]) -> None:
-        self.moments = [Moments(**moments) for moments in state["moments"]]
+        self._moments = [Moments(**moments) for moments in state["moments"]]
         self._spreads, self._outers = list(state["spreads"]), list(state["outers"])
-        self._refreshes, self.body = state["refreshes"], state["body"]
+        self._refreshes = state["refreshes"]
+
+    def _whiten(
+        self, index: int, reading: Reading, amounts: Amounts, generator: np.random.Generator
+    ) -> None:
+        site, moments = self._sites[index], self._moments[index]
+        inputs, raw = reading.inputs[index], self._survey.raw[index]
+        positions = site.count(inputs) / reading.kept if inputs else 0
+        if not positions or (raw.all() and moments.count >= _ENOUGH_ROWS):
+            return
+        rows = site.rows(inputs, _SKETCH_ROWS if moments.rank else _ROWS, generator)
+        if not np.isfinite(rows).all():
+            return
+        moments.add(rows, math.inf if raw.all() else max(len(rows), 2 * site.width))
+        damping, noise = DAMPING + WIDTH_DAMPING * site.width, DATA_DAMPING / amounts.data
+        if self._survey.is_linear and moments.rank is None:
+            damping, noise = LINEAR_DAMPING, 0.0
+        noise = (noise + BATCH_DAMPING / amounts.update) / positions
+        units = moments.units(np.where(raw, 0.0, SHARED_UNIT))
+        whitening = moments.whitening(units, damping, noise)
+        self._blocks[index].set_whitening(whitening)
+        self._spreads[index] = whitening.spread
+
+    def _size_and_floor(self, index: int, reading: Reading, summed: float) -> tuple[float, float]:
+        """A hidden layer's outputs move by a set amount, and a last layer's with their error."""
+        size = self._spreads[index] ** -0.5
+        if (slopes := reading.slopes[index]) is None:
+            return self._body * size, 0.0
+        columns = self._blocks[index].shape.columns
+        curvature, error = head_curvature(slopes, reading, bool(summed), columns)
+        if not curvature:
+            return self._body * size, 0.0
+        is_limited = self._survey.is_linear and not self._clipped
+        return HEAD_SIZE * error * size, is_limited * curvature * (summed or 1) / NEWTON_LIMIT
+
+    def _rotate(self, index: int, block: Block) -> None:
+        """Turns the outputs to the principal axes of the recent steps."""
+        old, momentum = block.read("rotation"), block.read("momentum")
+        moves = (momentum @ old.T).astype(np.float64)
+        outer = moves.T @ moves
+        if not 0 < np.trace(outer) < math.inf:
+            return
+        outer /= np.trace(outer)
+        if self._outers[index] is not None:
+            outer = 0.5 * (outer + self._outers[index])
+        self._outers[index] = outer
+        new = np.linalg.eigh(outer)[1].astype(old.dtype)
+        turn = old.T @ new
+        velocity = block.read("velocity") @ turn**2
+        block.write(rotation=new, momentum=momentum @ turn, velocity=velocity)
 
 
 def _usual_size(block: Block) -> float:
     if is_table(block.kernel):
-        return K["emb"]
-    if len(block.kernel.shape) < 2:
-        return K["vec"]
-    return K["mat"] / math.sqrt(block.shape.rows)
+        return TABLE_SIZE
+    return VECTOR_SIZE if len(block.kernel.shape) < 2 else block.shape.rows**-0.5

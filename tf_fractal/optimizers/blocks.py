@@ -8,7 +8,6 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from tf_fractal.optimizers.knobs import K
 from tf_fractal.optimizers.moments import Whitening
 from tf_fractal.optimizers.sites import Array
 
@@ -26,28 +25,27 @@ class Shape:
     rank: int | None = None  # of the whitening, if it is not a full matrix
     rotated: bool = False
     joint: bool = False  # one matrix over all the entries
+    pooled: bool = False  # one mean square for each column
 
 
 class Block:
     """The step is −rate · T · J(m / (√v / size + floor)) · Qᵀ.
 
     T whitens the inputs and Q rotates the outputs. m and v are running means of the gradient in
-    those coordinates, Tᵀ g Q, and of its square. With `decay` 1, v stays as it was set.
+    those coordinates, Tᵀ g Q, and of its square; m looks one step ahead, as Nesterov's does.
+    With `decay` 1, v stays as it was set.
     """
 
     def __init__(self, shape: Shape, variables: Sequence[keras.Variable]) -> None:
         self.shape, self.kernel = shape, variables[shape.kernel]
         self.bias = None if shape.bias is None else variables[shape.bias]
+        self.variables = [self.kernel] if self.bias is None else [self.kernel, self.bias]
         self.dtype = "float64" if self.kernel.dtype == "float64" else "float32"
         rows, columns = shape.rows + (self.bias is not None), shape.columns
         self.size = rows, columns
         values: dict[str, Any] = {
             "momentum": np.zeros(self.size),
-            "velocity": np.zeros(
-                self.size
-                if K["second"] == "elem" or not shape.rotated or shape.joint
-                else (1, columns)
-            ),
+            "velocity": np.zeros((1, columns) if shape.pooled else self.size),
             "numbers": np.zeros(5),
         }
         if shape.whitened and shape.rank is None:
@@ -57,7 +55,6 @@ class Block:
             values.update(diagonal=np.ones((rows, 1)), left=sides, right=sides)
         if shape.rotated:
             values["rotation"] = np.eye(columns)
-            values["outer"] = np.zeros((columns, columns))
         if shape.joint:
             values["joint"] = np.eye(rows * columns)
         prefix = self.kernel.path.replace("/", "_")
@@ -117,41 +114,25 @@ class Block:
             *rest,
         ]
 
+    def as_bias(self, row: Array) -> Array:
+        return row.reshape(self.variables[-1].shape)
+
     def step(self, gradient: tf.Tensor, rate: tf.Tensor) -> tf.Tensor:
         """Advances m and v, and returns what to subtract from the weights."""
         state = {name: tf.convert_to_tensor(part.value) for name, part in self.state.items()}
         gain, floor, fresh, fresh_square, least = tf.unstack(state["numbers"])
         white = _whiten(state, gradient, transposed=True)
-        if self.shape.rotated and K["rot"] == "eigh":
-            m = state["momentum"] + fresh * (white - state["momentum"])
-            self.state["momentum"].value.assign(m)
-            R = state["outer"] + fresh_square * (
-                tf.matmul(white, white, True) / self.size[0] - state["outer"]
-            )
-            self.state["outer"].value.assign(R)
-            e, q = tf.linalg.eigh(R)
-            e = tf.maximum(e, 0)
-            st = tf.math.divide_no_nan(
-                (m + fresh * (white - m)) @ q, tf.sqrt(e + least * tf.reduce_mean(e)) * gain + floor
-            )
-            return _whiten(state, tf.matmul(st * rate, q, transpose_b=True), transposed=False)
         if self.shape.rotated:
-            if K["rot"] == "graph":
-                self.state["outer"].value.assign(
-                    state["outer"] + fresh_square * (tf.matmul(white, white, True) - state["outer"])
-                )
             white = tf.matmul(white, state["rotation"])
         momentum = state["momentum"] + fresh * (white - state["momentum"])
         square = tf.square(white)
-        if state["velocity"].shape != square.shape:
+        if self.shape.pooled:
             square = tf.reduce_mean(square, 0, keepdims=True)
         velocity = state["velocity"] + fresh_square * (square - state["velocity"])
         self.state["momentum"].value.assign(momentum)
         self.state["velocity"].value.assign(velocity)
-        divisor = (
-            tf.sqrt(velocity + least * tf.reduce_mean(velocity)) * (gain / rate) + floor / rate
-        )
-        step = tf.math.divide_no_nan(momentum + fresh * (white - momentum), divisor)  # Nesterov's
+        divisor = tf.sqrt(velocity + least * tf.reduce_mean(velocity)) * gain + floor
+        step = (momentum + fresh * (white - momentum)) * tf.math.divide_no_nan(rate, divisor)
         if self.shape.joint:
             step = tf.reshape(tf.matmul(state["joint"], tf.reshape(step, (-1, 1))), self.size)
         if self.shape.rotated:

@@ -55,10 +55,8 @@ class WhiteFactors:
         """`product` multiplies by the Hessian."""
         generator = np.random.default_rng(0)
         for index, (block, site) in enumerate(zip(self._blocks, self._sites, strict=False)):
-            inputs, moments = (
-                reading.inputs[index],
-                Moments(block.bias is not None, block.shape.rank),
-            )
+            inputs = reading.inputs[index]
+            moments = Moments(block.bias is not None, block.shape.rank)
             rows = site.rows(inputs, _SKETCH_ROWS if moments.rank else _MOST_ROWS, generator)
             if len(rows):
                 moments.add(rows, 0)
@@ -89,9 +87,7 @@ class WhiteFactors:
         for index, part in enumerate(np.split(white, self._ends[:-1])):
             block = self._blocks[index]
             matrix = self._gains[index] * self._whitenings[index].times(part.reshape(block.size))
-            values.update(
-                zip(map(id, (block.kernel, block.bias)), block.parts(matrix, np), strict=False)
-            )
+            values.update(zip(map(id, block.variables), block.parts(matrix, np), strict=True))
         return np.concatenate([values[id(variable)].ravel() for variable in self._variables])
 
     def _to_white(self, vector: Floats) -> Floats:

@@ -27,8 +27,10 @@ def is_flat(slopes: Slopes, reading: Reading, summed: bool) -> bool:
     return bool(flat @ slopes.squares > 0.9 * slopes.squares.sum(dtype=np.float64))
 
 
-def head_curvature(slopes: Slopes, reading: Reading, summed: bool) -> tuple[float, float]:
-    """Returns an example's curvature along its gradient, and a row's Newton step."""
+def head_curvature(
+    slopes: Slopes, reading: Reading, summed: bool, columns: int
+) -> tuple[float, float]:
+    """Returns an example's curvature along its gradient, and an output's usual Newton step."""
     flat, implied = flat_rows(slopes, reading, summed)
     squares = slopes.squares.astype(np.float64)
     if not 0 < (total := squares.sum()) < math.inf:
@@ -38,4 +40,7 @@ def head_curvature(slopes: Slopes, reading: Reading, summed: bool) -> tuple[floa
     ) / total
     if not 0 < curvature < math.inf:
         return 0.0, 0.0
-    return curvature * len(squares) / reading.kept, math.sqrt(total / len(squares)) / curvature
+    # A few confident mistakes have much slope and little curvature, so Newton's step is too long.
+    curvature = max(curvature, min(implied, max(4, columns) * curvature))
+    error = math.sqrt(total / len(squares) / columns) / curvature
+    return curvature * len(squares) / reading.kept, error

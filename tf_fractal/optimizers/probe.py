@@ -17,6 +17,8 @@ from tf_fractal.curvature.layers import all_layers
 from tf_fractal.curvature.team import Team
 from tf_fractal.optimizers.sites import Array, find_sites
 
+_SLOPE_PARTS = ("squares", "bends", "totals", "hessians")
+
 
 @dataclasses.dataclass
 class Slopes:
@@ -24,6 +26,7 @@ class Slopes:
 
     squares: Array  # each row's squared gradient
     bends: Array  # that times its curvature along the gradient
+    totals: Array  # the sum of the rows' gradients, for each chunk
     hessians: Array | None  # a matrix for each row
 
 
@@ -67,8 +70,8 @@ class Probe:
         for index in range(len(self.sites)):
             calls = sorted(name for name in arrays if name.startswith(f"inputs/{index}/"))
             reading.inputs.append([arrays[name] for name in calls])
-            parts = [arrays.get(f"{name}/{index}") for name in ("squares", "bends", "hessians")]
-            reading.slopes.append(None if parts[0] is None else Slopes(*parts))
+            found: list[Any] = [arrays.get(f"{name}/{index}") for name in _SLOPE_PARTS]
+            reading.slopes.append(None if found[0] is None else Slopes(*found))
         return reading
 
     def _forward(self, chunk: Chunk, numbers: tf.Tensor, *weights: tf.Tensor) -> dict[str, Any]:
@@ -104,8 +107,13 @@ class Probe:
             if getattr(self.sites[index].layer, "data_format", None) == "channels_first":
                 gradient, image = (keras.ops.moveaxis(x, 1, -1) for x in (gradient, image))
             columns = math.prod(self.sites[index].kernel.shape) // self.sites[index].width
-            for name, other in (("squares", gradient), ("bends", image)):
-                sums = tf.reduce_sum(tf.reshape(gradient * other, (-1, columns)), 1)
+            gradient, image = (tf.reshape(x, (-1, columns)) for x in (gradient, image))
+            parts = {
+                "squares": tf.reduce_sum(gradient * gradient, 1),
+                "bends": tf.reduce_sum(gradient * image, 1),
+                "totals": tf.reduce_sum(gradient, 0, keepdims=True),
+            }
+            for name, sums in parts.items():
                 earlier = results.get(key := f"{name}/{index}")
                 results[key] = sums if earlier is None else tf.concat([earlier, sums], 0)
         return results

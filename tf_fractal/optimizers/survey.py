@@ -9,11 +9,12 @@ import numpy as np
 
 from tf_fractal.curvature.chunks import Chunk
 from tf_fractal.optimizers.blocks import Shape
-from tf_fractal.optimizers.knobs import K
 from tf_fractal.optimizers.probe import Probe, Reading
 from tf_fractal.optimizers.sites import Array, Site
 
-LINEAR_WIDTH = 1024
+# Inputs up to these widths get a full factor, and wider ones a diagonal plus this rank.
+FULL_WIDTH, LINEAR_WIDTH, RANK = 256, 1024, 63
+ROTATED_WIDTH = 256
 JOINT_ENTRIES = 1024
 NEWTON_OUTPUTS = 32
 
@@ -91,13 +92,19 @@ def _looks_trained(model: keras.Model) -> bool:
 
 def _site_shape(site: Site, places: dict[int, int], is_linear: bool, is_lone: bool) -> Shape:
     columns = math.prod(site.kernel.shape) // site.width
-    is_full = site.width <= (LINEAR_WIDTH if is_linear else K["dense"])
-    joint = is_lone and columns > 1 and (site.width + 1) * columns <= JOINT_ENTRIES
-    rotated = 1 < columns <= K["rotmax"] and (is_lone or K["rot"] != "none")
-    rank = None if is_full else K["rank"] - 1
-    bias = places.get(id(site.bias))
+    is_full = site.width <= (LINEAR_WIDTH if is_linear else FULL_WIDTH)
+    rotated = 1 < columns <= ROTATED_WIDTH and (is_lone or not is_linear)
     return Shape(
-        places[id(site.kernel)], bias, site.axes, site.width, columns, True, rank, rotated, joint
+        kernel=places[id(site.kernel)],
+        bias=places.get(id(site.bias)),
+        axes=site.axes,
+        rows=site.width,
+        columns=columns,
+        whitened=True,
+        rank=None if is_full else RANK,
+        rotated=rotated,
+        joint=is_lone and columns > 1 and (site.width + 1) * columns <= JOINT_ENTRIES,
+        pooled=rotated and not is_linear,
     )
 
 
@@ -109,9 +116,6 @@ def is_table(variable: keras.Variable) -> bool:
 def _other_shape(variable: keras.Variable, index: int) -> Shape:
     shape = tuple(variable.shape)
     columns = shape[-1] if shape else 1
-    rotated = (
-        variable.name == "recurrent_kernel" and 1 < columns <= K["rotmax"] and K["rot"] != "none"
-    )
-    return Shape(
-        index, None, tuple(range(len(shape))), math.prod(shape[:-1]), columns, rotated=rotated
-    )
+    rotated = variable.name == "recurrent_kernel" and 1 < columns <= ROTATED_WIDTH
+    axes, rows = tuple(range(len(shape))), math.prod(shape[:-1])
+    return Shape(index, None, axes, rows, columns, rotated=rotated, pooled=rotated)

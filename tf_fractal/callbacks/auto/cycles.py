@@ -77,14 +77,8 @@ class CycleRun:
             if not state.is_checked:
                 self._accept(self._read())
             self._plan = self._planner.plan(state.curvature, state.updates, max(remaining, 1))
-            state.position, state.first_gradient = 0, None
-        rates, length = (
-            self._plan.steps()
-            if not state.position or not hasattr(self, "_rates")
-            else self._rates,
-            self._plan.cycle_length,
-        )
-        self._rates = rates
+            self._rates, state.position, state.first_gradient = self._plan.steps(), 0, None
+        rates, length = self._rates, self._plan.cycle_length
         position = state.position % length
         place, scale = as_multiplier(
             Place(position, length, rates[position], rates.max(), self._plan.max_curvature)
@@ -104,11 +98,8 @@ class CycleRun:
         state.move = [
             move + update.rate * part for move, part in zip(state.move, gradient, strict=True)
         ]
-        state.updates, state.position, state.is_checked = (
-            state.updates + 1,
-            state.position + 1,
-            False,
-        )
+        state.updates, state.position = state.updates + 1, state.position + 1
+        state.is_checked = False
         if state.is_noisy:
             return None
         if not math.isfinite(update.loss):
@@ -140,7 +131,9 @@ class CycleRun:
     def set_state(self, state: dict[str, Any]) -> None:
         self._planner = WhitenedPlanner(**state["planner"])
         self._state = _Progress(**state["progress"])
-        self._plan = state["plan"] and Plan(**state["plan"])
+        if state["plan"] is not None:
+            self._plan = Plan(**state["plan"])
+            self._rates = self._plan.steps()
         self._kept = self._first = Snapshot(self._variables(), state["kept"])
 
     def _variables(self) -> list[keras.Variable]:

@@ -26,6 +26,10 @@ class Horizon:
         self.batches_seen += 1
 
     @property
+    def is_at_epoch_start(self) -> bool:
+        return self._done == 0
+
+    @property
     def epoch_was_whole(self) -> bool:
         """False if the run resumed within it, or if the monitor skipped a batch."""
         return self._seen_in_epoch == max(self._done, self.batches_per_epoch or 0)

@@ -8,7 +8,7 @@ from typing import Any
 import keras
 import numpy as np
 
-from tf_fractal.callbacks.auto.pacer import Pacer
+from tf_fractal.callbacks.auto.pacer import RATE, Pacer
 from tf_fractal.callbacks.auto.planners import Plan
 from tf_fractal.callbacks.auto.readings import Reader
 from tf_fractal.callbacks.auto.tuner import Decision
@@ -16,11 +16,10 @@ from tf_fractal.hooks.averaging import Averager
 from tf_fractal.hooks.optimizers import loss_scale_variables
 from tf_fractal.hooks.records import Rate, Update
 from tf_fractal.hooks.snapshot import Snapshot
-from tf_fractal.optimizers.adaptive import AdaptiveFactors
-from tf_fractal.optimizers.knobs import K
-from tf_fractal.steps import fractal_steps
+from tf_fractal.optimizers.adaptive import AdaptiveFactors, Amounts
 from tf_fractal.steps.cycles import Place
 
+AVERAGED_SHARE = 0.15  # of the updates so far, that the weights shown are an average of
 _FLAT = Place(0, 1, 1.0, 1.0, 1.0)
 _STUCK_AFTER = 8  # non-finite updates in a row
 
@@ -47,7 +46,7 @@ class PacedRun:
         self._model, self._factors, self._is_trained = model, factors, is_trained
         self._pacer, self._averager = Pacer(), Averager(model.trainable_weights)
         self._start: Snapshot | None = None  # a trained model's weights as the run began
-        self._rate, self._non_finite, self._warned = K["rate"], 0, False
+        self._rate, self._non_finite, self._warned = RATE, 0, False
         self._decision: Decision | None = None
         self._keep()
 
@@ -55,9 +54,8 @@ class PacedRun:
         self._reader = reader
         if not resumed:
             self._pacer.begin_run()
-            self._start = (
-                Snapshot(self._variables()) if self._is_trained or self._pacer.lifetime else None
-            )
+            is_trained = self._is_trained or self._pacer.lifetime
+            self._start = Snapshot(self._variables()) if is_trained else None
             self._averager.forget()
             self._factors.reset()
             self._keep()
@@ -68,9 +66,6 @@ class PacedRun:
         if self._pacer.updates >= self._pacer.due:
             self._decision = self._measure()
         self._rate = self._pacer.rate(remaining)
-        if K["cyc"]:
-            steps = fractal_steps(1 / K["cyc"], 1.0, 8)
-            self._rate *= steps[self._pacer.updates % 8] / steps.mean()
         return Rate(_FLAT, self._rate, self._non_finite < _STUCK_AFTER, self._go_back)
 
     def observe(self, update: Update, remaining: float) -> Decision | None:
@@ -79,7 +74,7 @@ class PacedRun:
             return self._after_non_finite()
         self._non_finite = 0
         self._pacer.observe(update.loss)
-        self._averager.observe(self._pacer.updates, K["avg"])
+        self._averager.observe(self._pacer.updates, AVERAGED_SHARE)
         return decision
 
     def pause(self) -> None:
@@ -152,10 +147,10 @@ class PacedRun:
         if outcome == "rejected":
             self._go_back()
         else:
-            batch = (source.batch or 1) * source.accumulation
-            self._factors.refresh(
-                reading, batch, (source.batch or 1) if reader.probe.is_summed else 0
-            )
+            batch = source.batch or 1
+            summed = batch * reader.probe.is_summed
+            amounts = Amounts(batch * source.accumulation, source.epoch_examples, summed)
+            self._factors.refresh(reading, amounts)
         if outcome == "accepted":
             pacer.ease()
             self._keep()
@@ -171,7 +166,7 @@ class PacedRun:
             warnings.warn(
                 "A batch's loss is not finite even at healthy weights, so AutoFractal undid the "
                 "updates since its last check. Check the data for NaN and infinity. "
-                '`InstabilityMonitor(on_divergence="recover")` names such rows and skips only them.',
+                '`InstabilityMonitor(on_divergence="recover")` names and skips such batches.',
                 RuntimeWarning,
                 stacklevel=2,
             )

@@ -3,9 +3,11 @@
 import dataclasses
 import math
 
-from tf_fractal.optimizers.knobs import K
-
-_WARM_UP = (4, 64)
+RATE = 0.08
+WARM_UP_SHARE, _WARM_UP = 0.05, (4, 64)
+STEADY_UPDATES = 500  # after which the rate falls as one over the root of the updates
+LOSS_POWER = 0.5  # The rate falls with this power of the training loss.
+WINDOW_GROWTH = 1.33
 _LONGEST_WINDOW = 512
 _ALLOWED_RISE, _RUINOUS_RISE = 0.3, 3.0
 _RECOVERY = 1.25
@@ -13,7 +15,7 @@ _RECOVERY = 1.25
 
 @dataclasses.dataclass
 class Pacer:
-    """The rate warms up, falls as one over the root of the updates, and ends at zero."""
+    """The rate warms up, and then falls to reach zero at the end of the run, if that is known."""
 
     lifetime: int = 0  # updates in all runs
     updates: int = 0
@@ -23,6 +25,7 @@ class Pacer:
     window_total: float = 0.0
     window_updates: int = 0
     best_level: float = math.inf
+    warm_level: float = 0.0
 
     def begin_run(self) -> None:
         self.updates = self.due = self.window_updates = 0
@@ -31,22 +34,25 @@ class Pacer:
     def rate(self, remaining: float) -> float:
         remaining = max(remaining, 1)
         total = self.updates + remaining
-        warm_up = min(max(K["warm"] * total, _WARM_UP[0]), _WARM_UP[1])
+        warm_up = min(max(WARM_UP_SHARE * total, _WARM_UP[0]), _WARM_UP[1])
         shape = min(1.0, (self.updates + 1) / warm_up)
         if total < math.inf:
-            shape *= (remaining / total) ** K["decay"]
-        return K["rate"] * self.brake * shape / math.sqrt(1 + self.lifetime / K["t0"])
+            shape *= remaining / total
+        if self.updates <= warm_up:
+            self.warm_level = self.best_level
+        # Steps of a set size would go on fitting noise after the gradient has all but vanished.
+        if 0 < self.best_level < self.warm_level < math.inf:
+            shape *= (self.best_level / self.warm_level) ** LOSS_POWER
+        return RATE * self.brake * shape / math.sqrt(1 + self.lifetime / STEADY_UPDATES)
 
     def observe(self, loss: float) -> None:
         self.lifetime, self.updates = self.lifetime + 1, self.updates + 1
         self.window_total, self.window_updates = self.window_total + loss, self.window_updates + 1
 
     def close_window(self) -> tuple[float, bool]:
-        """Returns the mean loss since the last measurement, and whether that is suspiciously high."""
-        self.due = min(
-            max(self.updates + 1, math.ceil(K["growth"] * self.updates)),
-            self.updates + _LONGEST_WINDOW,
-        )
+        """Returns the mean loss since the last measurement, and whether it is suspect."""
+        window = math.ceil((WINDOW_GROWTH - 1) * self.updates)
+        self.due = self.updates + min(max(1, window), _LONGEST_WINDOW)
         level = self.window_total / self.window_updates if self.window_updates else math.nan
         self.window_total, self.window_updates = 0.0, 0
         is_high = level - self.best_level > abs(self.best_level)

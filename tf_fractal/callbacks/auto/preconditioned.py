@@ -1,6 +1,7 @@
 """Drives PreconditionedSGD: sets it up for a model, and chooses between its two methods."""
 
 import dataclasses
+import functools
 import math
 from typing import Any
 
@@ -15,12 +16,12 @@ from tf_fractal.callbacks.auto.tally import LOSS, Tally
 from tf_fractal.callbacks.auto.tuner import Decision, LossNotFiniteError
 from tf_fractal.hooks.optimizers import inner_optimizer
 from tf_fractal.hooks.records import Rate, Update
+from tf_fractal.hooks.snapshot import Snapshot
 from tf_fractal.optimizers import PreconditionedSGD
 from tf_fractal.optimizers.adaptive import AdaptiveFactors
 from tf_fractal.optimizers.exact import penalty_curvature
-from tf_fractal.optimizers.knobs import K
 from tf_fractal.optimizers.probe import Probe
-from tf_fractal.optimizers.rescaling import rescaled_weights
+from tf_fractal.optimizers.starting import Starter
 from tf_fractal.optimizers.survey import Survey, survey
 
 _SURVEY_EXAMPLES = 16
@@ -55,11 +56,9 @@ class PreconditionedDriver:
         if not self._updates:
             self._start()
         resumed = not self._is_finished and self._run is not None
-        if not resumed and (self._run is None or self._may_cycle()):
-            self._run = (
-                self._run if isinstance(self._run, CycleRun) else self._new_run(self._may_cycle())
-            )
-        assert self._run is not None
+        if self._run is None or (not resumed and self._reader.source.is_one_batch):
+            self._run = self._new_run(True) if self._may_cycle() else self._run
+        self._run = self._run or self._new_run(False)
         self._run.begin(self._reader, changed, resumed)
         self._is_finished = False
 
@@ -73,7 +72,7 @@ class PreconditionedDriver:
             if not run.is_unfit:
                 return rate
         run.abandon()
-        self._run = self._paced or self._new_run(False)
+        self._run = self._new_run(False)
         self._run.begin(self._reader, True, False)
         return self._run.plan(remaining)
 
@@ -103,7 +102,7 @@ class PreconditionedDriver:
         return {"optimizer": self._optimizer.get_state()}
 
     def _set_up(self, tuning: dict[str, Any] | None) -> None:
-        self._run, self._paced, self._updates, self._is_finished = None, None, 0, True
+        self._run, self._updates, self._is_finished = None, 0, True
         if tuning is None or tuning["trainable"] != self._trainable():
             chunks = self._reader.latest(_SURVEY_EXAMPLES)
             self._survey = survey(
@@ -118,6 +117,8 @@ class PreconditionedDriver:
         self._updates, self._is_finished = tuning["updates"], tuning["is_finished"]
         self._run = self._new_run(tuning["cycles"])
         self._run.set_state(tuning["run"])
+        if not self._is_finished:
+            self._reader.source.set_state(tuning["source"])
 
     def _get_tuning(self) -> dict[str, Any] | None:
         if self._run is None:
@@ -129,6 +130,7 @@ class PreconditionedDriver:
             "is_finished": self._is_finished,
             "cycles": isinstance(self._run, CycleRun),
             "run": self._run.get_state(),
+            "source": self._reader.source.get_state(),
         }
 
     def _trainable(self) -> list[bool]:
@@ -140,39 +142,29 @@ class PreconditionedDriver:
         """Checks the first loss, and fits an untrained model to its features' units."""
         model, reader, found = self._model, self._reader, self._survey
         self._trainable()
-        weights = [variable.numpy() for variable in model.trainable_weights]
-        may_rescale = K["rescale"] and not found.is_trained and any(map(np.any, weights))
-        chunks = reader.latest(found.examples if may_rescale else _SURVEY_EXAMPLES)
+        is_drawn = any(np.any(variable.numpy()) for variable in model.trainable_weights)
+        may_change = is_drawn and not found.is_trained
+        chunks = reader.latest(found.examples if may_change else _SURVEY_EXAMPLES)
         reading = reader.read(chunks)
         if not math.isfinite(reading.loss):
             raise LossNotFiniteError(reading.loss)
-        blocks = self._optimizer.workspace.blocks
-        if may_rescale and (new := rescaled_weights(blocks, reader.probe.sites, found, reading)):
-            weights = [
-                new.get(id(v), old) for v, old in zip(model.trainable_weights, weights, strict=True)
-            ]
-            # A model with no biases shows only by its loss that it was trained.
-            allowed = 0.0 if found.is_linear else abs(reading.loss)
-            if reader.loss(chunks, weights) <= reading.loss + allowed:
-                for variable, value in zip(model.trainable_weights, weights, strict=True):
-                    variable.assign(value)
+        if may_change:
+            blocks, variables = self._optimizer.workspace.blocks, model.trainable_weights
+            starter = Starter(reader.probe, blocks, found, functools.partial(reader.read, chunks))
+            Snapshot(variables, starter.weights(variables, reading)).restore()
 
     def _may_cycle(self) -> bool:
         """Cycles need a step that is linear in an exact gradient of a smooth loss."""
         optimizer, weights = self._optimizer, self._model.trainable_weights
         if optimizer.clips or optimizer.weight_decay or optimizer.gradient_accumulation_steps:
             return False
-        is_smooth = (
-            not any(math.isnan(penalty_curvature(variable)) for variable in weights)
-            if self._survey.is_linear
-            else True
-        )
-        return (self._survey.is_linear or K["exact"] == "all") and is_smooth and self._paced is None
+        if not self._survey.is_linear:
+            return False
+        return not any(math.isnan(penalty_curvature(variable)) for variable in weights)
 
     def _new_run(self, cycles: bool) -> CycleRun | PacedRun:
         blocks, found = self._optimizer.workspace.blocks, self._survey
         if cycles:
             return CycleRun(self._model, blocks, found, self._reader)
         factors = AdaptiveFactors(blocks, self._reader.probe.sites, found, self._optimizer.clips)
-        self._paced = PacedRun(self._model, factors, found.is_trained or self._updates > 1)
-        return self._paced
+        return PacedRun(self._model, factors, found.is_trained or self._updates > 1)

@@ -1,6 +1,7 @@
-"""The data that AutoFractal measures on in one `fit`: the training batches, or what it was given."""
+"""What AutoFractal measures on in one `fit`: the training batches, or the data it was given."""
 
 import warnings
+from typing import Any
 
 import keras
 
@@ -16,7 +17,7 @@ class Source:
 
     Attributes:
         version: Rises whenever a loss on `chunks()` stops being comparable with earlier ones.
-        batch: The examples in the first batch, on all workers; None if no batch can be seen.
+        batch: The examples in an epoch's first batch, on all workers; None if no batch can be seen.
     """
 
     def __init__(
@@ -33,6 +34,7 @@ class Source:
         self._horizon = horizon
         self.version = 0
         self.batch: int | None = None
+        self._may_be_short = True
         self.shares: list[Chunk] = []
         self._epoch_examples = self._longest_epoch = 0.0
 
@@ -41,17 +43,25 @@ class Source:
         """The examples in one pass over the training data, or in as much as has been seen."""
         if self.given is not None:
             return self.given.count
-        update = (self.batch or 1) * self.accumulation
-        if not self.sample.varies:
-            return update
+        return self.epoch_examples if self.sample.varies else (self.batch or 1) * self.accumulation
+
+    @property
+    def epoch_examples(self) -> int:
         planned = (self._horizon.batches_per_epoch or 0) * (self.batch or 1)
+        update = (self.batch or 1) * self.accumulation
         return round(max(update, self._longest_epoch or planned or self._epoch_examples))
+
+    @property
+    def is_one_batch(self) -> bool:
+        return self._horizon.batches_per_epoch == 1
 
     def look(self, shares: list[Chunk]) -> None:
         self.shares = shares
-        if self.batch is None:
+        if self.batch is None or (self._may_be_short and self._horizon.is_at_epoch_start):
             self.batch = int(self.team.total(sum(share.size for share in shares)))
-            self._check_given(self._horizon.batches_per_epoch)
+            # A run that resumes within an epoch may begin with its last batch.
+            self._may_be_short = not self._horizon.is_at_epoch_start
+            self._check_given(None if self._may_be_short else self._horizon.batches_per_epoch)
         if self.given is None:
             self.version += self._horizon.batches_seen < self.accumulation
             self.sample.look(shares)
@@ -81,6 +91,13 @@ class Source:
     def chunks(self) -> Chunks:
         return self.sample.chunks() if self.given is None else self.given
 
+    def get_state(self) -> dict[str, Any]:
+        return {"batch": self.batch, "longest_epoch": self._longest_epoch}
+
+    def set_state(self, state: dict[str, Any]) -> None:
+        self.batch, self._longest_epoch = state["batch"], state["longest_epoch"]
+        self._may_be_short = False
+
     def release(self) -> None:
         self.shares = []
         self.sample.release()
@@ -98,8 +115,8 @@ class Source:
         self.given = None
         self.version += 1
         warnings.warn(
-            f"AutoFractal measures on the training batches, not on the data it was given: {reason}. "
-            "`AutoFractal()` needs no data.",
+            "AutoFractal measures on the training batches, not on the data it was given: "
+            f"{reason}. `AutoFractal()` needs no data.",
             stacklevel=2,
         )
 
