@@ -14,7 +14,7 @@ ROUNDING = 2e-7  # of the optimal loss: what float32 can tell apart
 
 
 def auto_loss(problem: Problem, updates: int, scale: float = 1.0) -> tuple[float, int]:
-    model, auto = problem.model(scale), tf_fractal.AutoFractal(problem.x, problem.y)
+    model, auto = problem.model(scale), tf_fractal.AutoFractal()
     common.fit(model, common.batches((problem.x, problem.y), len(problem.x)), updates, auto)
     loss, _ = problem.loss_and_gradient(np.vstack(model.get_weights()).astype("float64"))
     return loss, math.ceil(updates + auto.extra_passes)

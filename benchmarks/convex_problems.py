@@ -29,7 +29,7 @@ class Problem:
         self._targets = np.eye(self.classes)[self.y] if self.classes else self.y[:, None]
         self.shape = (self._features.shape[1], self.classes or 1)
 
-    def model(self, scale: float = 1.0) -> keras.Model:
+    def model(self, scale: float = 1.0, optimizer: Any = None) -> keras.Model:
         penalty = keras.regularizers.L2(self.l2 * scale)
         dense = keras.layers.Dense(
             self.shape[1],
@@ -41,7 +41,7 @@ class Problem:
         loss = (
             keras.losses.SparseCategoricalCrossentropy(from_logits=True) if self.classes else "mse"
         )
-        model.compile(keras.optimizers.SGD(), loss, loss_weights=[scale])
+        model.compile(optimizer or keras.optimizers.SGD(), loss, loss_weights=[scale])
         return model
 
     def loss_and_gradient(self, weights: Floats) -> tuple[float, Floats]:

@@ -1,6 +1,5 @@
 """Held-out losses of Keras's own optimizers, tuned on each task. Each run is made once."""
 
-import json
 import math
 import sys
 from collections.abc import Callable
@@ -9,11 +8,10 @@ from typing import Any
 import keras
 import numpy as np
 
-from benchmarks import common
+from benchmarks.store import remembered
 from benchmarks.tasks import TASKS, Task
 
 SEEDS = range(3)
-RESULTS = common.IMAGES.parent.parent / "benchmarks" / "results"
 _MOST_RATES = 14
 _WARM_UP = 0.05
 
@@ -36,20 +34,6 @@ TUNED: dict[str, tuple[Callable[[float, int], Any], float, float]] = {
     ),
     "Muon": (lambda rate, n: keras.optimizers.Muon(_cosine(rate, n)), 1, 3),
 }
-
-
-def remembered(file: str, key: str, measure: Callable[[], Any]) -> Any:
-    """Returns the result stored under `key`, measuring it first if there is none."""
-    path = RESULTS / f"{file}.json"
-
-    def stored() -> dict[str, Any]:
-        return json.loads(path.read_text()) if path.exists() else {}
-
-    if key not in stored():
-        value = measure()
-        RESULTS.mkdir(exist_ok=True)
-        path.write_text(json.dumps({**stored(), key: value}, indent=0, sort_keys=True) + "\n")
-    return stored()[key]
 
 
 def _take_averaged_weights(task: Task, model: keras.Model) -> None:

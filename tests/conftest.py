@@ -2,7 +2,6 @@ import os
 import pathlib
 
 os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
-os.environ.setdefault("TF_ENABLE_ONEDNN_OPTS", "1")  # Halves the ResNet tests' time.
 os.environ["MPLBACKEND"] = "Agg"
 
 import keras

@@ -10,9 +10,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tf_fractal.optimizers.blocks import Block
+from tf_fractal.optimizers.blocks import UNBOUNDED, Block
 from tf_fractal.optimizers.heads import head_curvature
 from tf_fractal.optimizers.moments import Moments
+from tf_fractal.optimizers.penalties import penalty_curvature
 from tf_fractal.optimizers.probe import Reading
 from tf_fractal.optimizers.sites import Site
 from tf_fractal.optimizers.survey import Survey, is_table
@@ -21,11 +22,13 @@ MOMENTUM, DECAY, LEAST_SQUARE = 0.8, 0.95, 0.03
 HEAD_SIZE, VECTOR_SIZE, TABLE_SIZE = 2.5, 0.3, 1.0
 TRAINED_SHARE = 0.25  # of those sizes, below the last layers of a model that came trained
 # Damping, in squared units of a column: a constant, and a part that grows with the width.
-DAMPING, WIDTH_DAMPING, LINEAR_DAMPING = 0.1, 0.005, 1e-4
+DAMPING, WIDTH_DAMPING = 0.1, 0.005
 # It also grows with the total variance over the rows in a batch, and over those in the data.
 BATCH_DAMPING, DATA_DAMPING = 4.0, 400.0
+LINEAR_DAMPING, LINEAR_NOISE = 1e-5, 0.1  # A linear model needs its weak directions too.
 SHARED_UNIT = 3.0  # so that a nearly dead hidden unit is not blown up
-NEWTON_LIMIT = 10.0  # A linear model's step at a rate of 1 is at most this many Newton steps.
+PENALTY_SHARE = 0.1  # A regulariser keeps a hidden layer's units from being tiny.
+NEWTON_STEPS = (10.0, 100.0)  # the fewest and the most in a linear model's step
 _ROWS, _SKETCH_ROWS, _ENOUGH_ROWS = 1024, 256, 4096
 
 
@@ -44,6 +47,7 @@ class AdaptiveFactors:
         self._blocks, self._sites, self._survey, self._clipped = blocks, sites, survey, clipped
         self._moments = [Moments(b.bias is not None, b.shape.rank) for b in blocks[: len(sites)]]
         self._spreads = [float(block.size[0]) for block in blocks[: len(sites)]]
+        self._penalties = [penalty_curvature(site.kernel) for site in sites]
         self._outers: list[Any] = [None] * len(blocks)
         self._refreshes, self.examples = 0, survey.examples
         self._body = TRAINED_SHARE if survey.is_trained else 1.0
@@ -56,15 +60,11 @@ class AdaptiveFactors:
                 block.write(joint=np.eye(math.prod(block.size)))
 
     def refresh(self, reading: Reading, amounts: Amounts) -> None:
-        generator = np.random.default_rng(self._refreshes)
         for index, block in enumerate(self._blocks):
             if index < len(self._sites):
-                self._whiten(index, reading, amounts, generator)
-                size, floor = self._size_and_floor(index, reading, amounts.summed)
-                block.set_numbers(size, floor, MOMENTUM, DECAY, LEAST_SQUARE)
+                self._refresh_site(index, reading, amounts)
             elif not self._refreshes:
-                size = self._body * _usual_size(block)
-                block.set_numbers(size, 0.0, MOMENTUM, DECAY, LEAST_SQUARE)
+                block.set_numbers(self._body * _usual_size(block), MOMENTUM, DECAY, LEAST_SQUARE)
             if block.shape.rotated and self._refreshes:
                 self._rotate(index, block)
         self._refreshes += 1
@@ -82,38 +82,42 @@ class AdaptiveFactors:
         self._spreads, self._outers = list(state["spreads"]), list(state["outers"])
         self._refreshes = state["refreshes"]
 
-    def _whiten(
-        self, index: int, reading: Reading, amounts: Amounts, generator: np.random.Generator
-    ) -> None:
+    def _refresh_site(self, index: int, reading: Reading, amounts: Amounts) -> None:
+        """A hidden layer's outputs move by a set amount, and a last layer's with their error."""
+        block, slopes, curvature, error = self._blocks[index], reading.slopes[index], 0.0, 0.0
+        columns = block.shape.columns
+        if slopes is not None:
+            curvature, error = head_curvature(slopes, reading, bool(amounts.summed), columns)
+            curvature *= amounts.summed or 1
+        stiffness = curvature or abs(reading.loss) / (PENALTY_SHARE * columns) or math.inf
+        self._whiten(index, reading, amounts, self._penalties[index] / stiffness)
+        size = HEAD_SIZE * error if curvature else self._body
+        block.set_numbers(size / math.sqrt(self._spreads[index]), MOMENTUM, DECAY, LEAST_SQUARE)
+        if block.shape.bounded:
+            fewest, most = NEWTON_STEPS
+            fewest /= len(self._sites) * (1 + self._spreads[index] / amounts.update)
+            is_known = curvature and not self._clipped
+            block.write(bounds=(curvature / most, curvature / fewest) if is_known else UNBOUNDED)
+
+    def _whiten(self, index: int, reading: Reading, amounts: Amounts, penalty: float) -> None:
         site, moments = self._sites[index], self._moments[index]
         inputs, raw = reading.inputs[index], self._survey.raw[index]
         positions = site.count(inputs) / reading.kept if inputs else 0
         if not positions or (raw.all() and moments.count >= _ENOUGH_ROWS):
             return
+        generator = np.random.default_rng([self._refreshes, index])
         rows = site.rows(inputs, _SKETCH_ROWS if moments.rank else _ROWS, generator)
         if not np.isfinite(rows).all():
             return
         moments.add(rows, math.inf if raw.all() else max(len(rows), 2 * site.width))
-        damping, noise = DAMPING + WIDTH_DAMPING * site.width, DATA_DAMPING / amounts.data
+        damping = DAMPING + WIDTH_DAMPING * site.width
+        noise = (DATA_DAMPING / amounts.data + BATCH_DAMPING / amounts.update) / positions
         if self._survey.is_linear and moments.rank is None:
-            damping, noise = LINEAR_DAMPING, 0.0
-        noise = (noise + BATCH_DAMPING / amounts.update) / positions
-        units = moments.units(np.where(raw, 0.0, SHARED_UNIT))
+            damping, noise = LINEAR_DAMPING, LINEAR_NOISE / moments.count
+        units = np.sqrt(moments.units(np.where(raw, 0.0, SHARED_UNIT)) ** 2 + penalty)
         whitening = moments.whitening(units, damping, noise)
         self._blocks[index].set_whitening(whitening)
         self._spreads[index] = whitening.spread
-
-    def _size_and_floor(self, index: int, reading: Reading, summed: float) -> tuple[float, float]:
-        """A hidden layer's outputs move by a set amount, and a last layer's with their error."""
-        size = self._spreads[index] ** -0.5
-        if (slopes := reading.slopes[index]) is None:
-            return self._body * size, 0.0
-        columns = self._blocks[index].shape.columns
-        curvature, error = head_curvature(slopes, reading, bool(summed), columns)
-        if not curvature:
-            return self._body * size, 0.0
-        is_limited = self._survey.is_linear and not self._clipped
-        return HEAD_SIZE * error * size, is_limited * curvature * (summed or 1) / NEWTON_LIMIT
 
     def _rotate(self, index: int, block: Block) -> None:
         """Turns the outputs to the principal axes of the recent steps."""

@@ -11,6 +11,8 @@ import tensorflow as tf
 from tf_fractal.optimizers.moments import Whitening
 from tf_fractal.optimizers.sites import Array
 
+UNBOUNDED = (0.0, 1e30)
+
 
 @dataclasses.dataclass(frozen=True)
 class Shape:
@@ -26,10 +28,11 @@ class Shape:
     rotated: bool = False
     joint: bool = False  # one matrix over all the entries
     pooled: bool = False  # one mean square for each column
+    bounded: bool = False  # √v / size is held between two bounds.
 
 
 class Block:
-    """The step is −rate · T · J(m / (√v / size + floor)) · Qᵀ.
+    """The step is −rate · T · J(m / (√v / size)) · Qᵀ.
 
     T whitens the inputs and Q rotates the outputs. m and v are running means of the gradient in
     those coordinates, Tᵀ g Q, and of its square; m looks one step ahead, as Nesterov's does.
@@ -46,7 +49,7 @@ class Block:
         values: dict[str, Any] = {
             "momentum": np.zeros(self.size),
             "velocity": np.zeros((1, columns) if shape.pooled else self.size),
-            "numbers": np.zeros(5),
+            "numbers": np.zeros(4),
         }
         if shape.whitened and shape.rank is None:
             values["whitening"] = np.eye(rows)
@@ -55,6 +58,8 @@ class Block:
             values.update(diagonal=np.ones((rows, 1)), left=sides, right=sides)
         if shape.rotated:
             values["rotation"] = np.eye(columns)
+        if shape.bounded:
+            values["bounds"] = np.array(UNBOUNDED)
         if shape.joint:
             values["joint"] = np.eye(rows * columns)
         prefix = self.kernel.path.replace("/", "_")
@@ -71,11 +76,9 @@ class Block:
             variable = self.state[name].value
             variable.assign(np.broadcast_to(np.asarray(value, self.dtype), variable.shape))
 
-    def set_numbers(
-        self, size: float, floor: float, momentum: float, decay: float, least: float
-    ) -> None:
+    def set_numbers(self, size: float, momentum: float, decay: float, least: float) -> None:
         """`least` is the share of v's mean that is added to each of its entries."""
-        self.write(numbers=[1 / size, floor, 1 - momentum, 1 - decay, least])
+        self.write(numbers=[1 / size, 1 - momentum, 1 - decay, least])
 
     def set_whitening(self, whitening: Whitening) -> None:
         if self.shape.rank is None:
@@ -120,7 +123,7 @@ class Block:
     def step(self, gradient: tf.Tensor, rate: tf.Tensor) -> tf.Tensor:
         """Advances m and v, and returns what to subtract from the weights."""
         state = {name: tf.convert_to_tensor(part.value) for name, part in self.state.items()}
-        gain, floor, fresh, fresh_square, least = tf.unstack(state["numbers"])
+        gain, fresh, fresh_square, least = tf.unstack(state["numbers"])
         white = _whiten(state, gradient, transposed=True)
         if self.shape.rotated:
             white = tf.matmul(white, state["rotation"])
@@ -131,7 +134,9 @@ class Block:
         velocity = state["velocity"] + fresh_square * (square - state["velocity"])
         self.state["momentum"].value.assign(momentum)
         self.state["velocity"].value.assign(velocity)
-        divisor = tf.sqrt(velocity + least * tf.reduce_mean(velocity)) * gain + floor
+        divisor = tf.sqrt(velocity + least * tf.reduce_mean(velocity)) * gain
+        if self.shape.bounded:
+            divisor = tf.clip_by_value(divisor, *tf.unstack(state["bounds"]))
         step = (momentum + fresh * (white - momentum)) * tf.math.divide_no_nan(rate, divisor)
         if self.shape.joint:
             step = tf.reshape(tf.matmul(state["joint"], tf.reshape(step, (-1, 1))), self.size)

@@ -4,11 +4,12 @@ from collections.abc import Callable, Sequence
 
 import keras
 import numpy as np
-import tensorflow as tf
 
 from tf_fractal.checks import Floats
-from tf_fractal.optimizers.blocks import Block
+from tf_fractal.optimizers.blocks import UNBOUNDED, Block
+from tf_fractal.optimizers.heads import head_curvature
 from tf_fractal.optimizers.moments import Moments, Whitening
+from tf_fractal.optimizers.penalties import penalty_curvature
 from tf_fractal.optimizers.probe import Reading
 from tf_fractal.optimizers.sites import Site
 
@@ -19,8 +20,10 @@ _MOST_ROWS, _SKETCH_ROWS = 8192, 512
 
 def make_linear(block: Block, inverse: Floats | float) -> None:
     """Makes the block's step a fixed matrix times its gradient: T (`inverse` ∘ Tᵀ g Q) Qᵀ."""
-    block.set_numbers(size=1.0, floor=0.0, momentum=0.0, decay=1.0, least=0.0)
+    block.set_numbers(size=1.0, momentum=0.0, decay=1.0, least=0.0)
     block.write(velocity=np.float64(inverse) ** -2)
+    if block.shape.bounded:
+        block.write(bounds=UNBOUNDED)
 
 
 def sample_damping(width: int, rows: int, is_whole: bool) -> float:
@@ -28,15 +31,13 @@ def sample_damping(width: int, rows: int, is_whole: bool) -> float:
     return DAMPING + (0.0 if is_whole else 0.01 * width / rows)
 
 
-def penalty_curvature(variable: keras.Variable | None) -> float:
-    """Returns the curvature of an L2 penalty, or NaN if the penalty is of another kind."""
-    if variable is None or variable.regularizer is None:
+def _penalty(block: Block, reading: Reading, index: int, summed: bool) -> float:
+    """Returns the input variance that would give as much curvature as the regulariser does."""
+    if (slopes := reading.slopes[index]) is None:
         return 0.0
-    ones = tf.ones(variable.shape, variable.dtype)
-    once, twice = (float(variable.regularizer(size * ones)) for size in (1, 2))
-    return (
-        2 * once / int(np.prod(variable.shape)) if np.isclose(twice, 4 * once, 1e-4, 0) else np.nan
-    )
+    curvature = head_curvature(slopes, reading, summed, block.shape.columns)[0]
+    curvature *= reading.examples if summed else 1
+    return penalty_curvature(block.kernel) / curvature if curvature else 0.0
 
 
 class WhiteFactors:
@@ -51,7 +52,7 @@ class WhiteFactors:
         self._ends = np.cumsum([np.prod(block.size) for block in blocks])
         self.size = int(self._ends[-1])
 
-    def refresh(self, reading: Reading, product: Callable[[Floats], Floats]) -> None:
+    def refresh(self, reading: Reading, product: Callable[[Floats], Floats], summed: bool) -> None:
         """`product` multiplies by the Hessian."""
         generator = np.random.default_rng(0)
         for index, (block, site) in enumerate(zip(self._blocks, self._sites, strict=False)):
@@ -62,7 +63,8 @@ class WhiteFactors:
                 moments.add(rows, 0)
                 is_whole = reading.kept == reading.examples and len(rows) >= site.count(inputs)
                 damping = sample_damping(site.width, len(rows), is_whole)
-                self._whitenings[index] = moments.whitening(moments.units(), damping, 0.0)
+                units = np.sqrt(moments.units() ** 2 + _penalty(block, reading, index, summed))
+                self._whitenings[index] = moments.whitening(units, damping, 0.0)
                 block.set_whitening(self._whitenings[index])
         self._gains[:] = 1.0
         owners = np.searchsorted(self._ends, np.arange(self.size), side="right")

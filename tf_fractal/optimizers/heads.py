@@ -7,7 +7,7 @@ import numpy as np
 from tf_fractal.checks import Floats
 from tf_fractal.optimizers.probe import Reading, Slopes
 
-_FLAT = 1e-3
+_FLAT, _SLOPED = 1e-3, 1e-2
 
 
 def flat_rows(slopes: Slopes, reading: Reading, summed: bool) -> tuple[Floats, float]:
@@ -18,7 +18,10 @@ def flat_rows(slopes: Slopes, reading: Reading, summed: bool) -> tuple[Floats, f
     """
     total = abs(reading.loss) * reading.kept / (reading.examples if summed else 1.0)
     implied = float(slopes.squares.sum(dtype=np.float64)) / (2 * total) if total else 0.0
-    return (slopes.bends < _FLAT * implied * slopes.squares).astype(np.float64), implied
+    # A row that is already fitted has no curvature either, and needs none.
+    is_sloped = slopes.squares > _SLOPED * slopes.squares.mean(dtype=np.float64)
+    is_straight = slopes.bends < _FLAT * implied * slopes.squares.astype(np.float64)
+    return (is_sloped & is_straight).astype(np.float64), implied
 
 
 def is_flat(slopes: Slopes, reading: Reading, summed: bool) -> bool:

@@ -10,9 +10,10 @@ import numpy as np
 
 from tf_fractal.checks import Floats
 from tf_fractal.optimizers.blocks import Block
-from tf_fractal.optimizers.exact import DAMPING, make_linear, penalty_curvature, sample_damping
+from tf_fractal.optimizers.exact import DAMPING, make_linear, sample_damping
 from tf_fractal.optimizers.heads import flat_rows
 from tf_fractal.optimizers.moments import Moments
+from tf_fractal.optimizers.penalties import penalty_curvature
 from tf_fractal.optimizers.probe import Reading
 
 _ROW_VALUES, _JOINT_WORK, _FEWEST_ROWS = 2**23, 4e9, 4096

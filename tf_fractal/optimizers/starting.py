@@ -60,7 +60,8 @@ class Starter:
             bias = None if block.bias is None else block.bias.numpy()
             matrix = np.array(block.matrix(block.kernel.numpy(), bias, np), np.float64)
             kernel = matrix[: site.width]
-            kernel[raw] /= moments.units()[raw, None]
+            least = 0.0 if block.kernel.regularizer is None else 1.0  # A penalty is in raw units.
+            kernel[raw] /= np.maximum(moments.units()[raw, None], least)
             matrix[site.width :] -= moments.mean[raw] @ kernel[raw]
             for variable, value in zip(block.variables, block.parts(matrix, np), strict=True):
                 weights[id(variable)] = value.astype(variable.dtype)

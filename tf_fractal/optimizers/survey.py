@@ -105,6 +105,7 @@ def _site_shape(site: Site, places: dict[int, int], is_linear: bool, is_lone: bo
         rotated=rotated,
         joint=is_lone and columns > 1 and (site.width + 1) * columns <= JOINT_ENTRIES,
         pooled=rotated and not is_linear,
+        bounded=is_linear,
     )
 
 

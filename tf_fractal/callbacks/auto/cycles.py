@@ -224,7 +224,7 @@ class CycleRun:
             return size * objective.product(vector / size).astype(np.float64)
 
         factors = WhiteFactors(self._blocks, self._reader.probe.sites, model.trainable_weights)
-        factors.refresh(reading, product)
+        factors.refresh(reading, product, self._reader.probe.is_summed)
         largest = self._largest(factors.whitened(product), factors.size, 0.0)
         objective.chunks = source.sample.as_chunks([])
         return largest

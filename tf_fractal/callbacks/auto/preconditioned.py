@@ -19,7 +19,7 @@ from tf_fractal.hooks.records import Rate, Update
 from tf_fractal.hooks.snapshot import Snapshot
 from tf_fractal.optimizers import PreconditionedSGD
 from tf_fractal.optimizers.adaptive import AdaptiveFactors
-from tf_fractal.optimizers.exact import penalty_curvature
+from tf_fractal.optimizers.penalties import is_quadratic
 from tf_fractal.optimizers.probe import Probe
 from tf_fractal.optimizers.starting import Starter
 from tf_fractal.optimizers.survey import Survey, survey
@@ -158,9 +158,7 @@ class PreconditionedDriver:
         optimizer, weights = self._optimizer, self._model.trainable_weights
         if optimizer.clips or optimizer.weight_decay or optimizer.gradient_accumulation_steps:
             return False
-        if not self._survey.is_linear:
-            return False
-        return not any(math.isnan(penalty_curvature(variable)) for variable in weights)
+        return self._survey.is_linear and all(map(is_quadratic, weights))
 
     def _new_run(self, cycles: bool) -> CycleRun | PacedRun:
         blocks, found = self._optimizer.workspace.blocks, self._survey
