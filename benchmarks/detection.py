@@ -1,4 +1,4 @@
-"""How well the monitor tells diverged runs from healthy ones, beside `TerminateOnNaN`.
+"""How well the monitor tells diverged and stalled runs from healthy ones, beside `TerminateOnNaN`.
 
 Usage: python -m benchmarks.detection [file in which to keep the recorded runs]
 """
@@ -17,13 +17,22 @@ import numpy as np
 from benchmarks import common
 from benchmarks.detection_runs import Run, all_runs, record
 from tf_fractal.callbacks.monitor.detector import Detector, Thresholds, cycle_position
+from tf_fractal.callbacks.monitor.stalls import StallFinder
+from tf_fractal.callbacks.monitor.vitals import Vitals
+from tf_fractal.callbacks.monitor.windows import Windows
 
 DIVERGED_ABOVE, HEALTHY_BELOW = 2.0, 0.9  # times the loss on all the data before training
+RIGHT = {
+    "diverged": ("divergence",),
+    "stalled": ("stall", "divergence"),
+    "healthy": ("spikes only", "silent"),
+}
 
 
 class Trace:
     def __init__(self, run: Run, recorded: dict[str, Any]) -> None:
         self.run, self.losses, self.terminated = run, recorded["losses"], recorded["terminated"]
+        self.vitals = recorded["vitals"]
         self.ceiling = DIVERGED_ABOVE * recorded["first_loss"]
         self.ratio = recorded["last_loss"] / recorded["first_loss"]
         schedule = run.schedule()
@@ -55,11 +64,24 @@ class Trace:
         found = [event for step, pair in pairs for event in detector.observe(step, *pair)]
         return found + detector.finish()
 
+    def stall(self) -> int | None:
+        """Returns the update at which a stall is reported."""
+        windows, finder = Windows(), StallFinder()
+        finite = itertools.takewhile(math.isfinite, self.losses)
+        for step, (loss, place) in enumerate(zip(finite, self.places, strict=False)):
+            finder.see(loss)
+            if (level := windows.add(loss, place)) is not None and finder.wants_look(level):
+                state = self.vitals[str(step)]
+                if finder.judge(state and Vitals.from_state(state)):
+                    return step
+        return None
+
     def verdict(self, thresholds: Thresholds) -> str:
+        """A run that shows both faults counts as a divergence."""
         events = self.events(thresholds)
         alarm = min((event.step for event in events if event.kind != "spike"), default=math.inf)
         if alarm == math.inf:
-            return "spikes only" if events else "silent"
+            return "stall" if self.stall() else "spikes only" if events else "silent"
         return "late" if self.label == "diverged" and alarm > self.deadline() else "divergence"
 
 
@@ -67,8 +89,7 @@ def mistakes(traces: list[Trace], thresholds: Thresholds) -> list[Trace]:
     return [
         trace
         for trace in traces
-        if trace.label != "stalled"
-        and (trace.verdict(thresholds) == "divergence") != (trace.label == "diverged")
+        if trace.verdict(thresholds) not in RIGHT[trace.label]
     ]
 
 
@@ -86,7 +107,7 @@ def load_traces(cache: pathlib.Path | None) -> list[Trace]:
 
 
 def report(name: str, traces: list[Trace]) -> None:
-    verdicts = ["divergence", "late", "spikes only", "silent"]
+    verdicts = ["divergence", "late", "stall", "spikes only", "silent"]
     rows = []
     for label in ("diverged", "healthy", "stalled"):
         group = [trace for trace in traces if trace.label == label]
@@ -107,7 +128,8 @@ def main() -> None:
     tuning = [trace for index, trace in enumerate(traces) if (index // 4 + index) % 2 == 0]
     grid = itertools.product([0.25, 0.5, 1.0, 2.0], [3.0, 10.0, 30.0], [0.5, 1.0, 2.0, 4.0])
     candidates = [Thresholds(*values) for values in grid]
-    counts = np.array([len(mistakes(tuning, thresholds)) for thresholds in candidates])
+    clear = [trace for trace in tuning if trace.label != "stalled"]
+    counts = np.array([len(mistakes(clear, thresholds)) for thresholds in candidates])
     best = [
         dataclasses.astuple(c)[:3] for c in itertools.compress(candidates, counts == counts.min())
     ]

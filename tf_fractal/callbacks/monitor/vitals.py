@@ -4,6 +4,7 @@ import dataclasses
 import math
 from typing import Any
 
+import keras
 import numpy as np
 import tensorflow as tf
 from numpy.typing import NDArray
@@ -54,11 +55,11 @@ def measure(replay: Replay, examples: Examples, weights: Snapshot | None = None)
             part.path: math.hypot(*(_norm(next(found)) for _ in part.trainable)) for part in parts
         }
         latest = {call.part.path: call for call in run.calls if _has_rows(call, examples.size)}
-        *inner, whole = run.calls
+        whole = run.calls[-1]
         layers = [
             _layer_vitals(call, gradients.get(path) if run.loss is not None else None)
             for path, call in latest.items()
-            if call is not whole or call.part.trainable or not inner
+            if call.part.trainable or not isinstance(call.part.layer, keras.Model)
         ]
         variation = max(map(_variation, map(_array, whole.outputs)), default=math.nan)
         vitals = Vitals(layers, variation, _skill(run))

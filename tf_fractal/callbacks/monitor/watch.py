@@ -98,10 +98,11 @@ class Watch:
 
     def _look_for_stall(self, update: Update, place: Place | None) -> Event | None:
         journal = self.journal
+        journal.stalls.see(update.loss)
         self.level = level = journal.windows.add(update.loss, place)
         if level is None or self.examiner is None or journal.detector.alarmed:
             return None
-        if not journal.stalls.wants_look(level, update.loss):
+        if not journal.stalls.wants_look(level):
             return None
         if (symptom := journal.stalls.judge(self.examiner.vitals())) is None:
             return None
