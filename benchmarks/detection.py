@@ -86,11 +86,7 @@ class Trace:
 
 
 def mistakes(traces: list[Trace], thresholds: Thresholds) -> list[Trace]:
-    return [
-        trace
-        for trace in traces
-        if trace.verdict(thresholds) not in RIGHT[trace.label]
-    ]
+    return [trace for trace in traces if trace.verdict(thresholds) not in RIGHT[trace.label]]
 
 
 def load_traces(cache: pathlib.Path | None) -> list[Trace]:

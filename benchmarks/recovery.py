@@ -16,7 +16,7 @@ from keras.optimizers.schedules import CosineDecay
 import tf_fractal
 from benchmarks import common
 
-ROWS, POISONED, BATCH, EPOCHS = 20_000, 5, 128, 6
+ROWS, POISONED, BATCH = 20_000, 5, 128
 UPDATES = 936  # six epochs, less a few batches so as to end on a whole cycle
 
 
@@ -25,11 +25,15 @@ def warm_adam(peak: float) -> Adam:
     return Adam(CosineDecay(0.0, UPDATES - warmup, warmup_target=peak, warmup_steps=warmup))
 
 
+def fractal(rate: float) -> SGD:
+    return SGD(tf_fractal.FractalSchedule(rate))
+
+
 # Each case has its optimizer, the rates among which the best is sought, and the excess.
 CASES: dict[str, tuple[Callable[[float], Any], list[float], int]] = {
     "SGD": (SGD, [0.2, 0.4, 0.8, 1.6], 100),
     "Adam, warm-up and cosine": (warm_adam, [0.003, 0.006, 0.012, 0.024], 300),
-    "SGD, fractal": (lambda rate: SGD(tf_fractal.FractalSchedule(rate)), [0.04, 0.08, 0.16, 0.32], 30),
+    "SGD, fractal": (fractal, [0.04, 0.08, 0.16, 0.32], 30),
 }
 
 

@@ -1,28 +1,22 @@
-"""Tuned rivals against the untuned runs, on a width-8 ResNet and a 10,000-image CIFAR-10 subset.
+"""Tuned rivals against the untuned runs, on a width-8 ResNet and a 10,000-image CIFAR-10 subset."""
 
-Each finished run is kept under `runs/resnet_rates`, so the benchmark goes on where it stopped.
-Delete a run's file to measure it again.
-"""
-
-import json
-import pathlib
 import sys
-import time
 from typing import Any
 
+import keras
 import numpy as np
 from matplotlib.figure import Figure
 
 from benchmarks import common
+from benchmarks.store import remembered
 
-FLAGS: dict[str, Any] = {"width": 8, "batch_size": 400, "steps": 72, "strategy": "none"}
+FLAGS: dict[str, Any] = {"width": 8, "batch_size": 200, "epochs": 2, "strategy": "none"}
 SEEDS = (0, 1, 2)
-KEPT = pathlib.Path("runs/resnet_rates")
 GRID_FACTOR = 3
 
 # A method's optimizer, its schedule, and the rate at which its search starts, if it has one.
 METHODS = {
-    "Constant SGD": ("sgd", "constant", 0.9),
+    "Constant SGD": ("sgd", "constant", 0.3),
     "The paper's schedule": ("sgd", "fractal", 0.06),
     "Nesterov momentum": ("nesterov", "constant", 0.1),
     "Adam": ("adam", "constant", 0.009),
@@ -35,19 +29,15 @@ def measure(optimizer: str, schedule: str, rate: float | None, seed: int) -> dic
     flags = {**FLAGS, "optimizer": optimizer, "schedule": schedule, "seed": seed}
     if rate is not None:
         flags["learning_rate"] = rate
-    start = time.process_time()
+    keras.backend.clear_session()
     result, monitor = common.train("resnet", **flags)
-    seconds = time.process_time() - start
-    return {**result, "cpu_seconds": seconds, "losses": monitor.history["loss"].tolist()}
+    kept = {name: result[name] for name in ("test_accuracy", "diverged", "seconds")}
+    return {**kept, "losses": monitor.history["loss"].astype(float).round(3).tolist()}
 
 
 def run(optimizer: str, schedule: str, rate: float | None, seed: int) -> dict[str, Any]:
-    path = KEPT / f"{optimizer}-{schedule}-{rate}-{seed}.json"
-    if not path.exists():
-        result = common.in_new_process(measure, optimizer, schedule, rate, seed)
-        KEPT.mkdir(parents=True, exist_ok=True)
-        path.write_text(json.dumps(result))
-    return json.loads(path.read_text())
+    key = f"{optimizer} | {schedule} | {rate} | {seed}"
+    return remembered("resnet_rates", key, lambda: measure(optimizer, schedule, rate, seed))
 
 
 def search(optimizer: str, schedule: str, start: float) -> dict[float, float]:
@@ -76,14 +66,14 @@ def row(name: str, ax: Any) -> list[str]:
         ", ".join(f"**{rate}**" if rate == best else str(rate) for rate in scores) or "none",
         f"{np.mean(accuracies):.1%}",
         ", ".join(f"{100 * accuracy:.1f}" for accuracy in accuracies),
-        f"{np.mean([result['cpu_seconds'] for result in runs]):.0f}",
+        f"{np.mean([result['seconds'] for result in runs]):.0f}",
     ]
 
 
 def main(names: list[str]) -> None:
     figure = Figure(figsize=(7, 4), layout="constrained")
     ax = figure.subplots()
-    header = ["Method", "Rates tried", "Test accuracy", "By seed", "CPU seconds a run"]
+    header = ["Method", "Rates tried", "Test accuracy", "By seed", "Seconds a run"]
     common.print_table(header, (row(name, ax) for name in names))
     ax.set(xlabel="update", ylabel="batch loss, median of the seeds", ylim=(None, 2.8))
     ax.legend(fontsize=8, ncols=2)

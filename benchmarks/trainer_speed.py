@@ -2,18 +2,25 @@
 
 import contextlib
 import functools
+import io
 import tempfile
 from typing import Any
 
 import keras
 import numpy as np
+import psutil
 import tensorflow as tf
 
 from benchmarks import common, relay
-from examples.training import models, trainer
+from examples.training import capacity, models, trainer
 from examples.training.settings import Settings, paper_settings
 
 BATCH_SIZE = 400
+MEMORY_CASES = [
+    ("resnet", {"width": 8, "batch_size": 1000}),
+    ("resnet", {"width": 8, "batch_size": 1000, "micro_batch_size": 100}),
+    ("cnn", {"batch_size": 2048}),
+]
 
 
 def in_trainer(settings: Settings, updates: int, timer: relay.Relay) -> None:
@@ -70,29 +77,34 @@ def peak_and_loss(model: str, flags: dict[str, Any]) -> tuple[float, float]:
     return common.peak_megabytes(), result["train_loss"]
 
 
+def growth_and_estimate(model: str, flags: dict[str, Any], workdir: str) -> list[str]:
+    """Returns the megabytes that two updates add to the process, and those foreseen."""
+    file = common.data_file("cifar10_subset.npz" if model == "resnet" else "mnist.npz")
+    chosen = paper_settings(model, data_file=str(file), workdir=workdir, steps=2, **flags)
+    with contextlib.redirect_stdout(io.StringIO()), contextlib.ExitStack() as stack:
+        run = trainer.prepare(chosen)
+        before = psutil.Process().memory_info().rss / 1e6
+        run.resume(stack)
+        run.advance(verbose=False)
+    network, held = run.model.network, run.pieces.micro_batch_size or run.pipeline.batch_size
+    estimate = capacity.fixed_bytes(network, chosen, 1) + held * capacity.bytes_per_example(network)
+    return [f"{megabytes:,.0f}" for megabytes in (common.peak_megabytes() - before, estimate / 1e6)]
+
+
 def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         comparisons = [logistic_against_numpy, resnet_against_fit]
         rows = (common.in_new_process(run, f"{folder}/{run.__name__}") for run in comparisons)
         common.print_table(["Comparison", "Trainer", "Other", "Ratio (quartiles)"], rows)
+        common.print_table(
+            ["Model", "Flags", "Growth, MB", "Estimate, MB"],
+            (
+                [*case, *common.in_new_process(growth_and_estimate, *case, f"{folder}/{index}")]
+                for index, case in enumerate(MEMORY_CASES)
+            ),
+        )
     peak, loss = common.in_new_process(peak_and_loss, "logistic", {})
     print(f"\nLogistic, whole run: peak {peak:.0f} MB, f − f* = {loss - common.MNIST_OPTIMUM:.1e}")
-    cases = [(400, 100), (4000, 100), (400, None)]
-    peaks = (
-        common.in_new_process(
-            peak_and_loss,
-            "resnet",
-            {"width": 8, "steps": 2, "batch_size": batch, "micro_batch_size": micro},
-        )[0]
-        for batch, micro in cases
-    )
-    common.print_table(
-        ["Batch", "Micro-batch", "The batch as uint8, MB", "Peak, MB"],
-        (
-            [batch, micro or "none", f"{batch * 3072 / 1e6:.1f}", f"{megabytes:.0f}"]
-            for (batch, micro), megabytes in zip(cases, peaks, strict=True)
-        ),
-    )
 
 
 if __name__ == "__main__":

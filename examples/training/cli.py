@@ -3,6 +3,7 @@
 import io
 import os
 import sys
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -78,6 +79,7 @@ def run(argv: Sequence[str], model: str, **extra: Any) -> int:
     """Trains as the flags say, and returns the exit status."""
     if isinstance(sys.stdout, io.TextIOWrapper):  # Its encoding may lack a path's letters.
         sys.stdout.reconfigure(errors="backslashreplace")
+    warnings.formatwarning = lambda message, *_, **__: f"warning: {message}\n"
     try:
         if len(argv) > 1:
             raise UsageError(f"Every argument must be a flag. Received: {argv[1]!r}")

@@ -10,38 +10,39 @@ import keras
 import numpy as np
 import pytest
 
+from tests.examples.runs import PRECONDITIONED, RECOVERING, losses, state, train, weights
 from tests.helpers import ROOT, finish, start_python
 
 MNIST, CIFAR = ROOT / "examples" / "train_mnist.py", ROOT / "examples" / "train_cifar.py"
-SHORT = ["--batch_size=50", "--cycle_length=8", "--min_curvature=0.25"]
-
-# Checkpoints at every update, and dies with the twentieth half written.
-DIE_IN_A_CHECKPOINT = f"""
-import itertools, os, runpy, signal
-from examples.training import progress
-progress._MIN_CHECKPOINT_SECONDS, progress._CHECKPOINT_SHARE = 0, float("inf")
-calls = itertools.count()
-def die(descriptor):
-    if next(calls) == 20:
-        os.ftruncate(descriptor, 100)
-        os.kill(os.getpid(), signal.SIGKILL)
-os.fsync = die
-runpy.run_path({str(MNIST)!r}, run_name="__main__")
-"""
 
 
-def weights(workdir):
-    return np.vstack(keras.models.load_model(workdir / "model.keras").get_weights())
+def runs(data_file, folder, **flags_by_name):
+    """Returns the arguments that do these runs in one process."""
+    listed = [
+        {"data_file": data_file, "workdir": str(folder / name), **flags}
+        for name, flags in flags_by_name.items()
+    ]
+    return "-m", "tests.examples.runs", json.dumps(listed)
 
 
-@pytest.mark.parametrize("schedule", ["fractal", "auto"])
-def test_a_run_killed_in_a_checkpoint_ends_as_an_unbroken_one(schedule, digits_file, tmp_path):
-    flags = [*SHORT, f"--data_file={digits_file}", "--steps=43", f"--schedule={schedule}"]
-    finish(start_python(MNIST, *flags, "--workdir=whole", cwd=tmp_path))
-    flags.append(f"--workdir={tmp_path / 'killed'}")
-    finish(start_python("-c", DIE_IN_A_CHECKPOINT, *flags), status=-signal.SIGKILL)
-    assert "Resuming after update" in finish(start_python(MNIST, *flags))[0]
+@pytest.mark.parametrize(
+    "flags",
+    [
+        {"steps": 43},
+        {"steps": 43, "schedule": "auto"},
+        {**PRECONDITIONED, "micro_batch_size": 9, "cpu_replicas": 2},
+        {**RECOVERING, "micro_batch_size": 9, "cpu_replicas": 2},
+    ],
+    ids=["fractal", "auto", "preconditioned", "recovering"],
+)
+def test_a_run_killed_in_a_checkpoint_ends_as_an_unbroken_one(flags, digits_file, tmp_path, capsys):
+    process = start_python(*runs(digits_file, tmp_path, killed={**flags, "kill": 20}))
+    finish(process, status=-signal.SIGKILL)
+    for name in ("whole", "killed"):
+        assert train(digits_file, tmp_path / name, **flags)["train_loss"] < math.log(10) / 2
+    assert "Resuming after update" in capsys.readouterr().out
     np.testing.assert_array_equal(weights(tmp_path / "killed"), weights(tmp_path / "whole"))
+    np.testing.assert_array_equal(losses(tmp_path / "killed"), losses(tmp_path / "whole"))
 
 
 def test_a_resnet_resumes_with_its_batch_statistics(colour_file, tmp_path):
@@ -60,48 +61,54 @@ def test_a_resnet_resumes_with_its_batch_statistics(colour_file, tmp_path):
     np.testing.assert_equal(parts, whole)
 
 
-def run_workers(tmp_path, flags, status=0):
+@contextlib.contextmanager
+def two_workers(arguments_of):
     with contextlib.ExitStack() as stack:
         sockets = [stack.enter_context(socket.create_server(("127.0.0.1", 0))) for _ in range(2)]
         cluster = {"worker": [f"127.0.0.1:{s.getsockname()[1]}" for s in sockets]}
-    workers = [
-        start_python(
-            MNIST,
-            *flags,
-            "--strategy=multi_worker",
-            f"--workdir={tmp_path / f'worker{index}'}",
-            TF_CONFIG=json.dumps({"cluster": cluster, "task": {"type": "worker", "index": index}}),
-        )
-        for index in range(2)
-    ]
+    configs = [{"cluster": cluster, "task": {"type": "worker", "index": i}} for i in range(2)]
+    workers = [start_python(*arguments_of(i), TF_CONFIG=json.dumps(configs[i])) for i in range(2)]
     try:
-        return [finish(worker, status) for worker in workers]
+        yield workers
     finally:
         for worker in workers:
             worker.kill()
+            worker.communicate()
 
 
-def test_two_workers_with_no_shared_disk_resume_and_match_one_device(digits_file, tmp_path):
-    flags = [*SHORT, f"--data_file={digits_file}"]
-    finish(start_python(MNIST, *flags, "--steps=12", f"--workdir={tmp_path / 'one'}"))
-    run_workers(tmp_path, [*flags, "--steps=7"])
-    run_workers(tmp_path, [*flags, "--steps=12", "--micro_batch_size=9"])
-    np.testing.assert_allclose(weights(tmp_path / "worker0"), weights(tmp_path / "one"), atol=1e-5)
-    assert not (tmp_path / "worker1").exists()
-    for _, errors in run_workers(tmp_path, [*flags, "--seed=1"], status=1):
-        assert "--seed was 0" in errors
+def test_two_workers_with_no_shared_disk_resume_and_follow_one_device(digits_file, tmp_path):
+    def launch(**planned):
+        planned = {name: {**flags, "strategy": "multi_worker"} for name, flags in planned.items()}
+        return two_workers(lambda index: runs(digits_file, tmp_path / f"worker{index}", **planned))
+
+    compared = {"fractal": {}, "recovering": RECOVERING, "preconditioned": PRECONDITIONED}
+    with launch(
+        fractal={"steps": 7},
+        mixed={"steps": 40, "schedule": "auto", "mixed_precision": True},
+        preconditioned={**PRECONDITIONED, "kill": 20},
+    ) as (chief, _):
+        finish(chief, status=-signal.SIGKILL)
+    with launch(
+        **{n: {**flags, "micro_batch_size": 9} for n, flags in compared.items()}
+    ) as workers:
+        output, _ = (finish(worker)[0] for worker in workers)
+    assert output.count("Resuming after update") == 2 and not (tmp_path / "worker1").exists()
+    assert json.loads((tmp_path / "worker0/mixed/result.json").read_text())["train_loss"] < 1
+    for name, flags in compared.items():
+        train(digits_file, one := tmp_path / name, **flags)
+        two = tmp_path / "worker0" / name
+        np.testing.assert_allclose(losses(two), losses(one), rtol=1e-4)
+        np.testing.assert_allclose(weights(two), weights(one), atol=1e-4)
+        kinds = [[event["kind"] for event in state(w)["monitor"]["events"]] for w in (one, two)]
+        assert kinds[0] == kinds[1] and ("recovery" in kinds[0]) == (name == "recovering")
 
 
-def test_auto_and_mixed_precision_on_two_workers(digits_file, tmp_path):
-    flags = [
-        *SHORT,
-        f"--data_file={digits_file}",
-        "--steps=40",
-        "--schedule=auto",
-        "--mixed_precision",
-    ]
-    run_workers(tmp_path, flags)
-    assert json.loads((tmp_path / "worker0" / "result.json").read_text())["train_loss"] < 1
+def test_the_chiefs_refusal_stops_every_worker(digits_file, tmp_path):
+    train(digits_file, tmp_path / "0", seed=1)
+    flags = [MNIST, f"--data_file={digits_file}", "--strategy=multi_worker"]
+    with two_workers(lambda index: [*flags, f"--workdir={tmp_path / str(index)}"]) as workers:
+        for worker in workers:
+            assert "--seed was 1" in finish(worker, status=1)[1]
 
 
 def test_divergence_exits_with_3_and_keeps_healthy_weights(digits_file, tmp_path):

@@ -1,5 +1,6 @@
 """The training path, called in this process."""
 
+import contextlib
 import json
 import math
 import re
@@ -12,23 +13,12 @@ from scipy import special
 
 import tf_fractal
 from examples import UsageError
-from examples.training import capacity, checkpoint, models, trainer
+from examples.data import loading
+from examples.data.splits import Split, Splits
+from examples.training import capacity, models, trainer
 from examples.training.settings import SCHEDULES, paper_settings
+from tests.examples.runs import PRECONDITIONED, RECOVERING, losses, settings, state, train, weights
 from tests.helpers import ROOT, read_events
-
-SHORT = {"cycle_length": 8, "min_curvature": 0.25, "batch_size": 50, "steps": 12}
-
-
-def train(data_file, workdir, model="logistic", **flags):
-    flags = {**SHORT, **flags} if model == "logistic" else flags
-    return trainer.train(
-        paper_settings(model, data_file=str(data_file), workdir=str(workdir), **flags)
-    )
-
-
-def weights(workdir):
-    saved = checkpoint.decode((workdir / "checkpoints" / "latest.npz").read_bytes())
-    return np.concatenate([value.ravel() for value in saved["variables"]])
 
 
 def test_full_batch_updates_match_float64_gradient_descent(digits_file, digit_arrays, tmp_path):
@@ -81,6 +71,46 @@ def test_more_steps_go_on_with_the_same_cycle_and_data(model, flags, digits_file
         result = train(digits_file, tmp_path / "parts", model, steps=steps, **flags)
     assert result["steps"] == 12 and not result["diverged"]
     np.testing.assert_allclose(weights(tmp_path / "parts"), weights(tmp_path / "whole"), atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "flags",
+    [PRECONDITIONED, {**PRECONDITIONED, "batch_size": None, "steps": 24}],
+    ids=["noisy", "full batch"],
+)
+def test_preconditioned_replicas_follow_one_devices_losses(flags, digits_file, tmp_path):
+    one = train(digits_file, tmp_path / "one", strategy="none", **flags)
+    train(digits_file, tmp_path / "two", cpu_replicas=2, micro_batch_size=40, **flags)
+    assert one["train_loss"] < math.log(10) / 2 and not one["diverged"]
+    np.testing.assert_allclose(losses(tmp_path / "two"), losses(tmp_path / "one"), rtol=1e-4)
+
+
+def test_what_a_divergence_does_follows_the_flag(digits_file, tmp_path):
+    def ending(name, action):
+        result = train(digits_file, tmp_path / name, **{**RECOVERING, "on_divergence": action})
+        return result["diverged"], result["steps"] == RECOVERING["steps"]
+
+    with pytest.warns(RuntimeWarning):
+        assert ending("warned", "warn") == (True, True)
+    assert ending("stopped", "stop") == (True, False)
+    assert ending("stopped", "recover") == (False, True)
+
+
+def test_a_bad_batch_is_passed_over_once_and_stays_so_on_resuming(digits_file, tmp_path):
+    good = loading.load(settings(digits_file, tmp_path))
+    images = good.train.images / np.float32(255)
+    images[17] = np.nan  # The loaders refuse this, but a program can pass its own splits.
+    splits = Splits(Split(images, good.train.labels), good.test)
+    for name, steps in [("whole", 12), ("parts", 6), ("parts", 12)]:
+        chosen = settings(digits_file, tmp_path / name, on_divergence="recover", steps=steps)
+        run = trainer.prepare(chosen, splits)
+        with contextlib.ExitStack() as stack:
+            run.resume(stack)
+            assert run.advance(verbose=False) is None
+            run.progress.save()
+    # Each epoch of five batches has one bad one.
+    assert len(losses(tmp_path / "whole")) == 12 and state(tmp_path / "whole")["skipped"] in (2, 3)
+    np.testing.assert_array_equal(weights(tmp_path / "parts"), weights(tmp_path / "whole"))
 
 
 def test_a_batch_too_large_is_cut_up_with_the_same_dropout(
@@ -184,6 +214,7 @@ def test_a_changed_run_is_refused_by_name_and_nothing_is_lost(digits_file, digit
         {"strategy": "multi_worker"},
         {"image_dir": "pictures"},
         {"image_size": 32},
+        {"optimizer": "preconditioned"},
     ],
     ids=str,
 )
