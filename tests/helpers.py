@@ -68,6 +68,18 @@ def fit_full(model, x, y, updates, *callbacks):
     model.fit(dataset, steps_per_epoch=updates, shuffle=False, verbose=0, callbacks=list(callbacks))
 
 
+def in_batches(x, y, batch_size, *weights):
+    """With autotuning, `fit` sleeps at each epoch's end."""
+    options = tf.data.Options()
+    options.autotune.enabled = False
+    rows = tf.data.Dataset.from_tensor_slices((x, y, *weights))
+    return rows.batch(batch_size).with_options(options)
+
+
+def train(model, data, *callbacks, **options):
+    return model.fit(data, shuffle=False, verbose=0, callbacks=list(callbacks), **options).history
+
+
 def read_events(log_dir):
     """Returns each tag's (step, value) pairs, as TensorBoard's own loader reads them."""
     series = collections.defaultdict(list)

@@ -13,6 +13,7 @@ from tf_fractal.hooks.snapshot import Snapshot
 from tf_fractal.hooks.tap import Logs, Tap
 from tf_fractal.hooks.untapped import UntappedStep
 from tf_fractal.hooks.updates import UpdateReader
+from tf_fractal.optimizers import PreconditionedSGD
 
 if TYPE_CHECKING:
     from tf_fractal.hooks.listener import Listener
@@ -110,6 +111,14 @@ class Relay:
             self._model.make_train_function(force=True)
 
     def run(self, tap: Tap, iterator: Iterator[Any]) -> Logs:
+        optimizer = inner_optimizer(self._model)
+        if not isinstance(optimizer, PreconditionedSGD):
+            return self._execute(tap, iterator)
+        # A step that an earlier `fit` traced would run without asking for its driver.
+        with optimizer.driven(any(each.sets_rate and each.needs_batches for each in self._waiting)):
+            return self._execute(tap, iterator)
+
+    def _execute(self, tap: Tap, iterator: Iterator[Any]) -> Logs:
         """Does one execution, a batch at a time."""
         if not self._waiting:
             return tap.untapped(iterator)

@@ -19,13 +19,13 @@ from tf_fractal.optimizers.sites import Site
 from tf_fractal.optimizers.survey import Survey, is_table
 
 MOMENTUM, DECAY, LEAST_SQUARE = 0.8, 0.95, 0.03
-HEAD_SIZE, VECTOR_SIZE, TABLE_SIZE = 2.5, 0.3, 1.0
+HEAD_SIZE, VECTOR_SIZE, TABLE_SIZE = 3.5, 0.3, 1.0
 TRAINED_SHARE = 0.25  # of those sizes, below the last layers of a model that came trained
 # Damping, in squared units of a column: a constant, and a part that grows with the width.
 DAMPING, WIDTH_DAMPING = 0.1, 0.005
 # It also grows with the total variance over the rows in a batch, and over those in the data.
 BATCH_DAMPING, DATA_DAMPING = 4.0, 400.0
-LINEAR_DAMPING, LINEAR_NOISE = 1e-5, 0.1  # A linear model needs its weak directions too.
+ROWS_FOR_A_WEIGHT = 10  # With more than this, a linear model can trust its weak directions.
 SHARED_UNIT = 3.0  # so that a nearly dead hidden unit is not blown up
 PENALTY_SHARE = 0.1  # A regulariser keeps a hidden layer's units from being tiny.
 NEWTON_STEPS = (10.0, 100.0)  # the fewest and the most in a linear model's step
@@ -109,11 +109,16 @@ class AdaptiveFactors:
         rows = site.rows(inputs, _SKETCH_ROWS if moments.rank else _ROWS, generator)
         if not np.isfinite(rows).all():
             return
+        earlier = moments.count
         moments.add(rows, math.inf if raw.all() else max(len(rows), 2 * site.width))
+        if raw.all() and int(earlier).bit_length() == int(moments.count).bit_length():
+            return  # Inputs that never change need a new factor only as their sample doubles.
         damping = DAMPING + WIDTH_DAMPING * site.width
         noise = (DATA_DAMPING / amounts.data + BATCH_DAMPING / amounts.update) / positions
         if self._survey.is_linear and moments.rank is None:
-            damping, noise = LINEAR_DAMPING, LINEAR_NOISE / moments.count
+            weights = site.width * self._blocks[index].shape.columns
+            share = min(1.0, max(ROWS_FOR_A_WEIGHT * weights / amounts.data, 1e-2)) ** 2
+            damping, noise = share * damping, max(share * noise, 0.1 / moments.count)
         units = np.sqrt(moments.units(np.where(raw, 0.0, SHARED_UNIT)) ** 2 + penalty)
         whitening = moments.whitening(units, damping, noise)
         self._blocks[index].set_whitening(whitening)

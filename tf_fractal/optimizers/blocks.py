@@ -30,6 +30,10 @@ class Shape:
     pooled: bool = False  # one mean square for each column
     bounded: bool = False  # √v / size is held between two bounds.
 
+    @property
+    def indices(self) -> list[int]:
+        return [self.kernel] if self.bias is None else [self.kernel, self.bias]
+
 
 class Block:
     """The step is −rate · T · J(m / (√v / size)) · Qᵀ.
@@ -42,7 +46,7 @@ class Block:
     def __init__(self, shape: Shape, variables: Sequence[keras.Variable]) -> None:
         self.shape, self.kernel = shape, variables[shape.kernel]
         self.bias = None if shape.bias is None else variables[shape.bias]
-        self.variables = [self.kernel] if self.bias is None else [self.kernel, self.bias]
+        self.variables = [variables[index] for index in shape.indices]
         self.dtype = "float64" if self.kernel.dtype == "float64" else "float32"
         rows, columns = shape.rows + (self.bias is not None), shape.columns
         self.size = rows, columns

@@ -1,7 +1,8 @@
 """The optimizer that steps in whitened coordinates."""
 
+import contextlib
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import keras
@@ -20,7 +21,7 @@ class Workspace:
     Attributes:
         tuning: Returns AutoFractal's own state, to be saved with the optimizer's.
         loaded: Such a state from a file, until AutoFractal takes it.
-        driven: Whether AutoFractal is setting the rate in the present `fit`.
+        driven: Whether AutoFractal is setting the rate of the present step.
     """
 
     def __init__(self) -> None:
@@ -42,8 +43,8 @@ class PreconditionedSGD(keras.optimizers.Optimizer):
 
     Args:
         weight_decay: Decoupled decay: each update multiplies the weights by 1 − rate × this.
-        clipnorm: Clip each variable's gradient to this norm.
-        clipvalue: Clip each entry of the gradient to this size.
+        clipnorm: Scale each layer's gradient so that no variable's part exceeds this norm.
+        clipvalue: Scale each layer's gradient so that no entry exceeds this size.
         global_clipnorm: Clip the whole gradient to this norm.
         loss_scale_factor: A fixed loss scale, as for any Keras optimizer.
         gradient_accumulation_steps: Batches to average for each update.
@@ -104,15 +105,20 @@ class PreconditionedSGD(keras.optimizers.Optimizer):
             return False
         with self._strategy.scope():
             space.blocks = [Block(shape, space.variables) for shape in shapes]
-        space.block_of = {
-            index: block
-            for block in space.blocks
-            for index in (block.shape.kernel, block.shape.bias)
-            if index is not None
-        }
+        space.block_of = {index: block for block in space.blocks for index in block.shape.indices}
         return True
 
-    def require_driver(self) -> None:
+    @contextlib.contextmanager
+    def driven(self, has_driver: bool) -> Iterator[None]:
+        """Lets the optimizer step within the block, or says what is missing."""
+        self.workspace.driven = has_driver
+        try:
+            self._require_driver()
+            yield
+        finally:
+            self.workspace.driven = False
+
+    def _require_driver(self) -> None:
         if not self.workspace.driven:
             raise ValueError(
                 "PreconditionedSGD gets its rate and its factors from AutoFractal. "
@@ -120,15 +126,34 @@ class PreconditionedSGD(keras.optimizers.Optimizer):
             )
 
     def apply(self, grads: Any, trainable_variables: Any = None) -> None:
-        self.require_driver()
+        self._require_driver()
         self.workspace.waiting.clear()
+        if self.clipnorm or self.clipvalue:
+            grads = self._shrunk(list(grads), trainable_variables or self.workspace.variables)
         super().apply(grads, trainable_variables)
+
+    def _shrunk(self, grads: list[Any], variables: Sequence[Any]) -> list[Any]:
+        """Meets the limit with one factor for each whitened block, leaving Keras nothing to clip.
+
+        Whitening takes small differences of a block's entries, which clipping them apart ruins.
+        """
+        limit = (self.clipnorm or self.clipvalue) * (self.loss_scale_factor or 1)
+        places = {self._get_variable_index(v): place for place, v in enumerate(variables)}
+        for block in self.workspace.blocks:
+            own = [places[i] for i in block.shape.indices if grads[places[i]] is not None]
+            if block.shape.whitened and own:
+                parts = [tf.convert_to_tensor(grads[place]) for place in own]
+                sizes = [tf.norm(g) if self.clipnorm else tf.reduce_max(abs(g)) for g in parts]
+                factor = limit / tf.maximum(tf.reduce_max(sizes), limit)
+                for place, part in zip(own, parts, strict=True):
+                    grads[place] = factor * part
+        return grads
 
     def update_step(self, gradient: Any, variable: tf.Variable, learning_rate: Any) -> None:
         space, index = self.workspace, self._get_variable_index(variable)
         block = space.block_of[index]
         parts = {index: (tf.cast(tf.convert_to_tensor(gradient), block.dtype), variable)}
-        indices = [i for i in (block.shape.kernel, block.shape.bias) if i is not None]
+        indices = block.shape.indices
         # A kernel and its bias move together, when the second of their gradients arrives.
         for other in set(indices) - {index}:
             if (other, variable.device) not in space.waiting:

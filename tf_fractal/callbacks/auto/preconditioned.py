@@ -50,7 +50,7 @@ class PreconditionedDriver:
         self._reader = Reader(self._probe, source, self._tally)
         if space.loaded is not None or space.tuning != self._get_tuning:
             self._set_up(space.loaded or space.tuning())
-        space.loaded, space.tuning, space.driven = None, self._get_tuning, True
+        space.loaded, space.tuning = None, self._get_tuning
 
     def begin(self, saved: dict[str, Any] | None, changed: bool) -> None:
         if not self._updates:
@@ -95,7 +95,6 @@ class PreconditionedDriver:
         return self._run.finish()
 
     def end(self) -> None:
-        self._optimizer.workspace.driven = False
         self._is_finished = True
 
     def get_state(self) -> dict[str, Any]:

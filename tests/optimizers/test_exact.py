@@ -1,0 +1,110 @@
+"""PreconditionedSGD on full batches, against dense float64 computations."""
+
+import keras
+import numpy as np
+import pytest
+from keras import layers
+from scipy import linalg
+
+from benchmarks.convex_problems import problems
+from benchmarks.preconditioned_convex import lbfgs_passes, our_passes
+from tests.helpers import fit_full
+from tf_fractal import AutoFractal, PreconditionedSGD
+
+RNG = np.random.default_rng(0)
+
+
+def least_squares(x, y):
+    features = np.column_stack([x, np.ones(len(x))]).astype("float64")
+    scaled = features / np.abs(features).max(0).clip(1e-30)
+    return np.mean((scaled @ np.linalg.lstsq(scaled, y, rcond=1e-6)[0] - y) ** 2)
+
+
+@pytest.fixture
+def float64():
+    keras.config.set_floatx("float64")
+    keras.config.set_dtype_policy("float64")
+    yield
+    keras.config.set_floatx("float32")
+
+
+def test_each_cycle_keeps_its_factors_and_meets_the_chebyshev_bound(float64):
+    """Two layers on correlated inputs, so that no block's factor is the whole inverse."""
+    base = RNG.normal(size=(200, 3))
+    a, b = base * [1, 30, 0.1] + 5, base @ RNG.normal(size=(3, 2)) + 0.3 * RNG.normal(size=(200, 2))
+    y = RNG.normal(size=(200, 1)) + base[:, :1]
+    inputs = keras.Input((3,)), keras.Input((2,))
+    left, right = layers.Dense(1)(inputs[0]), layers.Dense(1, use_bias=False)(inputs[1])
+    model = keras.Model(inputs, left + right)
+    model.compile(PreconditionedSGD(), "mse")
+    features = np.column_stack([a, np.ones(200), b])
+    hessian, best = 2 * features.T @ features / 200, np.linalg.lstsq(features, y)[0].ravel()
+    auto, seen = AutoFractal(), []
+
+    def look(batch, logs):
+        blocks = model.optimizer.workspace.blocks
+        roots = [block.read("whitening") * block.read("velocity").T ** -0.25 for block in blocks]
+        error = np.concatenate([w.ravel() for w in model.get_weights()]) - best
+        seen.append((error, linalg.block_diag(*roots)))
+
+    fit_full(model, (a, b), y, 40, auto, keras.callbacks.LambdaCallback(on_train_batch_end=look))
+    end, checked = 0, []
+    for decision in auto.decisions:
+        plan, start = decision.plan, end
+        end += plan.cycle_length * plan.repeats
+        error, root = seen[start - 1]
+        if not start or np.linalg.norm(error) < 1e-9:
+            continue
+        assert decision.outcome == "accepted"
+        white = root.T @ hessian @ root
+        values, vectors = np.linalg.eigh(white)
+        assert values[-1] <= plan.max_curvature
+        low, high = plan.min_curvature, plan.max_curvature
+        chebyshev = np.polynomial.Chebyshev.basis(plan.cycle_length, domain=(low, high))
+        factors = (chebyshev(values) / chebyshev(0)) ** plan.repeats
+        before, after = (vectors.T @ np.linalg.solve(root, e) for e in (error, seen[end - 1][0]))
+        np.testing.assert_allclose(after, factors * before, atol=1e-5 * np.linalg.norm(before))
+        rho = (np.sqrt(high) - np.sqrt(low)) / (np.sqrt(high) + np.sqrt(low))
+        inside = values >= low
+        bound = 2 * rho**plan.cycle_length / (1 + rho ** (2 * plan.cycle_length))
+        assert np.linalg.norm(after[inside]) <= 1.001 * bound * np.linalg.norm(before)
+        checked.append(plan.cycle_length)
+    assert max(checked) >= 4
+
+
+@pytest.mark.parametrize("problem", list(problems())[1::2], ids=lambda problem: problem.name)
+def test_it_needs_no_more_passes_than_lbfgs(problem):
+    optimum = problem.optimum()
+    assert our_passes(problem, optimum) <= min(40, lbfgs_passes(problem, optimum))
+
+
+@pytest.mark.parametrize("outputs", [1, 40])
+def test_constant_repeated_and_one_hot_columns_are_ordinary(outputs):
+    raw = RNG.normal(size=(300, 2)) * [3000, 0.01] + [30000, 0]
+    one_hot = np.eye(4)[RNG.integers(0, 4, 300)]
+    x = np.column_stack([raw, raw[:, 0], np.full(300, 7), np.zeros(300), one_hot]).astype("f4")
+    y = x @ [[1e-3], [300], [0], [0], [0], [1], [2], [3], [4]] + RNG.normal(size=(300, outputs))
+    model = keras.Sequential([keras.Input((9,)), layers.Dense(outputs)])
+    model.compile(PreconditionedSGD(), "mse")
+    fit_full(model, x, y, 30, AutoFractal())
+    assert model.evaluate(x, y, 300, verbose=0) == pytest.approx(least_squares(x, y), rel=1e-3)
+
+
+def test_a_loss_with_no_curvature_gets_the_other_method():
+    x = (RNG.normal(size=(200, 3)) * [100, 1, 0.01]).astype("float32")
+    y = x @ [[1], [50], [7000]] + 500
+    model = keras.Sequential([keras.Input((3,)), layers.Dense(1)])
+    model.compile(PreconditionedSGD(), "mae")
+    fit_full(model, x, y, 200, AutoFractal())
+    assert model.evaluate(x, y, 200, verbose=0) < 0.01 * y.std()
+
+
+def test_a_full_batch_that_fit_shuffles_is_exact_and_a_second_fit_may_have_noise(digits):
+    x, y = digits[0][:300], digits[1][:300].astype("float32")
+    model = keras.Sequential([keras.Input((64,)), layers.Dense(1)])
+    model.compile(PreconditionedSGD(), "mse")
+    model.fit(x, y, 300, epochs=4, verbose=0, callbacks=[auto := AutoFractal()])
+    best = least_squares(x, y)
+    assert model.evaluate(x, y, verbose=0) == pytest.approx(best, rel=1e-4)
+    model.fit(x, y, 30, epochs=2, verbose=0, callbacks=[auto])
+    assert model.evaluate(x, y, verbose=0) < 1.02 * best
