@@ -1,4 +1,4 @@
-"""Gradient passes to f − f* < 1e-6 on MNIST logistic regression: AutoFractal and tuned rivals."""
+"""Gradient passes to f − f* < 1e-6 on MNIST logistic regression: ours and tuned rivals'."""
 
 import dataclasses
 import itertools
@@ -15,10 +15,12 @@ from scipy import optimize
 
 import tf_fractal
 from benchmarks import common
+from benchmarks.store import remembered
 from examples.training.pipeline import without_autotuning
 
 GOAL, BUDGET = 1e-6, 400
 SGD = keras.optimizers.SGD
+OURS = {"PreconditionedSGD": tf_fractal.PreconditionedSGD, "AutoFractal on SGD": SGD}
 
 
 def _silver(bound: float) -> keras.optimizers.Optimizer:
@@ -72,7 +74,7 @@ class UntilGoal(keras.callbacks.Callback):
 def with_keras(optimizer: Any, use_auto: bool = False, limit: float = BUDGET) -> Result:
     data = common.mnist()
     model = common.compiled(common.classifier((784,), l2=5e-4), optimizer)
-    auto = tf_fractal.AutoFractal(*data) if use_auto else None
+    auto = tf_fractal.AutoFractal() if use_auto else None
     watch = UntilGoal(auto, limit)
     dataset = without_autotuning(common.batches(data, len(data[0])))
     callbacks = [auto, watch] if auto else [watch]
@@ -123,7 +125,7 @@ def measure(name: str, setting: tuple[float, ...]) -> Result:
     if name in RIVALS:
         result = with_keras(RIVALS[name][0](*setting))
     else:
-        result = with_keras(SGD(), use_auto=True) if name == "AutoFractal" else with_lbfgs()
+        result = with_keras(OURS[name](), use_auto=True) if name in OURS else with_lbfgs()
     return Result(result.curve, time.perf_counter() - start, common.peak_megabytes())
 
 
@@ -136,11 +138,15 @@ def tune(name: str) -> tuple[float, ...]:
     return min(results, key=lambda setting: results[setting].rank)
 
 
+def best_setting(name: str) -> tuple[float, ...]:
+    return tuple(remembered("auto_mnist", name, lambda: tune(name)))
+
+
 def main() -> None:
     figure = Figure(figsize=(7.5, 4.2), layout="constrained")
     ax, rows = figure.subplots(), []
-    for name in ["AutoFractal", *RIVALS, "L-BFGS"]:
-        setting = tune(name) if name in RIVALS else ()
+    for name in [*OURS, *RIVALS, "L-BFGS"]:
+        setting = best_setting(name) if name in RIVALS else ()
         runs = len(RIVALS[name][1]) if name in RIVALS else 1
         result = common.in_new_process(measure, name, setting)
         passes = f"{result.passes:.0f}"
@@ -148,7 +154,7 @@ def main() -> None:
             passes = f"{result.curve[-1][1]:.0e} away after {BUDGET}"
         label = f"{name} ({', '.join(map(str, setting))})" if setting else name
         rows.append([label, runs, passes, f"{result.seconds:.1f}", f"{result.megabytes:.0f}"])
-        style = {"linewidth": 2.5, "color": "black", "zorder": 3} if name == "AutoFractal" else {}
+        style = {"linewidth": 2.5, "zorder": 3} if name in OURS else {}
         legend = f"{name}, best of {runs} runs" if setting else f"{name}, no tuning"
         ax.semilogy(*np.transpose(result.curve), label=legend, **{"linewidth": 1.1, **style})
     ax.set(xlabel="gradient passes, measurements included", ylabel="f − f*", ylim=(GOAL, 5))

@@ -47,7 +47,7 @@ def row(case: Case, name: str, losses: list[float]) -> list[object]:
 
 def auto_and_constant_rows(case: Case) -> Iterator[list[object]]:
     size, updates, grid, _ = case
-    autos = [tf_fractal.AutoFractal(*common.mnist(COUNT)) for _ in SEEDS]
+    autos = [tf_fractal.AutoFractal() for _ in SEEDS]
     yield row(case, "AutoFractal", [final_loss(SGD(), size, updates, s, autos[s]) for s in SEEDS])
     losses = {rate: [final_loss(SGD(rate), size, updates, s) for s in SEEDS] for rate in grid}
     best = min(losses, key=lambda rate: np.median(losses[rate]))

@@ -53,7 +53,7 @@ class Moments:
 
     def add(self, rows: Array, memory: float) -> None:
         """What was seen before counts as at most `memory` rows."""
-        rows = rows.astype(np.float32 if self.rank else np.float64)
+        rows = rows.astype(np.float64 if self.rank is None else np.result_type(rows, np.float32))
         kept = min(self.count, memory)
         fading = kept / self.count if self.count else 0.0
         self.count = kept + len(rows)
@@ -77,6 +77,7 @@ class Moments:
         assert self.rank
         if self.square is not None:
             rows = np.vstack([rows, kept**0.5 * self.square])
+        rows = rows.astype(np.float32, copy=False)
         scaled = rows / self.units().astype(np.float32)
         mixes = np.linalg.eigh((scaled @ scaled.T).astype(np.float64))[1][:, -self.rank :]
         self.square = mixes.T.astype(np.float32) @ rows

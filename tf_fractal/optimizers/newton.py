@@ -5,6 +5,7 @@ one example's loss in the layer's outputs.
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -18,6 +19,8 @@ from tf_fractal.optimizers.probe import Reading
 
 _ROW_VALUES, _JOINT_WORK, _FEWEST_ROWS = 2**23, 4e9, 4096
 _VANISHED = 1e-25
+# Where the outputs share one factor, it misjudges the weakest inputs most, so they are held back.
+_PENALTY_FACTOR = 4.0
 
 
 def most_rows(block: Block) -> int:
@@ -41,16 +44,18 @@ def refresh(block: Block, reading: Reading, summed: bool) -> Callable[[Floats], 
     # Each row counts by its own curvature, against the mean's.
     weights = np.einsum("nii->ni", hessians)[:, curved] @ (1 / gains[curved]) / max(1, curved.sum())
 
-    rows, standard = _standardised(block, rows)
     is_whole = reading.kept == reading.examples
+    rows, standard = _standardised(block, rows, np.float64 if is_whole else rows.dtype)
     penalties = [penalty_curvature(block.kernel)] * block.shape.rows
     penalties += [] if block.bias is None else [penalty_curvature(block.bias)]
     penalty = standard.T * penalties @ standard
     damping = top * sample_damping(block.shape.rows, len(rows), is_whole) * np.eye(len(standard))
     weighted = rows * np.sqrt(np.maximum(weights, 0.0) / len(rows))[:, None].astype(rows.dtype)
     inputs = (weighted.T @ weighted).astype(np.float64)
+    is_exact = block.shape.joint or curved.sum() <= 1
+    assumed = penalty * (1.0 if is_exact else _PENALTY_FACTOR)
     # One basis makes gain · inputs + penalty diagonal, for every gain.
-    basis = np.linalg.inv(np.linalg.cholesky(top * inputs + penalty + damping)).T
+    basis = np.linalg.inv(np.linalg.cholesky(top * inputs + assumed + damping)).T
     values, vectors = np.linalg.eigh(basis.T @ inputs @ basis)
     basis = basis @ vectors
     inverse = 1 / np.maximum(1 + np.outer(values, gains - top), DAMPING)
@@ -68,7 +73,7 @@ def refresh(block: Block, reading: Reading, summed: bool) -> Callable[[Floats], 
         block.write(joint=joint @ joint.T)
         return None
     make_linear(block, inverse)
-    if curved.sum() <= 1:
+    if is_exact:
         return None
 
     def product(white: Floats) -> Floats:
@@ -80,16 +85,17 @@ def refresh(block: Block, reading: Reading, summed: bool) -> Callable[[Floats], 
     return product
 
 
-def _standardised(block: Block, rows: Floats) -> tuple[Floats, Floats]:
+def _standardised(block: Block, rows: Floats, dtype: Any) -> tuple[Floats, Floats]:
     """Returns the rows in their units, with ones for the bias, and the matrix that does that."""
-    moments = Moments(block.bias is not None, rank=0)
+    moments, width = Moments(block.bias is not None, rank=0), rows.shape[1]
     moments.add(rows, 0)
-    units = moments.units()
-    rows, standard = (rows - moments.mean) / units, np.diag(1 / units)
+    units, scaled = moments.units(), np.ones((len(rows), block.size[0]), dtype)
+    np.subtract(rows, moments.mean.astype(dtype), out=scaled[:, :width])
+    scaled[:, :width] /= units.astype(dtype)
+    standard = np.diag(1 / units)
     if block.bias is None:
-        return rows, standard
-    standard = np.block([[standard, np.zeros((len(units), 1))], [-moments.mean / units, 1.0]])
-    return np.column_stack([rows, np.ones(len(rows))]), standard
+        return scaled, standard
+    return scaled, np.block([[standard, np.zeros((width, 1))], [-moments.mean / units, 1.0]])
 
 
 def _whole_hessian(rows: Floats, hessians: Floats) -> Floats:

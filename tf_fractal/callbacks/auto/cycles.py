@@ -27,6 +27,7 @@ from tf_fractal.steps.cycles import Place
 
 _MARGIN, _TOLERANCE, _PRODUCTS = 1.1, 0.05, (4, 12)
 _SAMPLE = 8192
+_STALE_FALL = 0.2  # in the loss, after which factors that cost Hessian products are made again
 _EXACT_TOLERANCE = 1e-3  # between the step's loss and the measured one, as a share of their scale
 _RESOLVED = 20.0  # roundings of the loss by which it must fall to show the curvature
 
@@ -35,10 +36,11 @@ _RESOLVED = 20.0  # roundings of the loss by which it must fall to show the curv
 class _Progress:
     first_loss: float = math.nan
     accepted_loss: float = math.nan
+    measured_at: float = math.nan  # the loss when the factors were made, if that was costly
     curvature: float = 1.0
     updates: int = 0
     position: int = 0
-    is_checked: bool = False  # The weights are the kept ones, and the factors are theirs.
+    is_checked: bool = False  # The weights are the kept ones.
     is_noisy: bool = False
     first_gradient: Any = None  # of this cycle, in white coordinates
     move: Any = None  # the sum of its rates times its gradients
@@ -51,11 +53,10 @@ class CycleRun:
         self, model: keras.Model, blocks: list[Block], survey: Survey, reader: Reader
     ) -> None:
         self._model, self._blocks, self._survey = model, blocks, survey
-        source = reader.source
-        self._reader = reader
+        self._reader = self._layer_reader = reader
         if survey.is_lone:
-            probe = Probe(model, source.team, source.seed, hessians=True)
-            self._reader = Reader(probe, source, reader.tally, GRADIENT)
+            probe = Probe(model, reader.source.team, reader.source.seed, hessians=True)
+            self._layer_reader = Reader(probe, reader.source, reader.tally, GRADIENT)
         self._objective: Objective | None = None
         self._planner, self._state = WhitenedPlanner(), _Progress()
         self._plan: Plan | None = None
@@ -67,7 +68,7 @@ class CycleRun:
         return self._state.is_noisy
 
     def begin(self, reader: Reader, changed: bool, resumed: bool) -> None:
-        self._reader.source = reader.source
+        self._reader.source = self._layer_reader.source = reader.source
         if changed or not resumed:
             self._adopt()
 
@@ -75,7 +76,10 @@ class CycleRun:
         state = self._state
         if self._plan is None:
             if not state.is_checked:
-                self._accept(self._read())
+                self._accept(self._loss())
+            is_fresh = math.isclose(state.accepted_loss, state.measured_at, rel_tol=_STALE_FALL)
+            if self._planner.caution > 1 or not is_fresh:
+                self._refresh()
             self._plan = self._planner.plan(state.curvature, state.updates, max(remaining, 1))
             self._rates, state.position, state.first_gradient = self._plan.steps(), 0, None
         rates, length = self._rates, self._plan.cycle_length
@@ -154,26 +158,19 @@ class CycleRun:
             block.write(momentum=0.0)
         self._plan, self._state.is_checked = None, True
 
-    def _read(self) -> Reading:
-        most = (
-            newton.most_rows(self._blocks[0]) if self._survey.is_lone else 8 * self._survey.examples
-        )
-        return self._reader.read(
-            self._reader.latest(), stride=-(-(self._reader.source.batch or 1) // most)
-        )
+    def _loss(self) -> float:
+        return self._reader.loss(self._reader.latest())
 
     def _check(self, plan: Plan) -> Decision:
-        state, reading = self._state, self._read()
+        state, loss = self._state, self._loss()
         rounding = PRECISION[self._blocks[0].dtype] * abs(state.accepted_loss)
-        fall = state.accepted_loss - reading.loss
+        fall = state.accepted_loss - loss
         if not -rounding <= fall < math.inf:
-            return self._reject(plan, reading.loss)
-        self._planner.accept(
-            plan, self._curvature_along_move(fall) if fall > _RESOLVED * rounding else None
-        )
-        decision = Decision("accepted", plan, state.curvature, reading.loss)
-        self._accept(reading)
-        return decision
+            return self._reject(plan, loss)
+        is_resolved = fall > _RESOLVED * rounding
+        self._planner.accept(plan, self._curvature_along_move(fall) if is_resolved else None)
+        self._accept(loss)
+        return Decision("accepted", plan, state.curvature, loss)
 
     def _curvature_along_move(self, fall: float) -> float | None:
         """Fits a parabola to the loss at both ends and its slope at the first, at no cost."""
@@ -190,23 +187,35 @@ class CycleRun:
         self._go_back()
         return Decision("rejected", plan, self._state.curvature, loss)
 
-    def _accept(self, reading: Reading) -> None:
-        state, summed = self._state, self._reader.probe.is_summed
-        if not state.updates:
-            state.first_loss = reading.loss
-            state.is_noisy = any(
-                is_flat(slopes, reading, summed) for slopes in reading.slopes if slopes
-            )
-        state.accepted_loss, state.is_checked, self._plan = reading.loss, True, None
+    def _accept(self, loss: float) -> None:
+        state = self._state
+        state.first_loss = state.first_loss if state.updates else loss
+        state.accepted_loss, state.is_checked, self._plan = loss, True, None
         self._keep()
+
+    def _refresh(self) -> None:
+        """Measures the factors and the largest curvature, on as many rows as memory allows."""
+        state, reader, block = self._state, self._layer_reader, self._blocks[0]
+        most = newton.most_rows(block) if self._survey.is_lone else 8 * self._survey.examples
+        reading = reader.read(reader.latest(most))
+        reading.loss, reading.examples = state.accepted_loss, reader.source.batch or 1
+        state.measured_at, summed = state.accepted_loss, reader.probe.is_summed
+        if not state.updates:
+            state.is_noisy = any(is_flat(s, reading, summed) for s in reading.slopes if s)
         if state.is_noisy:
             return
         if not self._survey.is_lone:
             state.curvature = self._whiten(reading)
-        elif (product := newton.refresh(self._blocks[0], reading, summed)) is not None:
-            state.curvature = self._largest(product, math.prod(self._blocks[0].size), reading.kept)
+            return
+        product = newton.refresh(block, reading, summed)
+        size = math.prod(block.size)
+        if product is None:
+            largest, state.measured_at = 1.0, math.nan
         else:
-            state.curvature = 1.0 if reading.kept == reading.examples else _MARGIN
+            largest = self._largest(product, size, reading.kept)
+        # Factors suit the rows that they were made from better than the rest.
+        unseen = max(0.0, 1 / reading.kept - 1 / reading.examples)
+        state.curvature = largest * (1 + math.sqrt(block.size[0] * unseen))
 
     def _whiten(self, reading: Reading) -> float:
         source, model = self._reader.source, self._model

@@ -53,7 +53,7 @@ class PlainDriver:
         tuner, source, varies = self._tuner, self._source, self._source.sample.varies
         if varies:
             tuner.expect_noise(source.batch)
-            tuner.fewest_updates = 2 * source.sample.batches
+            tuner.check_updates = 2 * source.sample.batches
         elif self._varied and varies is False:  # The last `fit` had mini-batches.
             tuner.start()
         self._varied = self._varied if varies is None else varies

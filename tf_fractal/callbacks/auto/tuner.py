@@ -117,7 +117,8 @@ class Tuner:
         self._known_low = min_curvature or 0.0
         self._precision = precision
         self._plan: Plan | None = None
-        self.fewest_updates = 0.0  # between two checks of noisy cycles, once they are going well
+        # Updates between two checks of noisy cycles that are going well; 0 for one pass.
+        self.check_updates = 0.0
 
     def start(self) -> None:
         loss = self._finite_loss()
@@ -305,8 +306,7 @@ class Tuner:
         state = self._state
         if not state.exact:
             start = state.accepted_loss if math.isnan(state.current_loss) else state.current_loss
-            # Check about once in each pass over the data, so that checks stay cheap.
-            updates = max(self.landscape.count / (state.batch or 1), self.fewest_updates)
+            updates = self.check_updates or self.landscape.count / (state.batch or 1)
             updates = min(updates, state.total / _MIN_CHECKS)
             overshoot = (state.peak - start) / self._batch_scale()
             self._noisy.accept(overshoot, updates / NoisyPlanner.LENGTH)
