@@ -36,6 +36,15 @@ def follow_rows(model: keras.Model) -> bool:
     return not (makes_masks or ignores or "mean_with_sample_weight" in stateless.reductions(model))
 
 
+def treats_rows_apart(model: keras.Model) -> bool:
+    """Whether batches may be joined. A loss of the user's own may compare a batch's rows."""
+    losses = [getattr(loss, "fn", loss) for loss in keras.tree.flatten(model.loss)]
+    parts = [type(model).compute_loss, *(loss for loss in losses if not isinstance(loss, str))]
+    is_stock = all(getattr(part, "__module__", "").startswith("keras.") for part in parts)
+    has_statistics = any("moving" in weight.name for weight in model.non_trainable_weights)
+    return is_stock and not has_statistics and follow_rows(model)
+
+
 def count(model: keras.Model, chunk: Chunk, prediction: Any) -> tf.Tensor:
     """Returns each output's unmasked elements, or their weight if the loss divides by that."""
     outputs = keras.tree.flatten(prediction)

@@ -1,6 +1,8 @@
 """A bounded sample of the batches that `fit` has trained on, and whether they are all the same."""
 
+import itertools
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import keras
@@ -9,19 +11,21 @@ import tensorflow as tf
 
 from tf_fractal.checks import Floats
 from tf_fractal.curvature.chunks import Chunk, Chunks
+from tf_fractal.curvature.divisors import treats_rows_apart
 from tf_fractal.curvature.layers import fixed_batch_size
 from tf_fractal.curvature.team import Team
 from tf_fractal.hooks.optimizers import accumulation_steps, inner_optimizer
 
 # The reservoir and the sample last drawn from it are each within this, on each worker.
 BYTE_LIMIT = 64 * 2**20
-_EXAMPLES, _BATCHES = 1024, (4, 32)
+_EXAMPLES, _BATCHES = 2048, (4, 32)
+_JOINED_ROWS = 512
 _MEMORY = 2048  # batches; older ones fade out, so that the sample follows a drifting stream
 _PROJECTIONS, _SAME = 4, 1e-5
 
 
 class BatchSample:
-    """Holds references to the batches' tensors, which nothing can change, so it copies none.
+    """Holds references to the batches' tensors, which nothing can change.
 
     Attributes:
         latest: The shares of the batches behind the latest update, whatever their size.
@@ -33,10 +37,11 @@ class BatchSample:
     ) -> None:
         self._team, self._batch_size, self._seed = team, batch_size, seed
         self.divisible = fixed_batch_size(model) is None
+        self._joins = self.divisible and batch_size is None and treats_rows_apart(model)
         self._accumulation = accumulation_steps(inner_optimizer(model))
         self._slots: list[list[Chunk]] = []
         self._drawn: list[Chunk] = []
-        self._seen = self._drawn_at = self._updates = 0
+        self._seen = self._drawn_at = self._updates = self._largest = 0
         self._first: Floats | None = None
         self.latest: list[Chunk] = []
         self._gathering: list[list[Chunk]] = []
@@ -75,8 +80,14 @@ class BatchSample:
         if size > BYTE_LIMIT and self.divisible:
             shares = [_thinned(share, BYTE_LIMIT / size) for share in shares]
         self._slots[slot : slot + 1] = [shares]
-        while self._slots and sum(_bytes(s) for kept in self._slots for s in kept) > BYTE_LIMIT:
+        self._largest = max(self._largest, size)
+        while self._is_over_limit():
             del self._slots[(slot + 1) % len(self._slots)]
+
+    def _is_over_limit(self) -> bool:
+        if self._largest * len(self._slots) <= BYTE_LIMIT:
+            return False
+        return sum(_bytes(share) for kept in self._slots for share in kept) > BYTE_LIMIT
 
     def draw(self) -> bool:
         """Takes a new sample if the last is out of date, and says whether it did."""
@@ -84,6 +95,8 @@ class BatchSample:
         if not self.varies or not self._seen or self._seen < due:
             return False
         self._drawn = [share for shares in self._slots for share in shares]
+        if self._joins:
+            self._drawn = list(_joined(self._drawn))
         self._drawn_at = self._seen
         return True
 
@@ -131,6 +144,7 @@ class BatchSample:
             self._drawn = list(map(share, state["drawn"]))
             self._seen, self._drawn_at, self._updates = state["numbers"]
             self._first, self.varies = state["first"], state["varies"]
+            self._largest = max((sum(map(_bytes, kept)) for kept in self._slots), default=0)
 
 
 def _bytes(share: Chunk) -> int:
@@ -141,6 +155,24 @@ def _bytes(share: Chunk) -> int:
         else math.prod(part.shape) * part.dtype.size
         for part in parts
     )
+
+
+def _joined(shares: list[Chunk]) -> Iterator[Chunk]:
+    """Joins batches of one shape, since a call on a small batch costs more than its arithmetic."""
+
+    def shape(share: Chunk) -> Any:
+        is_dense = all(isinstance(leaf, tf.Tensor) for leaf in share.leaves)
+        return [leaf.shape[1:] for leaf in share.leaves] if is_dense else id(share)
+
+    def join(*leaves: Any) -> Any:
+        return leaves[0] if leaves[0] is None or len(leaves) == 1 else tf.concat(leaves, 0)
+
+    for _, group in itertools.groupby(shares, shape):
+        alike = list(group)
+        rows = max(1, alike[0].size)
+        count = max(1, min(alike[0].default_size(), _JOINED_ROWS) // rows)
+        for start in range(0, len(alike), count):
+            yield tf.nest.map_structure(join, *alike[start : start + count])
 
 
 def _thinned(share: Chunk, fraction: float) -> Chunk:

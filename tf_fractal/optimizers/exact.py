@@ -7,15 +7,15 @@ import numpy as np
 
 from tf_fractal.checks import Floats
 from tf_fractal.optimizers.blocks import UNBOUNDED, Block
-from tf_fractal.optimizers.heads import head_curvature
 from tf_fractal.optimizers.moments import Moments, Whitening
 from tf_fractal.optimizers.penalties import penalty_curvature
-from tf_fractal.optimizers.probe import Reading
-from tf_fractal.optimizers.sites import Site
+from tf_fractal.optimizers.probe import Reading, Slopes
+from tf_fractal.optimizers.sites import Array, Site
 
 # Added to each direction's variance, in its columns' units, so that repeated columns do no harm.
 DAMPING = 1e-6
-_MOST_ROWS, _SKETCH_ROWS = 8192, 512
+_MOST_ROWS, _MOST_VALUES, _SKETCH_ROWS = 8192, 2**23, 512
+_LEAST_WEIGHT = 0.05
 
 
 def make_linear(block: Block, inverse: Floats | float) -> None:
@@ -31,13 +31,21 @@ def sample_damping(width: int, rows: int, is_whole: bool) -> float:
     return DAMPING + (0.0 if is_whole else 0.01 * width / rows)
 
 
-def _penalty(block: Block, reading: Reading, index: int, summed: bool) -> float:
-    """Returns the input variance that would give as much curvature as the regulariser does."""
-    if (slopes := reading.slopes[index]) is None:
-        return 0.0
-    curvature = head_curvature(slopes, reading, summed, block.shape.columns)[0]
-    curvature *= reading.examples if summed else 1
-    return penalty_curvature(block.kernel) / curvature if curvature else 0.0
+def _by_curvature(inputs: list[Array], slopes: Slopes | None) -> tuple[list[Array], float]:
+    """Repeats each row as often as its curvature warrants, and returns their mean curvature."""
+    if slopes is None:
+        return inputs, 0.0
+    weights = np.maximum(slopes.bends, 0.0) / np.maximum(slopes.squares, np.finfo("f4").tiny)
+    weights, (rows, *more) = np.where(slopes.squares > 0, weights, np.nan), inputs
+    if not (weights > 0).any():
+        return inputs, 0.0
+    weights = np.nan_to_num(weights, nan=float(np.nanmedian(weights))).astype(np.float64)
+    if more or rows.shape[:-1] != weights.shape:
+        return inputs, weights.sum() / len(rows)
+    ends = np.cumsum(weights + _LEAST_WEIGHT * weights.mean())
+    count = len(rows) * max(1, min(_MOST_ROWS, _MOST_VALUES // rows.shape[1]) // len(rows))
+    picked = np.searchsorted(ends, (np.arange(count) + 0.5) * ends[-1] / count)
+    return [rows[picked]], weights.mean()
 
 
 class WhiteFactors:
@@ -56,14 +64,19 @@ class WhiteFactors:
         """`product` multiplies by the Hessian."""
         generator = np.random.default_rng(0)
         for index, (block, site) in enumerate(zip(self._blocks, self._sites, strict=False)):
-            inputs = reading.inputs[index]
+            inputs, curvature = _by_curvature(reading.inputs[index], reading.slopes[index])
+            curvature *= reading.examples if summed else 1
             moments = Moments(block.bias is not None, block.shape.rank)
             rows = site.rows(inputs, _SKETCH_ROWS if moments.rank else _MOST_ROWS, generator)
             if len(rows):
                 moments.add(rows, 0)
                 is_whole = reading.kept == reading.examples and len(rows) >= site.count(inputs)
                 damping = sample_damping(site.width, len(rows), is_whole)
-                units = np.sqrt(moments.units() ** 2 + _penalty(block, reading, index, summed))
+                # The regulariser curves the loss as much as an input of this variance would.
+                penalty = penalty_curvature(block.kernel) / (curvature or np.inf)
+                units = moments.units()
+                if penalty:
+                    units, damping = np.sqrt(damping * units**2 + penalty), 1.0
                 self._whitenings[index] = moments.whitening(units, damping, 0.0)
                 block.set_whitening(self._whitenings[index])
         self._gains[:] = 1.0

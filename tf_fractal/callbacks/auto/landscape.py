@@ -16,7 +16,7 @@ from tf_fractal.hooks.snapshot import Snapshot
 
 _TOLERANCE, _MAX_PRODUCTS = 0.05, 12
 # Under noise the curvature only sets the steps' spread, so it may cost this share of training.
-_NOISY_BUDGET = 0.25
+_NOISY_BUDGET, _NOISY_PRODUCTS = 0.25, 3
 
 
 class ModelLandscape:
@@ -61,12 +61,11 @@ class ModelLandscape:
         return float(np.square(gradient, dtype=np.float64).sum())
 
     def largest_curvature(self, examples: int) -> float:
-        if self._source.sample.varies and self._curvature is not None and self._credit < 0:
-            return self._curvature
-        sample = self._sample(examples)
-        estimate = self._tracker.measure(
-            tolerance=_TOLERANCE, max_products=_MAX_PRODUCTS, sample=sample
-        )
+        is_follow_up = self._source.sample.varies and self._curvature is not None
+        if is_follow_up and self._credit < 0:
+            return self._curvature or 0.0
+        sample, most = self._sample(examples), _NOISY_PRODUCTS if is_follow_up else _MAX_PRODUCTS
+        estimate = self._tracker.measure(tolerance=_TOLERANCE, max_products=most, sample=sample)
         self._charge(sample, PRODUCT * estimate.products)
         if self._source.sample.varies:
             self._credit = min(self._credit, 0.0)

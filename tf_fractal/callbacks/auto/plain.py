@@ -13,6 +13,8 @@ from tf_fractal.callbacks.auto.tally import Tally
 from tf_fractal.callbacks.auto.tuner import PRECISION, Decision, Tuner, as_multiplier
 from tf_fractal.hooks.records import Rate, Update
 
+_CHECK_SPACING = 2  # updates between checks for each batch in the sample
+
 
 class PlainDriver:
     """Lasts for as long as the model's `compile` does."""
@@ -53,7 +55,7 @@ class PlainDriver:
         tuner, source, varies = self._tuner, self._source, self._source.sample.varies
         if varies:
             tuner.expect_noise(source.batch)
-            tuner.check_updates = 2 * source.sample.batches
+            tuner.check_updates = _CHECK_SPACING * source.sample.batches
         elif self._varied and varies is False:  # The last `fit` had mini-batches.
             tuner.start()
         self._varied = self._varied if varies is None else varies
