@@ -50,6 +50,7 @@ class AdaptiveFactors:
         self._penalties = [penalty_curvature(site.kernel) for site in sites]
         self._outers: list[Any] = [None] * len(blocks)
         self._refreshes, self.examples = 0, survey.examples
+        self.is_linear = survey.is_linear
         self._body = TRAINED_SHARE if survey.is_trained else 1.0
 
     def reset(self) -> None:

@@ -44,7 +44,8 @@ class PacedRun:
 
     def __init__(self, model: keras.Model, factors: AdaptiveFactors, is_trained: bool) -> None:
         self._model, self._factors, self._is_trained = model, factors, is_trained
-        self._pacer, self._averager = Pacer(), Averager(model.trainable_weights)
+        self._pacer = Pacer(is_linear=factors.is_linear)
+        self._averager = Averager(model.trainable_weights)
         self._start: Snapshot | None = None  # a trained model's weights as the run began
         self._rate, self._non_finite, self._warned = RATE, 0, False
         self._decision: Decision | None = None

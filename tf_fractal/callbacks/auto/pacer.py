@@ -7,6 +7,7 @@ RATE = 0.08
 WARM_UP_SHARE, _WARM_UP = 0.05, (4, 64)
 STEADY_UPDATES = 500  # after which the rate falls as one over the root of the updates
 LOSS_POWER = 0.5  # The rate falls with this power of the training loss.
+_LINEAR_SHARE, _FALL = 0.3, 0.7
 WINDOW_GROWTH = 1.33
 _LONGEST_WINDOW = 512
 _ALLOWED_RISE, _RUINOUS_RISE = 0.3, 3.0
@@ -26,6 +27,8 @@ class Pacer:
     window_updates: int = 0
     best_level: float = math.inf
     warm_level: float = 0.0
+    is_linear: bool = False
+    is_falling: bool = False  # The last window's loss was well below any before it.
 
     def begin_run(self) -> None:
         self.updates = self.due = self.window_updates = 0
@@ -42,7 +45,9 @@ class Pacer:
             self.warm_level = self.best_level
         # Steps of a set size would go on fitting noise after the gradient has all but vanished.
         if 0 < self.best_level < self.warm_level < math.inf:
-            shape *= (self.best_level / self.warm_level) ** LOSS_POWER
+            # A linear model's steps shrink with its gradient, so it can keep more of its rate.
+            least = (1.0 if self.is_falling else _LINEAR_SHARE) if self.is_linear else 0.0
+            shape *= max((self.best_level / self.warm_level) ** LOSS_POWER, least)
         return RATE * self.brake * shape / math.sqrt(1 + self.lifetime / STEADY_UPDATES)
 
     def observe(self, loss: float) -> None:
@@ -56,6 +61,7 @@ class Pacer:
         level = self.window_total / self.window_updates if self.window_updates else math.nan
         self.window_total, self.window_updates = 0.0, 0
         is_high = level - self.best_level > abs(self.best_level)
+        self.is_falling = level < _FALL * self.best_level
         self.best_level = min(self.best_level, level)
         return level, is_high
 
