@@ -41,7 +41,8 @@ def held_out_loss(optimizer: Any, data: common.Data, seed: int, *callbacks: Any)
     keras.utils.set_random_seed(seed)
     model = common.compiled(common.classifier((784,), [128]), optimizer)
     common.fit(model, common.batches(data, BATCH, seed), UPDATES, *callbacks)
-    return common.whole_loss(model, tuple(part[-10_000:] for part in common.mnist()))
+    x, y = common.mnist()
+    return common.whole_loss(model, (x[-10_000:], y[-10_000:]))
 
 
 def compare(name: str, rescued: list[tuple[float, Any]], reference: list[float]) -> list[str]:

@@ -158,3 +158,11 @@ def test_bad_datasets_and_models():
             estimate_curvature(small_network(), dataset)
     with pytest.raises(ValueError, match="compiled"):
         estimate_curvature(keras.Sequential([keras.layers.Dense(1)]), X, Y)
+
+
+def test_chunks_count_by_their_unmasked_elements():
+    model = keras.Sequential([keras.layers.Embedding(3, 1, mask_zero=True)])
+    model.compile("sgd", "mse")
+    x = np.repeat([[1, 0, 0, 0, 0, 0], [2] * 6], 4096, axis=0)
+    estimate = estimate_curvature(model, x, np.ones((8192, 6, 1), "float32"))
+    assert estimate.largest == pytest.approx(12 / 7, rel=1e-3)

@@ -117,7 +117,7 @@ class Chunks:
         chunks._dataset = self._dataset
         if fixed_size:
             chunks._size, chunks.divisible = fixed_size, False
-        else:
+        if mixed and self._parts:
             chunks._order = np.random.default_rng(seed).permutation(self.count)
         return chunks
 

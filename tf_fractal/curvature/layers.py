@@ -24,9 +24,10 @@ def all_layers(model: keras.Layer) -> list[keras.Layer]:
 
 
 def fixed_batch_size(model: keras.Model) -> int | None:
-    """Returns the one batch size that a stateful model takes."""
+    """Returns the one batch size that a stateful model, or one with a fixed `Input`, takes."""
     for layer in all_layers(model):
         if getattr(layer, "stateful", False) and getattr(layer, "states", None):
             return int(keras.tree.flatten(layer.states)[0].shape[0])
-    inputs = getattr(model, "inputs", None)
+    # A Sequential with no `Input` records its first batch's size, which binds it to nothing.
+    inputs = None if isinstance(model, keras.Sequential) else getattr(model, "inputs", None)
     return inputs[0].shape[0] if inputs and inputs[0].shape else None

@@ -62,7 +62,7 @@ def joined(examples: Sequence[Examples]) -> Examples:
 
 
 def count_rows(structure: Any) -> int:
-    shapes = (getattr(leaf, "shape", ()) for leaf in tf.nest.flatten(structure))
+    shapes: Iterator[Any] = (getattr(leaf, "shape", ()) for leaf in tf.nest.flatten(structure))
     return next((int(shape[0]) for shape in shapes if len(shape)), 0)
 
 

@@ -46,6 +46,12 @@ class Run:
         found = self.tape.gradient(outputs, inputs, output_gradients=gradients)
         return [None if gradient is None else tf.convert_to_tensor(gradient) for gradient in found]
 
+    def follow_weights(self, tensors: list[tf.Tensor]) -> bool:
+        """Whether any of the tensors depends on a trainable weight."""
+        weights = self.values(self._model.trainable_weights)
+        found = self.tape.gradient(tensors, weights) if tensors else []
+        return any(gradient is not None for gradient in found)
+
     def loss_of(self, examples: Examples, prediction: Any) -> float:
         """Returns the loss of another prediction. A label out of range gives NaN, as in XLA."""
         try:
@@ -77,6 +83,7 @@ class Replay:
         with _guarded(), self._scope(values):
             with run.tape, layers.recording(self.parts, noise) as run.calls:
                 run.tape.watch(run.values(self._model.trainable_weights))
+                run.tape.watch(layers.float_tensors(examples.x))
                 run.prediction = self._model(examples.x, training=True)
                 try:
                     run.loss = _loss(self._model, examples, run.prediction)

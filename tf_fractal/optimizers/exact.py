@@ -98,7 +98,7 @@ class WhiteFactors:
         return lambda white: self._to_white(product(self._to_weights(white)))
 
     def _to_weights(self, white: Floats) -> Floats:
-        values = {}
+        values: dict[int, Floats] = {}
         for index, part in enumerate(np.split(white, self._ends[:-1])):
             block = self._blocks[index]
             matrix = self._gains[index] * self._whitenings[index].times(part.reshape(block.size))

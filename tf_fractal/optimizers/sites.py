@@ -128,7 +128,7 @@ def _patches(layer: Any, x: Array, most: int, generator: np.random.Generator) ->
     x = np.pad(x, [*padding, (0, 0)]) if np.any(padding) else x
     x = x.reshape(*x.shape[:-1], layer.groups, -1)  # The groups share one factor.
     rank = len(spans)
-    windows = np.lib.stride_tricks.sliding_window_view(x, spans, range(1, rank + 1))
+    windows = np.lib.stride_tricks.sliding_window_view(x, spans, tuple(range(1, rank + 1)))
     strides, dilations = (
         [slice(None, None, n) for n in ns] for ns in (layer.strides, layer.dilation_rate)
     )

@@ -66,7 +66,7 @@ def survey(
 
 def _same_columns(site: Site, inputs: list[Array], moved: list[Array]) -> Array:
     first, second = (site.rows(x, 256, np.random.default_rng(0)) for x in (inputs, moved))
-    same = np.isclose(first, second, rtol=1e-6, atol=0, equal_nan=True).all(0)
+    same = np.asarray(np.isclose(first, second, rtol=1e-6, atol=0, equal_nan=True).all(0))
     # A unit that is dead both times is no raw column, if others beside it do change.
     return same if same.all() and len(first) and first.any() else same & first.any(0)
 

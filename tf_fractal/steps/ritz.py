@@ -1,7 +1,7 @@
 """The Lanczos iteration for a symmetric operator given by its products."""
 
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from tf_fractal.checks import Floats
 
 Vector = NDArray[np.floating]
-Operator = Callable[[Vector], Vector]
+Operator = Callable[[NDArray[Any]], Vector]
 
 
 class Ritz(NamedTuple):

@@ -75,6 +75,7 @@ class AutoFractal(Listener):
         self._source: Source | None = None
         self._saved: dict[str, Any] | None = None
         self._left: Snapshot | None = None  # the weights as others last got to see them
+        self._before: Snapshot | None = None  # the weights before a step on a non-finite loss
         self._fitting = self._has_state = False
 
     @property

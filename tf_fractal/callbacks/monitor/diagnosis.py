@@ -194,10 +194,12 @@ def _in_gradient(run: Run, scale: float) -> Finding:
         if not (used and sources and _finite(gradients)):
             continue
         leaving = run.pull_back(used, gradients, sources)
-        if not _finite(leaving):
+        to_inputs, to_weights = leaving[: len(call.inputs)], leaving[len(call.inputs) :]
+        # Training never asks for the gradient through a layer that only prepares the data.
+        if not _finite(to_weights) or (not _finite(to_inputs) and run.follow_weights(call.inputs)):
             if not _finite(call.inputs + call.outputs):
                 return Finding()
-            return _blame("gradient", call, leaving[: len(call.inputs)], run)
+            return _blame("gradient", call, to_inputs, run)
     for call in run.calls:
         weights = run.values(call.part.trainable)
         if not _finite(run.gradients(weights, scale)):

@@ -63,12 +63,12 @@ def measure(replay: Replay, examples: Examples, weights: Snapshot | None = None)
         ]
         variation = max(map(_variation, map(_array, whole.outputs)), default=math.nan)
         vitals = Vitals(layers, variation, _skill(run))
-        loss = run.loss
+        loss = math.nan if run.loss is None else float(run.loss)
     still = [index for index, layer in enumerate(layers) if layer.gradient == 0]
     # A layer that the loss does not use has no gradient either, and is no fault.
     for index in reversed(still):
         variables = latest[layers[index].path].part.trainable
-        if _loss_when_shaken(replay, examples, weights, variables) != float(loss):
+        if _loss_when_shaken(replay, examples, weights, variables) != loss:
             layers[index] = dataclasses.replace(layers[index], cut_off=True)
             break
     return vitals
@@ -120,7 +120,7 @@ def _loss_when_shaken(
         (held[id(v)] + generator.normal(size=v.shape)).astype(held[id(v)].dtype) for v in variables
     ]
     with replay.run(examples, base.replacing(variables, shaken), noise=False) as run:
-        return float(run.loss)
+        return math.nan if run.loss is None else float(run.loss)
 
 
 def _has_rows(call: Call, size: int) -> bool:

@@ -59,7 +59,9 @@ class Watch:
         is_excused = is_skipped and (finding is None or finding.overflow or not finding.cause)
         if not is_excused and (finding is not None or not is_sound(step)):
             event = non_finite_event(number, step, finding or Finding(), place)
-            fault = self._leave_to_guard(event, finding) if guarded else self._alarm(event)
+            fault = None if guarded else self._alarm(event)
+            if guarded:
+                self._leave_to_guard(event, finding)
         elif update is not None:
             fault = None if guarded else self._observe(update, place)
             fault = fault or self._look_for_stall(update, place)

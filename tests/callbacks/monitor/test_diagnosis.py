@@ -1,0 +1,78 @@
+"""Each fault is planted by hand, so its cause, layer and rows are known."""
+
+import keras
+import numpy as np
+import pytest
+from keras import layers, ops
+from keras.optimizers import SGD
+
+from tests.helpers import ROOT, in_batches, train
+from tf_fractal import DivergenceError, InstabilityMonitor
+
+pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
+X = 1 + np.random.default_rng(0).random((96, 4)).astype("float32")
+Y = X.sum(1, keepdims=True)
+ROW = 43  # the fourth of the sixth batch
+
+
+class Scaled(layers.Layer):
+    def __init__(self, function, **options):
+        super().__init__(**options)
+        self.function, self.scale = function, self.add_weight(shape=(), initializer="ones")
+
+    def call(self, x):
+        return self.function(self.scale * x)
+
+
+def planted(cause, **options):
+    """Returns a compiled model, and data with one row that brings about `cause`."""
+    x, y = X.copy(), Y.copy()
+    function = {"layer": ops.log, "gradient": ops.sqrt}.get(cause, ops.tanh)
+    block = keras.Sequential([Scaled(function, name="features")], name="block")
+    model = keras.Sequential([keras.Input((4,)), block, layers.Dense(1, name="head")], name="net")
+    loss = (lambda y, z: (z - ops.log(y)) ** 2) if cause == "loss" else "mse"
+    model.compile(SGD(0.01), loss, **options)
+    if cause in ("targets", "loss"):
+        y[ROW] = np.inf if cause == "targets" else 0
+    else:
+        x[ROW, 2] = np.nan if cause == "inputs" else 0
+    return model, in_batches(x, y, 8)
+
+
+@pytest.mark.parametrize(
+    ("action", "options"), [("stop", {}), ("warn", {"jit_compile": True}), ("recover", {})]
+)
+@pytest.mark.parametrize("cause", ["inputs", "targets", "layer", "loss", "gradient"])
+def test_the_cause_its_layer_and_its_row_are_named_as_the_docs_show(cause, action, options):
+    train(*planted(cause, **options), monitor := InstabilityMonitor(on_divergence=action))
+    event, layer = monitor.events[0], "features" if cause in ("layer", "gradient") else None
+    assert (event.kind, event.step) == ("non_finite", 5)
+    assert (event.cause, event.layer, event.rows) == (cause, layer, (3,))
+    if action == "stop":
+        assert event.message in (ROOT / "docs" / "monitor.md").read_text(encoding="utf-8")
+
+
+def test_a_root_that_only_prepares_the_data_is_not_blamed():
+    inputs = keras.Input((4,))
+    roots = layers.Lambda(ops.sqrt)(inputs) + Scaled(ops.sqrt, name="features")(inputs)
+    model = keras.Model(inputs, layers.Dense(1)(roots))
+    model.compile(SGD(0.01), "mse")
+    train(model, planted("gradient")[1], monitor := InstabilityMonitor())
+    assert (monitor.events[0].layer, monitor.events[0].rows) == ("features", (3,))
+
+
+def test_the_error_carries_the_event():
+    with pytest.raises(DivergenceError, match="log of zero") as raised:
+        train(*planted("layer"), InstabilityMonitor(on_divergence="raise"))
+    assert raised.value.event.layer == "features"
+
+
+@pytest.mark.parametrize("culprit", ["left", "right"])
+def test_a_finite_divergence_names_the_layer_that_ran_away_first(culprit):
+    inputs = keras.Input((4,))
+    scales = {name: 3.5 if name == culprit else 0.01 for name in ("left", "right")}
+    outputs = [layers.Dense(1, name=name)(inputs * scale) for name, scale in scales.items()]
+    model = keras.Model(inputs, outputs[0] + outputs[1])
+    model.compile(SGD(0.012), "mse")
+    train(model, in_batches(X, Y, 8), monitor := InstabilityMonitor(), epochs=9)
+    assert (monitor.events[-1].kind, monitor.events[-1].layer) == ("divergence", culprit)

@@ -1,0 +1,150 @@
+"""The callbacks among Keras's own, and over their lifetime."""
+
+import gc
+import pickle
+import weakref
+
+import keras
+import numpy as np
+import pytest
+from keras import layers
+from keras.callbacks import BackupAndRestore, EarlyStopping, LambdaCallback
+from keras.optimizers import SGD
+from tensorboard.backend.event_processing import plugin_event_accumulator
+
+import tf_fractal
+from tests.helpers import (
+    Moves,
+    finish,
+    fit_full,
+    fit_slope,
+    in_batches,
+    read_events,
+    slope_model,
+    start_python,
+    train,
+)
+from tf_fractal import AutoFractal, FractalMultiplier, InstabilityMonitor, PreconditionedSGD
+
+X = np.random.default_rng(0).normal(size=(512, 4)).astype("float32")
+Y = X.sum(1, keepdims=True)
+DATA = in_batches(X, Y, 64)
+either = pytest.mark.parametrize("optimizer", [SGD, PreconditionedSGD])
+
+
+def compiled(optimizer, *hidden, dtype=None):
+    keras.utils.set_random_seed(0)
+    stack = [layers.Dense(width, "tanh", dtype=dtype) for width in hidden]
+    model = keras.Sequential([keras.Input((4,)), *stack, layers.Dense(1, dtype=dtype)])
+    model.compile(optimizer, "mse")
+    return model
+
+
+@either
+@pytest.mark.parametrize("order", [1, -1])
+@pytest.mark.parametrize("batch_size", [512, 32])
+def test_the_weights_that_early_stopping_restores_stay(optimizer, order, batch_size):
+    model, stop = compiled(optimizer(), 4), EarlyStopping(patience=3, restore_best_weights=True)
+    data, opposite = in_batches(X, Y, batch_size), in_batches(X, -Y, 512)
+    logs = train(model, data, *[stop, AutoFractal()][::order], epochs=30, validation_data=opposite)
+    assert len(logs["loss"]) < 30
+    assert model.evaluate(opposite, verbose=0) == pytest.approx(min(logs["val_loss"]), rel=1e-5)
+
+
+def test_going_back_restores_the_loss_scale():
+    def ruin(batch, logs):
+        if batch == 14:
+            model.set_weights([1e3 * weight for weight in model.get_weights()])
+
+    optimizer = keras.optimizers.LossScaleOptimizer(SGD(), initial_scale=256.0)
+    model, auto = compiled(optimizer, dtype="mixed_float16"), AutoFractal()
+    fit_full(model, X, Y, 60, auto, LambdaCallback(on_train_batch_end=ruin))
+    assert "rejected" in [decision.outcome for decision in auto.decisions]
+    assert float(optimizer.dynamic_scale) == 256 and model.evaluate(DATA, verbose=0) < 1e-3
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_the_cycle_multiplies_a_rate_that_is_set_at_each_batch(order):
+    model, moves, bases = slope_model(SGD(1.0)), Moves(), np.linspace(0.1, 0.8, 8)
+    setter = LambdaCallback(
+        on_train_batch_begin=lambda batch, logs: model.optimizer.learning_rate.assign(bases[batch])
+    )
+    fit_slope(model, [0] * 8, *[FractalMultiplier(), setter][::order], moves)
+    expected = bases * tf_fractal.fractal_steps(0.05, 1, 8)
+    np.testing.assert_allclose(moves.values, expected, rtol=1e-4)
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_the_last_healthy_backup_survives_a_divergence(order, tmp_path):
+    def callbacks():
+        return [BackupAndRestore(tmp_path), InstabilityMonitor()][::order]
+
+    faster = keras.callbacks.LearningRateScheduler(lambda epoch: 0.1 if epoch < 2 else 50.0)
+    with pytest.warns(RuntimeWarning, match="Training stops"):
+        train(compiled(SGD()), DATA, faster, *callbacks(), epochs=9)
+    logs = train(compiled(SGD(0.1)), DATA, *callbacks(), epochs=3)
+    assert len(logs["loss"]) == 1 and logs["loss"][0] < 0.1
+
+
+@pytest.mark.parametrize("data", [(100 * X, Y), "training"])
+def test_curvature_in_float16_is_the_float32_value(data, tmp_path):
+    model = compiled(keras.optimizers.LossScaleOptimizer(SGD(1e-6)), dtype="mixed_float16")
+    train(model, in_batches(100 * X, Y, 512), InstabilityMonitor(tmp_path, curvature_data=data))
+    features = np.column_stack([100 * X, np.ones(512)])
+    truth = np.linalg.eigvalsh(2 * features.T @ features / 512)[-1]
+    assert read_events(tmp_path)["fractal/max_curvature"][0][1] == pytest.approx(truth, rel=0.01)
+
+
+@either
+def test_dropped_models_are_freed(optimizer):
+    references = []
+    for _ in range(3):
+        model = compiled(optimizer(), 4)
+        train(model, DATA, AutoFractal(), InstabilityMonitor(on_divergence="recover"))
+        references += [weakref.ref(model), weakref.ref(model.weights[0].value)]
+    gc.collect()
+    gc.collect()
+    assert [reference() for reference in references[:4]] == [None] * 4
+
+
+@either
+def test_used_callbacks_pickle_with_their_history(optimizer, tmp_path):
+    monitor = InstabilityMonitor(tmp_path, curvature_data="training")
+    train(model := compiled(optimizer()), DATA, auto := AutoFractal(), monitor, epochs=3)
+    auto_copy, monitor_copy = pickle.loads(pickle.dumps([auto, monitor]))
+    assert [d.message for d in auto_copy.decisions] == [d.message for d in auto.decisions] != []
+    assert auto_copy.extra_passes == auto.extra_passes > 0
+    train(model, DATA, auto_copy, monitor_copy)
+    assert monitor_copy.history["step"].tolist() == list(range(32))
+
+
+def test_one_monitor_goes_on_through_freezing_and_compiling():
+    model, monitor = compiled(SGD(), 4), InstabilityMonitor()
+    for trainable in (False, True):
+        model.layers[0].trainable = trainable
+        model.compile(SGD(), "mse")
+        train(model, DATA, monitor)
+    assert monitor.history["step"].tolist() == list(range(16))
+
+
+def test_resuming_from_an_older_checkpoint_purges_the_orphaned_steps(tmp_path):
+    train(model := compiled(SGD()), DATA, InstabilityMonitor(tmp_path))
+    model.save(tmp_path / "old.keras")
+    train(model, DATA, InstabilityMonitor(tmp_path), epochs=3)
+    train(keras.models.load_model(tmp_path / "old.keras"), DATA, InstabilityMonitor(tmp_path))
+    events = plugin_event_accumulator.EventAccumulator(str(tmp_path), {"tensors": 0}).Reload()
+    assert [event.step for event in events.Tensors("fractal/loss")] == list(range(16))
+
+
+ON_JAX = """
+import keras, numpy as np, tf_fractal
+model, monitor = keras.Sequential([keras.layers.Dense(1)]), tf_fractal.InstabilityMonitor()
+model.compile(keras.optimizers.SGD(tf_fractal.FractalSchedule(0.01)), "mse")
+model.fit(np.ones((16, 2)), np.ones(16), 2, verbose=0, callbacks=monitor)
+print(keras.backend.backend(), *monitor.history["step"])
+"""
+
+
+def test_on_jax_a_monitor_needs_no_list():
+    output, _ = finish(start_python("-c", ON_JAX, KERAS_BACKEND="jax"))
+    assert output.strip() == "jax 0 1 2 3 4 5 6 7"
