@@ -1,4 +1,4 @@
-"""What the schedule and the callbacks add to a step of a 784-128-10 network at batch 64."""
+"""What the callbacks add to a step: of a 784-128-10 network at batch 64, and of the ResNet."""
 
 import functools
 import tempfile
@@ -10,6 +10,7 @@ import tensorflow as tf
 
 import tf_fractal
 from benchmarks import common, relay
+from examples.training import models
 
 TURN, ROUNDS = 16, 200  # A turn is two whole cycles, so it holds the per-cycle work too.
 
@@ -30,6 +31,7 @@ def main(log_dir: str) -> None:
         "schedule": (schedule(0.01), []),
         "schedule + monitor, no files": (schedule(0.01), [monitor()]),
         "schedule + monitor, logging every step": (schedule(0.01), [monitor(log_dir)]),
+        'constant rate + monitor, `"recover"`': (0.01, [monitor(on_divergence="recover")]),
         "constant rate + `FractalMultiplier`": (0.01, [tf_fractal.FractalMultiplier()]),
         "constant rate + `TensorBoard(update_freq=1)`": (0.01, [stock]),
     }
@@ -44,6 +46,31 @@ def main(log_dir: str) -> None:
     )
 
 
+def fit_resnet(recover: bool, updates: int, *callbacks: Any) -> keras.Model:
+    model = common.compiled(models.resnet((32, 32, 3), width=8), keras.optimizers.Adam())
+    monitors = [tf_fractal.InstabilityMonitor(on_divergence="recover")] * recover
+    common.fit(model, common.batches(common.cifar(2000), 64), updates, *monitors, *callbacks)
+    return model
+
+
+def resnet_peak(recover: bool) -> tuple[float, float]:
+    model = fit_resnet(recover, 64)
+    state = sum(variable.numpy().nbytes for variable in model.weights + model.optimizer.variables)
+    return common.peak_megabytes(), state / 1e6
+
+
+def recovery_on_resnet() -> None:
+    loops = [functools.partial(fit_resnet, recover) for recover in (False, True)]
+    bare, watched = relay.seconds_a_step(loops, turn=4, rounds=80)
+    (peak, state), (more, _) = (common.in_new_process(resnet_peak, side) for side in (False, True))
+    print(
+        f"\nThe ResNet under Adam takes {np.median(bare) * 1e3:.0f} ms a step. With recovery: "
+        f"{common.ratio(watched, bare)} times that, and {watched.sum() / bare.sum():.3f} in all. "
+        f"The peak goes from {peak:.0f} to {more:.0f} MB; weights and state are {state:.1f} MB."
+    )
+
+
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder:
         main(folder)
+    recovery_on_resnet()

@@ -23,7 +23,9 @@ def pictures(tmp_path):
 def test_quickstart(tmp_path):
     _, rows = run("quickstart", tmp_path)
     constant, fractal, auto = (float(rows[name][1]) for name in ("constant", "fractal", "auto"))
+    assert float(rows["preconditioned"][1]) < min(fractal, auto) + 1e-4
     assert max(fractal, auto) < 0.85 * constant
+    assert float(rows["PreconditionedSGD()"][1]) < 0.5 * float(rows["Adam()"][1])
     assert pictures(tmp_path) == ["loss"] and read_events(tmp_path / "out" / "auto")["fractal/loss"]
 
 
