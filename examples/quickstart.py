@@ -35,9 +35,9 @@ def compiled(layers: list[keras.Layer], optimizer: Any) -> keras.Model:
 
 def logistic(optimizer: Any) -> keras.Model:
     penalty = keras.regularizers.L2(5e-5)
-    dense = keras.layers.Dense(
-        10, kernel_initializer="zeros", kernel_regularizer=penalty, bias_regularizer=penalty
-    )
+    penalties = {"kernel_regularizer": penalty, "bias_regularizer": penalty}
+    # One name for every run's layer puts them on the same charts in TensorBoard.
+    dense = keras.layers.Dense(10, kernel_initializer="zeros", name="logits", **penalties)
     return compiled([dense], optimizer)
 
 

@@ -15,8 +15,8 @@ from tensorboard.plugins.custom_scalar import summary as custom_scalar
 
 _PREFIX = "fractal/"
 _CHARTS = {
-    "Rate and stable rate": ("learning_rate", "stable_rate"),
-    "Loss and its value each cycle": ("loss", "cycle_loss"),
+    "Largest rate and stable rate": ("/at_a_glance/largest_rate", "stable_rate"),
+    "Loss and its settled value": ("loss", "/at_a_glance/loss"),
 }
 # A flush to a bucket uploads the whole file again.
 _REMOTE_FLUSH_SECONDS = 30.0
@@ -75,8 +75,13 @@ class EventLog:
             self._flush_due = now + self._flush_seconds
 
 
+def _tag(name: str) -> str:
+    """A name with a leading slash is outside the usual group."""
+    return name[1:] if name.startswith("/") else _PREFIX + name
+
+
 def _add(event: tf.compat.v1.Event, name: str, plugin: str, content: float | str) -> Any:
-    value = event.summary.value.add(tag=name[1:] if name.startswith("/") else _PREFIX + name)
+    value = event.summary.value.add(tag=_tag(name))
     value.metadata.plugin_data.plugin_name = plugin
     value.tensor.CopyFrom(tf.make_tensor_proto(content))
     return value.tensor
@@ -86,7 +91,7 @@ def _layout() -> layout_pb2.Layout:
     charts = [
         layout_pb2.Chart(
             title=title,
-            multiline=layout_pb2.MultilineChartContent(tag=[f"^{_PREFIX}{n}$" for n in names]),
+            multiline=layout_pb2.MultilineChartContent(tag=[f"^{_tag(n)}$" for n in names]),
         )
         for title, names in _CHARTS.items()
     ]
