@@ -65,8 +65,8 @@ def draw() -> None:
     figure = Figure(figsize=(8, 4.4), layout="constrained")
     ax, edge = figure.subplots(), 3.0
     styles: dict[str, dict[str, Any]] = {
-        OURS: {"color": "tab:blue", "s": 80, "zorder": 3, "label": f"{OURS}(), one run"},
-        "Adam()": {"color": "tab:orange", "marker": "s", "label": "Adam(), one run"},
+        OURS: {"color": "tab:blue", "s": 80, "zorder": 3, "label": f"{OURS}(), untuned"},
+        "Adam()": {"color": "tab:orange", "marker": "s", "label": "Adam(), untuned"},
     }
     ax.axvline(1, color="black", linewidth=1, label="Adam with warm-up, cosine decay, best rate")
     for method, style in styles.items():

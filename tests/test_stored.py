@@ -63,6 +63,7 @@ def test_a_work_directory_keeps_its_default_name_and_its_ten_classes(
         assert json.loads((workdir / "class_names.json").read_text()) == list("0123456789")
 
 
+@pytest.mark.filterwarnings("error:AutoFractal measures")
 def test_a_work_directory_keeps_its_history_and_its_tuner(digits_file, tmp_path):
     shutil.copytree(STORED / "auto", workdir := tmp_path / "old")
     before = state(workdir)

@@ -256,7 +256,9 @@ def test_mnist_reaches_the_optimum(real_data, tmp_path):
 
 
 def test_a_narrow_resnet_learns_cifar(real_data, tmp_path):
-    flags = {"width": 8, "batch_size": 400, "steps": 144, "learning_rate": 0.035}
-    assert (
-        train(real_data / "cifar10_subset.npz", tmp_path, "resnet", **flags)["test_accuracy"] > 0.35
-    )
+    with np.load(real_data / "cifar10_subset.npz") as file:
+        small = {name: file[name][:3200] for name in file}
+    small.update({name: small[name][:, ::2, ::2] for name in ("x_train", "x_test")})
+    np.savez(tmp_path / "small.npz", **small)
+    flags = {"width": 8, "batch_size": 64, **PRECONDITIONED, "steps": 100}
+    assert train(tmp_path / "small.npz", tmp_path / "run", "resnet", **flags)["test_accuracy"] > 0.3

@@ -45,14 +45,14 @@ def plain():
 )
 def test_how_the_step_is_run_changes_nothing(plain, options):
     train(model := network(**options), DATA, AutoFractal(), epochs=6)
-    assert error(model) == pytest.approx(error(plain), rel=0.1)
+    assert error(model) == pytest.approx(error(plain), rel=1e-3)
 
 
 def test_two_replicas_follow_one(plain, mirrored):
     with mirrored.scope():
         model = network()
     train(model, DATA, AutoFractal(), epochs=6)
-    np.testing.assert_allclose(model.predict(X, 256, verbose=0), plain(X), atol=5e-3)
+    np.testing.assert_allclose(model.predict(X, 256, verbose=0), plain(X), atol=1e-4)
 
 
 @pytest.mark.parametrize("dtype", ["mixed_float16", "mixed_bfloat16"])
@@ -145,7 +145,7 @@ def test_backup_and_restore_ends_as_an_unbroken_run(plain, distributed, mirrored
 
     with pytest.raises(KeyboardInterrupt):
         run(keras.callbacks.LambdaCallback(on_epoch_begin=crash))
-    np.testing.assert_allclose(flat(run()), flat(plain), atol=5e-3 if distributed else 1e-5)
+    np.testing.assert_allclose(flat(run()), flat(plain), atol=1e-4 if distributed else 1e-5)
 
 
 def test_unfreezing_needs_a_new_optimizer_and_freezing_does_not():

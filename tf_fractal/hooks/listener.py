@@ -29,7 +29,7 @@ class Listener(keras.callbacks.Callback):
     def is_listening(self) -> bool:
         return self._relay is not None
 
-    def prepare(self, batch: Batch) -> None:
+    def prepare(self, batch: Batch, index: int) -> None:
         """Sees a `fit`'s first batch before the step is traced. The model may not be built."""
 
     def before_step(self, batch: Batch | None, index: int) -> Rate | None:

@@ -160,7 +160,7 @@ class Relay:
         listeners = self._listeners
         if not self._prepared:
             for listener in listeners:
-                listener.prepare(batch)
+                listener.prepare(batch, self._index)
         keep = max(listener.keeps for listener in listeners)
         tap.prepare(batch, self._spec, keep, listeners[0].sets_rate)
         self._prepared = self._traced = True

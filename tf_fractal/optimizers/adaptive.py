@@ -30,6 +30,7 @@ SHARED_UNIT = 3.0  # so that a nearly dead hidden unit is not blown up
 PENALTY_SHARE = 0.1  # A regulariser keeps a hidden layer's units from being tiny.
 NEWTON_STEPS = (10.0, 100.0)  # the fewest and the most in a linear model's step
 _ROWS, _SKETCH_ROWS, _ENOUGH_ROWS = 1024, 256, 4096
+_TILT = 1e-3
 
 
 class Amounts(NamedTuple):
@@ -136,7 +137,9 @@ class AdaptiveFactors:
         if self._outers[index] is not None:
             outer = 0.5 * (outer + self._outers[index])
         self._outers[index] = outer
-        new = np.linalg.eigh(outer)[1].astype(old.dtype)
+        # Without a slight tilt, rounding would choose among the axes that no step has used.
+        tilt = np.diag(np.linspace(0, _TILT / len(outer), len(outer)))
+        new = np.linalg.eigh(outer + tilt)[1].astype(old.dtype)
         turn = old.T @ new
         velocity = block.read("velocity") @ turn**2
         block.write(rotation=new, momentum=momentum @ turn, velocity=velocity)

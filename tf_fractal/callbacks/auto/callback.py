@@ -127,8 +127,9 @@ class AutoFractal(Listener):
             self._source.end_epoch(self._horizon.epoch_was_whole)
         self._horizon.begin_epoch(epoch)
 
-    def prepare(self, batch: Batch | None) -> None:
+    def prepare(self, batch: Batch | None, index: int) -> None:
         assert self._driver is not None
+        self._horizon.begin_batch(index)
         given = self._given if isinstance(self._driver, PlainDriver) else None
         if batch is None and given is None:
             raise ValueError(
@@ -149,7 +150,7 @@ class AutoFractal(Listener):
 
     def before_step(self, batch: Batch | None, index: int) -> Rate:
         if self._source is None:
-            self.prepare(batch)
+            self.prepare(batch, index)
         assert self._driver is not None and self._source is not None
         self._horizon.begin_batch(index)
         if batch is not None and not self._looked:

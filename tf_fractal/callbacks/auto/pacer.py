@@ -12,6 +12,7 @@ WINDOW_GROWTH = 1.33
 _LONGEST_WINDOW = 512
 _ALLOWED_RISE, _RUINOUS_RISE = 0.3, 3.0
 _RECOVERY = 1.25
+_RIPPLE_UPDATES = 24
 
 
 @dataclasses.dataclass
@@ -25,6 +26,7 @@ class Pacer:
     ceiling: float = 1.0  # that the brake may ease back to
     window_total: float = 0.0
     window_updates: int = 0
+    first_level: float = math.inf
     best_level: float = math.inf
     warm_level: float = 0.0
     is_linear: bool = False
@@ -61,6 +63,11 @@ class Pacer:
         level = self.window_total / self.window_updates if self.window_updates else math.nan
         self.window_total, self.window_updates = 0.0, 0
         is_high = level - self.best_level > abs(self.best_level)
+        if self.best_level == math.inf:
+            self.first_level = level
+        elif self.updates < _RIPPLE_UPDATES:
+            # Momentum overshoots after a steep first fall, and braking would leave the run there.
+            is_high = is_high and level > self.first_level
         self.is_falling = level < _FALL * self.best_level
         self.best_level = min(self.best_level, level)
         return level, is_high
