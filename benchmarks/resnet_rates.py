@@ -29,6 +29,8 @@ def measure(optimizer: str, schedule: str, rate: float | None, seed: int) -> dic
     flags = {**FLAGS, "optimizer": optimizer, "schedule": schedule, "seed": seed}
     if rate is not None:
         flags["learning_rate"] = rate
+    if schedule == "fractal":
+        flags["initial_step"] = 4  # so that the 100 updates end on a whole cycle
     keras.backend.clear_session()
     result, monitor = common.train("resnet", **flags)
     kept = {name: result[name] for name in ("test_accuracy", "diverged", "seconds")}
