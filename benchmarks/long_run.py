@@ -19,7 +19,7 @@ def main(log_dir: str) -> None:
     dataset = tf.data.Dataset.from_tensors((x, x[:, :1] ** 2)).repeat()
     runs, monitors = {}, {}
     for updates in (10**5, 10**6):
-        # A tiny model and long executions leave little but the monitor's own time.
+        # A tiny model leaves little but the monitor's own time.
         model = keras.Sequential([keras.Input((2,)), keras.layers.Dense(1)])
         optimizer = keras.optimizers.SGD(tf_fractal.FractalSchedule(0.01))
         model.compile(optimizer, "mse", steps_per_execution=500)
