@@ -52,7 +52,8 @@ def auto_and_constant_rows(case: Case) -> Iterator[list[object]]:
     losses = {rate: [final_loss(SGD(rate), size, updates, s) for s in SEEDS] for rate in grid}
     best = min(losses, key=lambda rate: np.median(losses[rate]))
     yield row(case, f"Constant, {best} of {', '.join(map(str, grid))}", losses[best])
-    extra = round(np.median([auto.extra_passes for auto in autos]) * math.ceil(COUNT / size))
+    # The stream is endless and the run is one epoch, which is what counts as a pass.
+    extra = round(np.median([auto.extra_passes for auto in autos]) * updates)
     longer = [final_loss(SGD(best), size, updates + extra, seed) for seed in SEEDS]
     yield row(case, f"The same, with {extra} more updates to match AutoFractal's passes", longer)
 
