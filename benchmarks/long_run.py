@@ -1,4 +1,4 @@
-"""Whether the monitor slows down or swells over a million updates."""
+"""Whether the monitor slows down or swells in a long run."""
 
 import functools
 import tempfile
@@ -11,14 +11,14 @@ import tensorflow as tf
 import tf_fractal
 from benchmarks import common
 
-BLOCK = 5_000
+BLOCK, SHORT, LONG = 1_000, 20_000, 200_000
 
 
 def main(log_dir: str) -> None:
     x = np.random.default_rng(0).normal(size=(8, 2)).astype("float32")
     dataset = tf.data.Dataset.from_tensors((x, x[:, :1] ** 2)).repeat()
     runs, monitors = {}, {}
-    for updates in (10**5, 10**6):
+    for updates in (SHORT, LONG):
         # A tiny model leaves little but the monitor's own time.
         model = keras.Sequential([keras.Input((2,)), keras.layers.Dense(1)])
         optimizer = keras.optimizers.SGD(tf_fractal.FractalSchedule(0.01))
@@ -27,7 +27,7 @@ def main(log_dir: str) -> None:
         common.fit(model, dataset, updates, monitor)
         runs[f"after {updates:,}"] = functools.partial(common.fit, model, dataset, BLOCK, monitor)
     seconds = common.paired_seconds(runs, rounds=7)
-    early = seconds["after 100,000"]
+    early = seconds[f"after {SHORT:,}"]
     common.print_table(
         ["Updates", "µs a step", "Ratio (quartiles)"],
         (
@@ -35,7 +35,7 @@ def main(log_dir: str) -> None:
             for name, t in seconds.items()
         ),
     )
-    state = monitors["after 1,000,000"].get_state()
+    state = monitors[f"after {LONG:,}"].get_state()
     tracemalloc.start()
     copy = tf_fractal.InstabilityMonitor()
     copy.set_state(state)
