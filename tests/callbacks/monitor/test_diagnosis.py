@@ -1,4 +1,4 @@
-"""Each fault is planted by hand, so its cause, layer and rows are known."""
+"""Each fault is planted, so its cause, layer and rows are known."""
 
 import keras
 import numpy as np
