@@ -261,4 +261,5 @@ def test_a_narrow_resnet_learns_cifar(real_data, tmp_path):
     small.update({name: small[name][:, ::2, ::2] for name in ("x_train", "x_test")})
     np.savez(tmp_path / "small.npz", **small)
     flags = {"width": 8, "batch_size": 64, **PRECONDITIONED, "steps": 100}
-    assert train(tmp_path / "small.npz", tmp_path / "run", "resnet", **flags)["test_accuracy"] > 0.3
+    result = train(tmp_path / "small.npz", tmp_path / "run", "resnet", **flags)
+    assert result["test_accuracy"] > 0.35
