@@ -7,8 +7,8 @@ from unittest import mock
 
 import numpy as np
 
-from tf_fractal.callbacks.auto import paced, pacer, planners, preconditioned
-from tf_fractal.optimizers import adaptive, moments, starting, survey
+from tf_fractal.auto import paced, pacer, planners, preconditioned
+from tf_fractal.optimizer import adaptive, moments, starting, survey
 from tf_fractal.steps import fractal_steps
 
 Ablation = Callable[[], contextlib.AbstractContextManager[Any]]

@@ -11,12 +11,12 @@ import numpy as np
 
 import tf_fractal
 from benchmarks import common
-from tf_fractal.callbacks.monitor import vitals
-from tf_fractal.callbacks.monitor.windows import Windows
-from tf_fractal.hooks.listener import Listener
-from tf_fractal.hooks.recent import RecentBatches
-from tf_fractal.hooks.records import Step
-from tf_fractal.hooks.replay import Replay
+from tf_fractal.fit.listener import Listener
+from tf_fractal.fit.recent import RecentBatches
+from tf_fractal.fit.records import Step
+from tf_fractal.fit.replay import Replay
+from tf_fractal.monitor import vitals
+from tf_fractal.monitor.windows import Windows
 
 UPDATES = 320
 

@@ -28,5 +28,5 @@ def test_a_released_path_still_imports(path):
 
 def test_an_event_pickled_under_its_released_path_loads():
     event = tf_fractal.Event("spike", 3, 1.5, "text")
-    old = pickle.dumps(event, 0).replace(b"callbacks.monitor.events", b"callbacks.events")
+    old = pickle.dumps(event, 0).replace(b"monitor.events", b"callbacks.events")
     assert b"callbacks.events" in old and pickle.loads(old) == event

@@ -1,15 +1,11 @@
 """Fractal Chebyshev learning-rate schedules for Keras, tuned from measured curvature."""
 
 from tf_fractal import _moved, steps, theory
-from tf_fractal.callbacks import (
-    AutoFractal,
-    DivergenceError,
-    Event,
-    FractalMultiplier,
-    InstabilityMonitor,
-)
+from tf_fractal.auto import AutoFractal
 from tf_fractal.curvature import CurvatureEstimate, estimate_curvature
-from tf_fractal.optimizers import PreconditionedSGD
+from tf_fractal.monitor import DivergenceError, Event, InstabilityMonitor
+from tf_fractal.multiplier import FractalMultiplier
+from tf_fractal.optimizer import PreconditionedSGD
 from tf_fractal.plotting import plot_history, plot_schedule
 from tf_fractal.schedules import CyclicSchedule, FractalSchedule
 from tf_fractal.steps import (

@@ -2,30 +2,23 @@
 
 import importlib
 import sys
+import types
 
 _NEW_HOMES = {
-    "lanczos": "curvature",
-    "callbacks.baseline": "callbacks.monitor",
-    "callbacks.curvature_watch": "callbacks.monitor",
-    "callbacks.dashboard": "callbacks.monitor",
-    "callbacks.detector": "callbacks.monitor",
-    "callbacks.event_log": "callbacks.monitor",
-    "callbacks.events": "callbacks.monitor",
-    "callbacks.spikes": "callbacks.monitor",
-    "callbacks.landscape": "callbacks.auto",
-    "callbacks.planners": "callbacks.auto",
-    "callbacks.tuner": "callbacks.auto",
-    "callbacks.optimizers": "hooks",
-    "callbacks.snapshot": "hooks",
-    "callbacks.tap": "hooks",
-    "callbacks.updates": "hooks",
-    "callbacks.variables": "hooks",
+    "lanczos": "curvature.lanczos",
+    "optimizers": "optimizer",
+    "callbacks.auto": "auto",
+    "callbacks.monitor": "monitor",
+    "callbacks.multiplier": "multiplier",
+    "callbacks.events": "monitor.events",
+    "callbacks.detector": "monitor.detector",
+    "callbacks.planners": "auto.planners",
+    "callbacks.tuner": "auto.tuner",
+    "callbacks.snapshot": "fit.snapshot",
 }
 
 
 def register() -> None:
-    for old, home in _NEW_HOMES.items():
-        parent, _, name = f"tf_fractal.{old}".rpartition(".")
-        module = importlib.import_module(f"tf_fractal.{home}.{name}")
-        sys.modules[f"{parent}.{name}"] = module
-        setattr(sys.modules[parent], name, module)
+    sys.modules["tf_fractal.callbacks"] = types.ModuleType("tf_fractal.callbacks")
+    for old, new in _NEW_HOMES.items():
+        sys.modules[f"tf_fractal.{old}"] = importlib.import_module(f"tf_fractal.{new}")

@@ -8,7 +8,7 @@ import numpy as np
 from keras.optimizers.schedules import LearningRateSchedule
 
 from tf_fractal import checks
-from tf_fractal.callbacks import InstabilityMonitor
+from tf_fractal.monitor import InstabilityMonitor
 from tf_fractal.schedules import TableSchedule
 
 if TYPE_CHECKING:

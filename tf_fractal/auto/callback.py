@@ -1,0 +1,244 @@
+"""The callback that trains with no learning rate to choose."""
+
+import math
+import warnings
+from typing import Any
+
+import numpy as np
+
+from tf_fractal import checks
+from tf_fractal.auto.horizon import Horizon
+from tf_fractal.auto.plain import PlainDriver
+from tf_fractal.auto.preconditioned import PreconditionedDriver
+from tf_fractal.auto.source import Source
+from tf_fractal.auto.tally import Tally
+from tf_fractal.auto.tuner import Decision, LossNotFiniteError
+from tf_fractal.curvature import stateless
+from tf_fractal.curvature.chunks import Chunks
+from tf_fractal.fit import optimizers
+from tf_fractal.fit.listener import Listener
+from tf_fractal.fit.records import Batch, Rate, Step
+from tf_fractal.fit.snapshot import Snapshot
+from tf_fractal.optimizer import PreconditionedSGD
+from tf_fractal.steps.cycles import Place
+
+
+class AutoFractal(Listener):
+    """Sets the rate of `PreconditionedSGD` or plain `SGD` at each update, from measurements.
+
+    It measures on the batches that `fit` trains on, checks its progress, and goes back after a
+    bad stretch. The optimizer's own rate is ignored.
+
+    Args:
+        x: Optional inputs, or a finite dataset of batches, for plain SGD to measure on instead.
+            Only a loop that bypasses `model.train_function` needs them.
+        y: Their targets.
+        min_curvature: For plain SGD, a known lower bound on the curvature, such as twice an L2
+            factor.
+        sample_weight: The weights of `x`, as given to `fit`.
+        batch_size: The most examples that a measurement holds at once.
+        seed: Fixes the measurements' samples, starting vectors and dropout masks.
+        verbose: Print each decision.
+
+    Attributes:
+        decisions: For each check, its `outcome`, `plan`, `curvature`, `loss` and `message`.
+    """
+
+    sets_rate = True
+    _unpickled = ("_driver", "_compiled", "_source", "_left", "_before", "_fault")
+
+    def __init__(
+        self,
+        x: Any = None,
+        y: Any = None,
+        *,
+        min_curvature: float | None = None,
+        sample_weight: Any = None,
+        batch_size: int | None = None,
+        seed: int = 0,
+        verbose: bool = False,
+    ) -> None:
+        super().__init__()
+        self._given = None
+        if any(part is not None for part in (x, y, sample_weight)):
+            self._given = Chunks(x, y, sample_weight, batch_size=batch_size)
+        self.batch_size = None if batch_size is None else checks.integer("batch_size", batch_size)
+        self.min_curvature = min_curvature
+        if min_curvature is not None:
+            self.min_curvature = checks.positive("min_curvature", min_curvature)
+        self.seed = checks.integer("seed", seed, 0)
+        self.verbose = bool(verbose)
+        self.decisions: list[Decision] = []
+        self._tally = Tally()
+        self._driver: PlainDriver | PreconditionedDriver | None = None
+        self._compiled: list[Any] | None = None
+        self._source: Source | None = None
+        self._saved: dict[str, Any] | None = None
+        self._left: Snapshot | None = None  # the weights as others last got to see them
+        self._before: Snapshot | None = None  # the weights before a step on a non-finite loss
+        self._fitting = self._has_state = False
+
+    @property
+    def extra_passes(self) -> float:
+        """The cost so far, in gradient passes over the training data.
+
+        A Hessian-vector product counts 2, a gradient 1 and a forward pass 0.5, each times the
+        share of the data that it used.
+        """
+        return self._tally.passes
+
+    def get_state(self) -> dict[str, Any]:
+        """Returns arrays and plain values from which `set_state` resumes in a new process."""
+        if self._saved is not None:
+            return self._saved
+        if self._driver is None or not self._has_state:
+            raise ValueError("AutoFractal has no state before its first update.")
+        state = self._driver.get_state()
+        if isinstance(self._driver, PlainDriver) and self._source and self._source.given is None:
+            state["batches"] = self._source.sample.get_state()
+        return {**state, "passes": self.extra_passes}
+
+    def set_state(self, state: dict[str, Any]) -> None:
+        """Makes the next `fit` go on from `state`, in the middle of a cycle if need be."""
+        self._saved, self._driver = state, None
+        self._tally = Tally(state["passes"] if "passes" in state else state["landscape"]["passes"])
+
+    def on_train_begin(self, logs: dict[str, Any] | None = None) -> None:
+        model = self.model
+        optimizer = optimizers.inner_optimizer(model)
+        self._check_optimizer(optimizer)
+        super().on_train_begin(logs)
+        # Another `compile` may bring a new loss or frozen layers, even with the same optimizer.
+        compiled = [model, optimizer, model.loss, getattr(model, "train_function", None)]
+        if self._driver is None or any(map(_differ, compiled, self._compiled or ())):
+            if self._saved is None:
+                self.decisions, self._tally = [], Tally()
+            self._compiled, self._left, self._has_state = compiled, None, False
+            if isinstance(optimizer, PreconditionedSGD):
+                self._driver = PreconditionedDriver(model, self._tally)
+            else:
+                self._driver = PlainDriver(model, self._tally, self.min_curvature)
+        accumulation = optimizers.accumulation_steps(optimizer)
+        self._horizon = Horizon(self.params, accumulation, model.steps_per_execution)
+        self._source, self._before, self._fitting = None, None, False
+
+    def on_epoch_begin(self, epoch: int, logs: dict[str, Any] | None = None) -> None:
+        if self._source is not None:
+            self._source.end_epoch(self._horizon.epoch_was_whole)
+        self._horizon.begin_epoch(epoch)
+
+    def prepare(self, batch: Batch | None, index: int) -> None:
+        assert self._driver is not None
+        self._horizon.begin_batch(index)
+        given = self._given if isinstance(self._driver, PlainDriver) else None
+        if batch is None and given is None:
+            raise ValueError(
+                "AutoFractal cannot see the batches: that needs the TensorFlow back end, and `fit` "
+                "or a loop that calls `model.train_function`. Elsewhere use plain SGD, and pass "
+                "the data as `x` and `y`."
+            )
+        if batch is not None:
+            stateless.build(self.model, batch.shares[0])
+        self._source = Source(self.model, self._horizon, given, self.batch_size, self.seed)
+        self._tally.follow(self._source)
+        if batch is not None:
+            if self._saved is not None:
+                self._source.sample.set_state(self._saved.get("batches", {}), batch.shares[0])
+            self._source.look(batch.shares)
+        self._driver.prepare(self._source, self._saved)
+        self._looked = batch is not None
+
+    def before_step(self, batch: Batch | None, index: int) -> Rate:
+        if self._source is None:
+            self.prepare(batch, index)
+        assert self._driver is not None and self._source is not None
+        self._horizon.begin_batch(index)
+        if batch is not None and not self._looked:
+            self._source.look(batch.shares)
+        self._looked = False
+        changed, paused, self._left = self._weights_changed(), self._left is not None, None
+        if not self._fitting:
+            try:
+                self._driver.begin(self._saved, changed)
+            except LossNotFiniteError as fault:
+                if self._source.given is not None:
+                    raise
+                # A recovering monitor may skip this batch. If not, the error follows the step.
+                self._before, self._fault = Snapshot(self.model.weights), fault
+                return Rate(Place(0, 1, 0.0, 0.0, 1.0), 0.0, True)
+            self._saved, self._before, self._fitting, self._has_state = None, None, True, True
+        elif paused:
+            self._driver.resume(changed)
+        return self._driver.plan(self._horizon.remaining)
+
+    def after_step(self, step: Step) -> None:
+        if self._before is not None:
+            self._before.restore()
+            raise self._fault
+        if step.planned is None or self._driver is None or self._source is None:
+            return
+        self._horizon.end_batch()
+        if step.batch is not None:
+            self._source.keep(step.examples, math.isfinite(step.loss))
+        remaining = self._horizon.remaining
+        if step.update is not None:
+            self._log(self._driver.observe(step.update, remaining))
+        if remaining < 1:
+            # So that the last validation and checkpoint see the weights that `fit` ends with.
+            self._log(self._driver.finish())
+
+    def pause(self) -> None:
+        if self._fitting and self._driver is not None:
+            self._driver.pause()
+            self._left = Snapshot(self.model.trainable_weights)
+
+    def on_train_end(self, logs: dict[str, Any] | None = None) -> None:
+        self._pause_all()
+        if self._fitting and self._driver is not None and not self._weights_changed():
+            self._log(self._driver.finish())
+            self._left = Snapshot(self.model.trainable_weights)
+        self._fitting = False
+        super().on_train_end(logs)
+        if self._driver is not None and self._source is not None:
+            self._tally.follow(None)
+            self._source.release()
+            self._driver.end()
+
+    def _check_optimizer(self, optimizer: Any) -> None:
+        if isinstance(optimizer, PreconditionedSGD):
+            if self.min_curvature is not None:
+                raise ValueError(
+                    "`min_curvature` is for plain SGD; PreconditionedSGD changes the curvature. "
+                    f"Received: min_curvature={self.min_curvature}"
+                )
+            if self._given is not None:
+                warnings.warn(
+                    "With PreconditionedSGD, AutoFractal measures on the training batches, not on "
+                    "the data it was given. `AutoFractal()` needs no data.",
+                    stacklevel=2,
+                )
+        elif (departure := optimizers.departure_from_plain_sgd(optimizer)) or optimizer.use_ema:
+            raise ValueError(
+                "AutoFractal needs `tf_fractal.PreconditionedSGD()` or plain "
+                f"`keras.optimizers.SGD()`. Received: {departure or 'SGD with use_ema=True'}"
+            )
+        optimizers.require_settable_rate(self.model, "AutoFractal")
+
+    def _weights_changed(self) -> bool:
+        """Whether someone else, such as `EarlyStopping`, has set the weights since the pause."""
+        if self._left is None:
+            return False
+        now = Snapshot(self.model.trainable_weights).values
+        pairs = zip(now, self._left.values, strict=False)
+        return not all(np.array_equal(new, old, equal_nan=True) for new, old in pairs)
+
+    def _log(self, decision: Decision | None) -> None:
+        if decision is not None:
+            self.decisions.append(decision)
+            self.announce(decision.message)
+            if self.verbose:
+                print(f"AutoFractal {decision.message}")
+
+
+def _differ(first: Any, second: Any) -> bool:
+    return first is not second

@@ -1,0 +1,77 @@
+"""Warns when the inputs' scales differ by more than plain SGD can make up for."""
+
+import math
+import warnings
+from typing import Any
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+from tf_fractal.auto.source import Source
+from tf_fractal.auto.tally import LOSS, Tally
+from tf_fractal.optimizer.probe import Probe
+
+_AFTER_UPDATES, _EXAMPLES = 16, 512
+_LONGEST_RUN = 10_000  # updates, for a run whose end is far off or unknown
+_NOISY_SPEED_UP = 30.0  # more than noisy cycles have been seen to gain on a constant rate
+_SMALLEST_RATIO = 1e4
+_DENSE = 0.02  # of the largest squared deviation; a column of less variance is mostly constant
+
+
+class ConditioningCheck:
+    """Looks once, early in the run. The curvature along a weight goes with its input's square."""
+
+    def __init__(self, model: keras.Model, tally: Tally) -> None:
+        self._model, self._tally = model, tally
+        self._updates = 0
+        self._done = False
+
+    def observe(self, source: Source, exact: bool, remaining: float) -> None:
+        self._updates += 1
+        if self._done or (self._updates < _AFTER_UPDATES and remaining >= 1):
+            return
+        self._done = True
+        updates = min(self._updates + remaining, _LONGEST_RUN)
+        reach = max(_SMALLEST_RATIO, updates * (updates if exact else _NOISY_SPEED_UP))
+        chunks = list(source.chunks().sample(_EXAMPLES, source.seed))
+        # The raw inputs cost nothing to look at, but a layer may standardise them.
+        suspect = any(_ratio(_raw_columns(chunk.x)) > reach for chunk in chunks[:1])
+        if not source.team.total(suspect):
+            return
+        probe = Probe(self._model, source.team, source.seed)
+        reading = probe.read(chunks, probe.weights())
+        self._tally.charge(LOSS, reading.examples)
+        for site, inputs in zip(probe.sites, reading.inputs, strict=True):
+            rows = site.rows(inputs, _EXAMPLES, np.random.default_rng(0))
+            if (ratio := _ratio(rows)) > reach:
+                warnings.warn(
+                    f"The inputs of layer '{site.layer.name}' differ so much in scale that the "
+                    f"curvature spans a ratio of {ratio:.1e}, and plain SGD will barely learn from "
+                    "the small ones. Compile with `tf_fractal.PreconditionedSGD()`, or standardise "
+                    "the features.",
+                    RuntimeWarning,
+                    stacklevel=2,
+                )
+                return
+
+
+def _raw_columns(x: Any) -> Any:
+    leaves = [leaf for leaf in tf.nest.flatten(x) if isinstance(leaf, tf.Tensor | np.ndarray)]
+    arrays = [np.asarray(leaf) for leaf in leaves]
+    arrays = [array.reshape(len(array), -1) for array in arrays if array.dtype.kind in "fiub"]
+    return np.hstack(arrays) if arrays else np.zeros((0, 0))
+
+
+def _ratio(rows: Any) -> float:
+    """Returns the largest mean square, the bias's included, over the smallest variance."""
+    if len(rows) < 2:
+        return 0.0
+    rows = np.asarray(rows, np.float64)
+    squares = (rows - rows.mean(0)) ** 2
+    variances, largest = squares.mean(0), squares.max(0)
+    # Several rows must share a column's variance for it to count.
+    dense = variances > max(_DENSE, min(0.1, 3 / len(rows))) * largest
+    smallest = variances[dense].min(initial=1.0)
+    ratio = (rows**2).mean(0).max(initial=1.0) / smallest
+    return ratio if math.isfinite(ratio) else 0.0

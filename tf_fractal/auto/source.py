@@ -1,0 +1,125 @@
+"""What AutoFractal measures on in one `fit`: the training batches, or the data it was given."""
+
+import warnings
+from typing import Any
+
+import keras
+
+from tf_fractal.auto.horizon import Horizon
+from tf_fractal.curvature.chunks import Chunk, Chunks
+from tf_fractal.curvature.team import Team
+from tf_fractal.fit.batches import BatchSample
+from tf_fractal.fit.optimizers import accumulation_steps, inner_optimizer
+
+
+class Source:
+    """Given data is used only for as long as it looks like what `fit` trains on.
+
+    Attributes:
+        version: Rises whenever a loss on `chunks()` stops being comparable with earlier ones.
+        batch: The examples in an epoch's first batch, on all workers; None if no batch can be seen.
+    """
+
+    def __init__(
+        self,
+        model: keras.Model,
+        horizon: Horizon,
+        given: Chunks | None,
+        batch_size: int | None,
+        seed: int,
+    ) -> None:
+        self.given, self.team, self.seed = given, Team(model.distribute_strategy), seed
+        self.sample = BatchSample(model, self.team, batch_size, seed)
+        self.accumulation = accumulation_steps(inner_optimizer(model))
+        self._horizon = horizon
+        self.version = 0
+        self.batch: int | None = None
+        self._may_be_short = True
+        self.shares: list[Chunk] = []
+        self._epoch_examples = self._longest_epoch = 0.0
+
+    @property
+    def count(self) -> int:
+        """The examples in one pass over the training data, or in as much as has been seen."""
+        if self.given is not None:
+            return self.given.count
+        return self.epoch_examples if self.sample.varies else (self.batch or 1) * self.accumulation
+
+    @property
+    def epoch_examples(self) -> int:
+        planned = (self._horizon.batches_per_epoch or 0) * (self.batch or 1)
+        update = (self.batch or 1) * self.accumulation
+        return round(max(update, self._longest_epoch or planned or self._epoch_examples))
+
+    @property
+    def is_one_batch(self) -> bool:
+        return self._horizon.batches_per_epoch == 1
+
+    def look(self, shares: list[Chunk]) -> None:
+        self.shares = shares
+        if self.batch is None or (self._may_be_short and self._horizon.is_at_epoch_start):
+            self.batch = int(self.team.total(sum(share.size for share in shares)))
+            # A run that resumes within an epoch may begin with its last batch.
+            self._may_be_short = not self._horizon.is_at_epoch_start
+            self._check_given(None if self._may_be_short else self._horizon.batches_per_epoch)
+        if self.given is None:
+            self.version += self._horizon.batches_seen < self.accumulation
+            self.sample.look(shares)
+
+    def keep(self, examples: float, is_sound: bool) -> None:
+        """Says that the batch last looked at has been trained on."""
+        # A custom step may count batches, or nothing, in place of examples.
+        counts_rows = examples > 1.5 or sum(share.size for share in self.shares) <= 1
+        self._epoch_examples += round(examples) if counts_rows else self.batch or 1
+        if self.given is None and is_sound:
+            self.sample.keep(self.shares)
+
+    def end_epoch(self, is_whole: bool) -> None:
+        seen, self._epoch_examples = self._epoch_examples, 0.0
+        if not is_whole:
+            return
+        self._longest_epoch = max(self._longest_epoch, seen)
+        if self.given is not None and self.batch and seen < self.given.count:
+            # Whole batches alone may only mean that the remainder is dropped.
+            dropped = seen % self.batch == 0 and self.given.count - seen < self.batch
+            if not dropped:
+                self._give_up(_fewer(seen, self.given.count))
+
+    def refresh(self) -> None:
+        self.version += self.sample.draw()
+
+    def chunks(self) -> Chunks:
+        return self.sample.chunks() if self.given is None else self.given
+
+    def get_state(self) -> dict[str, Any]:
+        return {"batch": self.batch, "longest_epoch": self._longest_epoch}
+
+    def set_state(self, state: dict[str, Any]) -> None:
+        self.batch, self._longest_epoch = state["batch"], state["longest_epoch"]
+        self._may_be_short = False
+
+    def release(self) -> None:
+        self.shares = []
+        self.sample.release()
+
+    def _check_given(self, batches: int | None) -> None:
+        if self.given is None or self.batch is None:
+            return
+        first = next(iter(self.given))
+        if self.shares[0].sample_weight is not None and first.sample_weight is None:
+            self._give_up("`fit` weighs its examples, and the data given has no weights")
+        elif batches and (batches + 1) * self.batch <= self.given.count:
+            self._give_up(_fewer(batches * self.batch, self.given.count))
+
+    def _give_up(self, reason: str) -> None:
+        self.given = None
+        self.version += 1
+        warnings.warn(
+            "AutoFractal measures on the training batches, not on the data it was given: "
+            f"{reason}. `AutoFractal()` needs no data.",
+            stacklevel=2,
+        )
+
+
+def _fewer(seen: float, given: int) -> str:
+    return f"an epoch has at most {seen:.0f} of its {given} examples, as with `validation_split`"

@@ -1,0 +1,196 @@
+"""A bounded sample of the batches that `fit` has trained on, and whether they are all the same."""
+
+import itertools
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+from tf_fractal.checks import Floats
+from tf_fractal.curvature.chunks import Chunk, Chunks
+from tf_fractal.curvature.divisors import treats_rows_apart
+from tf_fractal.curvature.layers import fixed_batch_size
+from tf_fractal.curvature.team import Team
+from tf_fractal.fit.optimizers import accumulation_steps, inner_optimizer
+
+# The reservoir and the sample last drawn from it are each within this, on each worker.
+BYTE_LIMIT = 64 * 2**20
+_EXAMPLES, _BATCHES = 2048, (4, 32)
+_JOINED_ROWS = 512
+_MEMORY = 2048  # batches; older ones fade out, so that the sample follows a drifting stream
+_PROJECTIONS, _SAME = 4, 1e-5
+
+
+class BatchSample:
+    """Holds references to the batches' tensors, which nothing can change.
+
+    Attributes:
+        latest: The shares of the batches behind the latest update, whatever their size.
+        varies: Whether an update's data has differed from the first's; None before the second.
+    """
+
+    def __init__(
+        self, model: keras.Model, team: Team, batch_size: int | None = None, seed: int = 0
+    ) -> None:
+        self._team, self._batch_size, self._seed = team, batch_size, seed
+        self.divisible = fixed_batch_size(model) is None
+        self._joins = self.divisible and batch_size is None and treats_rows_apart(model)
+        self._accumulation = accumulation_steps(inner_optimizer(model))
+        self._slots: list[list[Chunk]] = []
+        self._drawn: list[Chunk] = []
+        self._seen = self._drawn_at = self._updates = self._largest = 0
+        self._first: Floats | None = None
+        self.latest: list[Chunk] = []
+        self._gathering: list[list[Chunk]] = []
+        self.varies: bool | None = None
+
+    def look(self, shares: list[Chunk]) -> None:
+        """Takes note of the batch that is about to be trained on."""
+        self._gathering.append(shares)
+        is_whole = len(self._gathering) == self._accumulation
+        if is_whole or not self._updates:
+            self.latest = [share for batch in self._gathering for share in batch]
+        if not is_whole:
+            return
+        self._gathering, number, self._updates = [], self._updates, self._updates + 1
+        if not self.varies and number & (number - 1) == 0:  # at updates 0, 1, 2, 4, 8 and so on
+            sums = self._team.total(sum(map(_fingerprint, self.latest)))
+            if self._first is None:
+                self._first = sums
+            else:
+                self.varies = not (abs(sums - self._first)[:, 1:] <= _SAME * sums[:, :1]).all()
+
+    def keep(self, shares: list[Chunk]) -> None:
+        """Gives a batch that proved sound its chance of a place in the sample."""
+        self._seen += 1
+        if self.varies is False:
+            self._slots = []
+            return
+        rows = sum(share.size for share in shares)
+        room = int(np.clip(_EXAMPLES // max(rows, 1), *_BATCHES))
+        slot = len(self._slots)
+        if slot >= room:  # Reservoir sampling, by a hash so that a resumed run draws alike.
+            slot = hash((self._seed, self._seen, self._seen**2)) % min(self._seen, _MEMORY)
+            if slot >= room:
+                return
+        size = sum(map(_bytes, shares))
+        if size > BYTE_LIMIT and self.divisible:
+            shares = [_thinned(share, BYTE_LIMIT / size) for share in shares]
+        self._slots[slot : slot + 1] = [shares]
+        self._largest = max(self._largest, size)
+        while self._is_over_limit():
+            del self._slots[(slot + 1) % len(self._slots)]
+
+    def _is_over_limit(self) -> bool:
+        if self._largest * len(self._slots) <= BYTE_LIMIT:
+            return False
+        return sum(_bytes(share) for kept in self._slots for share in kept) > BYTE_LIMIT
+
+    def draw(self) -> bool:
+        """Takes a new sample if the last is out of date, and says whether it did."""
+        due = min(2 * self._drawn_at, self._drawn_at + _MEMORY // 2)
+        if not self.varies or not self._seen or self._seen < due:
+            return False
+        self._drawn = [share for shares in self._slots for share in shares]
+        if self._joins:
+            self._drawn = list(_joined(self._drawn))
+        self._drawn_at = self._seen
+        return True
+
+    def chunks(self) -> Chunks:
+        """Returns the sample last drawn, or else the latest update's data."""
+        return self.as_chunks(self._drawn or self.latest)
+
+    def as_chunks(self, shares: list[Chunk]) -> Chunks:
+        return Chunks.of_batches(shares, self._batch_size, self.divisible)
+
+    @property
+    def batches(self) -> int:
+        return len(self._slots)
+
+    def release(self) -> None:
+        """Lets go of the data at the end of a `fit`."""
+        self._slots, self._drawn, self._gathering, self.latest = [], [], [], []
+
+    def get_state(self) -> dict[str, Any]:
+        def arrays(share: Chunk) -> list[Any]:
+            return [np.asarray(part) for part in tf.nest.flatten(share.leaves, True)]
+
+        def can_store(share: Chunk) -> bool:
+            return all(isinstance(x, tf.Tensor) and x.dtype != tf.string for x in share.leaves)
+
+        if not all(map(can_store, self.latest)):
+            return {}
+        return {
+            "slots": [list(map(arrays, shares)) for shares in self._slots],
+            "drawn": list(map(arrays, self._drawn)),
+            "numbers": [self._seen, self._drawn_at, self._updates],
+            "first": self._first,
+            "varies": self.varies,
+        }
+
+    def set_state(self, state: dict[str, Any], like: Chunk) -> None:
+        """`like` is any batch of the same data, which gives the stored arrays their structure."""
+
+        def share(arrays: list[Any]) -> Chunk:
+            rest = map(tf.constant, arrays)
+            return tf.nest.map_structure(lambda leaf: None if leaf is None else next(rest), like)
+
+        if state:
+            self._slots = [list(map(share, shares)) for shares in state["slots"]]
+            self._drawn = list(map(share, state["drawn"]))
+            self._seen, self._drawn_at, self._updates = state["numbers"]
+            self._first, self.varies = state["first"], state["varies"]
+            self._largest = max((sum(map(_bytes, kept)) for kept in self._slots), default=0)
+
+
+def _bytes(share: Chunk) -> int:
+    parts = tf.nest.flatten(share.leaves, expand_composites=True)
+    return sum(
+        int(tf.reduce_sum(tf.strings.length(part)))
+        if part.dtype == tf.string
+        else math.prod(part.shape) * part.dtype.size
+        for part in parts
+    )
+
+
+def _joined(shares: list[Chunk]) -> Iterator[Chunk]:
+    """Joins batches of one shape, since a call on a small batch costs more than its arithmetic."""
+
+    def shape(share: Chunk) -> Any:
+        is_dense = all(isinstance(leaf, tf.Tensor) for leaf in share.leaves)
+        return [leaf.shape[1:] for leaf in share.leaves] if is_dense else id(share)
+
+    def join(*leaves: Any) -> Any:
+        return leaves[0] if leaves[0] is None or len(leaves) == 1 else tf.concat(leaves, 0)
+
+    for _, group in itertools.groupby(shares, shape):
+        alike = list(group)
+        rows = max(1, alike[0].size)
+        count = max(1, min(alike[0].default_size(), _JOINED_ROWS) // rows)
+        for start in range(0, len(alike), count):
+            yield tf.nest.map_structure(join, *alike[start : start + count])
+
+
+def _thinned(share: Chunk, fraction: float) -> Chunk:
+    return share.rows(np.linspace(0, share.size - 1, int(share.size * fraction)).astype(int))
+
+
+def _fingerprint(share: Chunk) -> Floats:
+    """Returns, for each array, a scale and some sums that no order of the rows changes."""
+    rows = []
+    for leaf in share.leaves:
+        if isinstance(leaf, tf.SparseTensor):
+            leaf = tf.cast(leaf.values, tf.float32) * tf.cast(leaf.indices[:, -1] + 1, tf.float32)
+        leaf = getattr(leaf, "flat_values", leaf)
+        if leaf.dtype == tf.string:
+            leaf = tf.strings.to_hash_bucket_fast(leaf, 2**16)
+        leaf = tf.cast(leaf, tf.float32)
+        sums = tf.reduce_sum(leaf, 0).numpy().ravel().astype(np.float64)
+        scale = math.sqrt(leaf.shape[0]) * float(tf.math.reduce_euclidean_norm(leaf))
+        directions = np.random.default_rng(0).standard_normal((_PROJECTIONS, len(sums)))
+        rows.append([scale, *directions @ sums])
+    return np.array(rows)

@@ -1,0 +1,145 @@
+"""The callback that watches a run."""
+
+import os
+import weakref
+from typing import Any
+
+from numpy.typing import NDArray
+
+from tf_fractal import checks
+from tf_fractal.fit import optimizers
+from tf_fractal.fit.listener import Listener
+from tf_fractal.fit.records import Batch, Keep, Step
+from tf_fractal.monitor.curvature_watch import CurvatureWatch
+from tf_fractal.monitor.events import DivergenceError, Event
+from tf_fractal.monitor.journal import Journal
+from tf_fractal.monitor.supervisor import Supervisor
+
+_ACTIONS = ("stop", "raise", "warn", "recover")
+
+
+class InstabilityMonitor(Listener):
+    """Records each update, says why a run broke or stalled, and can keep it going.
+
+    It works with any optimizer and any rate, and tells a fractal cycle's planned overshoot from a
+    spike or real divergence.
+
+    Args:
+        log_dir: Where to write TensorBoard events. With None it writes no files.
+        on_divergence: "stop", "raise" (a `DivergenceError`), "warn" or "recover". A value that
+            is not finite counts as divergence. "recover" skips a bad batch; if the rate is to
+            blame, it goes back to healthy weights and lowers it.
+        max_recoveries: The rate cuts after which "recover" stops the run.
+        restore_weights: On divergence, go back to the last healthy cycle's weights and
+            optimizer state. "recover" always goes back.
+        curvature_data: `(x, y)`, `(x, y, sample_weight)` or a finite dataset, on which to
+            measure the largest curvature; or "training", for a sample of `fit`'s own batches.
+        curvature_every: Cycles between those measurements.
+    """
+
+    _unpickled = ("_supervisor", "_watched")
+
+    def __init__(
+        self,
+        log_dir: str | os.PathLike[str] | None = None,
+        *,
+        on_divergence: str = "stop",
+        max_recoveries: int = 5,
+        restore_weights: bool = False,
+        curvature_data: Any = None,
+        curvature_every: int = 10,
+    ) -> None:
+        super().__init__()
+        if not isinstance(log_dir, str | os.PathLike | None):
+            raise TypeError(f"`log_dir` must be a path or None. Received: log_dir={log_dir!r}")
+        if log_dir == "":
+            raise ValueError("`log_dir` must not be empty. Received: log_dir=''")
+        if on_divergence not in _ACTIONS:
+            raise ValueError(
+                f"`on_divergence` must be one of {_ACTIONS}. "
+                f"Received: on_divergence={on_divergence!r}"
+            )
+        self.log_dir = None if log_dir is None else os.path.expanduser(log_dir)
+        self.on_divergence = on_divergence
+        self.max_recoveries = checks.integer("max_recoveries", max_recoveries, 0)
+        self.restore_weights = checks.boolean("restore_weights", restore_weights)
+        self.curvature_every = checks.integer("curvature_every", curvature_every)
+        self._curvature = None
+        if curvature_data is not None:
+            self._curvature = CurvatureWatch(curvature_data, self.curvature_every)
+        self._journal = Journal()
+        self._supervisor: Supervisor | None = None
+        self._watched: tuple[weakref.ref[Any], weakref.ref[Any]] | None = None
+
+    @property
+    def events(self) -> list[Event]:
+        """The faults and recoveries so far."""
+        return self._journal.events
+
+    @events.setter
+    def events(self, events: list[Event]) -> None:
+        self._journal.events = events
+
+    @property
+    def history(self) -> dict[str, NDArray[Any]]:
+        """Each update's "step", from 0, its "learning_rate" and its own batch's "loss"."""
+        return self._journal.history.arrays()
+
+    @property
+    def healthy(self) -> bool:
+        """False while a fault lasts or is suspected: a bad moment for a checkpoint."""
+        return self._journal.detector.healthy
+
+    @property
+    def keeps(self) -> Keep:
+        return Keep.EVERYTHING if self.on_divergence == "recover" else Keep.MODEL
+
+    def get_state(self) -> dict[str, Any]:
+        """Returns arrays and plain values from which `set_state` resumes in a new process."""
+        return self._journal.get_state()
+
+    def set_state(self, state: dict[str, Any]) -> None:
+        self._journal, self._watched = Journal.from_state(state), None
+
+    def on_train_begin(self, logs: dict[str, Any] | None = None) -> None:
+        model, optimizer = self.model, optimizers.inner_optimizer(self.model)
+        watched = (model, optimizer) if self._watched is None else [r() for r in self._watched]
+        if watched[0] is not model:
+            self._journal = Journal()
+        if self._supervisor is not None:  # The last `fit` was interrupted.
+            self._supervisor.close()
+        is_recompiled = watched[1] is not optimizer
+        self._supervisor = Supervisor(self, self._journal, self._curvature, is_recompiled)
+        self._watched = weakref.ref(model), weakref.ref(optimizer)
+        super().on_train_begin(logs)
+
+    def on_epoch_begin(self, epoch: int, logs: dict[str, Any] | None = None) -> None:
+        if self._supervisor is not None:
+            self._supervisor.begin_epoch(epoch)
+
+    def before_step(self, batch: Batch | None, index: int) -> None:
+        if self._supervisor is not None:
+            self._supervisor.before_step(batch)
+
+    def discards(self, step: Step) -> bool:
+        return self._supervisor is not None and self._supervisor.discards(step)
+
+    def after_step(self, step: Step) -> None:
+        if self._supervisor is None:
+            return
+        try:
+            self._supervisor.after_step(step)
+        except DivergenceError:
+            self.on_train_end()  # Keras does not call it after an exception.
+            raise
+
+    def hear(self, note: str) -> None:
+        if self._supervisor is not None:
+            self._supervisor.hear(note)
+
+    def on_train_end(self, logs: dict[str, Any] | None = None) -> None:
+        self._pause_all()  # On JAX the last batch may still be unheard.
+        if (supervisor := self._supervisor) is not None:
+            self._supervisor = None
+            supervisor.finish()
+        super().on_train_end(logs)

@@ -1,0 +1,241 @@
+"""Finds where a step's first non-finite value arose, by replaying its batch."""
+
+import dataclasses
+import math
+from collections.abc import Iterator
+
+import numpy as np
+import tensorflow as tf
+
+from tf_fractal.fit.examples import Examples, non_finite_rows, slice_rows
+from tf_fractal.fit.layers import Call, Part, float_tensors
+from tf_fractal.fit.records import Batch, Step
+from tf_fractal.fit.replay import Replay, ReplayError, Run
+from tf_fractal.fit.variables import is_finite
+from tf_fractal.fit.workers import from_every_worker
+from tf_fractal.monitor.events import Cause
+
+# Earlier causes explain later ones.
+_CAUSES = ("inputs", "targets", "layer", "loss", "gradient", None)
+# So small a factor on the loss cures any overflow that loss scaling could.
+_SMALL_LOSS_SCALE = 2.0**-10
+_ROWS_SHOWN = 5
+
+
+@dataclasses.dataclass(frozen=True)
+class Finding:
+    cause: Cause | None = None
+    layer: str | None = None
+    rows: tuple[int, ...] = ()
+    subject: str = ""  # what a message calls the culprit
+    overflow: bool = False  # The values were huge, not outside a function's domain.
+
+    @property
+    def is_in_data(self) -> bool:
+        return self.cause in ("inputs", "targets")
+
+    def explain(self, rate_advice: str) -> str:
+        """Says what happened and what to try."""
+        where = _describe_rows(self.rows)
+        if self.is_in_data:
+            return f"The {self.subject} hold NaN or infinity{where}; clean or drop such rows."
+        if self.overflow:
+            return f"Values grew until {self.subject} overflowed; {rate_advice}, or scale the data."
+        if self.cause == "layer":
+            return (
+                f"The first NaN or infinity comes from {self.subject}{where}; look there for a "
+                "log of zero, a root of a negative number or a division by zero."
+            )
+        if self.cause == "loss":
+            return (
+                f"The model's output is finite but {self.subject} is not{where}; check the "
+                "targets' range, and clip or add an epsilon before any log or division."
+            )
+        if self.cause == "gradient":
+            return (
+                f"The forward pass is finite but the gradient through {self.subject} is not"
+                f"{where}; add an epsilon inside any root, norm or power that can meet zero."
+            )
+        return f"If that batch's data is sound, {rate_advice}."
+
+
+class Diagnoser:
+    def __init__(self, replay: Replay) -> None:
+        self._replay = replay
+
+    def diagnose(self, step: Step, sound: Batch | None) -> Finding:
+        """Call it on all workers, before undoing the step. `sound` is a batch that did well."""
+        assert step.batch is not None
+        findings, offset = [], 0
+        for piece in (p for share in Examples.in_shares(step.batch) for p in share.pieces()):
+            findings.append((self._examine(piece, step, sound), offset))
+            offset += piece.size
+        local = dataclasses.astuple(_earliest(findings))
+        findings, start = [], 0
+        for fields, size in from_every_worker(step.batch.strategy, (local, offset)):
+            findings.append((Finding(*fields), start))
+            start += size
+        found = _earliest(findings)
+        return found if found.cause or not step.applied else self._from_outcome(step)
+
+    def _examine(self, examples: Examples, step: Step, sound: Batch | None) -> Finding:
+        in_data = _in_data(examples, sound)
+        if in_data.cause and not (step.finite and math.isfinite(step.loss)):
+            return in_data
+        try:
+            with self._replay.run(examples, step.before) as run:
+                found = self._in_run(run, 1.0 if step.applied else _SMALL_LOSS_SCALE)
+        except ReplayError:
+            return in_data
+        return in_data if in_data.cause and found.cause else found
+
+    def _in_run(self, run: Run, scale: float) -> Finding:
+        parts, origin = self._replay.trainable_parts, _origin(run.calls)
+        if origin is not None and not _finite(float_tensors(run.prediction)):
+            return _blame("layer", origin, origin.outputs, run)
+        if run.loss is not None and not _finite([run.loss]):
+            return _in_loss(run, self._replay.parts, origin)
+        weights = [value for part in parts for value in run.values(part.trainable)]
+        if _finite(run.gradients(weights, scale)):
+            return Finding()
+        found = _in_gradient(run, scale)
+        # A later layer, such as tanh, can hide an infinity from all but the gradient.
+        return (
+            found if found.cause or origin is None else _blame("layer", origin, origin.outputs, run)
+        )
+
+    def _from_outcome(self, step: Step) -> Finding:
+        """Judges by what the step left behind, when the replay shows no fault."""
+        if not math.isfinite(step.loss):
+            is_own = self._replay.has_custom_step
+            return Finding("loss", subject="`train_step`'s loss") if is_own else Finding()
+        for part in self._replay.parts:
+            for weight in part.weights:
+                if "float" in weight.dtype and not is_finite(weight):
+                    if not weight.trainable:
+                        return Finding("layer", part.name, (), f"{_name(part)}'s statistics", True)
+                    if self._replay.has_custom_step:
+                        return Finding("gradient", part.name, subject="`train_step`")
+                    return Finding(None, part.name, (), f"the update of {_name(part)}", True)
+        return Finding(subject="the optimizer's state", overflow=True)
+
+
+def _earliest(findings: list[tuple[Finding, int]]) -> Finding:
+    """Merges the findings on parts of a batch, each given with the position of its first row."""
+    first = min((f for f, _ in findings), key=lambda f: _CAUSES.index(f.cause), default=Finding())
+    alike = [
+        (f, start) for f, start in findings if (f.cause, f.layer) == (first.cause, first.layer)
+    ]
+    return dataclasses.replace(first, rows=tuple(s + row for f, s in alike for row in f.rows))
+
+
+def _in_data(examples: Examples, sound: Batch | None) -> Finding:
+    places: list[tuple[Cause, str]] = [
+        ("inputs", "inputs"),
+        ("targets", "targets"),
+        ("targets", "sample weights"),
+    ]
+    for index, (cause, subject) in enumerate(places):
+        if rows := non_finite_rows(examples[index], examples.size):
+            # A model that has trained on such values before, as on missing labels, masks them.
+            earlier = [] if sound is None else Examples.in_shares(sound)
+            if not any(non_finite_rows(share[index], share.size) for share in earlier):
+                return Finding(cause, None, tuple(rows), subject)
+    return Finding()
+
+
+def _origin(calls: list[Call]) -> Call | None:
+    """Returns the innermost call that made the non-finite values that lasted longest."""
+    origin, healed = None, False
+    for call in calls:
+        takes, gives = _finite(call.inputs), _finite(call.outputs)
+        if not gives and (origin is None or (takes and (healed or not _finite(origin.inputs)))):
+            origin, healed = call, False
+        healed = healed or (gives and not takes)  # as when a softmax takes a mask of -inf
+    return origin
+
+
+def _in_loss(run: Run, parts: list[Part], origin: Call | None) -> Finding:
+    # A layer's `losses` include those of the layers within it, which come later in `parts`.
+    for part in reversed(parts):
+        if not _finite(float_tensors(getattr(part.layer, "losses", []))):
+            if origin is not None:
+                return _blame("layer", origin, origin.outputs, run)
+            huge = _is_huge(run.values(part.weights))
+            return Finding("loss", part.name, (), f"the penalty of {_name(part)}", huge)
+    size = run.examples.size
+
+    def bad_rows(start: int, stop: int) -> Iterator[int]:
+        prediction = slice_rows(run.prediction, start, stop, size)
+        if math.isfinite(run.loss_of(run.examples.rows(start, stop), prediction)):
+            return
+        if stop - start == 1:
+            yield start
+        else:
+            yield from bad_rows(start, (start + stop) // 2)
+            yield from bad_rows((start + stop) // 2, stop)
+
+    huge = _is_huge(float_tensors((run.prediction, run.examples.y)))
+    return Finding("loss", None, tuple(bad_rows(0, size)), "the loss", huge)
+
+
+def _in_gradient(run: Run, scale: float) -> Finding:
+    """Blames the innermost call that takes a finite gradient and hands on one that is not."""
+    outputs = [output for call in run.calls for output in call.outputs]
+    arriving = dict(zip(map(id, outputs), run.gradients(outputs, scale), strict=True))
+    at_prediction = [arriving[id(output)] for output in run.calls[-1].outputs]
+    if not _finite(at_prediction):
+        rows = non_finite_rows(at_prediction, run.examples.size)
+        return Finding("gradient", None, tuple(rows), "the loss")
+    for call in run.calls:
+        used = [output for output in call.outputs if arriving[id(output)] is not None]
+        gradients = [arriving[id(output)] for output in used]
+        sources = call.inputs + run.values(call.part.trainable)
+        if not (used and sources and _finite(gradients)):
+            continue
+        leaving = run.pull_back(used, gradients, sources)
+        to_inputs, to_weights = leaving[: len(call.inputs)], leaving[len(call.inputs) :]
+        # Training never asks for the gradient through a layer that only prepares the data.
+        if not _finite(to_weights) or (not _finite(to_inputs) and run.follow_weights(call.inputs)):
+            if not _finite(call.inputs + call.outputs):
+                return Finding()
+            return _blame("gradient", call, to_inputs, run)
+    for call in run.calls:
+        weights = run.values(call.part.trainable)
+        if not _finite(run.gradients(weights, scale)):
+            return Finding("gradient", call.part.name, (), f"the penalty of {_name(call.part)}")
+    return Finding("gradient", subject="the model")
+
+
+def _blame(cause: Cause, call: Call, evidence: list[tf.Tensor | None], run: Run) -> Finding:
+    part, weights = call.part, run.values(call.part.weights)
+    rows = tuple(non_finite_rows(evidence, run.examples.size))
+    if not _finite(run.values(part.trainable)):
+        return Finding(cause, part.name, rows, f"the weights of {_name(part)}", overflow=True)
+    return Finding(
+        cause, part.name, rows, _name(part), _is_huge(call.inputs + call.outputs + weights)
+    )
+
+
+def _is_huge(tensors: list[tf.Tensor]) -> bool:
+    """Whether some finite value is so large that a product of a few would overflow."""
+    floats = float_tensors(tensors)
+    limit = min((float(tensor.dtype.max) for tensor in floats), default=math.inf) ** 0.4
+    sizes = (np.abs(np.asarray(tf.cast(tensor, "float64"))) for tensor in floats)
+    return any(((limit < size) & (size < math.inf)).any() for size in sizes)
+
+
+def _finite(tensors: list[tf.Tensor | None]) -> bool:
+    return all(tf.reduce_all(tf.math.is_finite(tensor)) for tensor in float_tensors(tensors))
+
+
+def _name(part: Part) -> str:
+    return f"layer `{part.path}`"
+
+
+def _describe_rows(rows: tuple[int, ...]) -> str:
+    if not rows:
+        return ""
+    shown = ", ".join(map(str, rows[:_ROWS_SHOWN]))
+    more = f" and {len(rows) - _ROWS_SHOWN} more" if len(rows) > _ROWS_SHOWN else ""
+    return f" in row{'s' if len(rows) > 1 else ''} {shown}{more} of the batch"

@@ -1,5 +1,0 @@
-"""PreconditionedSGD, and the statistics of a model's layers that its factors come from."""
-
-from tf_fractal.optimizers.preconditioned import PreconditionedSGD
-
-__all__ = ["PreconditionedSGD"]
