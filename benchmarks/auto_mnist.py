@@ -16,7 +16,7 @@ from scipy import optimize
 import tf_fractal
 from benchmarks import common
 from benchmarks.store import remembered
-from examples.training.pipeline import without_autotuning
+from tf_fractal.trainers.training.pipeline import without_autotuning
 
 GOAL, BUDGET = 1e-6, 400
 SGD = keras.optimizers.SGD

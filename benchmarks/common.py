@@ -19,10 +19,10 @@ import tensorflow as tf
 from numpy.typing import NDArray
 from sklearn import datasets
 
-from examples.training import trainer
-from examples.training.pipeline import without_autotuning
-from examples.training.settings import paper_settings
 from tf_fractal import InstabilityMonitor
+from tf_fractal.trainers.training import trainer
+from tf_fractal.trainers.training.pipeline import without_autotuning
+from tf_fractal.trainers.training.settings import paper_settings
 
 Data = tuple[NDArray[Any], NDArray[Any]]
 

@@ -10,7 +10,7 @@ import tensorflow as tf
 
 import tf_fractal
 from benchmarks import common, relay
-from examples.training import models
+from tf_fractal.trainers.training import models
 
 TURN, ROUNDS = 16, 200  # A turn is two whole cycles, so it holds the per-cycle work too.
 

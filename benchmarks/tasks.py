@@ -122,7 +122,7 @@ def cnn(shape: tuple[int, ...]) -> keras.Model:
 
 
 def resnet(shape: tuple[int, ...]) -> keras.Model:
-    from examples.training import models
+    from tf_fractal.trainers.training import models
 
     return models.resnet(shape, width=8)
 

@@ -12,8 +12,8 @@ import psutil
 import tensorflow as tf
 
 from benchmarks import common, relay
-from examples.training import capacity, models, trainer
-from examples.training.settings import Settings, paper_settings
+from tf_fractal.trainers.training import capacity, models, trainer
+from tf_fractal.trainers.training.settings import Settings, paper_settings
 
 BATCH_SIZE = 400
 MEMORY_CASES = [

@@ -3,16 +3,19 @@
 import pathlib
 import sys
 
-from absl import app, flags
-
 sys.path.insert(0, str(pathlib.Path(__file__).resolve().parent.parent))
 
-from examples.training import cli
+import _tf_fractal_start
 
 MODELS = ("logistic", "cnn")
 
 
 def main() -> None:
+    _tf_fractal_start.prepare()
+    from absl import app, flags
+
+    from tf_fractal.trainers.training import cli
+
     model = flags.DEFINE_enum("model", "logistic", MODELS, "The model, which sets the defaults.")
     cli.define_flags(*MODELS)
     app.run(lambda argv: cli.run(argv, model.value))

@@ -11,7 +11,7 @@ import tensorflow as tf
 from hypothesis import settings
 from sklearn import datasets
 
-from examples.training.cluster import mirrored_cpus
+from tf_fractal.trainers.training.cluster import mirrored_cpus
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")

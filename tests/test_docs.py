@@ -9,8 +9,8 @@ import zipfile
 import pytest
 
 import tf_fractal
-from examples.training.settings import Settings
 from tests.helpers import ROOT, finish, start_python
+from tf_fractal.trainers.training.settings import Settings
 
 PAGES = [ROOT / "README.md", ROOT / "BUILD_NOTES.md", *sorted((ROOT / "docs").glob("*.md"))]
 

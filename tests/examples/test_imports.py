@@ -2,6 +2,7 @@
 
 import ast
 import importlib
+import re
 
 import pytest
 from absl import flags
@@ -37,6 +38,16 @@ def test_released_imports_work(name):
     assert set(RELEASED[name].split()) <= set(dir(module))
 
 
+def test_the_released_folders_still_import():
+    from examples.training.settings import Settings
+
+    from examples import UsageError
+    from examples.data import photos
+
+    for item in (UsageError, photos.read, Settings):
+        assert item.__module__.startswith("tf_fractal.trainers")
+
+
 def test_all_scripts_import_into_one_program():
     for path in (ROOT / "examples").glob("[!_]*.py"):
         importlib.import_module(f"examples.{path.stem}")
@@ -47,7 +58,7 @@ def test_the_examples_use_only_public_names():
     modules = (tf_fractal, tf_fractal.steps, tf_fractal.theory)
     public = {f"{module.__name__}.{name}" for module in modules for name in module.__all__}
     used = set()
-    for path in (ROOT / "examples").rglob("*.py"):
+    for path in [*ROOT.glob("examples/*.py"), *ROOT.glob("tf_fractal/trainers/**/*.py")]:
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, ast.ImportFrom):
                 used.update(f"{node.module}.{alias.name}" for alias in node.names)
@@ -55,5 +66,5 @@ def test_the_examples_use_only_public_names():
                 used.update(alias.name for alias in node.names)
             elif isinstance(node, ast.Attribute) and "(" not in ast.unparse(node):
                 used.add(ast.unparse(node))
-    ours = {name for name in used if name.startswith("tf_fractal.")}
+    ours = {name for name in used if re.match(r"tf_fractal\.(?!trainers)", name)}
     assert "tf_fractal.AutoFractal" in ours and ours <= public

@@ -10,7 +10,6 @@ import tensorflow as tf
 from keras import layers
 from keras.optimizers import SGD, Adam, schedules
 
-from examples.training import checkpoint
 from tests.helpers import fit_full, fit_slope, quadratic, read_events, slope_model, weight
 from tf_fractal import (
     AutoFractal,
@@ -19,6 +18,7 @@ from tf_fractal import (
     InstabilityMonitor,
     PreconditionedSGD,
 )
+from tf_fractal.trainers.training import checkpoint
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 X = np.random.default_rng(0).normal(size=(96, 4)).astype("float32")

@@ -1,0 +1,5 @@
+"""Release 0.1's path to `tf_fractal.trainers.training`."""
+
+from examples import _moved
+
+_moved.forward(__name__, "training")

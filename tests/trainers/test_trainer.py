@@ -1,0 +1,265 @@
+"""The training path, called in this process."""
+
+import contextlib
+import json
+import math
+import re
+
+import keras
+import numpy as np
+import pytest
+from PIL import Image
+from scipy import special
+
+import tf_fractal
+from tests.helpers import ROOT, read_events
+from tests.trainers.runs import PRECONDITIONED, RECOVERING, losses, settings, state, train, weights
+from tf_fractal.trainers import UsageError
+from tf_fractal.trainers.data import loading
+from tf_fractal.trainers.data.splits import Split, Splits
+from tf_fractal.trainers.training import capacity, models, trainer
+from tf_fractal.trainers.training.settings import SCHEDULES, paper_settings
+
+
+def test_full_batch_updates_match_float64_gradient_descent(digits_file, digit_arrays, tmp_path):
+    result = train(digits_file, tmp_path, batch_size=None)
+    x = np.column_stack([digit_arrays["x_train"].reshape(201, -1) / 255, np.ones(201)])
+    targets, w = np.eye(10)[digit_arrays["y_train"]], np.zeros((65, 10))
+    for step in np.resize(tf_fractal.fractal_steps(0.25, 5, 8, reverse=True), 12):
+        w -= 0.5 * step * (x.T @ (special.softmax(x @ w, axis=1) - targets) / 201 + 1e-3 * w)
+    loss = -(special.log_softmax(x @ w, axis=1) * targets).sum() / 201 + 5e-4 * (w**2).sum()
+    assert result == json.loads((tmp_path / "result.json").read_text())
+    assert result["train_loss"] == pytest.approx(loss, rel=1e-5) and result["steps"] == 12
+    model, raw = keras.models.load_model(tmp_path / "model.keras"), digit_arrays["x_test"]
+    logits = raw.reshape(99, -1) / 255 @ w[:-1] + w[-1]
+    for pictures in (raw, raw[..., None] / 255):
+        np.testing.assert_allclose(model(pictures), logits, atol=1e-4)
+    assert result["test_accuracy"] == np.mean(np.argmax(logits, 1) == digit_arrays["y_test"])
+    assert len(read_events(tmp_path)["fractal/loss"]) == 12
+    assert (tmp_path / "loss.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize(
+    "flags",
+    [
+        {"cpu_replicas": 2},
+        {"micro_batch_size": 7},
+        {"cpu_replicas": 2, "micro_batch_size": 7, "jit_compile": True},
+        {"mixed_precision": True, "cpu_replicas": 2},
+    ],
+    ids=str,
+)
+def test_replicas_and_micro_batches_end_with_one_devices_weights(flags, digits_file, tmp_path):
+    train(digits_file, tmp_path / "one", strategy="none")
+    train(digits_file, tmp_path / "many", **flags)
+    tolerance = 5e-3 if "mixed_precision" in flags else 1e-5
+    np.testing.assert_allclose(
+        weights(tmp_path / "many")[:650], weights(tmp_path / "one")[:650], atol=tolerance
+    )
+
+
+@pytest.mark.parametrize(
+    ("model", "flags"),
+    [
+        ("logistic", {"optimizer": "adam", "schedule": "constant", "learning_rate": 0.01}),
+        ("cnn", {"batch_size": 50, "cycle_length": 8, "learning_rate": 0.02, "cpu_replicas": 2}),
+    ],
+)
+def test_more_steps_go_on_with_the_same_cycle_and_data(model, flags, digits_file, tmp_path):
+    train(digits_file, tmp_path / "whole", model, steps=12, **flags)
+    for steps in (3, 12):
+        result = train(digits_file, tmp_path / "parts", model, steps=steps, **flags)
+    assert result["steps"] == 12 and not result["diverged"]
+    np.testing.assert_allclose(weights(tmp_path / "parts"), weights(tmp_path / "whole"), atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "flags",
+    [PRECONDITIONED, {**PRECONDITIONED, "batch_size": None, "steps": 24}],
+    ids=["noisy", "full batch"],
+)
+def test_preconditioned_replicas_follow_one_devices_losses(flags, digits_file, tmp_path):
+    one = train(digits_file, tmp_path / "one", strategy="none", **flags)
+    train(digits_file, tmp_path / "two", cpu_replicas=2, micro_batch_size=40, **flags)
+    assert one["train_loss"] < math.log(10) / 2 and not one["diverged"]
+    np.testing.assert_allclose(losses(tmp_path / "two"), losses(tmp_path / "one"), rtol=1e-4)
+
+
+def test_what_a_divergence_does_follows_the_flag(digits_file, tmp_path):
+    def ending(name, action):
+        result = train(digits_file, tmp_path / name, **{**RECOVERING, "on_divergence": action})
+        return result["diverged"], result["steps"] == RECOVERING["steps"]
+
+    with pytest.warns(RuntimeWarning):
+        assert ending("warned", "warn") == (True, True)
+    assert ending("stopped", "stop") == (True, False)
+    assert ending("stopped", "recover") == (False, True)
+
+
+def test_a_bad_batch_is_passed_over_once_and_stays_so_on_resuming(digits_file, tmp_path):
+    good = loading.load(settings(digits_file, tmp_path))
+    images = good.train.images / np.float32(255)
+    images[17] = np.nan  # The loaders refuse this, but a program can pass its own splits.
+    splits = Splits(Split(images, good.train.labels), good.test)
+    for name, steps in [("whole", 12), ("parts", 6), ("parts", 12)]:
+        chosen = settings(digits_file, tmp_path / name, on_divergence="recover", steps=steps)
+        run = trainer.prepare(chosen, splits)
+        with contextlib.ExitStack() as stack:
+            run.resume(stack)
+            assert run.advance(verbose=False) is None
+            run.progress.save()
+    # Each epoch of five batches has one bad one.
+    assert len(losses(tmp_path / "whole")) == 12 and state(tmp_path / "whole")["skipped"] in (2, 3)
+    np.testing.assert_array_equal(weights(tmp_path / "parts"), weights(tmp_path / "whole"))
+
+
+def test_a_batch_too_large_is_cut_up_with_the_same_dropout(
+    digits_file, tmp_path, monkeypatch, capsys
+):
+    flags = {"batch_size": 50, "steps": 6, "schedule": "constant"}
+    assert train(digits_file, tmp_path / "whole", "cnn", **flags)["micro_batch_size"] is None
+    monkeypatch.setattr(capacity, "on_cpu", lambda *_: 21)
+    assert train(digits_file, tmp_path / "cut", "cnn", **flags)["micro_batch_size"] == 16
+    assert capsys.readouterr().out.count("using --micro_batch_size=16") == 1
+    np.testing.assert_allclose(weights(tmp_path / "cut"), weights(tmp_path / "whole"), atol=1e-6)
+    with pytest.raises(UsageError, match="--jit_compile was False"):
+        train(digits_file, tmp_path / "cut", "cnn", jit_compile=True, **flags)
+
+
+@pytest.mark.parametrize("shape", [(28, 20, 1), (5, 1, 3)])
+def test_every_model_takes_any_shape_and_any_number_of_classes(shape):
+    for name in ("logistic", "cnn", "resnet"):
+        network = models.build(paper_settings(name, width=1), shape, 20)
+        assert network(np.ones((2, *shape))).shape == (2, 20)
+
+
+def test_a_folder_gives_a_model_that_names_a_new_picture(tmp_path, monkeypatch, capsys):
+    """Runs the lines that the docs show."""
+    monkeypatch.chdir(tmp_path)
+    generator = np.random.default_rng(0)
+
+    def draw(path, hue, size):
+        pixels = generator.integers(0, 100, (*size, 3)) + 150 * np.eye(3)[hue]
+        Image.fromarray(pixels.astype("uint8")).save(path)
+
+    for hue, name in enumerate(["red fox", "grün", "blue"]):
+        (folder := tmp_path / "pets" / name).mkdir(parents=True)
+        for number in range(10):
+            draw(folder / f"{number}.{'png' if number % 2 else 'JPG'}", hue, (10 + number, 9))
+    flags = {"schedule": "constant", "batch_size": 8, "steps": 20, "cpu_replicas": 2}
+    result = trainer.train(paper_settings("cnn", image_dir="pets", workdir="runs/pets", **flags))
+    assert result["test_accuracy"] == 1
+    assert capsys.readouterr().out.startswith("Training on the CPU, as 2 of 2 replicas.")
+    draw("new.jpg", 1, (300, 400))
+    page = (ROOT / "docs" / "trainers.md").read_text(encoding="utf-8")
+    exec(re.search(r"```py\n(.*?)```", page, re.DOTALL)[1], {})
+    assert capsys.readouterr().out == "grün\n"
+
+
+@pytest.mark.parametrize("schedule", SCHEDULES)
+def test_every_schedule_trains_with_its_own_rates(schedule, digits_file, tmp_path):
+    result = train(
+        digits_file, tmp_path, schedule=schedule, reverse=False, steps=8, batch_size=None
+    )
+    assert result["train_loss"] < math.log(10) - 0.05
+    steps = {
+        "fractal": tf_fractal.fractal_steps(0.25, 5, 8),
+        "constant": np.ones(8),
+        "random": tf_fractal.random_steps(0.25, 5, 8),
+        "spiky": [4] + [0.2] * 7,
+        "triangular": tf_fractal.triangular_steps(0.2, 4, 8),
+        "silver": tf_fractal.strongly_convex_silver_steps(0.25, 5, 8),
+    }
+    if schedule == "auto":
+        assert result["extra_passes"] > 0
+    else:
+        rates = [rate for _, rate in read_events(tmp_path)["fractal/learning_rate"]]
+        np.testing.assert_allclose(rates, 0.5 * np.array(steps[schedule]), rtol=1e-6)
+
+
+def test_a_changed_run_is_refused_by_name_and_nothing_is_lost(digits_file, digit_arrays, tmp_path):
+    train(digits_file, workdir := tmp_path / "run")
+    before = {path: path.read_bytes() for path in workdir.rglob("*") if path.is_file()}
+    np.savez(
+        other := tmp_path / "other.npz",
+        **{**digit_arrays, "y_train": digit_arrays["y_train"][::-1]},
+    )
+    for file, flags, message in [
+        (digits_file, {"learning_rate": 0.4}, "--learning_rate was 0.5 and is now 0.4"),
+        (digits_file, {"seed": 1, "batch_size": 10}, "--batch_size.*--seed"),
+        (digits_file, {"steps": 5}, "--steps"),
+        (other, {}, "--data_file"),
+    ]:
+        with pytest.raises(UsageError, match=message):
+            train(file, workdir, **flags)
+    assert before == {path: path.read_bytes() for path in workdir.rglob("*") if path.is_file()}
+    (workdir / "checkpoints" / "latest.npz").write_bytes(b"PK\3\4")
+    with pytest.raises(UsageError, match="damaged"):
+        train(digits_file, workdir)
+    (workdir / "run.json").write_text('{"format_version": 99}')
+    with pytest.raises(UsageError, match="format version 99"):
+        train(digits_file, workdir)
+
+
+@pytest.mark.parametrize(
+    "flags",
+    [
+        {"min_curvature": 9.0},
+        {"cycle_length": 0},
+        {"learning_rate": math.nan},
+        {"batch_size": 0},
+        {"momentum": 0.9, "schedule": "auto"},
+        {"slow_step_every": 2, "schedule": "spiky"},
+        {"cpu_replicas": 2, "strategy": "none"},
+        {"strategy": "multi_worker"},
+        {"image_dir": "pictures"},
+        {"image_size": 32},
+        {"optimizer": "preconditioned"},
+    ],
+    ids=str,
+)
+def test_bad_flags_are_named_before_anything_is_written(flags, digits_file, tmp_path):
+    with pytest.raises(UsageError, match=f"--{next(iter(flags))}"):
+        train(digits_file, tmp_path / "run", **flags)
+    assert not (tmp_path / "run").exists()
+
+
+def test_a_blow_up_too_late_for_the_monitor_is_still_divergence(digits_file, tmp_path):
+    assert train(digits_file, tmp_path, schedule="constant", learning_rate=1e3, steps=2)["diverged"]
+
+
+def test_a_run_that_ends_in_mid_cycle_says_where_the_cycle_ends(digits_file, tmp_path, capsys):
+    train(digits_file, tmp_path, steps=11)
+    assert "--steps=16" in capsys.readouterr().out
+
+
+def test_the_cnn_has_the_papers_size():
+    assert models.cnn((28, 28, 1)).count_params() == 1_199_882
+
+
+def test_resnet_18_takes_real_updates_on_two_replicas(colour_file, tmp_path):
+    result = train(colour_file, tmp_path, "resnet", batch_size=8, steps=2, cpu_replicas=2)
+    trained = keras.models.load_model(tmp_path / "model.keras")
+    keras.utils.set_random_seed(0)
+    fresh = models.resnet((16, 16, 3), 64)
+    assert result["steps"] == 2 and 11.1e6 < trained.count_params() < 11.3e6
+    for before, after in zip(fresh.trainable_weights, trained.trainable_weights, strict=True):
+        assert 0 < np.linalg.norm(after.numpy() - before.numpy()) < 5
+
+
+def test_mnist_reaches_the_optimum(real_data, tmp_path):
+    settings = paper_settings(
+        "logistic", data_file=str(real_data / "mnist.npz"), workdir=str(tmp_path)
+    )
+    result = trainer.train(settings)
+    assert result["steps"] == 512 and result["train_loss"] == pytest.approx(0.33833664538, abs=1e-5)
+
+
+def test_a_narrow_resnet_learns_cifar(real_data, tmp_path):
+    with np.load(real_data / "cifar10_subset.npz") as file:
+        small = {name: file[name][:3200] for name in file}
+    small.update({name: small[name][:, ::2, ::2] for name in ("x_train", "x_test")})
+    np.savez(tmp_path / "small.npz", **small)
+    flags = {"width": 8, "batch_size": 64, **PRECONDITIONED, "steps": 100}
+    result = train(tmp_path / "small.npz", tmp_path / "run", "resnet", **flags)
+    assert result["test_accuracy"] > 0.35

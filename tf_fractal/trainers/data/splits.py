@@ -1,0 +1,49 @@
+"""Labelled images, in the one form that training takes."""
+
+import dataclasses
+import hashlib
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tf_fractal.trainers.data import classes
+from tf_fractal.trainers.data.disk import DiskImages
+
+_HASHED_AT_ONCE = 256
+
+
+class Split(NamedTuple):
+    images: NDArray[Any] | DiskImages  # channels last; uint8, or float32 in 0–1
+    labels: NDArray[np.int32]  # positions in the class names
+
+
+@dataclasses.dataclass(frozen=True)
+class Splits:
+    train: Split
+    test: Split
+    class_names: tuple[str, ...] = classes.DIGITS
+
+    def __iter__(self) -> Iterator[Split]:
+        return iter((self.train, self.test))
+
+    @property
+    def image_shape(self) -> tuple[int, ...]:
+        return self.train.images.shape[1:]
+
+    def fingerprint(self) -> str:
+        """Identifies the training data, wherever and however it was saved."""
+        images, labels = self.with_all_digits().train
+        digest = hashlib.sha256()
+        for start in range(0, len(labels), _HASHED_AT_ONCE):
+            digest.update(images[start : start + _HASHED_AT_ONCE].data)
+        digest.update(labels.data)
+        return digest.hexdigest()[:16]
+
+    def with_all_digits(self) -> "Splits":
+        """Gives labels from 0 to 9 all ten classes, used or not, as format 1 did."""
+        if (digits := classes.as_digits(self.class_names)) is None:
+            return self
+        train, test = (Split(images, digits[labels]) for images, labels in self)
+        return Splits(train, test, classes.DIGITS)

@@ -1,0 +1,92 @@
+"""The trainers' flags and exit statuses."""
+
+import io
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from absl import flags, logging
+
+from tf_fractal.trainers import UsageError
+from tf_fractal.trainers.training import settings, trainer
+
+EXIT_USAGE, EXIT_DIVERGED, EXIT_INTERRUPTED = 1, 3, 130
+
+# A flag's type, or its choices, and its help.
+_FLAGS: dict[str, tuple[Any, str]] = {
+    "data_dir": (str, "tensorflow-datasets' directory."),
+    "data_file": (str, "A .npz file with x_train, y_train, x_test and y_test, to use instead."),
+    "image_dir": (str, "A folder of pictures with one subfolder for each class, to use instead."),
+    "image_size": (int, "The longer side to which --image_dir is scaled; by default at most 64."),
+    "workdir": (str, "For logs, checkpoints and results; by default, under runs/. Resumes."),
+    "schedule": (settings.SCHEDULES, "What multiplies the learning rate."),
+    "learning_rate": (float, "The base rate."),
+    "min_curvature": (float, "m: the largest multiplier is near 1/m."),
+    "max_curvature": (float, "M: the smallest multiplier is near 1/M."),
+    "cycle_length": (int, "T, in updates."),
+    "reverse": (bool, "Take the largest step last."),
+    "max_cycle_length": (int, "Double the fractal cycle until it has this length."),
+    "slow_step_every": (int, "Add a step of 1/M after every so many fractal steps."),
+    "warmup_steps": (int, "Updates at the smallest rate before the first cycle."),
+    "initial_step": (int, "Start this many updates into the schedule."),
+    "optimizer": (settings.OPTIMIZERS, "preconditioned needs --schedule=auto, and no tuning."),
+    "momentum": (float, "By default 0 for sgd, and 0.9 for nesterov and for Adam's beta_1."),
+    "on_divergence": (settings.ON_DIVERGENCE, "recover goes back and lowers the rate."),
+    "batch_size": (int, "Examples in an update, over all replicas; logistic takes all by default."),
+    "micro_batch_size": (
+        int,
+        "The most examples that a replica holds at once; by default, what fits.",
+    ),
+    "epochs": (int, "Passes over the data."),
+    "steps": (int, "Updates to make; overrides --epochs."),
+    "seed": (int, "Fixes the initial weights, the data order and dropout."),
+    "strategy": (settings.STRATEGIES, "mirrored uses every GPU; multi_worker reads TF_CONFIG."),
+    "cpu_replicas": (int, "Mirror over this many logical CPUs instead."),
+    "mixed_precision": (bool, "Compute in float16, with loss scaling."),
+    "jit_compile": (bool, "Compile the gradient with XLA."),
+    "deterministic": (bool, "Use only kernels that repeat exactly, which are slower."),
+}
+_DEFINE: dict[type, Any] = {
+    str: flags.DEFINE_string,
+    float: flags.DEFINE_float,
+    int: flags.DEFINE_integer,
+    bool: flags.DEFINE_boolean,
+}
+
+
+def define_flags(*models: str) -> None:
+    """Defines the shared flags. Each is None until given, since defaults follow the model."""
+    logging.set_verbosity(logging.WARNING)
+    for name, (kind, text) in _FLAGS.items():
+        defaults = {model: getattr(settings.paper_settings(model), name) for model in models}
+        shown = {model: value for model, value in defaults.items() if value is not None}
+        if len(set(defaults.values())) > 1:
+            text += f" Default: {', '.join(f'{v} for {model}' for model, v in shown.items())}."
+        elif shown:
+            text += f" Default: {shown[models[0]]}."
+        # Listed under the script, so that --help shows them.
+        if isinstance(kind, tuple):
+            flags.DEFINE_enum(name, None, kind, text, module_name=sys.argv[0])
+        else:
+            _DEFINE[kind](name, None, text, module_name=sys.argv[0])
+
+
+def run(argv: Sequence[str], model: str, **extra: Any) -> int:
+    """Trains as the flags say, and returns the exit status."""
+    if isinstance(sys.stdout, io.TextIOWrapper):  # Its encoding may lack a path's letters.
+        sys.stdout.reconfigure(errors="backslashreplace")
+    warnings.formatwarning = lambda message, *_, **__: f"warning: {message}\n"
+    try:
+        if len(argv) > 1:
+            raise UsageError(f"Every argument must be a flag. Received: {argv[1]!r}")
+        given = {name: flags.FLAGS[name].value for name in _FLAGS}
+        given = {name: value for name, value in given.items() if value is not None}
+        result = trainer.train(settings.paper_settings(model, **given, **extra))
+        return EXIT_DIVERGED if result["diverged"] else 0
+    except UsageError as error:
+        print("error:", *str(error).splitlines(), file=sys.stderr)
+        return EXIT_USAGE
+    except KeyboardInterrupt:
+        print("Interrupted. Run the same command again to resume.", file=sys.stderr)
+        return EXIT_INTERRUPTED

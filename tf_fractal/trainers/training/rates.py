@@ -1,0 +1,77 @@
+"""The schedule and the optimizer that the flags ask for."""
+
+import re
+
+import keras
+import numpy as np
+from numpy.typing import NDArray
+
+import tf_fractal
+from tf_fractal.trainers import UsageError
+from tf_fractal.trainers.training.settings import Settings
+
+Cycle = tf_fractal.FractalSchedule | tf_fractal.CyclicSchedule
+
+
+def schedule(settings: Settings) -> Cycle | float:
+    """Returns the rate. Bad cycle flags are refused even where the schedule ignores them."""
+    if settings.schedule != "fractal":
+        ignored = ["max_cycle_length", "slow_step_every"]
+        if settings.schedule in ("constant", "auto"):
+            ignored += ["warmup_steps", "initial_step"]
+        for name in ignored:
+            if value := getattr(settings, name):
+                raise UsageError(
+                    f"--{name}={value} does not apply to --schedule={settings.schedule}."
+                )
+    try:
+        fractal = tf_fractal.FractalSchedule(
+            settings.learning_rate,
+            min_curvature=settings.min_curvature,
+            max_curvature=settings.max_curvature,
+            cycle_length=settings.cycle_length,
+            reverse=settings.reverse,
+            max_cycle_length=settings.max_cycle_length,
+            slow_step_every=settings.slow_step_every,
+            warmup_steps=settings.warmup_steps,
+            initial_step=settings.initial_step,
+        )
+        if settings.schedule == "fractal":
+            return fractal
+        if settings.schedule in ("constant", "auto"):
+            return settings.learning_rate
+        return tf_fractal.CyclicSchedule(
+            settings.learning_rate,
+            _multipliers(settings),
+            warmup_steps=settings.warmup_steps,
+            initial_step=settings.initial_step,
+        )
+    except ValueError as error:
+        raise UsageError(re.sub(r"`(?:base_)?(\w+)`", r"--\1", str(error))) from None
+
+
+def optimizer(settings: Settings, rate: Cycle | float) -> keras.optimizers.Optimizer:
+    momentum = settings.momentum
+    if momentum is None:
+        momentum = 0.0 if settings.optimizer == "sgd" else 0.9
+    if settings.optimizer == "preconditioned":
+        chosen = tf_fractal.PreconditionedSGD()
+    elif settings.optimizer == "adam":
+        chosen = keras.optimizers.Adam(rate, beta_1=momentum)
+    else:
+        chosen = keras.optimizers.SGD(rate, momentum, nesterov=settings.optimizer == "nesterov")
+    return keras.optimizers.LossScaleOptimizer(chosen) if settings.mixed_precision else chosen
+
+
+def _multipliers(settings: Settings) -> NDArray[np.float64]:
+    low, high, length = settings.min_curvature, settings.max_curvature, settings.cycle_length
+    if settings.schedule == "random":
+        return tf_fractal.random_steps(low, high, length, settings.seed)
+    if settings.schedule == "triangular":
+        return tf_fractal.triangular_steps(1 / high, 1 / low, length, settings.reverse)
+    if settings.schedule == "spiky":
+        steps = tf_fractal.spiky_steps(1 / high, 1 / low, length)
+        return steps[::-1] if settings.reverse else steps
+    if length & (length - 1) == 0:
+        return tf_fractal.strongly_convex_silver_steps(low, high, length)
+    return tf_fractal.silver_steps(high, length)

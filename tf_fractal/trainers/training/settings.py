@@ -1,0 +1,122 @@
+"""A training run's settings, and the paper's value for each."""
+
+import dataclasses
+import math
+from typing import Any
+
+from tf_fractal.trainers import UsageError
+
+SCHEDULES = ("fractal", "constant", "auto", "random", "spiky", "triangular", "silver")
+OPTIMIZERS = ("sgd", "nesterov", "adam", "preconditioned")
+ON_DIVERGENCE = ("stop", "raise", "warn", "recover")
+STRATEGIES = ("mirrored", "multi_worker", "none")
+
+_RANGES = {
+    "batch_size": (1, 2**31 - 1),
+    "epochs": (1, 2**31 - 1),
+    "steps": (1, 2**31 - 1),
+    "seed": (0, 2**31 - 1),
+    "cpu_replicas": (1, 64),
+    "width": (1, 1024),
+    "micro_batch_size": (1, 2**31 - 1),
+    "image_size": (1, 4096),
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    """One field for each flag."""
+
+    model: str
+    learning_rate: float
+    cycle_length: int
+    epochs: int
+    batch_size: int | None = None  # None is the full batch.
+    steps: int | None = None
+    seed: int = 0
+    data_dir: str | None = None
+    data_file: str | None = None
+    workdir: str | None = None
+    schedule: str = "fractal"
+    min_curvature: float = 0.05
+    max_curvature: float = 1.0
+    reverse: bool = False
+    max_cycle_length: int | None = None
+    slow_step_every: int | None = None
+    warmup_steps: int = 0
+    initial_step: int = 0
+    optimizer: str = "sgd"
+    momentum: float | None = None
+    strategy: str = "mirrored"
+    cpu_replicas: int | None = None
+    width: int = 64
+    micro_batch_size: int | None = None
+    mixed_precision: bool = False
+    jit_compile: bool = False
+    image_dir: str | None = None
+    image_size: int | None = None
+    deterministic: bool = False
+    on_divergence: str = "stop"
+
+    def __post_init__(self) -> None:
+        for name, (low, high) in _RANGES.items():
+            if (value := getattr(self, name)) is not None and not low <= value <= high:
+                raise UsageError(f"--{name} must be from {low} to {high}. Received: {value}")
+        for name in ("data_dir", "data_file", "image_dir", "workdir"):
+            if getattr(self, name) == "":
+                raise UsageError(f"--{name} must be a path. Received an empty one.")
+        if self.image_dir is not None and self.data_file is not None:
+            raise UsageError(
+                "Give --image_dir or --data_file, not both. "
+                f"Received: --image_dir={self.image_dir!r} --data_file={self.data_file!r}"
+            )
+        if self.image_size is not None and self.image_dir is None:
+            raise UsageError(f"--image_size={self.image_size} applies only to --image_dir.")
+        if not 0 < self.learning_rate < math.inf:
+            raise UsageError(
+                f"--learning_rate must be positive and finite. Received: {self.learning_rate}"
+            )
+        if self.momentum is not None and not 0 <= self.momentum < 1:
+            raise UsageError(
+                f"--momentum must be at least 0 and below 1. Received: {self.momentum}"
+            )
+        if self.optimizer == "preconditioned" and self.schedule != "auto":
+            raise UsageError(
+                "--optimizer=preconditioned needs --schedule=auto. "
+                f"Received: --schedule={self.schedule}"
+            )
+        if self.schedule == "auto" and (self.optimizer in ("nesterov", "adam") or self.momentum):
+            raise UsageError(
+                "--schedule=auto needs --optimizer=sgd or preconditioned, with no --momentum. "
+                f"Received: --optimizer={self.optimizer} --momentum={self.momentum}"
+            )
+        if self.cpu_replicas is not None and self.strategy != "mirrored":
+            raise UsageError(
+                f"--cpu_replicas needs --strategy=mirrored. Received: --strategy={self.strategy}"
+            )
+
+    @property
+    def dataset(self) -> str:
+        return "cifar10" if self.model == "resnet" else "mnist"
+
+    def batch_size_for(self, examples: int) -> int:
+        return min(self.batch_size or examples, examples)
+
+
+PAPER: dict[str, dict[str, Any]] = {
+    "logistic": {
+        "learning_rate": 0.5,
+        "min_curvature": 0.0006,
+        "max_curvature": 5.0,
+        "cycle_length": 512,
+        "reverse": True,
+        "epochs": 512,
+    },
+    "cnn": {"learning_rate": 0.1, "cycle_length": 64, "batch_size": 1024, "epochs": 10},
+    "resnet": {"learning_rate": 0.0125, "cycle_length": 8, "batch_size": 8192, "epochs": 200},
+}
+
+
+def paper_settings(model: str, **changes: Any) -> Settings:
+    """Returns the paper's experiment on `model`, with `changes`."""
+    return Settings(model=model, **{**PAPER[model], **changes})

@@ -1,0 +1,241 @@
+"""The one training path of both trainers."""
+
+import contextlib
+import dataclasses
+import json
+import math
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import keras
+import tensorflow as tf
+
+import tf_fractal
+from tf_fractal.trainers import UsageError
+from tf_fractal.trainers.data import loading
+from tf_fractal.trainers.data.splits import Splits
+from tf_fractal.trainers.training import devices, loop, models, pieces, rates, report, watchers
+from tf_fractal.trainers.training.cluster import Cluster
+from tf_fractal.trainers.training.dropout import PiecewiseDropout
+from tf_fractal.trainers.training.pipeline import Pipeline
+from tf_fractal.trainers.training.progress import Progress
+from tf_fractal.trainers.training.settings import Settings
+from tf_fractal.trainers.training.step import TrainingModel
+from tf_fractal.trainers.training.workdir import FORMAT_VERSION, Workdir, differences, identity
+
+_RUINED_LOSS = 10  # times that of a blind guess
+
+
+def train(settings: Settings, splits: Splits | None = None) -> dict[str, Any]:
+    """Trains or resumes, and returns what it writes to result.json."""
+    return prepare(settings, splits).complete()
+
+
+def prepare(settings: Settings, splits: Splits | None = None) -> "Run":
+    """Checks the flags, then loads the data and builds the model. It writes nothing."""
+    rate = rates.schedule(settings)
+    cluster = Cluster(settings)
+    print(cluster.describe(), flush=True)
+    if settings.deterministic:
+        tf.config.experimental.enable_op_determinism()
+    return Run(settings, splits or loading.load(settings), cluster, rate)
+
+
+class Run:
+    def __init__(
+        self, settings: Settings, splits: Splits, cluster: Cluster, rate: rates.Cycle | float
+    ) -> None:
+        self.settings, self.cluster, self._rate = settings, cluster, rate
+        count = len(splits.train.labels)
+        batch_size = settings.batch_size_for(count)
+        self.total_steps = settings.steps or settings.epochs * math.ceil(count / batch_size)
+        run = identity(settings, batch_size, cluster.replicas, splits.fingerprint())
+        self._require_like_workers({**run, "steps": self.total_steps})
+        self.workdir = Workdir(settings, run)
+        earlier = self._ask_chief(self.workdir.earlier_choices)
+        if earlier and earlier["classes"] != len(splits.class_names):
+            splits = splits.with_all_digits()
+        self.splits = splits
+
+        network = self._build_network()
+        before = pieces.Pieces(*earlier["pieces"]) if earlier.get("pieces") else None
+        self.pieces = pieces.choose(settings, network, splits.train, cluster, before)
+        fitted = dataclasses.replace(settings, micro_batch_size=self.pieces.micro_batch_size)
+        self.pipeline = Pipeline(splits.train, fitted, cluster)
+        self.model = self._compile(network, fitted)
+
+        self.monitor = watchers.monitor(settings, self.workdir.path if cluster.is_chief else None)
+        self.auto = watchers.auto(settings, splits.train, self.pieces.measured)
+        self.callbacks: list[Any] = [self.auto, self.monitor] if self.auto else [self.monitor]
+        self.progress = Progress(
+            self.model,
+            self.pipeline,
+            self.monitor,
+            self.auto,
+            self.workdir if cluster.is_chief else None,
+        )
+
+    def complete(self) -> dict[str, Any]:
+        with contextlib.ExitStack() as stack:
+            if self.settings.model == "logistic":  # Its point is to reach the exact optimum.
+                stack.enter_context(devices.without_tf32())
+            self.resume(stack)
+            return self.finish(self.advance(verbose=self.cluster.is_chief))
+
+    def resume(self, stack: contextlib.ExitStack) -> None:
+        """Claims the work directory, and gives every worker its checkpoint or its refusal."""
+        choices = {"classes": len(self.splits.class_names), "pieces": self.pieces}
+        self._ask_chief(lambda: stack.enter_context(self.workdir.claimed()))
+        own = self.workdir.read_checkpoint() if self.cluster.is_chief else b""
+        if content := self.cluster.from_chief(own):
+            self.progress.restore(content)
+        if (done := loop.updates_done(self.model)) > self.total_steps:
+            raise UsageError(
+                f"--epochs or --steps must ask for at least the {done} updates that --workdir "
+                f"already holds. Received: {self.total_steps}"
+            )
+        self._ask_chief(lambda: self.workdir.record(choices))
+
+    def advance(self, verbose: bool) -> str | None:
+        """Trains to the end. Returns what went wrong, if the run diverged."""
+        done = loop.updates_done(self.model)
+        if verbose:
+            self._describe(done)
+        if done == self.total_steps:
+            return None
+        try:
+            loop.run(
+                self.model,
+                self.pipeline,
+                self.total_steps,
+                self.callbacks,
+                self.progress.save_if_due,
+                verbose,
+            )
+        except tf_fractal.DivergenceError as error:
+            return str(error)
+        except (tf.errors.ResourceExhaustedError, MemoryError):
+            size = self.pieces.micro_batch_size or self.pipeline.batch_size // self.cluster.replicas
+            raise UsageError(
+                f"Memory ran out. Run the command again with --micro_batch_size below {size}."
+            ) from None
+        except tf.errors.UnimplementedError as error:
+            if "determinis" not in error.message.lower():
+                raise
+            reason = next(
+                line for line in error.message.splitlines() if "determinis" in line.lower()
+            )
+            raise UsageError(f"--deterministic is impossible here: {reason.strip()}") from None
+        return watchers.fault(self.monitor, self.model.stop_training)
+
+    def finish(self, fault: str | None) -> dict[str, Any]:
+        scored = TrainingModel(self._plain_network(), self.settings)
+        (loss, _), (_, accuracy) = report.evaluate(scored, self.splits, self.pieces.measured)
+        if self.cluster.any(self._is_ruined(loss)):
+            fault = fault or f"The final loss is {loss:.4g}; lower --learning_rate."
+        else:
+            self.progress.save()  # After a divergence, these are the last healthy weights.
+        result = {
+            "format_version": FORMAT_VERSION,
+            "flags": {**dataclasses.asdict(self.settings), "batch_size": self.pipeline.batch_size},
+            "micro_batch_size": self.pieces.micro_batch_size,
+            "steps": loop.updates_done(self.model),
+            "train_loss": loss if math.isfinite(loss) else None,
+            "test_accuracy": accuracy,
+            "skipped_batches": self.pipeline.skipped,
+            "diverged": fault is not None,
+            "seconds": self.progress.seconds,
+            "extra_passes": self.auto.extra_passes if self.auto else 0.0,
+        }
+        if self.cluster.is_chief:
+            title = f"{self.settings.model}, {self.settings.schedule}"
+            report.save_plot(self.workdir, self.monitor, title)
+            if math.isfinite(loss):
+                report.save_network(self.workdir, scored.network)
+            self.workdir.write_json("class_names.json", self.splits.class_names)
+            self.workdir.write_json("result.json", result)
+            if fault is not None:
+                print(f"Diverged. {fault}", file=sys.stderr)
+            print(
+                f"train loss {loss:.9g}, test accuracy {accuracy:.2%} after {result['steps']} "
+                f"updates; results are in {self.workdir.path}"
+            )
+        return result
+
+    def _require_like_workers(self, run: dict[str, Any]) -> None:
+        changed = differences(self._ask_chief(lambda: run), run)
+        if self.cluster.any(bool(changed)):
+            raise UsageError(f"Workers must have the same flags and data. {changed}")
+
+    def _ask_chief(self, action: Callable[[], Any]) -> Any:
+        """Gives every worker the result of the chief's `action`, or its refusal."""
+        answer = refusal = None
+        if self.cluster.is_chief:
+            try:
+                answer = action()
+            except UsageError as error:
+                refusal = str(error)
+        answer, refusal = json.loads(
+            self.cluster.from_chief(json.dumps([answer, refusal]).encode())
+        )
+        if refusal is not None:
+            raise UsageError(refusal)
+        return answer
+
+    def _build_network(self) -> keras.Model:
+        settings, classes = self.settings, len(self.splits.class_names)
+        keras.utils.set_random_seed(settings.seed)
+        keras.config.set_dtype_policy("mixed_float16" if settings.mixed_precision else "float32")
+        with self.cluster.strategy.scope():
+            network = models.build(settings, self.splits.image_shape, classes, PiecewiseDropout)
+        keras.config.set_dtype_policy("float32")
+        return network
+
+    def _plain_network(self) -> keras.Model:
+        """Returns the trained network in float32, on one device, and in Keras's own layers."""
+        network = models.build(self.settings, self.splits.image_shape, len(self.splits.class_names))
+        network.set_weights(self.model.network.get_weights())
+        return network
+
+    def _compile(self, network: keras.Model, settings: Settings) -> TrainingModel:
+        may_idle = self.pipeline.last_batch_size < self.cluster.replicas
+        with self.cluster.strategy.scope():
+            model = TrainingModel(network, settings, may_idle)
+            loss = keras.losses.SparseCategoricalCrossentropy(from_logits=True)
+            model.compile(rates.optimizer(settings, self._rate), loss, jit_compile=False)
+            model.optimizer.build(model.trainable_weights)
+        return model
+
+    def _is_ruined(self, loss: float) -> bool:
+        """Judges the last update, whose result the monitor never sees."""
+        done = loop.updates_done(self.model)
+        settled = not isinstance(self._rate, rates.Cycle) or not self._rate.place(done).position
+        # Batch statistics can lag far behind the weights, which inflates a ResNet's loss.
+        comparable = settled and self.settings.model != "resnet"
+        limit = _RUINED_LOSS * math.log(len(self.splits.class_names))
+        return not math.isfinite(loss) or (comparable and loss > limit)
+
+    def _describe(self, done: int) -> None:
+        print(
+            f"{self.settings.model}: {self.model.network.count_params():,} parameters, "
+            f"{len(self.splits.train.labels):,} images, {len(self.splits.class_names)} classes, "
+            f"batch {self.pipeline.batch_size}"
+        )
+        if self.pieces.micro_batch_size != self.settings.micro_batch_size:
+            aside = ", batch normalisation aside" if self.settings.model == "resnet" else ""
+            print(
+                f"To fit in memory, using --micro_batch_size={self.pieces.micro_batch_size}. "
+                f"The updates are the same{aside}."
+            )
+        if isinstance(self._rate, rates.Cycle):
+            self._rate.summary()
+            end = self._rate.place(self.total_steps)
+            if end.position:
+                print(
+                    "This run ends in mid-cycle, where the loss may overshoot. "
+                    f"--steps={self.total_steps + end.length - end.position} finishes the cycle."
+                )
+        if done:
+            print(f"Resuming after update {done}.")
+        sys.stdout.flush()  # The first update can take minutes.
