@@ -1,7 +1,9 @@
 """Fractal Chebyshev learning-rate schedules for Keras, tuned from measured curvature."""
 
-from tf_fractal import _moved, steps, theory
+from tf_fractal import _released, steps, theory
 from tf_fractal.auto import AutoFractal
+from tf_fractal.auto.planners import Plan as _Plan
+from tf_fractal.auto.tuner import Decision as _Decision
 from tf_fractal.curvature import CurvatureEstimate, estimate_curvature
 from tf_fractal.monitor import DivergenceError, Event, InstabilityMonitor
 from tf_fractal.multiplier import FractalMultiplier
@@ -23,7 +25,16 @@ from tf_fractal.steps import (
 
 __version__ = "0.1.0"
 
-_moved.register()
+_released.register(
+    AutoFractal,
+    DivergenceError,
+    Event,
+    FractalMultiplier,
+    InstabilityMonitor,
+    PreconditionedSGD,
+    _Decision,
+    _Plan,
+)
 
 __all__ = [
     "AutoFractal",

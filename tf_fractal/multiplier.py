@@ -1,5 +1,6 @@
 """The fractal multiplier as a callback."""
 
+import dataclasses
 from typing import Any
 
 from tf_fractal import checks
@@ -19,7 +20,6 @@ class FractalMultiplier(Listener):
     """
 
     sets_rate, needs_batches = True, False
-    _unpickled = ("_batches",)
 
     def __init__(
         self,
@@ -34,7 +34,7 @@ class FractalMultiplier(Listener):
         initial_step: int = 0,
     ) -> None:
         super().__init__()
-        self.options = FractalOptions(
+        options = FractalOptions(
             min_curvature,
             max_curvature,
             cycle_length,
@@ -43,8 +43,11 @@ class FractalMultiplier(Listener):
             slow_step_every,
             warmup_steps,
         )
+        vars(self).update(dataclasses.asdict(options))
         self.initial_step = checks.integer("initial_step", initial_step, 0)
-        self._cycles = self.options.cycles()
+        self._cycles = options.cycles()
+        self._batches: Any = None
+        self._accumulation, self._first_epoch = 1, True
 
     def on_train_begin(self, logs: dict[str, Any] | None = None) -> None:
         optimizers.require_settable_rate(self.model, "FractalMultiplier")

@@ -1,5 +1,6 @@
 """The callback that trains with no learning rate to choose."""
 
+import dataclasses
 import math
 import warnings
 from typing import Any
@@ -9,6 +10,7 @@ import numpy as np
 from tf_fractal import checks
 from tf_fractal.auto.horizon import Horizon
 from tf_fractal.auto.plain import PlainDriver
+from tf_fractal.auto.planners import Plan
 from tf_fractal.auto.preconditioned import PreconditionedDriver
 from tf_fractal.auto.source import Source
 from tf_fractal.auto.tally import Tally
@@ -45,7 +47,6 @@ class AutoFractal(Listener):
     """
 
     sets_rate = True
-    _unpickled = ("_driver", "_compiled", "_source", "_left", "_before", "_fault")
 
     def __init__(
         self,
@@ -59,6 +60,7 @@ class AutoFractal(Listener):
         verbose: bool = False,
     ) -> None:
         super().__init__()
+        self.x, self.y, self.sample_weight = x, y, sample_weight
         self._given = None
         if any(part is not None for part in (x, y, sample_weight)):
             self._given = Chunks(x, y, sample_weight, batch_size=batch_size)
@@ -102,6 +104,17 @@ class AutoFractal(Listener):
         """Makes the next `fit` go on from `state`, in the middle of a cycle if need be."""
         self._saved, self._driver = state, None
         self._tally = Tally(state["passes"] if "passes" in state else state["landscape"]["passes"])
+
+    def _state_to_pickle(self) -> dict[str, Any]:
+        return {
+            "state": self.get_state() if self._saved is not None or self._has_state else None,
+            "decisions": [{**dataclasses.asdict(d), "text": d.message} for d in self.decisions],
+            "passes": self.extra_passes,
+        }
+
+    def _set_unpickled_state(self, state: dict[str, Any]) -> None:
+        self.decisions = [Decision(**{**d, "plan": Plan(**d["plan"])}) for d in state["decisions"]]
+        self._saved, self._tally = state["state"], Tally(state["passes"])
 
     def on_train_begin(self, logs: dict[str, Any] | None = None) -> None:
         model = self.model

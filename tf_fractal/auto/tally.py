@@ -21,6 +21,3 @@ class Tally:
 
     def charge(self, cost: float, examples: float) -> None:
         self._examples += cost * examples
-
-    def __reduce__(self) -> tuple[type["Tally"], tuple[float]]:
-        return Tally, (self.passes,)

@@ -65,9 +65,12 @@ class Decision:
     plan: Plan
     curvature: float
     loss: float
+    text: str = dataclasses.field(default="", compare=False)  # in place of the usual message
 
     @property
     def message(self) -> str:
+        if self.text:
+            return self.text
         plan = self.plan
         direction = "reversed" if plan.reverse else "forward"
         result = f"loss {self.loss:.7g}" if math.isfinite(self.loss) else "the loss blew up"

@@ -1,9 +1,11 @@
 """The base of this package's callbacks: what they may see of each step, and do about it."""
 
+import inspect
 from typing import Any
 
 import keras
 
+from tf_fractal import _released
 from tf_fractal.fit import relay
 from tf_fractal.fit.records import Batch, Keep, Rate, Step
 
@@ -18,8 +20,6 @@ class Listener(keras.callbacks.Callback):
     sets_rate = False
     needs_batches = True  # False if `before_step` is a pure function of the optimizer's counter
     _relay: relay.Relay | None = None
-    # Attributes that belong to a model or to one `fit`, and so stay out of a pickle.
-    _unpickled: tuple[str, ...] = ()
 
     @property
     def keeps(self) -> Keep:
@@ -86,4 +86,31 @@ class Listener(keras.callbacks.Callback):
             self._relay.pause()
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), **dict.fromkeys(("_model", "_relay", *self._unpickled))}
+        """A pickle holds plain values: the arguments, kept under their own names, and the state."""
+        ours, names = _own_class(self)
+        attributes = {name: getattr(self, name) for name in names}
+        if type(self) is not ours:  # The attributes that a user's subclass adds go along.
+            known = {*vars(ours(**attributes)), "_relay"}
+            attributes |= {name: value for name, value in vars(self).items() if name not in known}
+        return {"format": 2, "attributes": attributes, "state": self._state_to_pickle()}
+
+    def __setstate__(self, stored: dict[str, Any]) -> None:
+        if "_model" in stored:
+            stored = _released.upgrade_pickle(stored)
+        (ours, names), attributes = _own_class(self), dict(stored["attributes"])
+        ours.__init__(self, **{name: attributes.pop(name) for name in names if name in attributes})
+        vars(self).update(attributes)
+        if stored["state"] is not None:
+            self._set_unpickled_state(stored["state"])
+
+    def _state_to_pickle(self) -> dict[str, Any] | None:
+        return None
+
+    def _set_unpickled_state(self, state: dict[str, Any]) -> None:
+        raise NotImplementedError
+
+
+def _own_class(listener: Listener) -> tuple[Any, list[str]]:
+    """Returns this package's class behind a listener, and the names of its arguments."""
+    ours = next(cls for cls in type(listener).__mro__ if cls.__module__.startswith("tf_fractal."))
+    return ours, list(inspect.signature(ours).parameters)

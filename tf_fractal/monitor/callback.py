@@ -37,8 +37,6 @@ class InstabilityMonitor(Listener):
         curvature_every: Cycles between those measurements.
     """
 
-    _unpickled = ("_supervisor", "_watched")
-
     def __init__(
         self,
         log_dir: str | os.PathLike[str] | None = None,
@@ -64,7 +62,7 @@ class InstabilityMonitor(Listener):
         self.max_recoveries = checks.integer("max_recoveries", max_recoveries, 0)
         self.restore_weights = checks.boolean("restore_weights", restore_weights)
         self.curvature_every = checks.integer("curvature_every", curvature_every)
-        self._curvature = None
+        self.curvature_data, self._curvature = curvature_data, None
         if curvature_data is not None:
             self._curvature = CurvatureWatch(curvature_data, self.curvature_every)
         self._journal = Journal()
@@ -100,6 +98,8 @@ class InstabilityMonitor(Listener):
 
     def set_state(self, state: dict[str, Any]) -> None:
         self._journal, self._watched = Journal.from_state(state), None
+
+    _state_to_pickle, _set_unpickled_state = get_state, set_state
 
     def on_train_begin(self, logs: dict[str, Any] | None = None) -> None:
         model, optimizer = self.model, optimizers.inner_optimizer(self.model)
