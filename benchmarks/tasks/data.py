@@ -193,9 +193,9 @@ def smooth_function() -> Splits:
 @functools.cache
 def pendulum_force() -> Splits:
     """The force f(t) under which sin u − u″ / 4π² = f has the solution u = sin 2πt."""
-    t = np.random.default_rng(0).uniform(-1, 1, (2048, 1))
+    t = np.random.default_rng(0).uniform(-1, 1, (5120, 1))
     u = np.sin(2 * np.pi * t)
-    return _split(t, np.sin(u) + u, 1024, 1024)
+    return _split(t, np.sin(u) + u, 4096, 1024)
 
 
 @functools.cache

@@ -57,7 +57,7 @@ HELD_APART = {
     "leaves": Task(data.leaves, networks.normalised_classifier, 64, 30, True),
     "pet names, batch 500": Task(data.pet_names, networks.causal_cnn, 500, 5, True, 0.032),
     "differential equation": Task(
-        data.pendulum_force, networks.Pendulum, 128, 200, True, 0.016, is_noise_free=True
+        data.pendulum_force, networks.Pendulum, 128, 50, True, 0.016, is_noise_free=True
     ),
 }
 
