@@ -5,8 +5,12 @@ import pathlib
 import sys
 from typing import Any
 
-from absl import flags
-from matplotlib.figure import Figure
+import _tf_fractal_start
+
+_tf_fractal_start.require_extra("sklearn")  # The scripts import this module first.
+
+from absl import flags  # noqa: E402
+from matplotlib.figure import Figure  # noqa: E402
 
 
 def define_workdir(name: str) -> flags.FlagHolder[Any]:

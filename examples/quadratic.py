@@ -3,13 +3,13 @@
 import pathlib
 import sys
 
-import numpy as np
-from absl import app
-from numpy.typing import NDArray
-
 sys.path.insert(0, str(pathlib.Path(__file__).resolve().parent.parent))
 
 from examples import pictures  # isort: skip
+
+import numpy as np
+from absl import app
+from numpy.typing import NDArray
 
 import tf_fractal
 from tf_fractal import theory

@@ -5,14 +5,13 @@ import sys
 import time
 from typing import Any
 
-from absl import app, flags
-
 sys.path.insert(0, str(pathlib.Path(__file__).resolve().parent.parent))
 
 from examples import pictures  # isort: skip
 
 import keras
 import tensorflow as tf
+from absl import app, flags
 from sklearn import datasets, model_selection
 
 import tf_fractal

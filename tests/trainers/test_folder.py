@@ -1,11 +1,15 @@
 """Folders of pictures, as people keep them."""
 
+import re
 import shutil
+import struct
 import tracemalloc
 import unicodedata
+import zlib
 
 import numpy as np
 import pytest
+import tensorflow as tf
 from hypothesis import given
 from hypothesis import strategies as st
 from PIL import ExifTags, Image
@@ -64,6 +68,7 @@ def turned(orientation):
         ("cmyk.jpg", Image.fromarray(PICTURE).convert("CMYK"), {"quality": 98}, 5),
         ("phone on its side.jpg", np.rot90(PICTURE), turned(6), 5),
         ("phone on its other side.jpg", np.rot90(PICTURE, -1), turned(8), 5),
+        ("scanned on its side.tif", np.rot90(PICTURE), {"exif": turned(6)["exif"]}, 0),
         ("mirrored.png", PICTURE[:, ::-1], turned(2), 0),
         ("large.jpg", PICTURE.repeat(32, 0).repeat(32, 1), {"quality": 98}, 5),
     ],
@@ -76,7 +81,7 @@ def test_any_way_of_saving_gives_the_same_picture(name, stored, options, toleran
     images = load(tmp_path).train.images[:]
     assert images.shape == (3, 12, 20, 3)
     assert np.abs(images[0] - PICTURE.astype(int)).mean() <= tolerance
-    height, width, _ = photos.header(path)
+    height, width, *_ = photos.header(path)
     assert height / width == 12 / 20
 
 
@@ -135,6 +140,62 @@ def test_given_splits_are_used(folders, classes, test_levels, tmp_path):
     assert [level for _, level in contents(splits, splits.test)] == test_levels
 
 
+@pytest.mark.parametrize(
+    ("training", "held_out"),
+    [
+        ("training_set/{}", "test_set/{}"),
+        ("train/{}", "eval/{}"),
+        ("seg_train/seg_train/{}", "seg_test/seg_test/{}"),
+        ("archive/TrainImages/{}", "archive/val2017/{}"),
+        ("train/{}", "Prüfung/{}"),
+        ("lernen/{}", "Testing/{}"),
+        ("{}/train", "{}/test"),
+    ],
+)
+def test_splits_are_known_by_any_usual_name_or_place(training, held_out, tmp_path):
+    folders = [split.format(name) for split in (training, held_out) for name in ("cat", "dog")]
+    splits = load(fill(tmp_path, *folders, count=1))
+    assert contents(splits, splits.train) == [("cat", 0), ("dog", 20)]
+    assert contents(splits, splits.test) == [("cat", 40), ("dog", 60)]
+
+
+@pytest.mark.parametrize(
+    "folders",
+    [
+        ["cat/images", "dog/images"],
+        ["bus stop/day", "train station/night"],
+        ["blood test", "urine test"],
+        ["a/2023", "a/2024", "b/2023", "b/2024", "c", "d", "e"],
+    ],
+)
+def test_classes_are_not_taken_for_splits(folders, tmp_path):
+    names = tuple(sorted({folder.split("/")[0] for folder in folders}))
+    assert load(fill(tmp_path, *folders)).class_names == names
+
+
+@pytest.mark.parametrize("unlabelled", ["test", "test/unknown", "test/test"])
+def test_unlabelled_test_pictures_leave_the_judging_to_val(unlabelled, tmp_path, capsys):
+    splits = load(fill(tmp_path, "train/a", "train/b", "val/a", "val/b", unlabelled, count=1))
+    assert contents(splits, splits.test) == [("a", 40), ("b", 60)] and splits.validation is None
+    output = capsys.readouterr().out
+    assert f"Held out: {str(tmp_path / 'val')!r}" in output and "Not using 'test'" in output
+
+
+def test_beside_a_test_folder_val_chooses_the_epoch(tmp_path):
+    splits = load(fill(tmp_path, "train/a", "train/b", "val/b", "test/a", count=1))
+    assert contents(splits, splits.validation) == [("b", 40)]
+
+
+@pytest.mark.parametrize("split", [".", "train"])
+def test_a_class_folder_with_no_pictures_is_named(split, tmp_path, capsys):
+    root = fill(tmp_path / split, "a", "b")
+    for name in ("hamster", "newt"):
+        (root / name).mkdir()
+    (root / "newt" / "list.txt").touch()
+    assert load(tmp_path).class_names == ("a", "b")
+    assert re.search("no pictures: .*hamster.*newt", capsys.readouterr().out)
+
+
 @pytest.mark.parametrize("folders", [("bus", "train"), ("train/bus", "train/train")])
 def test_a_seeded_fifth_of_each_class_is_held_out(folders, tmp_path):
     splits = load(fill(root := tmp_path / "a", *folders, count=10))
@@ -152,8 +213,10 @@ def test_a_seeded_fifth_of_each_class_is_held_out(folders, tmp_path):
         ([], "cannot be listed"),
         (["."], "one subfolder of pictures for each class"),
         (["train", "test"], "train' must have one subfolder"),
-        (["train/a", "train/b", "test"], "test' must have one subfolder"),
         (["test/a", "other/a"], "must have one named 'train'"),
+        (["2023/a", "2023/b", "2024/a", "2024/b"], r"\['2023', '2024'\].*roles are unclear"),
+        (["train 1/a", "train 1/b", "train 2/a", "train 2/b"], "roles are unclear"),
+        (["training_set", "test_set"], "training_set' must have one subfolder"),
         (["train/cat", "train/dog", "test/Cat"], r"have none: \['Cat'\]"),
         (["only"], "at least two classes"),
     ],
@@ -172,6 +235,85 @@ def test_a_broken_picture_is_named(name, tmp_path):
     else:
         path.write_bytes(b"" if name == "empty.png" else b"<html>Not found</html>")
     with pytest.raises(UsageError, match=f"1 picture.*{name}"):
+        load(tmp_path)
+
+
+def test_broken_pictures_of_every_kind_and_split_are_named_at_once(tmp_path):
+    fill(tmp_path, "train/a", "train/b", "test/a")
+    (tmp_path / "train/a/empty.png").touch()
+    noise = np.random.default_rng(0).integers(0, 256, (64, 64), "uint8")
+    for path in (put(tmp_path, name, noise) for name in ("train/b/cut.jpg", "test/a/short.jpg")):
+        path.write_bytes(path.read_bytes()[:1500])
+    with pytest.raises(UsageError, match=r"3 picture.*empty\.png.*cut\.jpg.*short\.jpg"):
+        load(tmp_path)
+
+
+@pytest.mark.parametrize("white", [255, 1023, 4095, 65535])
+@pytest.mark.parametrize(
+    ("suffix", "dtype"), [("png", "uint16"), ("tif", "uint16"), ("tif", "int32"), ("tif", "f4")]
+)
+def test_deep_pictures_share_the_range_that_they_use(white, suffix, dtype, tmp_path):
+    for name, pixels in [("train/bright", GREY), ("train/dark", GREY // 8), ("test/dark", GREY)]:
+        put(tmp_path, f"{name}/0.{suffix}", np.rint(pixels * (white / 255)).astype(dtype))
+    splits = load(tmp_path)
+    assert splits.white == white
+    np.testing.assert_array_equal(splits.train.images[:][..., 0], [GREY, GREY // 8])
+
+
+def save_deep_colour(path, values):
+    """Pillow cannot write these."""
+    path.parent.mkdir(exist_ok=True)
+    if path.suffix == ".png":
+        return path.write_bytes(tf.io.encode_png(values).numpy())
+    data = values.astype("<u2").tobytes()
+    data, method = (zlib.compress(data), 8) if path.suffix == ".tiff" else (data, 1)
+    height, width, _ = values.shape
+    tags = {256: width, 257: height, 258: 16, 259: method, 262: 2, 273: 8, 277: 3, 279: len(data)}
+    entries = b"".join(struct.pack("<HHII", tag, 4, 1, value) for tag, value in tags.items())
+    start = struct.pack("<2sHI", b"II", 42, 8 + len(data))
+    return path.write_bytes(start + data + struct.pack("<H", len(tags)) + entries + bytes(4))
+
+
+@pytest.mark.parametrize("suffix", ["png", "tif", "tiff"])
+@pytest.mark.parametrize("white", [255, 4095, 65535])
+def test_deep_colours_too_are_read_over_their_range(suffix, white, tmp_path):
+    for name in ("a/0", "a/1", "b/0"):
+        values = np.rint(PICTURE * (white / 255)).astype("uint16")
+        save_deep_colour(tmp_path / f"{name}.{suffix}", values)
+    np.testing.assert_array_equal(load(tmp_path).test.images[:], [PICTURE])
+
+
+@pytest.mark.parametrize("orientation", range(1, 9))
+@pytest.mark.parametrize("compression", [None, "tiff_lzw"])
+def test_a_tiff_is_upright_in_every_orientation(orientation, compression, tmp_path):
+    stored = [
+        *(GREY, GREY[:, ::-1], GREY[::-1, ::-1], GREY[::-1]),
+        *(GREY.T, np.rot90(GREY), GREY[::-1, ::-1].T, np.rot90(GREY, -1)),
+    ][orientation - 1]
+    for pixels in (stored, stored.astype("uint16")):
+        options = {"exif": turned(orientation)["exif"], "compression": compression}
+        path = put(tmp_path, "scan.tif", np.ascontiguousarray(pixels), **options)
+        assert photos.header(path)[:2] == GREY.shape
+        np.testing.assert_array_equal(photos.read(path, 1, white=255)[..., 0], GREY)
+
+
+def test_a_phones_largest_jpeg_is_read_at_a_reduced_size(tmp_path):
+    huge = Image.fromarray(GREY).resize((16320, 12240), Image.Resampling.NEAREST)
+    path = put(fill(tmp_path, "train/b", "test/b"), "train/a/huge.jpg", huge)
+    assert load(tmp_path).train.images.shape == (3, 4, 6, 1)
+    assert np.abs(photos.read(path, 1, GREY.shape)[..., 0] - GREY.astype(int)).max() < 4
+    assert photos.read(path, 1).shape == (3060, 4080, 1)
+
+
+@pytest.mark.parametrize("name", ["vast.jpg", "vast.bmp"])
+def test_a_picture_past_the_limit_is_refused_by_its_header(name, tmp_path):
+    content = bytearray((path := put(fill(tmp_path, "a", "b"), f"b/{name}")).read_bytes())
+    if name.endswith("jpg"):
+        struct.pack_into(">HH", content, content.index(b"\xff\xc0") + 5, 30000, 30000)
+    else:
+        struct.pack_into("<II", content, 18, 15000, 15000)
+    path.write_bytes(content)
+    with pytest.raises(UsageError, match=f"{name}' is past the limit of 500 million"):
         load(tmp_path)
 
 

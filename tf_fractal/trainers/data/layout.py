@@ -1,93 +1,178 @@
-"""Finds the pictures of a folder, their classes, and which of them are for testing."""
+"""Finds the pictures of a folder, their classes, and which of them are held out."""
 
-import os
+import collections
 import pathlib
-import unicodedata
-from collections.abc import Iterator
+import re
 from typing import NamedTuple
 
 import numpy as np
 
 from tf_fractal.trainers import UsageError
-from tf_fractal.trainers.data.photos import SUFFIXES
+from tf_fractal.trainers.data import files
 
 HELD_OUT = 0.2
 
-_TRAIN_NAMES = ("train", "training")
-_TEST_NAMES = ("test", "testing", "val", "valid", "validation")  # in order of preference
-_SYSTEM_FILES = ("__macosx", "@eadir", "thumbs.db", "desktop.ini")
+# The words that give a folder its role, in order of preference.
+_ROLES = {
+    "train": ("train", "training"),
+    "test": ("test", "testing"),
+    "validation": ("val", "valid", "validation", "eval", "evaluation", "dev", "holdout"),
+}
 
 ByClass = dict[str, list[pathlib.Path]]
 
 
+class Part(NamedTuple):
+    pictures: ByClass
+    source: str
+
+
 class Layout(NamedTuple):
-    train: ByClass
-    test: ByClass
-    test_source: str
-    unused: list[pathlib.Path]
+    train: Part
+    test: Part
+    validation: Part | None  # Only beside a test folder; alone, it serves as that.
+    notes: list[str]  # on what is left out
+
+
+class _Folder(NamedTuple):
+    path: pathlib.Path
+    pictures: list[pathlib.Path]  # at any depth
+
+    def subfolders(self) -> dict[str, "_Folder"]:
+        found: dict[str, _Folder] = {}
+        for picture in self.pictures:
+            if picture.parent != self.path:
+                name = picture.parts[len(self.path.parts)]
+                if (key := files.composed(name)) not in found:
+                    found[key] = _Folder(self.path / name, [])
+                found[key].pictures.append(picture)
+        return found
+
+    def holds_folders(self) -> bool:
+        """A folder of pictures of trains is a class; a folder of classes is a split."""
+        return 2 * sum(path.parent != self.path for path in self.pictures) > len(self.pictures)
+
+    def as_part(self) -> Part:
+        classes = {name: folder.pictures for name, folder in self.subfolders().items()}
+        return Part(classes, repr(str(self.path)))
 
 
 def find(root: pathlib.Path, seed: int) -> Layout:
-    files = list(_walk(root, frozenset()))
-    pictures = [path for path in files if path.suffix.lower() in SUFFIXES]
-    folders = _by_subfolder(root, pictures)
-    train_name, test_name = (_first(names, folders) for names in (_TRAIN_NAMES, _TEST_NAMES))
-    # A folder of pictures of trains is a class; a folder of classes is a split.
-    if train_name and _holds_classes(root / train_name, folders[train_name]):
-        train = _by_subfolder(root / train_name, folders[train_name])
-    elif train_name and test_name and len(folders) == 2:
-        raise _no_classes(root / train_name)
-    elif test_name and _holds_classes(root / test_name, folders[test_name]):
-        raise UsageError(f"it has a split named {test_name!r}, so it must have one named 'train'.")
-    elif folders:
-        train, test_name = folders, None
-    else:
-        raise _no_classes(root)
-    if test_name:
-        test, source = _by_subfolder(root / test_name, folders[test_name]), f"from {test_name!r}"
-        if not test:
-            raise _no_classes(root / test_name)
-    else:
-        (train, test), source = _hold_out(train, seed), "held out"
-    used = {path for split in (train, test) for paths in split.values() for path in paths}
-    return Layout(train, test, source, [path for path in files if path not in used])
+    everything = list(files.walk(root))
+    top = _Folder(root, list(filter(files.is_picture, everything)))
+    while len(inner := list(top.subfolders().values())) == 1 and inner[0].holds_folders():
+        top = inner[0]  # An archive often unpacks into one more folder.
+    notes: list[str] = []
+    parts = _splits_within_classes(top) or _splits(top, notes) or {"train": _classes(top, notes)}
+    if "test" not in parts and "validation" in parts:
+        parts["test"] = parts.pop("validation")
+    if "test" not in parts:
+        parts["train"], parts["test"] = _hold_out(parts["train"], seed)
+    used = {path for part in parts.values() for paths in part.pictures.values() for path in paths}
+    unused = [path for path in everything if path not in used]
+    for is_picture, kind in [(False, "that are not pictures"), (True, "in no class folder used")]:
+        if left := [path for path in unused if files.is_picture(path) == is_picture]:
+            notes.append(f"Leaving out {len(left):,} file(s) {kind}, such as {str(left[0])!r}.")
+    return Layout(parts["train"], parts["test"], parts.get("validation"), notes)
 
 
-def _walk(folder: pathlib.Path, above: frozenset[pathlib.Path]) -> Iterator[pathlib.Path]:
-    """Yields files in the same order on every system, and follows links but not their loops."""
-    try:
-        real = folder.resolve()
-        names = [] if real in above else sorted(os.listdir(folder), key=_composed)
-    except OSError as error:
-        raise UsageError(f"{str(folder)!r} cannot be listed: {error.strerror}.") from None
-    for name in names:
-        if name.startswith(".") or name.lower() in _SYSTEM_FILES:
-            continue
-        if (folder / name).is_dir():
-            yield from _walk(folder / name, above | {real})
-        else:
-            yield folder / name
+def _role(name: str) -> str | None:
+    """Reads names such as `training_set`, `seg_test`, `TrainImages` and `val2017`."""
+    words = re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])", name)
+    stems = {re.sub(r"(set|data|images)$", "", word.lower()) for word in words}
+    roles = [role for role, known in _ROLES.items() if stems.intersection(known)]
+    return roles[0] if len(roles) == 1 else None
 
 
-def _composed(name: str) -> str:
-    """macOS may store an accent apart from its letter."""
-    return unicodedata.normalize("NFC", name)
+def _splits(top: _Folder, notes: list[str]) -> dict[str, Part]:
+    """Returns the parts by role, or none if the subfolders are classes."""
+    folders = {name: _unwrapped(folder) for name, folder in top.subfolders().items()}
+    nested = {name: folder for name, folder in folders.items() if folder.holds_folders()}
+    if not (named := _names_by_role(nested, list(folders))):
+        if len(roles := set(map(_role, folders))) > 1 and None not in roles:
+            raise _no_classes(top.path / max(folders, key=lambda name: _role(name) == "train"))
+        return {}
+    taught = {name.casefold() for name in nested[named["train"]].subfolders()}
+    for role, name in list(named.items()):
+        # Keras's generators need unlabelled pictures in one folder, such as test/unknown.
+        first, *others = nested[name].subfolders()
+        if not others and first.casefold() not in taught:
+            del named[role], nested[name]
+    for name in (name for name in folders if name not in named.values()):
+        why = "its role is taken or unknown" if name in nested else "it has no class folders"
+        notes.append(f"Not using {name!r}: {why}.")
+    return {role: _classes(folders[name], notes) for role, name in named.items()}
 
 
-def _by_subfolder(folder: pathlib.Path, pictures: list[pathlib.Path]) -> ByClass:
-    groups: ByClass = {}
-    for path in pictures:
-        if path.parent != folder:
-            groups.setdefault(_composed(path.parts[len(folder.parts)]), []).append(path)
-    return groups
+def _names_by_role(nested: dict[str, _Folder], all_names: list[str]) -> dict[str, str]:
+    alike = _alike(nested)
+    named = {role: name for role in _ROLES if (name := _with_role(role, nested, alike))}
+    unnamed = [name for name in alike if _role(name) is None]
+    has_train, has_held_out = "train" in named, bool(named.keys() - {"train"})
+    if len(unnamed) == 1 and has_train != has_held_out:  # One role is left for it.
+        return {**named, "test" if has_train else "train": unnamed[0]}
+    if 2 * len(unnamed) > len(all_names) and not (has_train and has_held_out):
+        raise _unclear(alike)
+    exact = [name for role, name in named.items() if name.lower() in _ROLES[role]]
+    if exact and not has_train:
+        raise UsageError(f"it has a split named {exact[0]!r}, so it must have one named 'train'.")
+    # Alone, a name such as "train station" is a class's.
+    is_split = exact or len(set(map(_role, all_names)) - {None}) > 1
+    return named if has_train and is_split else {}
 
 
-def _first(wanted: tuple[str, ...], folders: ByClass) -> str | None:
-    return next((name for word in wanted for name in folders if name.lower() == word), None)
+def _unwrapped(folder: _Folder) -> _Folder:
+    """Steps into `training_set/training_set`."""
+    inner = folder.subfolders()
+    return inner[name] if list(inner) == [name := files.composed(folder.path.name)] else folder
 
 
-def _holds_classes(folder: pathlib.Path, pictures: list[pathlib.Path]) -> bool:
-    return 2 * sum(path.parent != folder for path in pictures) > len(pictures)
+def _alike(folders: dict[str, _Folder]) -> list[str]:
+    """Returns the folders that have two subfolders or more in common with others."""
+    inner = {name: {each.casefold() for each in f.subfolders()} for name, f in folders.items()}
+    counts = collections.Counter(each for names in inner.values() for each in names)
+    return [name for name, names in inner.items() if sum(counts[each] > 1 for each in names) > 1]
+
+
+def _with_role(role: str, folders: dict[str, _Folder], alike: list[str]) -> str | None:
+    names = [name for name in folders if _role(name) == role]
+    if exact := [name for word in _ROLES[role] for name in names if name.lower() == word]:
+        return exact[0]
+    if len(names) > 1 and set(names) <= set(alike):
+        raise _unclear(names)
+    return names[0] if len(names) == 1 else None
+
+
+def _splits_within_classes(top: _Folder) -> dict[str, Part]:
+    """Reads `cat/train`, `cat/test`, `dog/train` and so on."""
+    found: dict[str, ByClass] = collections.defaultdict(dict)
+    classes = top.subfolders()
+    for name, folder in classes.items():
+        for inner, split in folder.subfolders().items():
+            if (role := _role(inner)) is None or _role(name) is not None:
+                return {}
+            found[role].setdefault(name, []).extend(split.pictures)
+    if len(found) < 2 or found["train"].keys() != classes.keys():
+        return {}
+    return {role: Part(pictures, f"each class's {role} folder") for role, pictures in found.items()}
+
+
+def _classes(folder: _Folder, notes: list[str]) -> Part:
+    part = folder.as_part()
+    if not part.pictures:
+        raise _no_classes(folder.path)
+    inner = sorted(p for p in folder.path.iterdir() if p.is_dir() and not files.is_hidden(p))
+    if empty := [str(path) for path in inner if files.composed(path.name) not in part.pictures]:
+        notes.append(f"Leaving out folder(s) with no pictures: {', '.join(map(repr, empty))}.")
+    return part
+
+
+def _unclear(names: list[str]) -> UsageError:
+    return UsageError(
+        f"{names!r:.200} have the same subfolders, so they look like splits, but their roles are "
+        "unclear. Name them 'train' and 'test', or give one of them as --image_dir. If they are "
+        "classes, move their pictures out of the subfolders."
+    )
 
 
 def _no_classes(folder: pathlib.Path) -> UsageError:
@@ -96,15 +181,15 @@ def _no_classes(folder: pathlib.Path) -> UsageError:
     )
 
 
-def _hold_out(pictures: ByClass, seed: int) -> tuple[ByClass, ByClass]:
+def _hold_out(whole: Part, seed: int) -> tuple[Part, Part]:
     """Takes the same share of each class: at least one picture, but never its only one."""
     generator = np.random.default_rng(seed)
     train, test = {}, {}
-    for name, paths in pictures.items():
+    for name, paths in whole.pictures.items():
         count = min(max(1, round(HELD_OUT * len(paths))), len(paths) - 1)
         chosen = set(generator.permutation(len(paths))[:count].tolist())
         train[name] = [path for index, path in enumerate(paths) if index not in chosen]
         test[name] = [paths[index] for index in sorted(chosen)]
     if not any(test.values()):
         raise UsageError("a class must have two pictures, so that one can test. Each has one.")
-    return train, test
+    return Part(train, whole.source), Part(test, f"a fifth of each class of {whole.source}")

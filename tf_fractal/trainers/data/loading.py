@@ -27,11 +27,12 @@ class Source(Protocol):
     def seed(self) -> int: ...
 
 
-def load(settings: Source) -> Splits:
+def load(settings: Source, reading: folder.Reading | None = None) -> Splits:
     try:
         if settings.image_dir is not None:
             source = f"--image_dir={settings.image_dir!r}"
-            return folder.read(settings.image_dir, settings.image_size, settings.seed)
+            reading = reading or folder.Reading()
+            return folder.read(settings.image_dir, settings.image_size, settings.seed, reading)
         if settings.data_file is not None:
             source = f"--data_file={settings.data_file!r}"
             return _from_arrays(npz.read(settings.data_file))

@@ -2,6 +2,7 @@
 
 import dataclasses
 import hashlib
+import pathlib
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -24,6 +25,10 @@ class Splits:
     train: Split
     test: Split
     class_names: tuple[str, ...] = classes.DIGITS
+    validation: Split | None = None  # If there is one, it chooses the best epoch.
+    test_files: tuple[pathlib.Path, ...] = ()
+    white: int | None = None  # the value that stood for white in pictures of more than 8 bits
+    is_all_deep: bool = False
 
     def __iter__(self) -> Iterator[Split]:
         return iter((self.train, self.test))
@@ -46,4 +51,7 @@ class Splits:
         if (digits := classes.as_digits(self.class_names)) is None:
             return self
         train, test = (Split(images, digits[labels]) for images, labels in self)
-        return Splits(train, test, classes.DIGITS)
+        other = self.validation and Split(self.validation.images, digits[self.validation.labels])
+        return dataclasses.replace(
+            self, train=train, test=test, validation=other, class_names=classes.DIGITS
+        )

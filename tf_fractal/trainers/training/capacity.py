@@ -13,14 +13,26 @@ _KEPT_OUTPUTS, _WORKING_OUTPUTS = 1.25, 3  # copies of every layer's output, and
 _WEIGHT_COPIES = 8  # in gradients, snapshots and a checkpoint
 _BYTES_FOR_TENSORFLOW = 300 * 2**20  # graphs, threads and the final plot
 _FLOAT_BYTES = 4
+_TELLING_BATCH = 7919  # a size that no weight is likely to have
 
 _GPU_MARGIN = 1.25  # for the optimizer's state, and for fragmentation
 
 
 def bytes_per_example(network: keras.Model) -> int:
-    tensors = [*network.inputs, *(layer.output for layer in network.layers)]
+    if any(isinstance(layer, keras.Model) for layer in network.layers):
+        tensors = _traced(network)
+    else:
+        tensors = [*network.inputs, *(layer.output for layer in network.layers)]
     sizes = [math.prod(tensor.shape[1:]) for tensor in tensors]
     return round(_FLOAT_BYTES * (_KEPT_OUTPUTS * sum(sizes) + _WORKING_OUTPUTS * max(sizes)))
+
+
+def _traced(network: keras.Model) -> list[tf.Tensor]:
+    """An inner model's layers may not know their sizes. Its operations do, and count for more."""
+    batch = tf.TensorSpec((_TELLING_BATCH, *network.input_shape[1:]))
+    graph = tf.function(lambda x: network(x), autograph=False).get_concrete_function(batch).graph
+    tensors = (tensor for operation in graph.get_operations() for tensor in operation.outputs)
+    return [t for t in tensors if t.shape.is_fully_defined() and t.shape[:1] == [_TELLING_BATCH]]
 
 
 def fixed_bytes(network: keras.Model, settings: Settings, replicas: int) -> int:

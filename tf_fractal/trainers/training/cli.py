@@ -3,13 +3,15 @@
 import io
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from absl import flags, logging
+from PIL import Image
 
 from tf_fractal.trainers import UsageError
 from tf_fractal.trainers.training import settings, trainer
+from tf_fractal.trainers.training.settings import Settings
 
 EXIT_USAGE, EXIT_DIVERGED, EXIT_INTERRUPTED = 1, 3, 130
 
@@ -46,6 +48,8 @@ _FLAGS: dict[str, tuple[Any, str]] = {
     "mixed_precision": (bool, "Compute in float16, with loss scaling."),
     "jit_compile": (bool, "Compile the gradient with XLA."),
     "deterministic": (bool, "Use only kernels that repeat exactly, which are slower."),
+    "augment": (settings.AUGMENTATIONS, "Shift pictures at random; mirror also flips them."),
+    "keep_best": (bool, "Score each epoch on the held-out pictures, and save the best weights."),
 }
 _DEFINE: dict[type, Any] = {
     str: flags.DEFINE_string,
@@ -57,36 +61,60 @@ _DEFINE: dict[type, Any] = {
 
 def define_flags(*models: str) -> None:
     """Defines the shared flags. Each is None until given, since defaults follow the model."""
+    define({model: settings.paper_settings(model) for model in models}, flags.FLAGS)
+
+
+def define(presets: Mapping[str, Settings], values: flags.FlagValues, **more: Any) -> None:
     logging.set_verbosity(logging.WARNING)
-    for name, (kind, text) in _FLAGS.items():
-        defaults = {model: getattr(settings.paper_settings(model), name) for model in models}
+    for name, (kind, text) in {**_FLAGS, **more}.items():
+        defaults = {model: getattr(preset, name) for model, preset in presets.items()}
         shown = {model: value for model, value in defaults.items() if value is not None}
         if len(set(defaults.values())) > 1:
             text += f" Default: {', '.join(f'{v} for {model}' for model, v in shown.items())}."
         elif shown:
-            text += f" Default: {shown[models[0]]}."
+            text += f" Default: {next(iter(shown.values()))}."
         # Listed under the script, so that --help shows them.
+        where = {"flag_values": values, "module_name": sys.argv[0]}
         if isinstance(kind, tuple):
-            flags.DEFINE_enum(name, None, kind, text, module_name=sys.argv[0])
+            flags.DEFINE_enum(name, None, kind, text, **where)
         else:
-            _DEFINE[kind](name, None, text, module_name=sys.argv[0])
+            _DEFINE[kind](name, None, text, **where)
 
 
 def run(argv: Sequence[str], model: str, **extra: Any) -> int:
     """Trains as the flags say, and returns the exit status."""
-    if isinstance(sys.stdout, io.TextIOWrapper):  # Its encoding may lack a path's letters.
-        sys.stdout.reconfigure(errors="backslashreplace")
-    warnings.formatwarning = lambda message, *_, **__: f"warning: {message}\n"
+    given = {name: value for name in _FLAGS if (value := flags.FLAGS[name].value) is not None}
+    return guarded(lambda: train(argv, settings.paper_settings(model, **given, **extra)))
+
+
+def train(argv: Sequence[str], chosen: Settings) -> int:
+    refuse_arguments(argv)
     try:
-        if len(argv) > 1:
-            raise UsageError(f"Every argument must be a flag. Received: {argv[1]!r}")
-        given = {name: flags.FLAGS[name].value for name in _FLAGS}
-        given = {name: value for name, value in given.items() if value is not None}
-        result = trainer.train(settings.paper_settings(model, **given, **extra))
-        return EXIT_DIVERGED if result["diverged"] else 0
-    except UsageError as error:
-        print("error:", *str(error).splitlines(), file=sys.stderr)
-        return EXIT_USAGE
+        return EXIT_DIVERGED if trainer.train(chosen)["diverged"] else 0
     except KeyboardInterrupt:
         print("Interrupted. Run the same command again to resume.", file=sys.stderr)
         return EXIT_INTERRUPTED
+
+
+def refuse_arguments(argv: Sequence[str]) -> None:
+    if len(argv) > 1:
+        raise UsageError(f"Every argument must be a flag. Received: {argv[1]!r}")
+
+
+def guarded(command: Callable[[], int]) -> int:
+    """Runs a command, and turns bad flags or data into one line and an exit status."""
+    if isinstance(sys.stdout, io.TextIOWrapper):  # Its encoding may lack a path's letters.
+        sys.stdout.reconfigure(errors="backslashreplace")
+    warnings.formatwarning = lambda message, *_, **__: f"warning: {message}\n"
+    warnings.simplefilter("ignore", Image.DecompressionBombWarning)  # `photos` has its own limit.
+    try:
+        return command()
+    except UsageError as error:
+        print_error(error)
+        return EXIT_USAGE
+    except KeyboardInterrupt:
+        return EXIT_INTERRUPTED
+
+
+def print_error(error: UsageError) -> None:
+    print("error:", *str(error).splitlines(), file=sys.stderr)

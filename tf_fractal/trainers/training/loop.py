@@ -9,9 +9,10 @@ import keras
 import tensorflow as tf
 
 import tf_fractal
+from tf_fractal.trainers import text
 from tf_fractal.trainers.training.pipeline import Pipeline
 
-_PROGRESS_SECONDS = 2.0
+_PROGRESS_SECONDS = 5.0
 # Steps in a row with no update, beyond an epoch's. By then a loss scale has halved to nothing.
 _MAX_SKIPS = 50
 
@@ -36,6 +37,27 @@ def _repeatable_rounding() -> Iterator[None]:
         tf.config.optimizer.set_experimental_options({"arithmetic_optimization": before})
 
 
+class _Meter:
+    """Prints how far a run has come, and how long the rest should take."""
+
+    def __init__(self, total_steps: int, epochs: int) -> None:
+        self._total_steps, self._epochs = total_steps, epochs
+        self._due = 0.0
+        self._start: tuple[int, float] | None = None  # The first update pays for tracing.
+
+    def show(self, step: int, epoch: int, loss: tf.Tensor) -> None:
+        now, left = time.monotonic(), self._total_steps - step
+        if now < self._due and left:
+            return
+        line = f"update {step}/{self._total_steps}  epoch {epoch}/{self._epochs}"
+        line += f"  loss {float(loss):.6g}"
+        first_step, started = self._start = self._start or (step, now)
+        if left and step > first_step:
+            line += f"  about {text.duration(left * (now - started) / (step - first_step))} left"
+        print(line, flush=True)
+        self._due = now + _PROGRESS_SECONDS
+
+
 @_repeatable_rounding()
 def run(
     model: keras.Model,
@@ -54,7 +76,7 @@ def run(
     model.make_train_function()
     model.stop_training = False
     hooks.on_train_begin()
-    batches, skips, progress_due = pipeline.batches(step), 0, 0.0
+    batches, skips, meter = pipeline.batches(step), 0, _Meter(total_steps, epochs)
     for epoch in range(step // per_epoch, epochs):
         model.reset_metrics()
         hooks.on_epoch_begin(epoch)
@@ -75,14 +97,9 @@ def run(
                     pipeline.skipped += 1
                 continue
             step, skips = step + 1, 0
+            if verbose:
+                meter.show(step, epoch + 1, logs["loss"])
             after_update()
-            if verbose and (time.monotonic() >= progress_due or step == total_steps):
-                progress_due = time.monotonic() + _PROGRESS_SECONDS
-                print(
-                    f"update {step}/{total_steps}  epoch {epoch + 1}/{epochs}  "
-                    f"loss {float(logs['loss']):.6g}",
-                    flush=True,
-                )
         hooks.on_epoch_end(epoch, logs)
         if model.stop_training:
             break

@@ -1,4 +1,4 @@
-"""The paper's three models. Each takes pixels in 0–1 and returns logits."""
+"""The paper's three models, and one for a laptop. Each takes pixels in 0–1 and returns logits."""
 
 from typing import Any
 
@@ -11,6 +11,7 @@ from tf_fractal.trainers.training.settings import Settings
 # Pixel means and standard deviations of the two training sets.
 _MNIST_MOMENTS, _CIFAR_MOMENTS = (0.1307, 0.3081), (0.4734, 0.2516)
 _SMALLEST_UNPADDED_SIDE = 6  # The CNN's convolutions and pooling leave nothing of less.
+_LONGEST_STAGED_SIDE = 40
 
 
 def build(
@@ -19,6 +20,8 @@ def build(
     classes: int = CLASSES,
     dropout: type[layers.Dropout] = layers.Dropout,
 ) -> keras.Model:
+    if settings.model == "convnet":
+        return convnet(shape, settings.width, classes)
     if settings.model == "resnet":
         return resnet(shape, settings.width, classes)
     return cnn(shape, classes, dropout) if settings.model == "cnn" else logistic(shape, classes)
@@ -50,6 +53,21 @@ def cnn(
         layers.Dense(classes, kernel_initializer=_initializer(), dtype="float32"),
     ]
     return keras.Sequential(stack, name="cnn")
+
+
+def convnet(shape: tuple[int, ...], width: int, classes: int = CLASSES) -> keras.Model:
+    """Four stages, each of half the size. Larger pictures get cheap strided layers in front."""
+    inputs = keras.Input(shape)
+    x = _standardise(*_CIFAR_MOMENTS)(inputs)
+    while max(x.shape[1:3]) > _LONGEST_STAGED_SIDE:
+        x = _activate(_convolve(x, width, stride=2))
+    for stage, multiple in enumerate((2, 4, 6, 8)):
+        x = _convolve(x, multiple * width)
+        # Pooling first leaves a quarter of the values to normalise.
+        x = _activate(layers.MaxPooling2D(padding="same")(x) if stage < 3 else x)
+    x = layers.GlobalAveragePooling2D()(x)
+    logits = layers.Dense(classes, kernel_initializer=_initializer(), dtype="float32")(x)
+    return keras.Model(inputs, logits, name="convnet")
 
 
 def resnet(shape: tuple[int, ...], width: int, classes: int = CLASSES) -> keras.Model:

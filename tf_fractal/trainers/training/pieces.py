@@ -12,7 +12,7 @@ from tf_fractal.trainers.training import capacity, memory
 from tf_fractal.trainers.training.cluster import Cluster
 from tf_fractal.trainers.training.settings import Settings
 
-_LARGEST_MEASURED = {"logistic": 2048, "cnn": 256, "resnet": 256}
+_LARGEST_MEASURED, _LARGEST_LOGISTIC_MEASURED = 256, 2048
 _HESSIAN_COST = 4  # the memory of a Hessian-vector product, in gradients
 _BATCH_COPIES = 4  # as the pipeline gathers and prefetches it
 
@@ -30,7 +30,8 @@ def choose(
     earlier: Pieces | None,
 ) -> Pieces:
     """Obeys the flag. Otherwise a resumed run keeps its `earlier` pieces if they still fit."""
-    largest_measured = _LARGEST_MEASURED[settings.model]
+    is_logistic = settings.model == "logistic"
+    largest_measured = _LARGEST_LOGISTIC_MEASURED if is_logistic else _LARGEST_MEASURED
     if settings.micro_batch_size is not None:
         cluster.smallest(2**31)  # Another worker may be choosing.
         return Pieces(settings.micro_batch_size, min(settings.micro_batch_size, largest_measured))

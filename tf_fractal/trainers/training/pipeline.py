@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from tf_fractal.trainers.data.disk import DiskImages
 from tf_fractal.trainers.data.splits import Split
+from tf_fractal.trainers.training import augmentation
 from tf_fractal.trainers.training.cluster import Cluster
 from tf_fractal.trainers.training.settings import Settings
 from tf_fractal.trainers.training.step import as_float
@@ -58,16 +59,21 @@ class Pipeline:
         local = replicas // context.num_input_pipelines
         first = context.input_pipeline_id * local
 
-        def shares(rows: tf.Tensor) -> tf.data.Dataset:
+        augment = self._settings.augment
+
+        def shares(rows: tf.Tensor, drawn: tf.Tensor) -> tf.data.Dataset:
             own = tf.data.Dataset.range(first, first + local)
-            return own.map(lambda replica: rows[replica::replicas])
+            return own.map(lambda replica: (rows[replica::replicas], drawn[replica::replicas]))
 
-        def gather(rows: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-            return self._images_at(rows), tf.gather(self._labels, rows)
+        def gather(rows: tf.Tensor, drawn: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+            images = self._images_at(rows)
+            if augment != "none":
+                images = augmentation.apply(images, drawn, mirror=augment == "mirror")
+            return images, tf.gather(self._labels, rows)
 
-        if self.steps_per_epoch == 1 and self._settings.micro_batch_size is None:
-            # Every update sees the same pixels, so convert them once.
-            once = shares(tf.range(self._count, dtype=tf.int64)).map(gather)
+        is_whole = self.steps_per_epoch == 1 and self._settings.micro_batch_size is None
+        if is_whole and augment == "none":  # Every update sees the same pixels: convert them once.
+            once = shares(tf.range(self._count, dtype=tf.int64), tf.zeros(self._count)).map(gather)
             return once.map(lambda images, labels: (as_float(images), labels)).cache().repeat()
         epoch, offset = divmod(first_batch, self.steps_per_epoch)
         rows = tf.data.Dataset.counter(epoch).flat_map(self._epoch_rows).skip(offset)
@@ -78,5 +84,6 @@ class Pipeline:
         order = tf.random.experimental.stateless_shuffle(
             tf.range(self._count, dtype=tf.int64), seed
         )
-        starts = tf.data.Dataset.range(0, self._count, self.batch_size)
-        return starts.map(lambda start: order[start : start + self.batch_size])
+        drawn, size = augmentation.draws(self._count, seed), self.batch_size
+        starts = tf.data.Dataset.range(0, self._count, size)
+        return starts.map(lambda start: (order[start : start + size], drawn[start : start + size]))

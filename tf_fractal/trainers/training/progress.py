@@ -8,6 +8,7 @@ import numpy as np
 import tf_fractal
 from tf_fractal.trainers.training import checkpoint
 from tf_fractal.trainers.training.pipeline import Pipeline
+from tf_fractal.trainers.training.scoring import BestEpoch
 from tf_fractal.trainers.training.step import TrainingModel
 from tf_fractal.trainers.training.workdir import Workdir, write_atomically
 
@@ -23,11 +24,13 @@ class Progress:
         monitor: tf_fractal.InstabilityMonitor,
         auto: tf_fractal.AutoFractal | None,
         workdir: Workdir | None,
+        best: BestEpoch,
     ) -> None:
         """With no `workdir`, as on a worker that is not the chief, it writes nothing."""
         self._pipeline, self._monitor, self._auto, self._workdir = pipeline, monitor, auto, workdir
         # Those that PreconditionedSGD adds at its first step are in AutoFractal's state.
         self._variables = model.network.weights + model.optimizer.variables
+        self._best = best
         self._earlier_seconds = 0.0
         self._started = time.monotonic()
         self._due = 0.0
@@ -44,6 +47,7 @@ class Progress:
         if self._auto is not None and state["auto"] is not None:
             self._auto.set_state(state["auto"])
         self._pipeline.skipped = state.get("skipped", 0)  # Format 1 skipped none.
+        self._best.state = state.get("best")
         self._earlier_seconds = state["seconds"]
 
     def save_if_due(self) -> None:
@@ -54,18 +58,28 @@ class Progress:
             self._due = start + max(_MIN_CHECKPOINT_SECONDS, cost / _CHECKPOINT_SHARE)
 
     def save(self) -> None:
+        self.write(self.encoded())
+
+    def encoded(self) -> bytes | None:
+        """Returns a checkpoint of this moment, if there is one worth writing."""
         if self._workdir is None:
-            return
+            return None
         values = [np.asarray(variable.numpy()) for variable in self._variables]
-        if all(np.isfinite(value).all() for value in values):
-            state = {
-                "variables": values,
-                "monitor": self._monitor.get_state(),
-                "auto": self._auto_state(),
-                "skipped": self._pipeline.skipped,
-                "seconds": self.seconds,
-            }
-            write_atomically(self._workdir.checkpoint, checkpoint.encode(state))
+        if not all(np.isfinite(value).all() for value in values):
+            return None
+        state = {
+            "variables": values,
+            "monitor": self._monitor.get_state(),
+            "auto": self._auto_state(),
+            "best": self._best.state,
+            "skipped": self._pipeline.skipped,
+            "seconds": self.seconds,
+        }
+        return checkpoint.encode(state)
+
+    def write(self, content: bytes | None) -> None:
+        if self._workdir is not None and content is not None:
+            write_atomically(self._workdir.checkpoint, content)
 
     def _auto_state(self) -> dict[str, Any] | None:
         try:

@@ -1,42 +1,25 @@
 """What a finished run leaves for people: its scores, its plot and its model."""
 
-import io
 import os
 from collections.abc import Iterable
-from typing import Any
 
 import keras
-import tensorflow as tf
 from matplotlib.figure import Figure
 
 import tf_fractal
-from tf_fractal.trainers.data.splits import Split
+from tf_fractal.trainers import text
+from tf_fractal.trainers.data.splits import Split, Splits
 from tf_fractal.trainers.training import classifier
+from tf_fractal.trainers.training.scoring import Scorer
 from tf_fractal.trainers.training.step import TrainingModel
-from tf_fractal.trainers.training.workdir import Workdir, write_atomically
+from tf_fractal.trainers.training.workdir import Workdir
 
 
 def evaluate(
     model: TrainingModel, splits: Iterable[Split], chunk: int
 ) -> list[tuple[float, float]]:
     """Returns each split's whole objective and accuracy, in inference mode."""
-
-    @tf.function(reduce_retracing=True, autograph=False)
-    def sums(images: tf.Tensor, labels: tf.Tensor) -> tf.Tensor:
-        logits = model(images, training=False)
-        hits = tf.argmax(logits, axis=1, output_type=tf.int32) == labels
-        both = [model.summed_loss(labels, logits), tf.math.count_nonzero(hits)]
-        return tf.stack([tf.cast(value, tf.float64) for value in both])
-
-    scores = []
-    for images, labels in splits:
-        pieces = (slice(start, start + chunk) for start in range(0, len(labels), chunk))
-        total: Any = sum(
-            sums(tf.constant(images[p]), tf.constant(labels[p])).numpy() for p in pieces
-        )
-        loss, accuracy = total / len(labels)
-        scores.append((float(loss), float(accuracy)))
-    return scores
+    return [scores[:2] for scores in map(Scorer(model.network, chunk), splits)]
 
 
 def save_plot(workdir: Workdir, monitor: tf_fractal.InstabilityMonitor, title: str) -> None:
@@ -48,12 +31,21 @@ def save_plot(workdir: Workdir, monitor: tf_fractal.InstabilityMonitor, title: s
     top.set(title=title, xlabel="")
     bottom.plot(history["step"], history["learning_rate"], linewidth=0.8)
     bottom.set(xlabel="update", ylabel="learning rate", yscale="log")
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=110)
-    write_atomically(workdir.path / "loss.png", buffer.getvalue())
+    workdir.write_figure("loss.png", figure)
 
 
-def save_network(workdir: Workdir, network: keras.Model) -> None:
+def save_network(
+    workdir: Workdir, network: keras.Model, white: int | None = None, is_all_deep: bool = False
+) -> None:
     partial = workdir.path / "model.partial.keras"
-    classifier.build(network).save(partial)
+    classifier.build(network, white, is_all_deep).save(partial)
     os.replace(partial, workdir.path / "model.keras")
+
+
+def print_next_commands(workdir: Workdir, splits: Splits) -> None:
+    folder = os.path.join(os.curdir, workdir.path) if str(workdir.path)[0] == "-" else workdir.path
+    sample = next(iter(splits.test_files), "new.jpg")
+    print("\nSee confusion.png, mistakes.png and loss.png there. To classify pictures or folders:")
+    print(" ", text.command("tf-fractal", "predict", folder, sample))
+    print("To see the training curves:")
+    print(" ", text.command("tensorboard", "--logdir", folder))

@@ -10,6 +10,13 @@ SCHEDULES = ("fractal", "constant", "auto", "random", "spiky", "triangular", "si
 OPTIMIZERS = ("sgd", "nesterov", "adam", "preconditioned")
 ON_DIVERGENCE = ("stop", "raise", "warn", "recover")
 STRATEGIES = ("mirrored", "multi_worker", "none")
+AUGMENTATIONS = ("none", "shift", "mirror")
+PIXELS = ("0-1", "0-255", "signed", "torch", "caffe")
+NETWORKS = ("convnet", "logistic", "cnn", "resnet")
+FINE_TUNED = "fine_tuned"
+
+# With no --epochs, a run sees about this many pictures, within these limits on its epochs.
+_PICTURES_SEEN, _FEWEST_EPOCHS, _MOST_EPOCHS = 60_000, 8, 40
 
 _RANGES = {
     "batch_size": (1, 2**31 - 1),
@@ -30,7 +37,7 @@ class Settings:
     model: str
     learning_rate: float
     cycle_length: int
-    epochs: int
+    epochs: int | None  # None follows the number of examples.
     batch_size: int | None = None  # None is the full batch.
     steps: int | None = None
     seed: int = 0
@@ -57,8 +64,20 @@ class Settings:
     image_size: int | None = None
     deterministic: bool = False
     on_divergence: str = "stop"
+    augment: str = "none"
+    keep_best: bool = False
+    pixels: str | None = None
 
     def __post_init__(self) -> None:
+        if self.model not in NETWORKS and not self.model.endswith(".keras"):
+            raise UsageError(
+                f"--model must be one of {', '.join(NETWORKS)}, or a .keras file. "
+                f"Received: {self.model!r}"
+            )
+        if self.pixels is not None and self.network != FINE_TUNED:
+            raise UsageError(f"--pixels={self.pixels} applies only to a .keras file as --model.")
+        if self.mixed_precision and self.network == FINE_TUNED:
+            raise UsageError("--mixed_precision does not apply to a .keras file as --model.")
         for name, (low, high) in _RANGES.items():
             if (value := getattr(self, name)) is not None and not low <= value <= high:
                 raise UsageError(f"--{name} must be from {low} to {high}. Received: {value}")
@@ -96,11 +115,20 @@ class Settings:
             )
 
     @property
+    def network(self) -> str:
+        return self.model if self.model in NETWORKS else FINE_TUNED
+
+    @property
     def dataset(self) -> str:
         return "cifar10" if self.model == "resnet" else "mnist"
 
     def batch_size_for(self, examples: int) -> int:
         return min(self.batch_size or examples, examples)
+
+    def steps_for(self, examples: int) -> int:
+        usual = min(max(round(_PICTURES_SEEN / examples), _FEWEST_EPOCHS), _MOST_EPOCHS)
+        per_epoch = math.ceil(examples / self.batch_size_for(examples))
+        return self.steps or (self.epochs or usual) * per_epoch
 
 
 PAPER: dict[str, dict[str, Any]] = {
@@ -120,3 +148,26 @@ PAPER: dict[str, dict[str, Any]] = {
 def paper_settings(model: str, **changes: Any) -> Settings:
     """Returns the paper's experiment on `model`, with `changes`."""
     return Settings(model=model, **{**PAPER[model], **changes})
+
+
+OWN_PICTURES: dict[str, Any] = {
+    "optimizer": "preconditioned",
+    "schedule": "auto",
+    "learning_rate": 1.0,
+    "cycle_length": 8,
+    "batch_size": 32,
+    "epochs": None,
+    "width": 16,
+    "augment": "mirror",
+    "keep_best": True,
+    "on_divergence": "recover",
+}
+_USUAL_RATES = {"sgd": 0.05, "nesterov": 0.01, "adam": 0.001}
+
+
+def own_settings(model: str = "convnet", **changes: Any) -> Settings:
+    """Returns what suits a few thousand pictures on a laptop, with `changes`."""
+    defaults = dict(OWN_PICTURES)
+    if (optimizer := changes.get("optimizer")) in _USUAL_RATES:
+        defaults.update(schedule="constant", learning_rate=_USUAL_RATES[optimizer])
+    return Settings(model=model, **{**defaults, **changes})

@@ -3,21 +3,26 @@
 import contextlib
 import dataclasses
 import hashlib
+import io
 import json
 import os
 import pathlib
 from collections.abc import Iterator
 from typing import Any
 
+from matplotlib.figure import Figure
+
 from tf_fractal.trainers import UsageError, locks
 from tf_fractal.trainers.data.arrays import CLASSES
+from tf_fractal.trainers.data.photos import SIXTEEN_BITS
 from tf_fractal.trainers.training.settings import Settings
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 _FREE_FLAGS = (
     *("epochs", "steps", "workdir", "deterministic", "on_divergence", "strategy", "cpu_replicas"),
     *("data_dir", "data_file", "image_dir", "image_size"),  # The data's fingerprint covers these.
+    "keep_best",
 )
 _LABELS = {
     "replicas": "strategy or --cpu_replicas (replicas)",
@@ -25,6 +30,8 @@ _LABELS = {
 }
 # Format 1 did not record this, and its default directories must keep their names.
 _NOT_IN_THE_NAME = ("jit_compile",)
+# Formats 1 and 2 had these values, and did not record them.
+_SINCE_FORMAT_3 = {"augment": "none", "pixels": None}
 
 
 def identity(
@@ -51,12 +58,29 @@ def differences(before: dict[str, Any], now: dict[str, Any]) -> str:
     )
 
 
+def earlier_white(settings: Settings) -> int | None:
+    """A run begun in format 2 read deep pictures over all 16 bits, and goes on so."""
+    path = pathlib.Path(settings.workdir or "").expanduser()
+    if settings.workdir is None or not os.path.exists(path / "checkpoints" / "latest.npz"):
+        return None
+    with contextlib.suppress(OSError, ValueError, KeyError, TypeError):  # `Workdir` reports these.
+        return json.loads((path / "run.json").read_bytes())["choices"].get("white", SIXTEEN_BITS)
+    return None
+
+
+def _default_name(settings: Settings, run: dict[str, Any]) -> str:
+    named = {
+        name: value
+        for name, value in run.items()
+        if name not in _NOT_IN_THE_NAME and (name, value) not in _SINCE_FORMAT_3.items()
+    }
+    digest = hashlib.sha256(json.dumps(named, sort_keys=True).encode()).hexdigest()[:6]
+    return f"runs/{settings.network}-{settings.schedule}-{digest}"
+
+
 class Workdir:
     def __init__(self, settings: Settings, run: dict[str, Any]) -> None:
-        named = {name: value for name, value in run.items() if name not in _NOT_IN_THE_NAME}
-        digest = hashlib.sha256(json.dumps(named, sort_keys=True).encode()).hexdigest()[:6]
-        default = f"runs/{settings.model}-{settings.schedule}-{digest}"
-        self._name = settings.workdir or default
+        self._name = settings.workdir or _default_name(settings, run)
         self.path = pathlib.Path(self._name).expanduser()
         self.checkpoint = self.path / "checkpoints" / "latest.npz"
         self._run = run
@@ -73,7 +97,7 @@ class Workdir:
         if not has_progress:  # A run that died before its first update binds no later one.
             return {}
         # Only batch normalisation feels the micro-batch, and only the user's own size binds.
-        if before.get("model") != "resnet" or before.get("micro_batch_size") is None:
+        if before.get("model") in ("logistic", "cnn") or before.get("micro_batch_size") is None:
             before.pop("micro_batch_size", None)
         if changed := differences(before, self._run):
             raise UsageError(
@@ -112,15 +136,19 @@ class Workdir:
     def write_json(self, name: str, content: Any) -> None:
         write_atomically(self.path / name, (json.dumps(content, indent=2) + "\n").encode("ascii"))
 
+    def write_figure(self, name: str, figure: Figure) -> None:
+        figure.savefig(buffer := io.BytesIO(), format="png", dpi=110)
+        write_atomically(self.path / name, buffer.getvalue())
+
     def _read_record(self, path: pathlib.Path) -> tuple[dict[str, Any], dict[str, Any]]:
         try:
             record = json.loads(path.read_bytes())
             version = record["format_version"]
             if version == 1:  # It had ten classes whatever the labels, and chose no pieces.
-                return dict(record["run"]), {"classes": CLASSES, "pieces": None}
-            if version == FORMAT_VERSION:
+                record["choices"] = {"classes": CLASSES, "pieces": None}
+            if version in range(1, FORMAT_VERSION + 1):
                 choices = {name: record["choices"][name] for name in ("classes", "pieces")}
-                return dict(record["run"]), choices
+                return {**_SINCE_FORMAT_3, **record["run"]}, {**record["choices"], **choices}
         except (OSError, ValueError, KeyError, TypeError):
             raise UsageError(
                 f"{str(path)!r} in --workdir is damaged, or not this tool's."

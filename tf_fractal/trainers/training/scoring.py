@@ -1,0 +1,66 @@
+"""Scores a network in inference mode, and keeps the weights that scored best."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import keras
+import numpy as np
+import tensorflow as tf
+from numpy.typing import NDArray
+
+from tf_fractal.trainers.data.splits import Split
+from tf_fractal.trainers.training.step import as_float
+
+
+class Scores(NamedTuple):
+    loss: float  # the whole objective, penalties included
+    accuracy: float
+    guesses: NDArray[np.int32]
+    probabilities: NDArray[np.float32]  # of those guesses
+
+    @property
+    def merit(self) -> tuple[float, float]:
+        return (self.accuracy, -self.loss) if math.isfinite(self.loss) else (-1.0, 0.0)
+
+
+class Scorer:
+    def __init__(self, network: keras.Model, chunk: int) -> None:
+        self.network, self._chunk = network, chunk
+
+        @tf.function(reduce_retracing=True, autograph=False)
+        def judge(images: tf.Tensor, labels: tf.Tensor) -> tuple[tf.Tensor, ...]:
+            logits = network(as_float(images), training=False)
+            losses = tf.nn.sparse_softmax_cross_entropy_with_logits(labels, logits)
+            guesses = tf.argmax(logits, axis=1, output_type=tf.int32)
+            return losses + sum(network.losses), guesses, tf.reduce_max(tf.nn.softmax(logits), 1)
+
+        self._judge = judge
+
+    def __call__(self, split: Split) -> Scores:
+        images, labels = split
+        pieces = (slice(row, row + self._chunk) for row in range(0, len(labels), self._chunk))
+        found = [self._judge(tf.constant(images[p]), tf.constant(labels[p])) for p in pieces]
+        losses, guesses, probabilities = map(np.concatenate, zip(*found, strict=True))
+        loss, accuracy = losses.mean(dtype=np.float64), np.mean(guesses == labels)
+        return Scores(float(loss), float(accuracy), guesses, probabilities)
+
+
+class BestEpoch:
+    """Judges by accuracy, and between equals by loss."""
+
+    def __init__(self, score: Callable[[], Scores], network: keras.Model) -> None:
+        self._score, self._network = score, network
+        self.state: dict[str, Any] | None = None
+
+    def consider(self, epoch: int) -> tuple[Scores, bool]:
+        """Scores the present weights, and says whether they are the best so far."""
+        scores = self._score()
+        is_best = self.state is None or scores.merit >= tuple(self.state["merit"])
+        if is_best:
+            self.state = {
+                "epoch": epoch,
+                "merit": scores.merit,
+                "weights": self._network.get_weights(),
+            }
+        return scores, is_best
