@@ -74,7 +74,7 @@ def define(presets: Mapping[str, Settings], values: flags.FlagValues, **more: An
         elif shown:
             text += f" Default: {next(iter(shown.values()))}."
         # Listed under the script, so that --help shows them.
-        where = {"flag_values": values, "module_name": sys.argv[0]}
+        where: dict[str, Any] = {"flag_values": values, "module_name": sys.argv[0]}
         if isinstance(kind, tuple):
             flags.DEFINE_enum(name, None, kind, text, **where)
         else:

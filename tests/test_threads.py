@@ -1,0 +1,18 @@
+import pytest
+import threadpoolctl
+
+from tf_fractal.threads import one_blas_thread
+
+
+def numpy_threads():
+    pools = threadpoolctl.threadpool_info()
+    return {pool["num_threads"] for pool in pools if "numpy" in pool["filepath"]}
+
+
+def test_the_limit_holds_within_and_the_users_setting_returns():
+    with threadpoolctl.threadpool_limits(2, "blas"):
+        if numpy_threads() != {2}:
+            pytest.skip("NumPy has no BLAS of its own here")
+        with pytest.raises(KeyError), one_blas_thread():
+            raise KeyError(within := numpy_threads())
+        assert within == {1} and numpy_threads() == {2}
