@@ -16,10 +16,10 @@ import numpy as np
 
 from benchmarks import common
 from benchmarks.detection_runs import Run, all_runs, record
+from tf_fractal.monitor.baseline import Windows
 from tf_fractal.monitor.detector import Detector, Thresholds, cycle_position
 from tf_fractal.monitor.stalls import StallFinder
 from tf_fractal.monitor.vitals import Vitals
-from tf_fractal.monitor.windows import Windows
 
 DIVERGED_ABOVE, HEALTHY_BELOW = 2.0, 0.9  # times the loss on all the data before training
 RIGHT = {

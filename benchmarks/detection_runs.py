@@ -12,11 +12,9 @@ import numpy as np
 import tf_fractal
 from benchmarks import common
 from tf_fractal.fit.listener import Listener
-from tf_fractal.fit.recent import RecentBatches
 from tf_fractal.fit.records import Step
-from tf_fractal.fit.replay import Replay
-from tf_fractal.monitor import vitals
-from tf_fractal.monitor.windows import Windows
+from tf_fractal.monitor.baseline import Windows
+from tf_fractal.monitor.inspector import Inspector
 
 UPDATES = 320
 
@@ -99,17 +97,20 @@ class Recorder(Listener):
         super().__init__()
         self.losses: list[float] = []
         self.vitals: dict[str, Any] = {}
-        self._schedule, self._windows, self._recent = schedule, Windows(), RecentBatches()
+        self._schedule, self._windows = schedule, Windows()
+
+    def on_train_begin(self, logs: dict[str, Any] | None = None) -> None:
+        super().on_train_begin(logs)
+        self._inspector = Inspector(self.model)
 
     def after_step(self, step: Step) -> None:
-        assert step.batch is not None
         self.losses.append(step.loss)
         if not math.isfinite(step.loss):
             return
-        self._recent.add(step.batch)
+        self._inspector.see(step, calm=True)
         place = None if self._schedule is None else self._schedule.place(step.counter)
-        if self._windows.add(step.loss, place) is not None and (rows := self._recent.sample()):
-            found = vitals.measure(Replay(self.model), rows)
+        if self._windows.add(step.loss, place) is not None:
+            found = self._inspector.vitals()
             self.vitals[str(step.counter)] = found and dataclasses.asdict(found)
 
 

@@ -15,13 +15,11 @@ from tensorboard.backend.event_processing import plugin_event_accumulator
 import tf_fractal
 from tests.helpers import (
     Moves,
-    finish,
     fit_full,
     fit_slope,
     in_batches,
     read_events,
     slope_model,
-    start_python,
     train,
 )
 from tf_fractal import AutoFractal, FractalMultiplier, InstabilityMonitor, PreconditionedSGD
@@ -134,17 +132,3 @@ def test_resuming_from_an_older_checkpoint_purges_the_orphaned_steps(tmp_path):
     train(keras.models.load_model(tmp_path / "old.keras"), DATA, InstabilityMonitor(tmp_path))
     events = plugin_event_accumulator.EventAccumulator(str(tmp_path), {"tensors": 0}).Reload()
     assert [event.step for event in events.Tensors("fractal/loss")] == list(range(16))
-
-
-ON_JAX = """
-import keras, numpy as np, tf_fractal
-model, monitor = keras.Sequential([keras.layers.Dense(1)]), tf_fractal.InstabilityMonitor()
-model.compile(keras.optimizers.SGD(tf_fractal.FractalSchedule(0.01)), "mse")
-model.fit(np.ones((16, 2)), np.ones(16), 2, verbose=0, callbacks=monitor)
-print(keras.backend.backend(), *monitor.history["step"])
-"""
-
-
-def test_on_jax_a_monitor_needs_no_list():
-    output, _ = finish(start_python("-c", ON_JAX, KERAS_BACKEND="jax"))
-    assert output.strip() == "jax 0 1 2 3 4 5 6 7"

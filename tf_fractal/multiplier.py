@@ -7,7 +7,7 @@ from tf_fractal import checks
 from tf_fractal.fit import optimizers
 from tf_fractal.fit.listener import Listener
 from tf_fractal.fit.records import Batch, Rate
-from tf_fractal.fit.variables import read
+from tf_fractal.fit.snapshot import read
 from tf_fractal.steps.cycles import FractalOptions
 
 
@@ -43,7 +43,8 @@ class FractalMultiplier(Listener):
             slow_step_every,
             warmup_steps,
         )
-        vars(self).update(dataclasses.asdict(options))
+        for name, value in dataclasses.asdict(options).items():
+            setattr(self, name, value)
         self.initial_step = checks.integer("initial_step", initial_step, 0)
         self._cycles = options.cycles()
         self._batches: Any = None

@@ -238,7 +238,4 @@ def test_what_it_cannot_undo_is_refused_before_training():
     model = slope_model(SGD(0.1))
     with pytest.raises(ValueError, match="train_function"):
         keras.callbacks.CallbackList([recovering()], model=model).on_train_begin()
-    model.critic_optimizer = SGD()
-    with pytest.raises(ValueError, match="also has critic_optimizer"):
-        fit_slope(model, [1], recovering())
     assert weight(model) == 0

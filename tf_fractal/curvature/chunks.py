@@ -19,6 +19,8 @@ _SAMPLE_CHUNKS = 16
 
 
 class Chunk(NamedTuple):
+    """Arrays or tensors of any back end: dense, ragged, sparse or strings."""
+
     x: Any
     y: Any
     sample_weight: Any
@@ -29,10 +31,14 @@ class Chunk(NamedTuple):
 
     @property
     def size(self) -> int:
-        return int(self.leaves[0].shape[0])
+        return count_rows(tuple(self))
+
+    @property
+    def nbytes(self) -> int:
+        return sum(map(_count_bytes, tf.nest.flatten(self.leaves, expand_composites=True)))
 
     def rows(self, index: Any) -> "Chunk":
-        return Chunk(*(_map(lambda array: _take(array, index), part) for part in self))
+        return Chunk(*take_rows(tuple(self), index, self.size))
 
     def default_size(self) -> int:
         leaves = [leaf for leaf in tf.nest.flatten(self.x) if leaf is not None]
@@ -153,6 +159,35 @@ class Chunks:
         return chunks
 
 
+def count_rows(structure: Any) -> int:
+    shapes: Iterator[Any] = (getattr(leaf, "shape", ()) for leaf in tf.nest.flatten(structure))
+    return next((int(shape[0]) for shape in shapes if len(shape)), 0)
+
+
+def take_rows(structure: Any, index: Any, size: int) -> Any:
+    """Indexes each array that has `size` rows. A custom step's data may hold others."""
+    return _map(lambda leaf: _take(leaf, index) if count_rows(leaf) == size else leaf, structure)
+
+
+def joined(batches: Sequence[Chunk]) -> Chunk:
+    """Puts batches of one shape together."""
+
+    def join(*leaves: Any) -> Any:
+        if len(leaves) == 1 or not count_rows(leaves[0]):
+            return leaves[0]
+        return tf.concat(leaves, 0) if tf.is_tensor(leaves[0]) else keras.ops.concatenate(leaves)
+
+    return tf.nest.map_structure(join, *batches)
+
+
+def _count_bytes(leaf: Any) -> int:
+    if not isinstance(leaf, tf.Tensor):
+        return int(getattr(leaf, "nbytes", 0))
+    if leaf.dtype == tf.string:
+        return int(tf.reduce_sum(tf.strings.length(leaf)))
+    return int(math.prod(leaf.shape) * leaf.dtype.size)
+
+
 def _map(function: Any, structure: Any) -> Any:
     return tf.nest.map_structure(lambda x: None if x is None else function(x), structure)
 
@@ -167,7 +202,7 @@ def _take(array: Any, index: Any) -> Any:
         kept = indices[:, 0] >= 0
         shape = [len(rows), *array.shape[1:]]
         return tf.sparse.reorder(tf.SparseTensor(indices[kept], array.values[kept], shape))
-    if isinstance(array, np.ndarray) or isinstance(index, slice):
+    if isinstance(index, slice) or not tf.is_tensor(array):
         return array[index]
     return tf.gather(array, index)
 

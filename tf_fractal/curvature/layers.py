@@ -1,26 +1,46 @@
 """Finds every layer of a model, however deeply it is nested."""
 
-from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import keras
 
+from tf_fractal.keras_internals import held_by
+
+
+class Part(NamedTuple):
+    """A layer, or an operation of a functional model."""
+
+    layer: Any
+    path: str  # its name after those of the layers around it
+    weights: list[keras.Variable]  # its own, without those of the layers within it
+
+    @property
+    def name(self) -> str:
+        return str(self.layer.name)
+
+    @property
+    def trainable(self) -> list[keras.Variable]:
+        return [weight for weight in self.weights if weight.trainable]
+
+
+def parts_of(model: keras.Layer) -> list[Part]:
+    """Returns the model and all that it holds, outermost first. `Model.layers` stops short."""
+    parts, queue, seen = [], [(model, "")], {id(model)}
+    for layer, path in queue:
+        # A Sequential also holds a functional model of the same layers.
+        is_stack = type(layer) is keras.Sequential
+        children = layer.layers if is_stack else held_by(layer, keras.Operation)
+        fresh = {id(child): child for child in children if id(child) not in seen}
+        seen.update(fresh)
+        queue += [(child, f"{path}/{child.name}".lstrip("/")) for child in fresh.values()]
+        inner = {id(w) for c in children if c is not model for w in getattr(c, "weights", ())}
+        own = [weight for weight in getattr(layer, "weights", ()) if id(weight) not in inner]
+        parts.append(Part(layer, path or layer.name, own))
+    return parts
+
 
 def all_layers(model: keras.Layer) -> list[keras.Layer]:
-    """Returns the model and its layers, each once. `Model.layers` stops at a layer's own parts."""
-    found: dict[int, keras.Layer] = {}
-
-    def visit(value: Any) -> None:
-        if isinstance(value, keras.Layer):
-            if id(value) not in found:
-                found[id(value)] = value
-                visit(vars(value))
-        elif isinstance(value, Mapping | list | tuple):
-            for part in list(value.values() if isinstance(value, Mapping) else value):
-                visit(part)
-
-    visit(model)
-    return list(found.values())
+    return [part.layer for part in parts_of(model) if isinstance(part.layer, keras.Layer)]
 
 
 def fixed_batch_size(model: keras.Model) -> int | None:

@@ -162,14 +162,14 @@ class Objective:
         return self._weighings[chunks]
 
     def _count(self, chunk: Chunk, weights: tf.Tensor) -> tf.Tensor:
-        with stateless.scope(self._model, self._unflatten(weights), 0):
+        with self._scope(self._unflatten(weights), 0):
             return divisors.count(self._model, chunk, self._model(chunk.x))
 
     def _chunk_loss(self, chunk: Chunk, numbers: tf.Tensor, weights: Any) -> tf.Tensor:
         """`numbers` holds a seed, the loss's scale, and a factor for each output's data term."""
         model, factors = self._model, numbers[2:]
         weights = weights if isinstance(weights, list) else self._unflatten(weights)
-        with stateless.scope(model, weights, tf.cast(numbers[0], tf.int64)):
+        with self._scope(weights, tf.cast(numbers[0], tf.int64)):
             prediction, factor = model(chunk.x, training=self._training), factors[0]
             if factors.shape[0] > 1 and self._reductions == {"mean"}:
                 chunk, factor = divisors.reweigh(chunk, prediction, factors), 1.0
@@ -192,6 +192,10 @@ class Objective:
             return tf.reduce_sum(self._flatten(gradients) * direction)
 
         return self._flatten(_gradients(slope, weights))
+
+    def _scope(self, weights: list[tf.Tensor], seed: Any) -> keras.StatelessScope:
+        values = [*zip(self._variables, weights, strict=True), *stateless.seeded(self._model, seed)]
+        return stateless.scope(self._model, values)
 
     def _flatten(self, tensors: list[tf.Tensor]) -> tf.Tensor:
         return tf.concat([tf.reshape(tf.cast(t, self.dtype), [-1]) for t in tensors], axis=0)

@@ -2,7 +2,7 @@
 
 import contextlib
 import inspect
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import keras
@@ -13,13 +13,17 @@ from tf_fractal.curvature.chunks import Chunk
 from tf_fractal.curvature.layers import fixed_batch_size
 
 
-def build(model: keras.Model, chunk: Chunk) -> None:
-    """Creates the variables that Keras creates lazily."""
+def require_tensorflow() -> None:
     if keras.backend.backend() != "tensorflow":
         raise ValueError(
             "Measuring a model needs Keras's TensorFlow back end. "
             f"Received: {keras.backend.backend()}"
         )
+
+
+def build(model: keras.Model, chunk: Chunk) -> None:
+    """Creates the variables that Keras creates lazily."""
+    require_tensorflow()
     if not getattr(model, "compiled", False):
         raise ValueError(f"`model` must be compiled, with a loss. Received: model={model!r}")
     if not model.built or (isinstance(model, keras.Sequential) and not model.weights):
@@ -33,23 +37,32 @@ def build(model: keras.Model, chunk: Chunk) -> None:
             model.compute_loss(chunk.x, chunk.y, model(chunk.x), chunk.sample_weight)
 
 
-def scope(
-    model: keras.Model, weights: list[tf.Tensor], seed: Any, collect_losses: bool = True
-) -> keras.StatelessScope:
-    """Stands `weights` in for the trainable ones, with dropout masks that `seed` fixes."""
-    state = list(zip(model.trainable_weights, weights, strict=True))
-    for index, variable in enumerate(model.non_trainable_variables):
-        if variable.name == "seed_generator_state":
-            state.append((variable, tf.cast(tf.stack([seed + index, 0]), variable.dtype)))
-    return keras.StatelessScope(state, collect_losses=collect_losses)
+def scope(model: keras.Model, values: Iterable[tuple[keras.Variable, Any]]) -> keras.StatelessScope:
+    """Stands values in for some of the model's variables. Nothing that it assigns is kept."""
+    # Reading a distributed metric would wait for the other workers.
+    metrics = [(v, keras.ops.zeros(v.shape, v.dtype)) for v in model.metrics_variables]
+    return keras.StatelessScope([*values, *metrics], collect_losses=True)
+
+
+def seeded(model: keras.Model, seed: Any) -> list[tuple[keras.Variable, tf.Tensor]]:
+    """Returns states for the model's random generators, so that `seed` fixes the dropout masks."""
+    weights = set(map(id, model.weights))
+    return [
+        (variable, tf.cast(tf.stack([seed + index, 0]), variable.dtype))
+        for index, variable in enumerate(model.non_trainable_variables)
+        if id(variable) not in weights
+    ]
+
+
+def compute_loss(model: keras.Model, chunk: Chunk, prediction: Any, training: bool) -> Any:
+    takes_mode = "training" in inspect.signature(model.compute_loss).parameters
+    mode = {"training": training} if takes_mode else {}
+    return model.compute_loss(chunk.x, chunk.y, prediction, chunk.sample_weight, **mode)
 
 
 def loss_of(model: keras.Model, chunk: Chunk, prediction: Any, training: bool) -> tf.Tensor:
     """Returns the compiled loss, penalties included, as it would be on one device."""
-    takes_mode = "training" in inspect.signature(model.compute_loss).parameters
-    mode = {"training": training} if takes_mode else {}
-    loss = model.compute_loss(chunk.x, chunk.y, prediction, chunk.sample_weight, **mode)
-    loss = tf.cast(tf.reduce_sum(loss), tf.float64)
+    loss = tf.cast(tf.reduce_sum(compute_loss(model, chunk, prediction, training)), tf.float64)
     replicas = tf.distribute.get_strategy().num_replicas_in_sync
     if replicas == 1:
         return loss

@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import json
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,11 @@ import tensorflow as tf
 from numpy.typing import NDArray
 
 from tf_fractal.checks import Floats
+
+
+def strategy_of(model: Any) -> tf.distribute.Strategy:
+    """On another back end it is the default one, of a single replica."""
+    return getattr(model, "distribute_strategy", None) or tf.distribute.get_strategy()
 
 
 class Team:
@@ -54,6 +60,16 @@ class Team:
         rows = self._strategy.gather(parts, axis=0).numpy()
         files = (io.BytesIO(row.tobytes()[:size]) for row, size in zip(rows, sizes, strict=True))
         return [dict(np.load(file)) for file in files]
+
+    def exchange(self, value: Any) -> list[Any]:
+        """Returns each worker's plain `value`, in the workers' order."""
+        if self.workers == 1:
+            return [value]
+        # Every replica must send something, so all but each worker's first send an empty line.
+        line = np.frombuffer(f"{json.dumps(value)}\n".encode(), np.uint8).astype(np.int32)
+        parts = self._on_first_replica(lambda _: line, lambda _: line[-1:])
+        text = np.asarray(self._strategy.gather(parts, axis=0), np.uint8).tobytes().decode()
+        return [json.loads(each) for each in text.splitlines() if each]
 
     def _on_first_replica(self, first: Any, others: Any) -> Any:
         def value(context: tf.distribute.experimental.ValueContext) -> tf.Tensor:

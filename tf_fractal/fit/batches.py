@@ -10,7 +10,7 @@ import numpy as np
 import tensorflow as tf
 
 from tf_fractal.checks import Floats
-from tf_fractal.curvature.chunks import Chunk, Chunks
+from tf_fractal.curvature.chunks import Chunk, Chunks, joined
 from tf_fractal.curvature.divisors import treats_rows_apart
 from tf_fractal.curvature.layers import fixed_batch_size
 from tf_fractal.curvature.team import Team
@@ -76,7 +76,7 @@ class BatchSample:
             slot = hash((self._seed, self._seen, self._seen**2)) % min(self._seen, _MEMORY)
             if slot >= room:
                 return
-        size = sum(map(_bytes, shares))
+        size = _bytes(shares)
         if size > BYTE_LIMIT and self.divisible:
             shares = [_thinned(share, BYTE_LIMIT / size) for share in shares]
         self._slots[slot : slot + 1] = [shares]
@@ -87,7 +87,7 @@ class BatchSample:
     def _is_over_limit(self) -> bool:
         if self._largest * len(self._slots) <= BYTE_LIMIT:
             return False
-        return sum(_bytes(share) for kept in self._slots for share in kept) > BYTE_LIMIT
+        return sum(map(_bytes, self._slots)) > BYTE_LIMIT
 
     def draw(self) -> bool:
         """Takes a new sample if the last is out of date, and says whether it did."""
@@ -144,17 +144,11 @@ class BatchSample:
             self._drawn = list(map(share, state["drawn"]))
             self._seen, self._drawn_at, self._updates = state["numbers"]
             self._first, self.varies = state["first"], state["varies"]
-            self._largest = max((sum(map(_bytes, kept)) for kept in self._slots), default=0)
+            self._largest = max(map(_bytes, self._slots), default=0)
 
 
-def _bytes(share: Chunk) -> int:
-    parts = tf.nest.flatten(share.leaves, expand_composites=True)
-    return sum(
-        int(tf.reduce_sum(tf.strings.length(part)))
-        if part.dtype == tf.string
-        else math.prod(part.shape) * part.dtype.size
-        for part in parts
-    )
+def _bytes(shares: list[Chunk]) -> int:
+    return sum(share.nbytes for share in shares)
 
 
 def _joined(shares: list[Chunk]) -> Iterator[Chunk]:
@@ -164,15 +158,12 @@ def _joined(shares: list[Chunk]) -> Iterator[Chunk]:
         is_dense = all(isinstance(leaf, tf.Tensor) for leaf in share.leaves)
         return [leaf.shape[1:] for leaf in share.leaves] if is_dense else id(share)
 
-    def join(*leaves: Any) -> Any:
-        return leaves[0] if leaves[0] is None or len(leaves) == 1 else tf.concat(leaves, 0)
-
     for _, group in itertools.groupby(shares, shape):
         alike = list(group)
         rows = max(1, alike[0].size)
         count = max(1, min(alike[0].default_size(), _JOINED_ROWS) // rows)
         for start in range(0, len(alike), count):
-            yield tf.nest.map_structure(join, *alike[start : start + count])
+            yield joined(alike[start : start + count])
 
 
 def _thinned(share: Chunk, fraction: float) -> Chunk:

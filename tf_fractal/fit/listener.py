@@ -6,37 +6,45 @@ from typing import Any
 import keras
 
 from tf_fractal import _released
-from tf_fractal.fit import relay
-from tf_fractal.fit.records import Batch, Keep, Rate, Step
+from tf_fractal.fit.dispatcher import Dispatcher, dispatcher_for
+from tf_fractal.fit.records import Batch, Keep, Leeway, Rate, Step
+from tf_fractal.fit.snapshot import up_to_date
 
 
 class Listener(keras.callbacks.Callback):
-    """Gets every batch's step, also within an execution of several.
+    """Hears of every batch's step, also within an execution of several.
 
     The listener that sets the rate is called first. A subclass that overrides one of Keras's hooks
-    here must call it too. Reading `self.model` is what makes JAX hand over a step's state.
+    here must call it too. As in any callback, reading `self.model` brings JAX's variables up to
+    date, which takes time.
     """
 
     sets_rate = False
     needs_batches = True  # False if `before_step` is a pure function of the optimizer's counter
-    _relay: relay.Relay | None = None
+    _dispatcher: Dispatcher | None = None
+
+    @property
+    def model(self) -> keras.Model:
+        if self._dispatcher is not None and self._dispatcher.is_executing:
+            return up_to_date(self._dispatcher.model)
+        return super().model
 
     @property
     def keeps(self) -> Keep:
         return Keep.NOTHING
 
-    @property
-    def is_listening(self) -> bool:
-        return self._relay is not None
-
     def prepare(self, batch: Batch, index: int) -> None:
         """Sees a `fit`'s first batch before the step is traced. The model may not be built."""
 
     def before_step(self, batch: Batch | None, index: int) -> Rate | None:
-        """Sees the epoch's batch number `index`, or None with no tap. It may return the rate."""
+        """Sees the first batch of a run, or None in a custom loop. It may return the rate."""
+
+    def leeway(self) -> Leeway:
+        """Limits the coming run. `after_step` hears of its steps once they are all made."""
+        return Leeway(1) if self.sets_rate else Leeway()
 
     def discards(self, step: Step) -> bool:
-        """True undoes the step, and no listener hears of it. It needs `Keep.EVERYTHING`."""
+        """True undoes a run's last step, and no listener hears of it. Keep everything for it."""
         return False
 
     def after_step(self, step: Step) -> None:
@@ -49,24 +57,19 @@ class Listener(keras.callbacks.Callback):
         """Gets what a listener on the same `fit` has announced."""
 
     def announce(self, note: str) -> None:
-        if self._relay is not None:
-            self._relay.announce(note)
-
-    def retrace(self) -> None:
-        """Makes the next step take up a new schedule, which a traced step cannot see."""
-        if self._relay is not None:
-            self._relay.retrace()
+        if self._dispatcher is not None:
+            self._dispatcher.announce(note)
 
     def on_train_begin(self, logs: dict[str, Any] | None = None) -> None:
-        self._relay = relay.attach(self.model)
+        self._dispatcher = dispatcher_for(self.model)
 
     def on_train_batch_begin(self, batch: int, logs: dict[str, Any] | None = None) -> None:
-        if self._relay is not None and self.model is not None:
-            self._relay.begin_batch(self, batch)
+        if self._dispatcher is not None:
+            self._dispatcher.begin_batch(self, batch)
 
     def on_train_batch_end(self, batch: int, logs: dict[str, Any] | None = None) -> None:
-        if self._relay is not None and self._relay.awaits_end and self.model is not None:
-            self._relay.end_batch(logs)
+        if self._dispatcher is not None:
+            self._dispatcher.end_batch(logs)
 
     def on_test_begin(self, logs: dict[str, Any] | None = None) -> None:
         self._pause_all()
@@ -76,21 +79,21 @@ class Listener(keras.callbacks.Callback):
 
     def on_train_end(self, logs: dict[str, Any] | None = None) -> None:
         """Call it last, so that the listener still hears what the others announce."""
-        if (ending := self._relay) is not None:
-            self._pause_all()
-            self._relay = None
-            ending.end_fit()
+        if (dispatcher := self._dispatcher) is not None:
+            dispatcher.pause()
+            dispatcher.leave(self)
+            self._dispatcher = None
 
     def _pause_all(self) -> None:
-        if self._relay is not None and self.model is not None:
-            self._relay.pause()
+        if self._dispatcher is not None:
+            self._dispatcher.pause()
 
     def __getstate__(self) -> dict[str, Any]:
         """A pickle holds plain values: the arguments, kept under their own names, and the state."""
         ours, names = _own_class(self)
         attributes = {name: getattr(self, name) for name in names}
         if type(self) is not ours:  # The attributes that a user's subclass adds go along.
-            known = {*vars(ours(**attributes)), "_relay"}
+            known = {*vars(ours(**attributes)), "_dispatcher"}
             attributes |= {name: value for name, value in vars(self).items() if name not in known}
         return {"format": 2, "attributes": attributes, "state": self._state_to_pickle()}
 
@@ -99,7 +102,8 @@ class Listener(keras.callbacks.Callback):
             stored = _released.upgrade_pickle(stored)
         (ours, names), attributes = _own_class(self), dict(stored["attributes"])
         ours.__init__(self, **{name: attributes.pop(name) for name in names if name in attributes})
-        vars(self).update(attributes)
+        for name, value in attributes.items():
+            setattr(self, name, value)
         if stored["state"] is not None:
             self._set_unpickled_state(stored["state"])
 

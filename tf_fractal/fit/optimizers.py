@@ -1,32 +1,78 @@
-"""What the callbacks need to know about a Keras optimizer."""
+"""What the callbacks need to know about a model's optimizers."""
 
 import warnings
 from typing import Any
 
 import keras
+from keras.optimizers import LossScaleOptimizer, Optimizer
+
+from tf_fractal.curvature.layers import all_layers
+from tf_fractal.keras_internals import held_by
 
 
-def inner_optimizer(model: keras.Model) -> keras.optimizers.Optimizer:
-    """Returns the optimizer that holds the rate, which loss scaling wraps."""
+def has_custom_step(model: keras.Model) -> bool:
+    return getattr(model.train_step, "__func__", None) is not keras.Model.train_step
+
+
+def optimizers_of(model: keras.Model, nested: bool = True) -> list[Optimizer]:
+    """Returns the compiled optimizer, then others that a custom step or loop may be using."""
+    compiled = getattr(model, "optimizer", None)
+    found = [compiled] if isinstance(compiled, Optimizer) else []
+    if has_custom_step(model) or not found:
+        for owner in all_layers(model) if nested else [model]:
+            found += held_by(owner, Optimizer)
+    return list(dict.fromkeys(found))
+
+
+def rate_holders(model: keras.Model) -> list[Optimizer]:
+    """Returns the optimizers that make updates, out of loss scaling and `MultiOptimizer`."""
+    return list(dict.fromkeys(each for outer in optimizers_of(model) for each in _within(outer)))
+
+
+def variables_of(optimizer: Optimizer) -> list[keras.Variable]:
+    """Returns all that it holds. `variables` misses some, such as Nadam's product of momenta."""
+    stray = [each for inner in _within(optimizer) for each in held_by(inner, keras.Variable)]
+    return list({id(v): v for v in optimizer.variables + stray}.values())
+
+
+def inner_optimizer(model: keras.Model) -> Optimizer:
+    """Returns the compiled optimizer, without the loss scaling around it."""
     optimizer = getattr(model, "optimizer", None)
-    if not isinstance(optimizer, keras.optimizers.Optimizer):
+    if not isinstance(optimizer, Optimizer):
         raise ValueError(
             f"The model must be compiled with a Keras optimizer. Received: optimizer={optimizer!r}"
         )
-    return getattr(optimizer, "inner_optimizer", optimizer)
+    return _unscaled(optimizer)
 
 
-def batch_counter(optimizer: keras.optimizers.Optimizer) -> keras.Variable:
+def batch_counter(optimizer: Optimizer) -> keras.Variable:
     """Returns the count of applied batches; `iterations` differs when gradients accumulate."""
-    return next(variable for variable in optimizer.variables if variable.name == "iteration")
+    return _unscaled(optimizer).variables[0]
+
+
+def counters_of(model: keras.Model) -> list[keras.Variable]:
+    """Returns every optimizer's count of batches, the compiled one's first."""
+    counters = map(batch_counter, optimizers_of(model) + rate_holders(model))
+    return list({id(counter): counter for counter in counters}.values())
+
+
+def rate_variables(model: keras.Model) -> list[keras.Variable]:
+    rates = [optimizer.learning_rate for optimizer in rate_holders(model)]
+    return [rate for rate in rates if isinstance(rate, keras.Variable)]
+
+
+def scales_loss(model: keras.Model) -> bool:
+    return any(isinstance(each, LossScaleOptimizer) for each in optimizers_of(model))
 
 
 def loss_scale_variables(model: keras.Model) -> list[keras.Variable]:
     """Returns the state of dynamic loss scaling, if the model has it."""
-    return [v for v in model.optimizer.variables if v.name in ("dynamic_scale", "step_counter")]
+    optimizer = model.optimizer
+    is_scaled = isinstance(optimizer, LossScaleOptimizer) and optimizer.built
+    return [optimizer.step_counter, optimizer.dynamic_scale] if is_scaled else []
 
 
-def accumulation_steps(optimizer: keras.optimizers.Optimizer) -> int:
+def accumulation_steps(optimizer: Optimizer) -> int:
     return optimizer.gradient_accumulation_steps or 1
 
 
@@ -48,12 +94,18 @@ def departure_from_plain_sgd(optimizer: Any) -> str | None:
 
 def require_settable_rate(model: keras.Model, callback: str) -> None:
     """Refuses the modes in which a callback cannot give each update its own rate."""
-    if not isinstance(inner_optimizer(model).learning_rate, keras.Variable):
+    optimizer = inner_optimizer(model)
+    if hasattr(optimizer, "optimizers") or len(optimizers_of(model, nested=False)) > 1:
+        raise ValueError(
+            f"{callback} sets the rate, so the model must have one optimizer; give each its own "
+            f"FractalSchedule. Received: {[type(each).__name__ for each in rate_holders(model)]}"
+        )
+    if not isinstance(optimizer.learning_rate, keras.Variable):
         raise ValueError(
             f"{callback} sets the rate, so the optimizer's `learning_rate` must be a number. "
             "Received a schedule or a function."
         )
-    if model.steps_per_execution != 1 and keras.backend.backend() != "tensorflow":
+    if model.steps_per_execution != 1 and keras.backend.backend() == "jax":
         raise ValueError(
             f"{callback} sets the rate before each update, so on this back end "
             "`steps_per_execution` must be 1; FractalSchedule has no such limit. "
@@ -69,3 +121,11 @@ def warn_of_restart(epoch: int, params: dict[str, Any] | None) -> None:
         f"on where it stopped, load the optimizer's state too, or pass `initial_step={done}`.",
         stacklevel=2,
     )
+
+
+def _unscaled(optimizer: Optimizer) -> Optimizer:
+    return getattr(optimizer, "inner_optimizer", optimizer)
+
+
+def _within(optimizer: Optimizer) -> list[Optimizer]:
+    return list(getattr(inner := _unscaled(optimizer), "optimizers", [inner]))

@@ -1,7 +1,8 @@
 """The immutable records that pass between `fit` and the callbacks."""
 
 import enum
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import keras
@@ -11,8 +12,7 @@ from tf_fractal.curvature.chunks import Chunk
 from tf_fractal.fit.snapshot import Snapshot
 from tf_fractal.steps.cycles import Place
 
-# Stands in for the batch size when a custom step does not count examples.
-TOKEN_WEIGHT = 2.0**-30
+Logs = dict[str, Any]
 
 
 class Keep(enum.IntEnum):
@@ -20,30 +20,36 @@ class Keep(enum.IntEnum):
 
     NOTHING = 0
     MODEL = 1  # weights, batch statistics, recurrent states and dropout seeds
-    EVERYTHING = 2  # the optimizer's state and the metrics too
+    EVERYTHING = 2  # the optimizers' state and the metrics too
+
+
+class Leeway(NamedTuple):
+    """How far training may run on before a listener must see the model and the batch."""
+
+    steps: float = math.inf
+    loss: float = math.inf  # It stops at a loss above this, and at any that is not finite.
 
 
 class Batch(NamedTuple):
     """One element of `fit`'s data, with its weights, exactly as the training step gets it."""
 
     data: Any
-    strategy: tf.distribute.Strategy
+    parts: Sequence[Any]  # the same, for each of this worker's replicas; none if it is opaque
 
     @property
     def shares(self) -> list[Chunk]:
-        """The part of each of this worker's replicas, some of which may be empty."""
-        parts = [self.data]
-        if self.strategy.num_replicas_in_sync > 1:
-            parts = self.strategy.experimental_local_results(self.data)
-        return [
-            Chunk(*keras.utils.unpack_x_y_sample_weight(tf.nest.map_structure(_or_none, part)))
-            for part in parts
-        ]
+        """Each replica's inputs, targets and weights. Some may have no rows."""
+        return [_unpacked(tf.nest.map_structure(_or_none, part)) for part in self.parts]
 
 
 def _or_none(leaf: Any) -> Any:
     """`tf.data` cannot carry None, so Keras wraps a missing input."""
     return None if isinstance(leaf, tf.experimental.Optional) else leaf
+
+
+def _unpacked(data: Any) -> Chunk:
+    is_custom = isinstance(data, tuple | list) and len(data) > 3
+    return Chunk(*keras.utils.unpack_x_y_sample_weight((data,) if is_custom else data))
 
 
 class Rate(NamedTuple):
@@ -58,26 +64,31 @@ class Rate(NamedTuple):
 class Update(NamedTuple):
     """What the weights received, from one batch or from several accumulated ones."""
 
-    step: int
-    counter: int  # what a schedule was called with
     rate: float
     loss: float
     examples: float  # on all replicas together
-    applied: bool = True
+    applied: bool = True  # False if loss scaling has skipped too many batches in a row
 
 
 class Step(NamedTuple):
-    """One batch's run through the training step."""
+    """One batch's run through the training step; on JAX, one execution's."""
 
-    counter: int  # batches that the optimizer had applied before it
+    counter: int  # the batches that the first optimizer in use had applied before it
+    batches: int  # how far it moved the compiled optimizer's counter
     applied: bool  # False if loss scaling skipped it
     rate: float
-    loss: float
+    loss: float  # Of several losses, it is the sum of their sizes; of none, zero.
+    losses: Mapping[str, float]
     examples: float
+    finite: bool  # whether the variables that the listeners keep are still finite
+    squares: Sequence[float]  # in proportion to each trainable weight's sum of squares, if kept
     planned: Rate | None = None
-    # The next three need the tap, which JAX and loops that bypass `train_function` do not have.
+    # Only the last step of a run has the next two, and none in a loop without `train_function`.
     batch: Batch | None = None
     before: Snapshot | None = None  # as much as the listeners' `keeps` ask for
-    finite: bool = True  # whether those variables are still finite
-    update: Update | None = None  # the update that this batch completed
-    squares: Sequence[float] = ()  # each trainable weight's sum of squares after it, if kept
+    number: int = 0  # of the update that it belongs to
+    update: Update | None = None  # the update that it completed
+
+    @property
+    def is_sound(self) -> bool:
+        return self.finite and math.isfinite(self.loss)

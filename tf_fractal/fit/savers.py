@@ -1,10 +1,11 @@
 """Keeps Keras's own saving callbacks from replacing or deleting a good file in a bad moment."""
 
-import inspect
 import sys
 from typing import Any
 
 import keras
+
+from tf_fractal.keras_internals import callbacks_beside
 
 Backup, Checkpoint = keras.callbacks.BackupAndRestore, keras.callbacks.ModelCheckpoint
 
@@ -15,7 +16,7 @@ class Savers(keras.callbacks.Callback):
     def __init__(self, beside: keras.callbacks.Callback) -> None:
         """Make it within a hook of `beside`."""
         super().__init__()
-        self._list = _list_holding(beside)
+        self._list = callbacks_beside(beside)
         self._backups = [other for other in self._list if isinstance(other, Backup)]
         self._checkpoints = [other for other in self._list if isinstance(other, Checkpoint)]
         self._changed: list[tuple[keras.callbacks.Callback, str, Any]] = []
@@ -55,16 +56,3 @@ class Savers(keras.callbacks.Callback):
         for callback in callbacks:
             self._changed.append((callback, name, getattr(callback, name)))
             setattr(callback, name, value)
-
-
-def _list_holding(callback: keras.callbacks.Callback) -> list[keras.callbacks.Callback]:
-    """Keras tells a callback nothing of the others, but their list is what calls its hooks."""
-    frame = inspect.currentframe()
-    while frame is not None:
-        # Reading a frame's locals keeps them alive, so leave the user's own frames alone.
-        if frame.f_code.co_name == "on_train_begin":
-            caller = frame.f_locals.get("self")
-            if isinstance(caller, keras.callbacks.CallbackList) and callback in caller.callbacks:
-                return caller.callbacks
-        frame = frame.f_back
-    return []

@@ -3,11 +3,11 @@
 import collections
 import math
 
-from tf_fractal.fit.recent import RecentBatches
 from tf_fractal.fit.records import Step
-from tf_fractal.fit.rehearsal import Rehearsal
-from tf_fractal.monitor.detector import Detector
+from tf_fractal.fit.trials import Trials
 from tf_fractal.monitor.diagnosis import Finding
+from tf_fractal.monitor.history import History
+from tf_fractal.monitor.inspector import Inspector
 from tf_fractal.steps.cycles import Place
 
 _COUNTED, _FEWEST = 200, 100  # batches; an epoch is enough, if it is shorter
@@ -15,23 +15,25 @@ _DOUBTFUL_SKIPS = 3  # in a row, with nothing to show against the batches
 
 
 class BadBatches:
-    def __init__(self, rehearsal: Rehearsal, recent: RecentBatches, epoch: int | None) -> None:
+    def __init__(
+        self, trials: Trials, inspector: Inspector, history: History, epoch: int | None
+    ) -> None:
         """`epoch` is the number of batches in one, if known."""
-        self._rehearsal, self._recent = rehearsal, recent
+        self._trials, self._inspector, self._history = trials, inspector, history
         self._fewest = min(epoch or _FEWEST // 4, _FEWEST)
         self._skipped: collections.deque[bool] = collections.deque(maxlen=_COUNTED)
         self._doubtful = 0
 
-    def skips(
-        self, step: Step, finding: Finding | None, place: Place | None, detector: Detector
-    ) -> bool:
+    def skips(self, step: Step, finding: Finding | None, place: Place | None) -> bool:
         """`finding` says why the step is not finite, if it is not."""
         if finding is None:
-            is_bad = self._is_outlier(step, place, detector)
+            is_bad = self._is_outlier(step, place)
         else:
-            is_bad = finding.is_in_data or self._spares_weights(step, finding, place, detector)
+            is_bad = finding.is_in_data or self._spares_weights(step, finding, place)
         self._skipped.append(is_bad)
-        if not is_bad and (finding is not None or not detector.is_wild(step.loss, place)):
+        if not is_bad and (
+            finding is not None or not self._history.detector.is_wild(step.loss, place)
+        ):
             self._doubtful = 0
         return is_bad
 
@@ -43,28 +45,27 @@ class BadBatches:
             return f"{bad} of the last {seen} batches were bad"
         return None
 
-    def _spares_weights(
-        self, step: Step, finding: Finding, place: Place | None, detector: Detector
-    ) -> bool:
+    def _spares_weights(self, step: Step, finding: Finding, place: Place | None) -> bool:
         """Whether the weights still do well on a batch that they have trained on."""
         if finding.overflow and step.planned is not None and step.planned.guarded:
             return False
         # Until an update has been made, a forward or backward pass owes nothing to the rate.
-        if not self._recent.batches and finding.cause is not None:
+        if not self._inspector.recent and finding.cause is not None:
             return True
-        if self._recent.batches:
-            loss = self._rehearsal.loss(self._recent.batches[-1], step.before, step.planned)
-            if detector.is_wild(loss, place):
+        if self._inspector.recent:
+            loss = self._trials.loss(self._inspector.recent[-1], step.before, step.planned)
+            if self._history.detector.is_wild(loss, place):
                 return False
         return (finding.cause is not None and not finding.overflow) or self._may_doubt()
 
-    def _is_outlier(self, step: Step, place: Place | None, detector: Detector) -> bool:
+    def _is_outlier(self, step: Step, place: Place | None) -> bool:
         """Whether a finite batch, and not the weights, made a severe loss that did harm."""
+        detector = self._history.detector
         base = detector.baseline
-        if not (self._recent.batches and detector.is_outlier(step.loss, place, step.examples)):
+        if not (self._inspector.recent and detector.is_outlier(step.loss, place, step.examples)):
             return False
         assert base is not None
-        sound, loss = self._recent.batches[-1], self._rehearsal.loss
+        sound, loss = self._inspector.recent[-1], self._trials.loss
         before = loss(sound, step.before, step.planned)
         if detector.high or not base.rise(before) <= 0.5:
             return False

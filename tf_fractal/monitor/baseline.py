@@ -3,12 +3,15 @@
 import dataclasses
 import itertools
 import math
+import statistics
 
-_WINDOW = 16
+from tf_fractal.steps.cycles import Place
+
+_WINDOW, _LONGEST_WINDOW = 16, 256
 # The lower quartile of the changes between updates ignores overshoots. For Gaussian noise,
 # this many of it make 3.6 standard deviations.
 _NOISE_SPAN = 8.0
-_SMALLEST_SCALE = 1e-7  # A smaller rise is float32's rounding, whatever its ratio.
+SMALLEST_SCALE = 1e-7  # A smaller rise is float32's rounding, whatever its ratio.
 
 
 @dataclasses.dataclass
@@ -20,16 +23,16 @@ class Baseline:
     best: float  # the lowest such median
     noise: float = 0.0
     best_noise: float = 0.0
-    scale: float = _SMALLEST_SCALE
+    scale: float = SMALLEST_SCALE
     window: list[float] = dataclasses.field(default_factory=list)
 
     @classmethod
     def starting_at(cls, loss: float) -> "Baseline":
-        return cls(loss, loss, loss, scale=max(abs(loss), _SMALLEST_SCALE))
+        return cls(loss, loss, loss, scale=max(abs(loss), SMALLEST_SCALE))
 
     @property
     def has_scale(self) -> bool:
-        return self.scale > _SMALLEST_SCALE
+        return self.scale > SMALLEST_SCALE
 
     def rise(self, loss: float) -> float:
         return (loss - self.first) / self.scale
@@ -53,4 +56,39 @@ class Baseline:
         self.level = sorted(window)[_WINDOW // 2]
         if self.level <= self.best or not self.best_noise:
             self.best, self.best_noise = min(self.level, self.best), self.noise
-        self.scale = max(abs(self.first), self.first - self.best, self.noise, _SMALLEST_SCALE)
+        self.scale = max(abs(self.first), self.first - self.best, self.noise, SMALLEST_SCALE)
+
+
+@dataclasses.dataclass
+class Windows:
+    """Cuts a run where its weights have settled: after whole cycles, or part of a very long one.
+
+    >>> windows = Windows()
+    >>> [level for step in range(40) if (level := windows.add(step, None)) is not None]
+    [7.5, 23.5]
+    """
+
+    losses: list[float] = dataclasses.field(default_factory=list)
+    starts: list[float] = dataclasses.field(default_factory=list)
+
+    def add(self, loss: float, place: Place | None) -> float | None:
+        """Returns the window's usual loss, planned overshoots aside, if this update ends it."""
+        self.losses.append(loss)
+        if place is None or place.position == 0:
+            self.starts.append(loss)
+        ends_cycle = place is None or place.position == place.length - 1
+        if len(self.losses) < (_WINDOW if ends_cycle else _LONGEST_WINDOW):
+            return None
+        level = statistics.median(self.losses)
+        if place is not None and self.starts:
+            level = min(level, statistics.median(self.starts))
+        self.losses, self.starts = [], []
+        return level
+
+    def room(self, place: Place | None) -> int:
+        """Takes the coming update's place, and returns how many can end this window at soonest."""
+        missing = max(1, _WINDOW - len(self.losses))
+        if place is None:
+            return missing
+        to_cycle_end = missing + -(place.position + missing) % place.length
+        return max(1, min(to_cycle_end, _LONGEST_WINDOW - len(self.losses)))

@@ -7,13 +7,12 @@ from typing import Any
 from numpy.typing import NDArray
 
 from tf_fractal import checks
-from tf_fractal.fit import optimizers
 from tf_fractal.fit.listener import Listener
-from tf_fractal.fit.records import Batch, Keep, Step
-from tf_fractal.monitor.curvature_watch import CurvatureWatch
+from tf_fractal.fit.records import Batch, Keep, Leeway, Step
+from tf_fractal.monitor.curvature import given_data
 from tf_fractal.monitor.events import DivergenceError, Event
-from tf_fractal.monitor.journal import Journal
-from tf_fractal.monitor.supervisor import Supervisor
+from tf_fractal.monitor.history import History
+from tf_fractal.monitor.session import Session
 
 _ACTIONS = ("stop", "raise", "warn", "recover")
 
@@ -62,31 +61,34 @@ class InstabilityMonitor(Listener):
         self.max_recoveries = checks.integer("max_recoveries", max_recoveries, 0)
         self.restore_weights = checks.boolean("restore_weights", restore_weights)
         self.curvature_every = checks.integer("curvature_every", curvature_every)
-        self.curvature_data, self._curvature = curvature_data, None
+        self.curvature_data = curvature_data
         if curvature_data is not None:
-            self._curvature = CurvatureWatch(curvature_data, self.curvature_every)
-        self._journal = Journal()
-        self._supervisor: Supervisor | None = None
-        self._watched: tuple[weakref.ref[Any], weakref.ref[Any]] | None = None
+            given_data(curvature_data)
+        self._history = History()
+        self._session: Session | None = None
+        self._watched: list[weakref.ref[Any]] | None = None
 
     @property
     def events(self) -> list[Event]:
         """The faults and recoveries so far."""
-        return self._journal.events
+        return self._history.events
 
     @events.setter
     def events(self, events: list[Event]) -> None:
-        self._journal.events = events
+        self._history.events = events
 
     @property
     def history(self) -> dict[str, NDArray[Any]]:
-        """Each update's "step", from 0, its "learning_rate" and its own batch's "loss"."""
-        return self._journal.history.arrays()
+        """Each update's "step", from 0, its "learning_rate" and its own batch's "loss".
+
+        Several named losses each get an array too, and "loss" is the sum of their sizes.
+        """
+        return self._history.arrays()
 
     @property
     def healthy(self) -> bool:
         """False while a fault lasts or is suspected: a bad moment for a checkpoint."""
-        return self._journal.detector.healthy
+        return self._history.detector.healthy
 
     @property
     def keeps(self) -> Keep:
@@ -94,52 +96,60 @@ class InstabilityMonitor(Listener):
 
     def get_state(self) -> dict[str, Any]:
         """Returns arrays and plain values from which `set_state` resumes in a new process."""
-        return self._journal.get_state()
+        return self._history.get_state()
 
     def set_state(self, state: dict[str, Any]) -> None:
-        self._journal, self._watched = Journal.from_state(state), None
+        self._history, self._watched = History(state), None
 
     _state_to_pickle, _set_unpickled_state = get_state, set_state
 
     def on_train_begin(self, logs: dict[str, Any] | None = None) -> None:
-        model, optimizer = self.model, optimizers.inner_optimizer(self.model)
-        watched = (model, optimizer) if self._watched is None else [r() for r in self._watched]
-        if watched[0] is not model:
-            self._journal = Journal()
-        if self._supervisor is not None:  # The last `fit` was interrupted.
-            self._supervisor.close()
-        is_recompiled = watched[1] is not optimizer
-        self._supervisor = Supervisor(self, self._journal, self._curvature, is_recompiled)
-        self._watched = weakref.ref(model), weakref.ref(optimizer)
+        now = self.model, getattr(self.model, "optimizer", None) or self.model
+        model, optimizer = [each() for each in self._watched] if self._watched else now
+        if model is not now[0]:
+            self._history = History()
+        if (interrupted := self._session) is not None:
+            self._session = None
+            interrupted.close(is_finished=False)
         super().on_train_begin(logs)
+        assert self._dispatcher is not None
+        self._session = Session(self, self._dispatcher, self._history, optimizer is not now[1])
+        self._watched = [weakref.ref(each) for each in now]
 
     def on_epoch_begin(self, epoch: int, logs: dict[str, Any] | None = None) -> None:
-        if self._supervisor is not None:
-            self._supervisor.begin_epoch(epoch)
+        if self._session is not None:
+            self._session.begin_epoch(epoch)
 
     def before_step(self, batch: Batch | None, index: int) -> None:
-        if self._supervisor is not None:
-            self._supervisor.before_step(batch)
+        if self._session is not None:
+            self._session.before_step(batch)
+
+    def leeway(self) -> Leeway:
+        return Leeway() if self._session is None else self._session.leeway()
 
     def discards(self, step: Step) -> bool:
-        return self._supervisor is not None and self._supervisor.discards(step)
+        return self._session is not None and self._session.discards(step)
 
     def after_step(self, step: Step) -> None:
-        if self._supervisor is None:
-            return
         try:
-            self._supervisor.after_step(step)
+            if self._session is not None:
+                self._session.after_step(step)
         except DivergenceError:
             self.on_train_end()  # Keras does not call it after an exception.
             raise
 
     def hear(self, note: str) -> None:
-        if self._supervisor is not None:
-            self._supervisor.hear(note)
+        if self._session is not None:
+            self._session.hear(note)
+
+    def on_epoch_end(self, epoch: int, logs: dict[str, Any] | None = None) -> None:
+        super().on_epoch_end(epoch, logs)
+        if self._session is not None:
+            self._session.end_epoch()
 
     def on_train_end(self, logs: dict[str, Any] | None = None) -> None:
-        self._pause_all()  # On JAX the last batch may still be unheard.
-        if (supervisor := self._supervisor) is not None:
-            self._supervisor = None
-            supervisor.finish()
+        self._pause_all()
+        if (session := self._session) is not None:
+            self._session = None
+            session.close(is_finished=True)
         super().on_train_end(logs)

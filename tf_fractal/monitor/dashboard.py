@@ -1,20 +1,17 @@
 """Which values the monitor shows in TensorBoard, and when."""
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import keras
 import numpy as np
-from numpy.typing import NDArray
 
-from tf_fractal.fit.examples import Examples
 from tf_fractal.fit.records import Step, Update
-from tf_fractal.fit.replay import Replay, ReplayError, norm
-from tf_fractal.fit.variables import read, reader
+from tf_fractal.fit.snapshot import Snapshot, read
 from tf_fractal.monitor.detector import cycle_position
 from tf_fractal.monitor.event_log import EventLog
 from tf_fractal.monitor.events import Event
+from tf_fractal.monitor.forward import HAS_GRADIENTS, Forward, ForwardError, as_array, norm
 from tf_fractal.steps.cycles import Place
 
 _SETTLED_LOSS, _LARGEST_RATE = "/at_a_glance/loss", "/at_a_glance/largest_rate"
@@ -25,22 +22,21 @@ _LONGEST_GAP = 256  # updates between two looks at the layers, each of which cos
 class Dashboard:
     def __init__(self, log_dir: str) -> None:
         self._log = EventLog(log_dir)
-        self._readers: list[Callable[[], NDArray[Any]]] = []
-        self._weights: list[NDArray[Any]] = []
         self._peak = -math.inf
         self._first_step = self._last_step = self._layers_due = 0
         self._decisions: list[str] = []
         self._settled = math.inf
-        self._can_replay = True
+        self._has_gradients = HAS_GRADIENTS
 
-    def begin(self, model: keras.Model, step: int) -> None:
+    def begin(self, model: keras.Model, step: int, tables: list[Any], spacing: int) -> None:
+        """A pass over the `tables` is worth it only once in `spacing` updates."""
         self._first_step = self._last_step = self._layers_due = step
         self._log.start(step)
-        self._readers = [reader(variable) for variable in model.trainable_weights]
-        self._weights = [current() for current in self._readers]
+        self._spacing, left_out = max(spacing, 8), set(map(id, tables))
+        self._weights = Snapshot(v for v in model.trainable_weights if id(v) not in left_out)
 
-    def update(self, update: Update, place: Place | None) -> None:
-        step, loss = update.step, update.loss
+    def update(self, record: Step, update: Update, place: Place | None) -> None:
+        step, loss = record.number, update.loss if record.losses else math.nan
         self._last_step = step
         multiplier = 1.0 if place is None else place.multiplier
         position, length = cycle_position(step, place)
@@ -55,6 +51,8 @@ class Dashboard:
             _SETTLED_LOSS: min(self._settled, loss),
             _LARGEST_RATE: update.rate * largest / multiplier if multiplier else 0.0,
         }
+        if len(record.losses) > 1:
+            values |= {f"losses/{name}": value for name, value in record.losses.items()}
         if position == 0:
             values["cycle_loss"] = loss
         if loss > self._peak or math.isnan(loss):
@@ -65,34 +63,31 @@ class Dashboard:
         if self._decisions:
             self._write_decisions()
 
-    def layers_if_due(self, replay: Replay, step: Step, place: Place | None) -> None:
-        """Call it straight after an update. It measures at a cycle's first, so as not to alias."""
-        number = self._last_step
-        if number < self._layers_due or (place is not None and place.position):
-            return
+    def layers_are_due(self, step: int, place: Place | None) -> bool:
+        """They are measured at a cycle's first update, so as not to alias."""
+        return step >= self._layers_due and (place is None or place.position == 0)
+
+    def layers(self, forward: Forward, step: Step) -> None:
         assert step.batch is not None and step.before is not None
-        self._layers_due = number + min(max((number - self._first_step) // 4, 8), _LONGEST_GAP)
-        parts, before = replay.trainable_parts, step.before.by_id()
-        values = {}
-        with np.errstate(all="ignore"):
-            for part in parts:
-                pairs = [(np.asarray(before[id(w)]), read(w)) for w in part.trainable]
-                if size := math.hypot(*(norm(old) for old, _ in pairs)):
-                    move = math.hypot(*(norm(new - old) for old, new in pairs))
-                    values[f"{_UPDATE_RATIO}/{part.path}"] = move / size
-        if self._can_replay and (shares := Examples.in_shares(step.batch)):
+        gap = min((step.number - self._first_step) // 4, _LONGEST_GAP)
+        self._layers_due = step.number + max(gap, self._spacing)
+        parts, before, values = forward.trainable_parts, step.before.by_id(), {}
+        for part in parts:
+            old = [as_array(before[id(weight)]) for weight in part.trainable]
+            if size := math.hypot(*map(norm, old)):
+                move = _distance(list(map(read, part.trainable)), old)
+                values[f"{_UPDATE_RATIO}/{part.path}"] = move / size
+        if self._has_gradients and (shares := [share for share in step.batch.shares if share.size]):
             try:
-                norms = zip(parts, replay.gradient_norms(shares, step.before), strict=True)
+                norms = zip(parts, forward.gradient_norms(shares, step.before), strict=True)
                 values |= {f"{_GRADIENT_NORM}/{part.path}": size for part, size in norms}
-            except ReplayError:  # Only a custom step knows the loss.
-                self._can_replay = False
-        self._log.scalars(number, **values)
+            except ForwardError:  # Only a custom step knows the loss.
+                self._has_gradients = False
+        self._log.scalars(step.number, **values)
 
     def end_cycle(self, step: int, spikes: int) -> None:
-        earlier, self._weights = self._weights, [current() for current in self._readers]
-        with np.errstate(all="ignore"):  # A diverged run's distance is rightly infinite.
-            pairs = zip(self._weights, earlier, strict=True)
-            distance = math.hypot(*(norm(new - old) for new, old in pairs))
+        earlier, self._weights = self._weights, Snapshot(self._weights.variables)
+        distance = _distance(self._weights.values, earlier.values)
         self._log.scalars(step, cycle_distance=distance, spike_count=spikes)
 
     def curvature(self, step: int, largest: float) -> None:
@@ -100,12 +95,13 @@ class Dashboard:
         if largest > 0:
             self._log.scalars(step, stable_rate=2 / largest)
 
-    def event(self, event: Event, spikes: int, recoveries: int) -> None:
+    def event(self, event: Event, count: int) -> None:
+        """`count` is of the events of its kind so far."""
         self._log.text(event.step, "events", f"**{event.kind}**: {event.message}")
         if event.kind == "spike":
-            self._log.scalars(self._last_step, spike_count=spikes)
+            self._log.scalars(self._last_step, spike_count=count)
         elif event.kind == "recovery":
-            self._log.scalars(event.step, recovery_count=recoveries)
+            self._log.scalars(event.step, recovery_count=count)
 
     def note(self, step: int, message: str, tag: str) -> None:
         self._log.text(step, tag, message)
@@ -123,3 +119,8 @@ class Dashboard:
         if self._peak != -math.inf:  # A diverged run ends within a cycle, whose peak matters most.
             self._log.scalars(self._last_step, cycle_peak_loss=self._peak)
         self._log.close()
+
+
+def _distance(new: list[Any], old: list[Any]) -> float:
+    with np.errstate(all="ignore"):  # A diverged run's distance is rightly infinite.
+        return math.hypot(*(norm(now - then) for now, then in zip(new, old, strict=True)))

@@ -4,7 +4,7 @@ import dataclasses
 import math
 from typing import Any
 
-from tf_fractal.monitor.baseline import Baseline
+from tf_fractal.monitor.baseline import SMALLEST_SCALE, Baseline
 from tf_fractal.monitor.events import Event
 from tf_fractal.monitor.spikes import SpikeFinder
 from tf_fractal.steps.cycles import Place
@@ -13,6 +13,7 @@ PLAIN_CYCLE = 16  # updates that count as a cycle when the rate has none
 
 _SHORTEST_CYCLE, _REVERSED_CYCLE = 4, 64
 _RUNAWAY_UPDATES = 3
+_CONTEST_RISE = 100.0
 
 
 def cycle_position(step: int, place: Place | None) -> tuple[int, int]:
@@ -80,6 +81,7 @@ class Detector:
 
     def __init__(self, thresholds: Thresholds | None = None) -> None:
         self._thresholds = thresholds or Thresholds()
+        self.is_contest = False
         self._baseline: Baseline | None = None
         self._spikes, self._streaks = SpikeFinder(), _Streaks()
 
@@ -93,7 +95,9 @@ class Detector:
     def settled(self) -> bool:
         """Whether the last loss was also about as low as the run has been."""
         base = self._baseline
-        return self.healthy and (base is None or base.is_near_best(self._streaks.last_loss))
+        return self.healthy and (
+            base is None or self.is_contest or base.is_near_best(self._streaks.last_loss)
+        )
 
     @property
     def alarmed(self) -> bool:
@@ -118,6 +122,19 @@ class Detector:
     @property
     def largest_first(self) -> bool:
         return self._streaks.largest_first
+
+    @property
+    def limit(self) -> float:
+        """The loss above which it would be `high`."""
+        base = self._baseline
+        return math.inf if base is None else base.first + self._thresholds.lasting * base.scale
+
+    def expect_contest(self, loss: float) -> None:
+        """Says that the loss is a sum of several, any of which may rise as another falls."""
+        first = loss if self._baseline is None else self._baseline.first
+        # Such losses may all begin near zero, so a rise counts in units of at least 1.
+        rise = _CONTEST_RISE / max(first, SMALLEST_SCALE) if first < 1 else _CONTEST_RISE
+        self._thresholds, self.is_contest = Thresholds(rise, rise, rise, 10 * rise), True
 
     def is_wild(self, loss: float, place: Place | None) -> bool:
         """Whether no planned overshoot or noise could explain the loss."""

@@ -1,19 +1,32 @@
-"""Finds where a step's first non-finite value arose, by replaying its batch."""
+"""Finds where a step's first non-finite value arose, by running its batch again."""
 
 import dataclasses
 import math
 from collections.abc import Iterator
+from typing import Any
 
+import keras
 import numpy as np
 import tensorflow as tf
 
-from tf_fractal.fit.examples import Examples, non_finite_rows, slice_rows
-from tf_fractal.fit.layers import Call, Part, float_tensors
+from tf_fractal.curvature.chunks import Chunk, count_rows, take_rows
+from tf_fractal.curvature.layers import Part
+from tf_fractal.curvature.team import Team
 from tf_fractal.fit.records import Batch, Step
-from tf_fractal.fit.replay import Replay, ReplayError, Run
-from tf_fractal.fit.variables import is_finite
-from tf_fractal.fit.workers import from_every_worker
-from tf_fractal.monitor.events import Cause
+from tf_fractal.fit.snapshot import is_finite
+from tf_fractal.monitor.detector import rate_advice
+from tf_fractal.monitor.events import Cause, Event
+from tf_fractal.monitor.forward import (
+    HAS_GRADIENTS,
+    Call,
+    Forward,
+    ForwardError,
+    Pass,
+    as_array,
+    float_tensors,
+    pieces,
+)
+from tf_fractal.steps.cycles import Place
 
 # Earlier causes explain later ones.
 _CAUSES = ("inputs", "targets", "layer", "loss", "gradient", None)
@@ -34,13 +47,23 @@ class Finding:
     def is_in_data(self) -> bool:
         return self.cause in ("inputs", "targets")
 
-    def explain(self, rate_advice: str) -> str:
+    def event(self, step: Step, place: Place | None) -> Event:
+        opening = f"The loss is {step.loss} at update {step.number}."
+        if math.isfinite(step.loss):
+            subject = "The loss is finite" if step.losses else "The weights were finite"
+            opening = f"{subject} at update {step.number}, but the update is not."
+        message = f"{opening}{list_losses(step)} {self._explain(rate_advice(place))}"
+        return Event(
+            "non_finite", step.number, step.loss, message, self.cause, self.layer, self.rows
+        )
+
+    def _explain(self, advice: str) -> str:
         """Says what happened and what to try."""
         where = _describe_rows(self.rows)
         if self.is_in_data:
             return f"The {self.subject} hold NaN or infinity{where}; clean or drop such rows."
         if self.overflow:
-            return f"Values grew until {self.subject} overflowed; {rate_advice}, or scale the data."
+            return f"Values grew until {self.subject} overflowed; {advice}, or scale the data."
         if self.cause == "layer":
             return (
                 f"The first NaN or infinity comes from {self.subject}{where}; look there for a "
@@ -56,68 +79,74 @@ class Finding:
                 f"The forward pass is finite but the gradient through {self.subject} is not"
                 f"{where}; add an epsilon inside any root, norm or power that can meet zero."
             )
-        return f"If that batch's data is sound, {rate_advice}."
+        return f"If that batch's data is sound, {advice}."
 
 
-class Diagnoser:
-    def __init__(self, replay: Replay) -> None:
-        self._replay = replay
+def list_losses(step: Step) -> str:
+    """Returns a sentence that gives each loss, if there are several."""
+    parts = ", ".join(f"`{name}` is {value:.4g}" for name, value in step.losses.items())
+    return f" Of its parts, {parts}." if len(step.losses) > 1 else ""
 
-    def diagnose(self, step: Step, sound: Batch | None) -> Finding:
-        """Call it on all workers, before undoing the step. `sound` is a batch that did well."""
-        assert step.batch is not None
-        findings, offset = [], 0
-        for piece in (p for share in Examples.in_shares(step.batch) for p in share.pieces()):
-            findings.append((self._examine(piece, step, sound), offset))
-            offset += piece.size
-        local = dataclasses.astuple(_earliest(findings))
-        findings, start = [], 0
-        for fields, size in from_every_worker(step.batch.strategy, (local, offset)):
-            findings.append((Finding(*fields), start))
-            start += size
-        found = _earliest(findings)
-        return found if found.cause or not step.applied else self._from_outcome(step)
 
-    def _examine(self, examples: Examples, step: Step, sound: Batch | None) -> Finding:
-        in_data = _in_data(examples, sound)
-        if in_data.cause and not (step.finite and math.isfinite(step.loss)):
-            return in_data
-        try:
-            with self._replay.run(examples, step.before) as run:
-                found = self._in_run(run, 1.0 if step.applied else _SMALL_LOSS_SCALE)
-        except ReplayError:
-            return in_data
-        return in_data if in_data.cause and found.cause else found
+def diagnose(
+    forward: Forward, team: Team, step: Step, sound: Batch | None, is_custom: bool
+) -> Finding:
+    """Call it on all workers, before undoing the step. `sound` is a batch that did well."""
+    assert step.batch is not None
+    findings, offset = [], 0
+    for piece in (p for share in step.batch.shares if share.size for p in pieces(share)):
+        findings.append((_examine(forward, piece, step, sound), offset))
+        offset += piece.size
+    local = dataclasses.astuple(_earliest(findings))
+    findings, start = [], 0
+    for fields, size in team.exchange((local, offset)):
+        findings.append((Finding(*fields), start))
+        start += size
+    found = _earliest(findings)
+    return found if found.cause or not step.applied else _from_outcome(forward, step, is_custom)
 
-    def _in_run(self, run: Run, scale: float) -> Finding:
-        parts, origin = self._replay.trainable_parts, _origin(run.calls)
-        if origin is not None and not _finite(float_tensors(run.prediction)):
-            return _blame("layer", origin, origin.outputs, run)
-        if run.loss is not None and not _finite([run.loss]):
-            return _in_loss(run, self._replay.parts, origin)
-        weights = [value for part in parts for value in run.values(part.trainable)]
-        if _finite(run.gradients(weights, scale)):
-            return Finding()
-        found = _in_gradient(run, scale)
-        # A later layer, such as tanh, can hide an infinity from all but the gradient.
-        return (
-            found if found.cause or origin is None else _blame("layer", origin, origin.outputs, run)
-        )
 
-    def _from_outcome(self, step: Step) -> Finding:
-        """Judges by what the step left behind, when the replay shows no fault."""
-        if not math.isfinite(step.loss):
-            is_own = self._replay.has_custom_step
-            return Finding("loss", subject="`train_step`'s loss") if is_own else Finding()
-        for part in self._replay.parts:
-            for weight in part.weights:
-                if "float" in weight.dtype and not is_finite(weight):
-                    if not weight.trainable:
-                        return Finding("layer", part.name, (), f"{_name(part)}'s statistics", True)
-                    if self._replay.has_custom_step:
-                        return Finding("gradient", part.name, subject="`train_step`")
-                    return Finding(None, part.name, (), f"the update of {_name(part)}", True)
-        return Finding(subject="the optimizer's state", overflow=True)
+def _examine(forward: Forward, batch: Chunk, step: Step, sound: Batch | None) -> Finding:
+    in_data = _in_data(batch, sound)
+    if in_data.cause and not step.is_sound:
+        return in_data
+    try:
+        with forward.run(batch, step.before) as run:
+            found = _in_pass(forward, run, 1.0 if step.applied else _SMALL_LOSS_SCALE)
+    except ForwardError:
+        return in_data
+    return in_data if in_data.cause and found.cause else found
+
+
+def _in_pass(forward: Forward, run: Pass, scale: float) -> Finding:
+    origin = _origin(run.calls)
+    if origin is not None and not _finite(run.prediction):
+        return _blame("layer", origin, origin.outputs, run)
+    if not _finite(run.loss):
+        return _in_loss(run, forward.parts, origin)
+    weights = [value for part in forward.trainable_parts for value in run.values(part.trainable)]
+    if _finite(run.gradients(weights, scale)):
+        return Finding()
+    found = _in_gradient(run, scale)
+    # A later layer, such as tanh, can hide an infinity from all but the gradient.
+    return found if found.cause or origin is None else _blame("layer", origin, origin.outputs, run)
+
+
+def _from_outcome(forward: Forward, step: Step, is_custom: bool) -> Finding:
+    """Judges by what the step left behind, when running the batch again shows no fault."""
+    if not math.isfinite(step.loss):
+        return Finding("loss", subject="`train_step`'s loss") if is_custom else Finding()
+    for part in forward.parts:
+        for weight in part.weights:
+            if "float" in weight.dtype and not is_finite(weight):
+                if not weight.trainable:
+                    return Finding("layer", part.name, (), f"{_name(part)}'s statistics", True)
+                if is_custom:
+                    return Finding("gradient", part.name, subject="`train_step`")
+                if not HAS_GRADIENTS:
+                    return Finding(None, part.name)
+                return Finding(None, part.name, (), f"the update of {_name(part)}", True)
+    return Finding(subject="the optimizer's state", overflow=True)
 
 
 def _earliest(findings: list[tuple[Finding, int]]) -> Finding:
@@ -129,17 +158,17 @@ def _earliest(findings: list[tuple[Finding, int]]) -> Finding:
     return dataclasses.replace(first, rows=tuple(s + row for f, s in alike for row in f.rows))
 
 
-def _in_data(examples: Examples, sound: Batch | None) -> Finding:
+def _in_data(batch: Chunk, sound: Batch | None) -> Finding:
     places: list[tuple[Cause, str]] = [
         ("inputs", "inputs"),
         ("targets", "targets"),
         ("targets", "sample weights"),
     ]
     for index, (cause, subject) in enumerate(places):
-        if rows := non_finite_rows(examples[index], examples.size):
+        if rows := _non_finite_rows(batch[index], batch.size):
             # A model that has trained on such values before, as on missing labels, masks them.
-            earlier = [] if sound is None else Examples.in_shares(sound)
-            if not any(non_finite_rows(share[index], share.size) for share in earlier):
+            earlier = [] if sound is None else sound.shares
+            if not any(_non_finite_rows(share[index], share.size) for share in earlier):
                 return Finding(cause, None, tuple(rows), subject)
     return Finding()
 
@@ -155,19 +184,19 @@ def _origin(calls: list[Call]) -> Call | None:
     return origin
 
 
-def _in_loss(run: Run, parts: list[Part], origin: Call | None) -> Finding:
+def _in_loss(run: Pass, parts: list[Part], origin: Call | None) -> Finding:
     # A layer's `losses` include those of the layers within it, which come later in `parts`.
     for part in reversed(parts):
-        if not _finite(float_tensors(getattr(part.layer, "losses", []))):
+        if not _finite(getattr(part.layer, "losses", [])):
             if origin is not None:
                 return _blame("layer", origin, origin.outputs, run)
             huge = _is_huge(run.values(part.weights))
             return Finding("loss", part.name, (), f"the penalty of {_name(part)}", huge)
-    size = run.examples.size
+    size = run.batch.size
 
     def bad_rows(start: int, stop: int) -> Iterator[int]:
-        prediction = slice_rows(run.prediction, start, stop, size)
-        if math.isfinite(run.loss_of(run.examples.rows(start, stop), prediction)):
+        prediction = take_rows(run.prediction, slice(start, stop), size)
+        if math.isfinite(run.loss_of(run.batch.rows(slice(start, stop)), prediction)):
             return
         if stop - start == 1:
             yield start
@@ -175,17 +204,17 @@ def _in_loss(run: Run, parts: list[Part], origin: Call | None) -> Finding:
             yield from bad_rows(start, (start + stop) // 2)
             yield from bad_rows((start + stop) // 2, stop)
 
-    huge = _is_huge(float_tensors((run.prediction, run.examples.y)))
+    huge = _is_huge((run.prediction, run.batch.y))
     return Finding("loss", None, tuple(bad_rows(0, size)), "the loss", huge)
 
 
-def _in_gradient(run: Run, scale: float) -> Finding:
+def _in_gradient(run: Pass, scale: float) -> Finding:
     """Blames the innermost call that takes a finite gradient and hands on one that is not."""
     outputs = [output for call in run.calls for output in call.outputs]
     arriving = dict(zip(map(id, outputs), run.gradients(outputs, scale), strict=True))
     at_prediction = [arriving[id(output)] for output in run.calls[-1].outputs]
     if not _finite(at_prediction):
-        rows = non_finite_rows(at_prediction, run.examples.size)
+        rows = _non_finite_rows(at_prediction, run.batch.size)
         return Finding("gradient", None, tuple(rows), "the loss")
     for call in run.calls:
         used = [output for output in call.outputs if arriving[id(output)] is not None]
@@ -193,7 +222,7 @@ def _in_gradient(run: Run, scale: float) -> Finding:
         sources = call.inputs + run.values(call.part.trainable)
         if not (used and sources and _finite(gradients)):
             continue
-        leaving = run.pull_back(used, gradients, sources)
+        leaving = run.tape.gradient(used, sources, list(map(tf.convert_to_tensor, gradients)))
         to_inputs, to_weights = leaving[: len(call.inputs)], leaving[len(call.inputs) :]
         # Training never asks for the gradient through a layer that only prepares the data.
         if not _finite(to_weights) or (not _finite(to_inputs) and run.follow_weights(call.inputs)):
@@ -207,9 +236,9 @@ def _in_gradient(run: Run, scale: float) -> Finding:
     return Finding("gradient", subject="the model")
 
 
-def _blame(cause: Cause, call: Call, evidence: list[tf.Tensor | None], run: Run) -> Finding:
+def _blame(cause: Cause, call: Call, evidence: list[Any], run: Pass) -> Finding:
     part, weights = call.part, run.values(call.part.weights)
-    rows = tuple(non_finite_rows(evidence, run.examples.size))
+    rows = tuple(_non_finite_rows(evidence, run.batch.size))
     if not _finite(run.values(part.trainable)):
         return Finding(cause, part.name, rows, f"the weights of {_name(part)}", overflow=True)
     return Finding(
@@ -217,16 +246,34 @@ def _blame(cause: Cause, call: Call, evidence: list[tf.Tensor | None], run: Run)
     )
 
 
-def _is_huge(tensors: list[tf.Tensor]) -> bool:
+def _is_huge(tensors: Any) -> bool:
     """Whether some finite value is so large that a product of a few would overflow."""
     floats = float_tensors(tensors)
-    limit = min((float(tensor.dtype.max) for tensor in floats), default=math.inf) ** 0.4
-    sizes = (np.abs(np.asarray(tf.cast(tensor, "float64"))) for tensor in floats)
+    dtypes = {keras.backend.standardize_dtype(tensor.dtype) for tensor in floats}
+    limit = min((float(tf.as_dtype(dtype).max) for dtype in dtypes), default=math.inf) ** 0.4
+    sizes = (np.abs(as_array(tensor)) for tensor in floats)
     return any(((limit < size) & (size < math.inf)).any() for size in sizes)
 
 
-def _finite(tensors: list[tf.Tensor | None]) -> bool:
-    return all(tf.reduce_all(tf.math.is_finite(tensor)) for tensor in float_tensors(tensors))
+def _finite(tensors: Any) -> bool:
+    return all(np.isfinite(as_array(tensor)).all() for tensor in float_tensors(tensors))
+
+
+def _non_finite_rows(structure: Any, size: int) -> list[int]:
+    """Returns the rows that hold NaN or infinity, among the tensors that have `size` rows."""
+    rows: set[int] = set()
+    for leaf in tf.nest.flatten(structure):
+        if count_rows(leaf) != size or "float" not in str(leaf.dtype):
+            continue
+        if isinstance(leaf, tf.SparseTensor):
+            found = leaf.indices[:, 0][~tf.math.is_finite(leaf.values)]
+        elif isinstance(leaf, tf.RaggedTensor):
+            bad = tf.ragged.map_flat_values(lambda values: ~tf.math.is_finite(values), leaf)
+            found = tf.where(tf.reduce_any(bad, axis=list(range(1, len(leaf.shape)))))[:, 0]
+        else:
+            found = np.nonzero(~np.isfinite(as_array(leaf)))[0]
+        rows.update(np.asarray(found).tolist())
+    return sorted(rows)
 
 
 def _name(part: Part) -> str:

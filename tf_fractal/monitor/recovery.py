@@ -1,185 +1,225 @@
-"""Goes back to healthy weights and lowers the rate."""
+"""What `on_divergence="recover"` does: skip a bad batch, or go back and lower the rate."""
 
-import dataclasses
 import itertools
 import math
 import statistics
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal
 
-import keras
 import numpy as np
 
-from tf_fractal.fit.rate_dial import RateDial
-from tf_fractal.fit.records import Step, Update
-from tf_fractal.fit.rehearsal import Rehearsal
-from tf_fractal.monitor import rate_search
-from tf_fractal.monitor.anchors import Anchor, Anchors
-from tf_fractal.monitor.detector import Detector
+from tf_fractal.fit import optimizers
+from tf_fractal.fit.dispatcher import Dispatcher
+from tf_fractal.fit.records import Batch, Step
+from tf_fractal.fit.snapshot import Snapshot, read, restart_averages, up_to_date, write
+from tf_fractal.fit.trials import Trials
+from tf_fractal.monitor import rate_search, stalls
+from tf_fractal.monitor.bad_batches import BadBatches
 from tf_fractal.monitor.events import Event
-from tf_fractal.monitor.examiner import Examiner
-from tf_fractal.monitor.relapse import Relapse
+from tf_fractal.monitor.fallbacks import Fallback, Fallbacks
+from tf_fractal.monitor.history import History
+from tf_fractal.monitor.inspector import Inspector
+from tf_fractal.monitor.lost_progress import LostProgress
 from tf_fractal.steps.cycles import Place
+
+# A recovery that is "routine" has been warned of before. One is "declined" if no rate is to blame.
+Outcome = Literal["recovered", "routine", "declined", "failed"]
 
 _TRIAL_UPDATES, _LONGEST_TRIAL = 24, 128
 _SCORED_BATCHES = 4
 _SHOCK = 2.0  # a rise in the loss after which the units are counted
-
-
-@dataclasses.dataclass
-class Cuts:
-    """How far the rate has been lowered. It outlives a `fit`."""
-
-    count: int = 0
-    factor: float = 1.0
-    # The base rate after the last cut, and the counter at which it held.
-    rate: float = math.inf
-    counter: int = 0
-
-    def get_state(self) -> dict[str, Any] | None:
-        return dataclasses.asdict(self) if self.count else None
+_SURVIVORS = 0.35  # the share of a layer's living units below which a shock has killed it
+_LONGEST_GAP = 256  # updates between fallbacks; a copy leaves the accelerator
 
 
 class Recovery:
-    """One `fit`'s rate cuts. The optimizer's counter never goes back, so neither do schedules."""
+    """The optimizer's counter never goes back, so neither do schedules."""
 
     def __init__(
         self,
-        model: keras.Model,
-        examiner: Examiner,
-        cuts: Cuts,
-        step: int,
-        batches: int | None,
+        dispatcher: Dispatcher,
+        history: History,
+        inspector: Inspector,
+        fallbacks: Fallbacks,
+        limit: int,
+        params: dict[str, Any],
     ) -> None:
-        """`step` numbers the coming update, and `batches` is how many the `fit` has, if known."""
-        self._examiner, self._cuts = examiner, cuts
-        self._rehearsal, self._dial = Rehearsal(model), RateDial(model)
-        self._anchors = Anchors(self._rehearsal.learned, step)
-        self._last_counter = None if batches is None else self._rehearsal.counter + batches
-        self._relapse = Relapse()
-        self._ceiling: float | None = None
+        self._model, self._clock = dispatcher.model, dispatcher.clock
+        self._trials, self._history = Trials(dispatcher), history
+        self._inspector, self._fallbacks, self._limit = inspector, fallbacks, limit
+        epoch, epochs = params.get("steps"), params.get("epochs")
+        total = params.get("total_steps", epoch and epochs and epoch * epochs)
+        self._last_counter = None if total is None else self._trials.counter + total
+        self.bad_batches = BadBatches(self._trials, inspector, history, epoch)
+        self._progress, self._warned = LostProgress(), set[tuple[str | None, str | None]]()
+        self._ceilings = Snapshot(())
         self._shocked = self._troubled = False
         self.is_waiting = False  # for the next cycle, with the weights held
+        self._began_fresh, self._is_fresh = self._trials.counter == 0, False
+        cuts = history.cuts
+        # A stored state may come without the optimizer whose rate was lowered.
+        if history.is_resumed and cuts.count:
+            factor = cuts.rate / (self._trials.base_rate(cuts.counter) or cuts.rate)
+            if factor < 0.999:
+                self._lower(
+                    cuts.factor if math.isclose(factor, cuts.factor, rel_tol=1e-4) else factor
+                )
 
-    def resume(self) -> None:
-        """Lowers the rate as the stored state says, unless the optimizer came with that done."""
-        cuts = self._cuts
-        if cuts.count and (rate := self._dial.base_rate(cuts.counter)) > cuts.rate * 1.001:
-            factor = cuts.rate / rate
-            self._lower(cuts.factor if math.isclose(factor, cuts.factor, rel_tol=1e-4) else factor)
+    @property
+    def wants_each_step(self) -> bool:
+        """Its trials need a few batches, and of a run of steps it sees only the last one's."""
+        recent = self._inspector.recent
+        return self.is_waiting or self._is_fresh or len(recent) < (recent.maxlen or 1)
 
     def hold_rate_down(self) -> None:
         """A callback such as `LearningRateScheduler` may set the old rate again."""
-        if self._ceiling is not None and (rate := self._dial.base_rate(0)) > self._ceiling * 1.001:
-            self._dial.scale(self._ceiling / rate)
+        for variable, ceiling in zip(self._ceilings.variables, self._ceilings.values, strict=True):
+            up_to_date(self._model)
+            if read(variable) > ceiling:
+                write(variable, ceiling)
 
     def wait(self, step: Step, place: Place | None) -> None:
         """The end of a reversed cycle is ruinous without its beginning."""
-        self._anchors.latest.weights.restore()
+        self._fallbacks.latest.state.restore(keep_clock=True)
         self.is_waiting = step.update is None or not _ends_cycle(place)
 
-    def observe(
-        self, step: Step, update: Update, place: Place | None, level: float | None, seen: Detector
-    ) -> Event | None:
+    def skip(self, fault: Event) -> tuple[Outcome, str]:
+        if count := self.bad_batches.too_many():
+            return "failed", f"Most batches cannot be trained on: {count}."
+        is_new = (fault.cause, fault.layer) not in self._warned
+        self._warned.add((fault.cause, fault.layer))
+        return "recovered" if is_new else "routine", "The batch was skipped."
+
+    def observe(self, step: Step, place: Place | None, level: float | None) -> Event | None:
         """Returns a fault that only a recovery looks for. `level` comes at a window's end."""
-        if (base := seen.baseline) is None:
+        detector, fallbacks, update = self._history.detector, self._fallbacks, step.update
+        if update is None or (base := detector.baseline) is None:
             return None
+        if self._is_fresh:  # As at a first update, which the counter no longer says that this is
+            restart_averages(optimizers.rate_holders(self._model))
+            self._is_fresh = False
         if place is None or place.position == 0:
-            self._troubled |= seen.high
+            self._troubled |= detector.high
             self._shocked |= base.rise(update.loss) > _SHOCK
         if level is None:
             return None
-        shocked, troubled = self._shocked, self._troubled
+        shocked, went_well = self._shocked, not self._troubled
         self._shocked = self._troubled = False
-        is_poor, earlier = base.rise(level) > -0.5, self._anchors.latest.weights
-        if shocked and is_poor and (killed := self._examiner.killed_since(earlier, update)):
-            return killed
-        rate = update.rate / (1.0 if place is None else place.multiplier)
-        if (excess := self._relapse.excess(level, rate, base)) is not None:
-            if self._loss(step, None) - self._loss(step, self._anchors.latest) > excess / 2:
-                message = (
-                    f"The loss had fallen to {self._relapse.best:.4g} and is back at {level:.4g} "
-                    f"at update {update.step}, where earlier weights do better on the same batches."
-                )
-                return Event("divergence", update.step, update.loss, message)
-            self._relapse.accept(level)
-        is_near_best = self._relapse.is_near_best(level, base)
-        self._anchors.end_window(update.step, is_near_best and not troubled)
+        if not detector.is_contest:  # Losses in a contest need not fall.
+            if shocked and base.rise(level) > -0.5 and (killed := self._killed_layer(step)):
+                return killed
+            rate = update.rate / (1.0 if place is None else place.multiplier)
+            if (excess := self._progress.excess(level, rate, base)) is not None:
+                if self._loss(step) - self._loss(step, fallbacks.latest) > excess / 2:
+                    message = (
+                        f"The loss had fallen to {self._progress.best:.4g} and is back at "
+                        f"{level:.4g} at update {step.number}, where earlier weights do better on "
+                        "the same batches."
+                    )
+                    return Event("divergence", step.number, update.loss, message)
+                self._progress.accept(level)
+            went_well = went_well and self._progress.is_near_best(level, base)
+        fallbacks.judge(went_well)
+        if went_well:
+            gap = min(_LONGEST_GAP, (step.number - fallbacks.origin.step) // 8)
+            fallbacks.offer(step.number + 1, gap)
         return None
 
-    def anchor_for(self, fault: Event) -> Anchor | None:
-        """Returns None for a stall that the `fit` began with, which no rate is to blame for."""
-        anchors = self._anchors
-        if fault.kind != "stall":
-            return anchors.latest
-        choices = anchors.latest, anchors.origin
-        return next((a for a in choices if self._examiner.is_alive(a.weights)), None)
+    def answer(self, fault: Event, step: Step, place: Place | None) -> tuple[Outcome, str]:
+        fallbacks, trials = self._fallbacks, self._trials
+        fallback: Fallback | None = fallbacks.latest
+        is_spent = self._history.cuts.count >= self._limit
+        if fault.kind == "stall":
+            choices = () if is_spent else (fallbacks.latest, fallbacks.origin)
+            fallback = next(filter(self._is_alive, choices), None)
+        if fallback is None:
+            return "declined", ""
+        trials.counter += -trials.counter % self._clock.accumulation
+        fallbacks.go_back(fallback, keep_clock=True)
+        self._is_fresh = self._began_fresh and fallback is fallbacks.origin
+        self._clock.drop_accumulated()
+        self._progress, self._shocked, self._troubled = LostProgress(), False, False
+        trials.restart_metrics(self._batches(step)[-1], step.planned)
+        back = f"The weights are back as before update {fallback.step}"
+        factor = None if is_spent else self._cut(step, place)
+        self._history.start_over()
+        if factor is None:
+            return "failed", f"{back}, but `max_recoveries={self._limit}` rate cuts are spent."
+        return "recovered", f"{back}, and the rate is divided by {1 / factor:.3g}."
 
-    def go_back(self, anchor: Anchor, step: Step) -> None:
-        rehearsal = self._rehearsal
-        rehearsal.counter += -rehearsal.counter % rehearsal.accumulation
-        self._anchors.go_back(anchor)
-        self._relapse, self._shocked, self._troubled = Relapse(), False, False
-        rehearsal.restart_metrics(self._examiner.batches(step)[-1], step.planned)
-
-    def cut(self, step: Step, place: Place | None, seen: Detector) -> float:
-        """Call it after `go_back`. Returns the factor by which it has lowered the rate."""
-        rehearsal, dial, cuts = self._rehearsal, self._dial, self._cuts
-        counter, length = rehearsal.counter, 1 if place is None else place.length
-        updates = min(-(-_TRIAL_UPDATES // length) * length, _LONGEST_TRIAL)
-        begin = counter
+    def _cut(self, step: Step, place: Place | None) -> float:
+        """Returns the factor by which it has lowered the rate."""
+        trials, cuts, detector = self._trials, self._history.cuts, self._history.detector
+        size, length = self._clock.accumulation, 1 if place is None else place.length
+        begin = trials.counter
         if place is not None:  # A trial begins where this cycle did.
-            begin = step.counter - step.counter % rehearsal.accumulation
-            begin = max(0, begin - place.position * rehearsal.accumulation)
-        end = begin + updates * rehearsal.accumulation
-        start = self._loss(step, None)
-        with rehearsal.undone(), dial.on_trial() as set_factor:
-            trial = self._trial(step, range(begin, end), set_factor)
-            first = start if seen.baseline is None else seen.baseline.first
+            begin = max(0, step.counter - step.counter % size - place.position * size)
+        end = begin + size * min(-(-_TRIAL_UPDATES // length) * length, _LONGEST_TRIAL)
+        start = self._loss(step)
+        first = start if detector.baseline is None else detector.baseline.first
+        with trials.rates_on_trial() as set_factor:
+            trial = self._trial(step, range(begin, end, max(1, step.batches)), set_factor)
             factor = rate_search.choose_factor(trial, start, first)
         factor /= self._growth(begin, end)
         self._lower(factor)
         cuts.count, cuts.factor = cuts.count + 1, cuts.factor * factor
-        cuts.counter = max((begin, end), key=dial.base_rate)
-        cuts.rate = dial.base_rate(cuts.counter)
-        self.is_waiting = not (seen.largest_first or _ends_cycle(place))
+        cuts.counter = max((begin, end), key=trials.base_rate)
+        cuts.rate = trials.base_rate(cuts.counter)
+        self.is_waiting = not (detector.largest_first or _ends_cycle(place))
         return factor
 
     def _trial(
         self, step: Step, counters: range, set_factor: Callable[[float], None]
     ) -> Callable[[float], float]:
         def run(factor: float) -> float:
-            self._anchors.latest.weights.restore()
-            self._rehearsal.counter = counters[0]
-            set_factor(factor)
-            batches = itertools.cycle(self._examiner.batches(step))
-            for _, batch in zip(counters, batches, strict=False):
-                if not self._rehearsal.step(batch, step.planned).finite:
-                    return math.inf
-            return self._loss(step, None)
+            with self._trials.undone():
+                self._trials.counter = counters[0]
+                set_factor(factor)
+                for _, batch in zip(counters, itertools.cycle(self._batches(step)), strict=False):
+                    if not self._trials.step(batch, step.planned).finite:
+                        return math.inf
+                return self._loss(step)
 
         return run
 
-    def _loss(self, step: Step, anchor: Anchor | None) -> float:
+    def _batches(self, step: Step) -> list[Batch]:
+        """Returns the latest sound batches, or else the step's own."""
+        return list(self._inspector.recent) or [batch for batch in [step.batch] if batch]
+
+    def _loss(self, step: Step, fallback: Fallback | None = None) -> float:
         """Returns the mean loss of the latest batches, by default on the present weights."""
-        batches = itertools.cycle(reversed(self._examiner.batches(step)))
-        weights = None if anchor is None else anchor.weights
         # Workers may hold different numbers of batches, and must run the same number of steps.
-        chosen = itertools.islice(batches, _SCORED_BATCHES)
-        return statistics.mean(self._rehearsal.loss(b, weights, step.planned) for b in chosen)
+        chosen = itertools.islice(itertools.cycle(reversed(self._batches(step))), _SCORED_BATCHES)
+        weights = None if fallback is None else fallback.state
+        return statistics.mean(self._trials.loss(batch, weights, step.planned) for batch in chosen)
 
     def _growth(self, begin: int, end: int) -> float:
         """Returns how far a schedule has yet to climb above the rates of the trial."""
-        last = max(end, self._last_counter or 10 * end + 1000)
+        last, rate = max(end, self._last_counter or 10 * end + 1000), self._trials.base_rate
         ahead = np.concatenate([np.geomspace(end, last, 32), np.linspace(end, last, 32)])
-        tried = max(map(self._dial.base_rate, np.linspace(begin, end, 4).astype(int).tolist()))
-        peak = max(map(self._dial.base_rate, ahead.astype(int).tolist()))
+        tried = max(map(rate, np.linspace(begin, end, 4).astype(int).tolist()))
+        peak = max(map(rate, ahead.astype(int).tolist()))
         return peak / tried if 0 < tried < peak < math.inf else 1.0
 
     def _lower(self, factor: float) -> None:
-        self._dial.scale(factor)
-        if self._dial.is_plain:
-            self._ceiling = self._dial.base_rate(0)
+        self._trials.scale_rates(factor)
+        self._ceilings = Snapshot(optimizers.rate_variables(self._model))
+
+    def _is_alive(self, fallback: Fallback) -> bool:
+        found = self._inspector.vitals(fallback.state)
+        return found is not None and stalls.symptom(found) is None
+
+    def _killed_layer(self, step: Step) -> Event | None:
+        """Returns a stall if a layer has lost most of the units that the latest fallback has."""
+        now, then = self._inspector.vitals(), self._inspector.vitals(self._fallbacks.latest.state)
+        for new, old in zip(now.layers, then.layers, strict=False) if now and then else ():
+            if 1 - new.dead < _SURVIVORS * (1 - old.dead):
+                message = (
+                    f"The loss blew up before update {step.number}, and {new.dead:.0%} of the "
+                    f"units of layer `{new.path}` are now dead."
+                )
+                return Event("stall", step.number, step.loss, message, layer=new.name)
+        return None
 
 
 def _ends_cycle(place: Place | None) -> bool:

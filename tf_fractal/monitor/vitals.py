@@ -9,10 +9,9 @@ import numpy as np
 import tensorflow as tf
 from numpy.typing import NDArray
 
-from tf_fractal.fit.examples import Examples, count_rows, take_rows
-from tf_fractal.fit.layers import Call
-from tf_fractal.fit.replay import Replay, Run, norm
+from tf_fractal.curvature.chunks import Chunk, count_rows, take_rows
 from tf_fractal.fit.snapshot import Snapshot
+from tf_fractal.monitor.forward import HAS_GRADIENTS, Call, Forward, Pass, as_array, norm
 
 _SILENT = 1e-6
 _RECTIFIERS = ("relu", "relu6", "gelu", "silu", "swish", "mish", "softplus")
@@ -27,7 +26,7 @@ class LayerVitals:
     dead: float  # the share of its rectifying units that gave zero for every row
     saturated: float  # the share of its outputs that lie at an end of the activation's range
     variation: float  # how much its output differs between rows, relative to its size
-    gradient: float | None  # None if it has no trainable weights
+    gradient: float | None  # None if it has no trainable weights, or the back end gives none
     cut_off: bool = False  # The loss depends on its weights, yet their gradient is zero.
 
 
@@ -44,38 +43,39 @@ class Vitals:
         return cls(**{**state, "layers": [LayerVitals(**layer) for layer in state["layers"]]})
 
 
-def measure(replay: Replay, examples: Examples, weights: Snapshot | None = None) -> Vitals | None:
+def measure(forward: Forward, batch: Chunk, weights: Snapshot | None = None) -> Vitals | None:
     """Returns None if the rows are all alike, so that nothing can be learned from them."""
-    if not _rows_differ(examples.x):
+    if not _rows_differ(batch.x):
         return None
-    with replay.run(examples, weights, noise=False) as run:
-        parts = replay.trainable_parts
+    with forward.run(batch, weights, noise=False) as run:
+        parts = forward.trainable_parts
         found = iter(run.gradients([v for part in parts for v in run.values(part.trainable)]))
         gradients = {
-            part.path: math.hypot(*(_norm(next(found)) for _ in part.trainable)) for part in parts
+            part.path: math.hypot(*(norm(next(found)) for _ in part.trainable)) for part in parts
         }
-        latest = {call.part.path: call for call in run.calls if _has_rows(call, examples.size)}
+        has_gradients = HAS_GRADIENTS and run.loss is not None
+        latest = {call.part.path: call for call in run.calls if _has_rows(call, batch.size)}
         whole = run.calls[-1]
         layers = [
-            _layer_vitals(call, gradients.get(path) if run.loss is not None else None)
+            _layer_vitals(call, gradients.get(path) if has_gradients else None)
             for path, call in latest.items()
             if call.part.trainable or not isinstance(call.part.layer, keras.Model)
         ]
-        variation = max(map(_variation, map(_array, whole.outputs)), default=math.nan)
+        variation = max(map(_variation, map(as_array, whole.outputs)), default=math.nan)
         vitals = Vitals(layers, variation, _skill(run))
-        loss = math.nan if run.loss is None else float(run.loss)
+        loss = math.nan if run.loss is None else as_array(run.loss).item()
     still = [index for index, layer in enumerate(layers) if layer.gradient == 0]
     # A layer that the loss does not use has no gradient either, and is no fault.
     for index in reversed(still):
         variables = latest[layers[index].path].part.trainable
-        if _loss_when_shaken(replay, examples, weights, variables) != loss:
+        if _loss_when_shaken(forward, batch, weights, variables) != loss:
             layers[index] = dataclasses.replace(layers[index], cut_off=True)
             break
     return vitals
 
 
 def _layer_vitals(call: Call, gradient: float | None) -> LayerVitals:
-    layer, output = call.part.layer, _array(call.outputs[0])
+    layer, output = call.part.layer, as_array(call.outputs[0])
     function = getattr(layer, "activation", type(layer))
     activation = getattr(function, "__name__", type(function).__name__).lower().replace("_", "")
     dead = saturated = 0.0
@@ -94,15 +94,15 @@ def _layer_vitals(call: Call, gradient: float | None) -> LayerVitals:
     )
 
 
-def _skill(run: Run) -> float | None:
-    examples = run.examples
-    if run.loss is None or not _rows_differ(examples.y):
+def _skill(run: Pass) -> float | None:
+    batch = run.batch
+    if run.loss is None or not _rows_differ(batch.y):
         return None
-    size = examples.size
+    size = batch.size
     # Two distances, since the rows may be sorted by class or repeat with a period.
     orders = [np.roll(np.arange(size), shift) for shift in (1, size // 2)]
     own, *others = (
-        run.loss_of(examples, take_rows(run.prediction, order, size))
+        run.loss_of(batch, take_rows(run.prediction, order, size))
         for order in (np.arange(size), *orders)
     )
     mismatched = sum(others) / len(others)
@@ -111,16 +111,18 @@ def _skill(run: Run) -> float | None:
 
 
 def _loss_when_shaken(
-    replay: Replay, examples: Examples, weights: Snapshot | None, variables: list[Any]
+    forward: Forward, batch: Chunk, weights: Snapshot | None, variables: list[Any]
 ) -> float:
     generator = np.random.default_rng(0)
-    base = weights or Snapshot(variables)
-    held = base.by_id()
-    shaken = [
-        (held[id(v)] + generator.normal(size=v.shape)).astype(held[id(v)].dtype) for v in variables
-    ]
-    with replay.run(examples, base.replacing(variables, shaken), noise=False) as run:
-        return math.nan if run.loss is None else float(run.loss)
+    held = Snapshot([]) if weights is None else weights
+    values = Snapshot(variables).by_id() | held.by_id()
+    for variable in variables:
+        noise = generator.standard_normal(variable.shape, np.float32)
+        values[id(variable)] = (values[id(variable)] + noise).astype(variable.dtype)
+    every = held.variables + variables
+    shaken = Snapshot(every, [values[id(variable)] for variable in every])
+    with forward.run(batch, shaken, noise=False) as run:
+        return math.nan if run.loss is None else as_array(run.loss).item()
 
 
 def _has_rows(call: Call, size: int) -> bool:
@@ -128,8 +130,9 @@ def _has_rows(call: Call, size: int) -> bool:
 
 
 def _rows_differ(structure: Any) -> bool:
+    composite = tf.RaggedTensor | tf.SparseTensor
     leaves = [leaf for leaf in tf.nest.flatten(structure) if count_rows(leaf) > 1]
-    return any(not isinstance(a, tf.Tensor) or bool(tf.reduce_any(a != a[:1])) for a in leaves)
+    return any(isinstance(a, composite) or keras.ops.any(a != a[:1]) for a in leaves)
 
 
 def _variation(output: NDArray[Any]) -> float:
@@ -138,11 +141,3 @@ def _variation(output: NDArray[Any]) -> float:
         return 0.0 if largest == 0 else math.nan
     output = output / largest
     return norm(output - output[:1]) / norm(output)
-
-
-def _norm(gradient: tf.Tensor | None) -> float:
-    return 0.0 if gradient is None else norm(np.asarray(gradient).astype("float64"))
-
-
-def _array(tensor: tf.Tensor) -> NDArray[Any]:
-    return np.atleast_1d(np.asarray(tf.cast(tensor, "float32")))

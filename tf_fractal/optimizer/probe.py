@@ -79,7 +79,9 @@ class Probe:
         inputs: dict[str, Any] = {}
         outputs: list[tuple[int, tf.Tensor]] = []
         # An activity penalty would make a hidden layer look as if it fed the loss.
-        scope = stateless.scope(model, list(weights), self._seed, collect_losses=model.loss is None)
+        state = [*zip(model.trainable_weights, weights, strict=True)]
+        state += stateless.seeded(model, self._seed)
+        scope = keras.StatelessScope(state, collect_losses=model.loss is None)
         with _tape(persistent=True) as outer:
             with _tape() as inner, scope, self._watching(inputs, outputs, (outer, inner)):
                 loss = stateless.loss_of(model, chunk, model(chunk.x, training=True), True)

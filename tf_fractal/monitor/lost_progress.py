@@ -10,7 +10,7 @@ _WINDOWS = 3
 _AT_A_TRIED_RATE, _AT_A_NEW_RATE = 0.6, 0.08
 
 
-class Relapse:
+class LostProgress:
     def __init__(self) -> None:
         self.best = math.inf
         self._tried_rate = 0.0

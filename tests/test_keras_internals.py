@@ -1,0 +1,45 @@
+"""If one of these fails, Keras has changed something that `keras_internals.py` relies on."""
+
+import keras
+import numpy as np
+from keras import layers, optimizers
+
+from tf_fractal import keras_internals
+
+
+def test_a_layer_holds_its_parts_as_attributes():
+    block = layers.Layer()
+    block.parts = {"list": [first := layers.Dense(1)]}
+    block.optimizer = optimizers.SGD()
+    block.optimizer = latest = optimizers.SGD()
+    assert keras_internals.held_by(block, keras.Operation) == [first]
+    assert keras_internals.held_by(block, optimizers.Optimizer) == [latest]
+
+
+def test_an_optimizer_holds_its_schedule_as_an_attribute():
+    schedule = optimizers.schedules.CosineDecay(0.1, 10)
+    assert keras_internals.held_by(optimizers.Adam(schedule), type(schedule)) == [schedule]
+
+
+def test_an_optimizer_holds_its_counter_first_and_its_averages_beside_the_weights():
+    weight, optimizer = keras.Variable(3.0), optimizers.SGD(1.0, use_ema=True)
+    optimizer.apply([keras.ops.ones(())], [weight])
+    ((variable, average),) = keras_internals.moving_averages(optimizer)
+    assert variable is weight is keras_internals.trained_variables(optimizer)[0]
+    assert average.numpy() == 2 and optimizer.variables[0] is optimizer.iterations
+
+
+def test_the_list_of_callbacks_is_on_the_stack():
+    def look(logs):
+        found.extend(keras_internals.callbacks_beside(looking))
+
+    found, looking = [], keras.callbacks.LambdaCallback(on_train_begin=look)
+    keras.callbacks.CallbackList([other := keras.callbacks.Callback(), looking]).on_train_begin()
+    assert found == [other, looking]
+
+
+def test_a_layer_takes_another_call_and_gives_it_back():
+    layer, x = layers.ReLU(), np.ones(1)
+    with keras_internals.calls_replaced([layer], [lambda inputs: inputs + 1]):
+        assert layer(x) == 2
+    assert layer(x) == 1 and "call" not in vars(layer)

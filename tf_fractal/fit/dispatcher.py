@@ -1,0 +1,324 @@
+"""Calls this package's callbacks around each step, whatever order they are listed in."""
+
+import contextlib
+import math
+import threading
+import weakref
+from collections.abc import Iterator
+from typing import Any
+
+import keras
+from keras import ops
+
+from tf_fractal.fit import optimizers
+from tf_fractal.fit.meter import Meter
+from tf_fractal.fit.records import Batch, Keep, Leeway, Logs, Rate, Step, Update
+from tf_fractal.fit.snapshot import Snapshot, read, up_to_date, write
+from tf_fractal.fit.steppers import STEPPERS, Stepper
+
+# Loss scaling skips a batch that overflows. So many in a row is not bad luck, if the loss itself
+# is not finite; four times as many leave any scale too small to be the cause.
+_OVERFLOW_PATIENCE = 8
+
+# Only the model's stepper and its callbacks hold a dispatcher, so it goes when they do.
+_dispatchers: "weakref.WeakValueDictionary[int, Dispatcher]" = weakref.WeakValueDictionary()
+
+
+def dispatcher_for(model: keras.Model) -> "Dispatcher":
+    """Returns the model's dispatcher, ready for a new `fit`."""
+    found = _dispatchers.get(id(model)) or _dispatchers.setdefault(id(model), Dispatcher(model))
+    found.begin_fit()
+    return found
+
+
+class Dispatcher:
+    """Listeners sign up again for each batch, so an interrupted `fit` leaves none behind."""
+
+    def __init__(self, model: keras.Model) -> None:
+        self.model, self.is_executing = model, False
+        self._own_step: OwnStep | None = None
+
+    def begin_fit(self) -> None:
+        model = self.model
+        self._cancel_own_step()
+        self.clock = Clock(model)
+        self._waiting: list[Any] = []
+        self._listeners: list[Any] = []
+        self._thread = threading.get_ident()
+        self._prepared = self._traced = self._has_executed = self._running = False
+        self.logs: Logs = {}  # what the other callbacks are about to get
+        function = getattr(model, "train_function", None)
+        if function is not None and not isinstance(function, Stepper):
+            stepper = STEPPERS[keras.backend.backend()]
+            model.train_function = stepper(model, self._is_wanted, self._execute)
+        self._expects_execution = function is not None
+
+    def begin_batch(self, listener: Any, index: int) -> None:
+        if listener in self._waiting:  # The last batch's end came on another thread, or never.
+            self._catch_up()
+        if listener.sets_rate and any(other.sets_rate for other in self._waiting):
+            self._cancel_own_step()
+            raise ValueError(
+                "Only one FractalMultiplier or AutoFractal may set the rate. Received two."
+            )
+        self._waiting.insert(0 if listener.sets_rate else len(self._waiting), listener)
+        self._index, self._epoch_length = index, (listener.params or {}).get("steps")
+        if self._has_executed:
+            return
+        # A custom loop may bypass a train function that exists, which only its first batch shows.
+        self._own_step = self._own_step or OwnStep(self.model)
+        if not (self._expects_execution and listener.needs_batches):
+            self._own_step.lend(listener.before_step(None, index))
+
+    def end_batch(self, logs: Logs | None) -> None:
+        # Keras may end a batch on a worker thread, while the next one runs.
+        if self._own_step is not None and threading.get_ident() == self._thread:
+            own, self._own_step, self._expects_execution = self._own_step, None, False
+            self._listeners, self._waiting = self._waiting, []
+            self._publish(self.clock.numbered(own.end(logs)))
+
+    def pause(self) -> None:
+        """Tells the listeners, once, that others are about to look at the model."""
+        self._catch_up()
+        if self._running:
+            self._running = False
+            for listener in self._listeners:
+                listener.pause()
+
+    def leave(self, listener: Any) -> None:
+        self._listeners = [other for other in self._listeners if other is not listener]
+
+    def announce(self, note: str) -> None:
+        for listener in self._listeners:
+            listener.hear(note)
+
+    def retrace(self) -> None:
+        """Makes the next step take up a new schedule."""
+        self._traced = False
+        self.model.train_function.retrace()
+
+    def try_step(self, batch: Batch, planned: Rate | None) -> tuple[Logs, Step]:
+        """Runs a real step that no listener hears of. The caller puts the variables back."""
+        first = self._listeners[0]
+        if first.sets_rate and not first.needs_batches:
+            planned = first.before_step(None, self._index)
+        logs, (step,) = self._run(batch, planned, Leeway(1))
+        up_to_date(self.model)
+        return logs, step
+
+    def _is_wanted(self) -> bool:
+        optimizer = getattr(self.model, "optimizer", None)
+        optimizer = getattr(optimizer, "inner_optimizer", optimizer)
+        if hasattr(optimizer, "workspace"):  # TEMPORARY
+            optimizer.workspace.driven = any(e.sets_rate and e.needs_batches for e in self._waiting)
+            optimizer._require_driver()
+        return bool(self._waiting)
+
+    def _execute(self, batches: Iterator[Any], size: int) -> Logs:
+        self._cancel_own_step()
+        self._listeners, self._waiting, self._has_executed = self._waiting, [], True
+        first = index = self._index
+        self.is_executing = True
+        try:
+            while index < first + size:
+                try:
+                    batch = self.model.train_function.batch(next(batches), batches)
+                except StopIteration:
+                    self.pause()
+                    if index == first:
+                        raise
+                    break
+                index += self._advance(batch, index, first + size - index)
+                if getattr(self.model, "stop_training", False):
+                    break
+            if index >= (self._epoch_length or math.inf):
+                self.pause()
+        finally:
+            self.is_executing = False
+        return self.logs
+
+    def _advance(self, batch: Batch, index: int, most: int) -> int:
+        """Trains on the batch and perhaps on later ones, and returns on how many."""
+        listeners, planned = self._listeners, None
+        if not self._prepared:
+            up_to_date(self.model)
+            for listener in listeners:
+                listener.prepare(batch, index)
+            self._prepare(batch)
+        if listeners[0].sets_rate:
+            up_to_date(self.model)
+        for listener in listeners:
+            planned = listener.before_step(batch, index) or planned
+        count, limit = map(min, zip(*(listener.leeway() for listener in listeners), strict=True))
+        self._running = True
+        logs, steps = self._run(batch, planned, Leeway(min(count, most), limit))
+        for step in steps[:-1]:
+            self._publish(self.clock.numbered(step))
+        step = self.clock.numbered(steps[-1])
+        if count <= max(len(steps), step.batches) or not step.is_sound or step.loss > limit:
+            up_to_date(self.model)
+        if any(listener.discards(step) for listener in listeners):
+            self.logs = self._discard(step, logs)
+        else:
+            self.logs = logs
+            self._publish(step)
+        return len(steps)
+
+    def _prepare(self, batch: Batch) -> None:
+        self.model.train_function.prepare(batch, max(each.keeps for each in self._listeners))
+        self._prepared = self._traced = True
+
+    def _run(self, batch: Batch, planned: Rate | None, leeway: Leeway) -> tuple[Logs, list[Step]]:
+        if not self._traced:
+            self._prepare(batch)
+        if planned is None:
+            return self.model.train_function.run(batch, leeway)
+        with _lent(self.model, planned):  # Other callbacks only ever see the base rate.
+            logs, (step,) = self.model.train_function.run(batch, Leeway(1))
+        return logs, [step._replace(planned=planned)]
+
+    def _discard(self, step: Step, logs: Logs) -> Logs:
+        """Puts everything back as it was before the step, and returns the logs of that moment."""
+        assert step.before is not None, "A listener that discards must keep everything."
+        up_to_date(self.model).reset_metrics()  # An eager first step may have created some.
+        rates = Snapshot(optimizers.rate_variables(self.model))  # It holds one that was lent.
+        step.before.restore()
+        rates.restore()
+        results = {**self.logs, **self.model.get_metrics_result()}
+        return {name: results.get(name, 0.0) for name in logs}
+
+    def _publish(self, step: Step) -> None:
+        self._running = True
+        step = step._replace(update=self.clock.update(step))
+        for listener in self._listeners:
+            listener.after_step(step)
+
+    def _catch_up(self) -> None:
+        if self._own_step is not None and self._own_step.has_run():
+            self.end_batch(None)
+        self._cancel_own_step()
+        self._waiting = []
+
+    def _cancel_own_step(self) -> None:
+        if self._own_step is not None:
+            self._own_step.take_back_rate()
+            self._own_step = None
+
+
+@contextlib.contextmanager
+def _lent(model: keras.Model, planned: Rate) -> Iterator[None]:
+    variable = optimizers.inner_optimizer(up_to_date(model)).learning_rate
+    shown = float(read(variable))
+    write(variable, (shown if planned.base is None else planned.base) * planned.place.multiplier)
+    try:
+        yield
+    finally:
+        up_to_date(model)
+        write(variable, shown)
+
+
+class Clock:
+    """Numbers the updates, merges accumulated batches and drops those that loss scaling skipped.
+
+    With several optimizers, or one that the step does not use, it counts the steps itself.
+    """
+
+    def __init__(self, model: keras.Model) -> None:
+        self._model = model
+        self.counts_itself = len(optimizers.optimizers_of(model, nested=False)) != 1
+        sizes = {optimizers.accumulation_steps(each) for each in optimizers.rate_holders(model)}
+        self.accumulation = 1 if self.counts_itself or len(sizes) != 1 else sizes.pop()
+        self._counted: int | None = None
+        self.drop_accumulated()
+        self._overflows = self._skips = 0
+
+    def coming(self) -> int:
+        """Returns the number of the next update."""
+        counts = [int(read(counter)) for counter in optimizers.counters_of(up_to_date(self._model))]
+        if not self.counts_itself:
+            return counts[0] // self.accumulation
+        if self._counted is None:
+            self._counted = min(filter(None, counts), default=0)
+        return self._counted
+
+    def numbered(self, step: Step) -> Step:
+        if step.applied and not step.batches and not self.counts_itself:
+            self.counts_itself, self.accumulation, self._counted = True, 1, self.coming()
+        if not self.counts_itself:
+            return step._replace(number=step.counter // self.accumulation)
+        return step._replace(number=self.coming() if self._counted is None else self._counted)
+
+    def update(self, step: Step) -> Update | None:
+        if not step.applied:
+            self._skips += 1
+            self._overflows = 0 if math.isfinite(step.loss) else self._overflows + 1
+            if self._overflows < _OVERFLOW_PATIENCE and self._skips < 4 * _OVERFLOW_PATIENCE:
+                return None
+            return Update(step.rate, step.loss, step.examples, applied=False)
+        self._overflows = self._skips = 0
+        self._counted = step.number + 1
+        self._total += step.loss * step.examples
+        self._examples += step.examples
+        if step.counter % self.accumulation + max(step.batches, 1) < self.accumulation:
+            return None
+        update = Update(step.rate, self._total / self._examples, self._examples)
+        self.drop_accumulated()
+        return update
+
+    def drop_accumulated(self) -> None:
+        self._total = self._examples = 0.0
+
+
+class OwnStep:
+    """Follows a step of a loop that bypasses `train_function`. It begins when it is made."""
+
+    def __init__(self, model: keras.Model) -> None:
+        self._model, self._meter = model, Meter(model, Keep.NOTHING)
+        self._planned: Rate | None = None
+        (self._counters, self._rates), self._sums = self._clock(), self._running_sums()
+        self._loan = contextlib.ExitStack()
+
+    def lend(self, planned: Rate | None) -> None:
+        if planned is not None:
+            self._planned = planned
+            self._loan.enter_context(_lent(self._model, planned))
+            self._rates = self._clock()[1]
+
+    def take_back_rate(self) -> bool:
+        """Says whether the rate was still the one lent. If not, it leaves the newer one."""
+        if self._planned is None:
+            return True
+        rate = self._clock()[1][0]
+        self._loan.close()
+        if rate != self._rates[0]:
+            write(optimizers.inner_optimizer(self._model).learning_rate, rate)
+        return rate == self._rates[0]
+
+    def has_run(self) -> bool:
+        return self._running_sums()[1::2] > self._sums[1::2]
+
+    def end(self, logs: Logs | None) -> Step:
+        if not self.take_back_rate():
+            raise ValueError(
+                "Another callback replaced the cycle's rate. List the callback that sets the rate "
+                "at each batch before FractalMultiplier or AutoFractal."
+            )
+        losses = _floats(self._meter.losses_in(logs or self._model.get_metrics_result()))
+        running = self._running_sums()
+        own = [now - old for now, old in zip(running, self._sums, strict=True)]
+        reals = [*self._rates, *losses, *own, *running]
+        step = self._meter.decode(self._counters + self._clock()[0], reals)
+        return step._replace(planned=self._planned)
+
+    def _clock(self) -> tuple[list[int], list[float]]:
+        if self._planned is not None:
+            up_to_date(self._model)
+        counters, rates = self._meter.clock()
+        return [int(counter) for counter in counters], _floats(rates)
+
+    def _running_sums(self) -> list[float]:
+        return [float(read(variable)) for variable in self._meter.sums]
+
+
+def _floats(tensors: list[Any]) -> list[float]:
+    return [float(ops.convert_to_numpy(tensor)) for tensor in tensors]

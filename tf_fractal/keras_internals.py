@@ -1,0 +1,66 @@
+"""The few things that Keras has no public way to tell or do.
+
+Each has a test in `tests/test_keras_internals.py`, which names it if a Keras release breaks it.
+"""
+
+import contextlib
+import inspect
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
+
+import keras
+
+
+def held_by(owner: Any, kind: type) -> list[Any]:
+    """Returns the objects of a kind among an owner's attributes, also in lists and dicts."""
+
+    def within(value: Any) -> Iterator[Any]:
+        if isinstance(value, kind):
+            yield value
+        elif isinstance(value, Mapping | list | tuple):
+            for item in list(value.values() if isinstance(value, Mapping) else value):
+                yield from within(item)
+
+    # TensorFlow's checkpoint bookkeeping may remember what an attribute used to hold.
+    attributes = [value for name, value in vars(owner).items() if not name.startswith("_self_")]
+    return list({id(found): found for found in within(attributes)}.values())
+
+
+def trained_variables(optimizer: keras.optimizers.Optimizer) -> list[keras.Variable]:
+    """Returns the variables that the optimizer was built for."""
+    return list(optimizer._trainable_variables)
+
+
+def moving_averages(optimizer: keras.optimizers.Optimizer) -> list[tuple[Any, Any]]:
+    """Pairs each trained variable with the average that `use_ema` keeps of it."""
+    averages = getattr(optimizer, "_model_variables_moving_average", ())
+    pairs = zip(trained_variables(optimizer), averages, strict=False)
+    return [(variable, average) for variable, average in pairs if average is not None]
+
+
+def callbacks_beside(callback: keras.callbacks.Callback) -> list[keras.callbacks.Callback]:
+    """Returns the list that holds the callback. Call it within `on_train_begin`."""
+    frame = inspect.currentframe()
+    while frame is not None:
+        # Reading a frame's locals keeps them alive, so leave the user's own frames alone.
+        if frame.f_code.co_name == "on_train_begin":
+            caller = frame.f_locals.get("self")
+            if isinstance(caller, keras.callbacks.CallbackList) and callback in caller.callbacks:
+                return caller.callbacks
+        frame = frame.f_back
+    return []
+
+
+@contextlib.contextmanager
+def calls_replaced(layers: Sequence[Any], calls: Sequence[Callable[..., Any]]) -> Iterator[None]:
+    """Gives each layer another `call` for a while, out of sight of Keras's attribute tracking."""
+    own_calls = [vars(layer).get("call") for layer in layers]
+    for layer, call in zip(layers, calls, strict=True):
+        vars(layer)["call"] = call
+    try:
+        yield
+    finally:
+        for layer, own in zip(layers, own_calls, strict=True):
+            del vars(layer)["call"]
+            if own is not None:
+                vars(layer)["call"] = own

@@ -1,0 +1,116 @@
+"""The monitor's periodic measurement of curvature, and its warning."""
+
+import warnings
+from typing import Any
+
+import keras
+import numpy as np
+
+from tf_fractal.curvature import stateless
+from tf_fractal.curvature.chunks import Chunks
+from tf_fractal.curvature.estimate import CurvatureTracker
+from tf_fractal.curvature.objective import Objective
+from tf_fractal.curvature.team import Team
+from tf_fractal.fit import optimizers
+from tf_fractal.fit.batches import BatchSample
+from tf_fractal.fit.records import Batch
+from tf_fractal.monitor.dashboard import Dashboard
+from tf_fractal.steps.cycles import Place
+
+
+def given_data(data: Any) -> Chunks | None:
+    """Checks `curvature_data`, and returns None if it asks for the training batches."""
+    if isinstance(data, str):
+        if data != "training":
+            raise ValueError(
+                f'`curvature_data` must be data or "training". Received: curvature_data={data!r}'
+            )
+        return None
+    parts = data if isinstance(data, tuple | list) else (data,)
+    if not 1 <= len(parts) <= 3:
+        raise ValueError(
+            "`curvature_data` must be (x, y), (x, y, sample_weight) or a dataset. "
+            f"Received {len(data)} parts."
+        )
+    return Chunks(*parts, name="curvature_data")
+
+
+class CurvatureLog:
+    def __init__(
+        self, model: keras.Model, data: Any, every: int, dashboard: Dashboard | None
+    ) -> None:
+        stateless.require_tensorflow()
+        self._model, self._every, self._dashboard = model, every, dashboard
+        self._sample: BatchSample | None = None
+        self._objective: Objective | None = None
+        if (given := given_data(data)) is not None:
+            self._use(Objective(model, given))
+        self._is_given, self._cycles = given is not None, 0
+        self._plain_sgd = not optimizers.departure_from_plain_sgd(optimizers.inner_optimizer(model))
+        self._unchecked: float | None = None
+        self._warned = self._failed = False
+
+    def see(self, batch: Batch | None) -> None:
+        """Call it before a step."""
+        if self._is_given or batch is None:
+            return
+        shares = batch.shares
+        if self._sample is None:
+            team = Team(self._model.distribute_strategy)
+            self._sample = BatchSample(self._model, team)
+            objective = Objective(self._model, chunks := self._sample.as_chunks(shares), team=team)
+            # A summed loss is as curved as one batch makes it.
+            objective.summed_over = objective.examples(chunks)
+            self._use(objective)
+        self._sample.look(shares)
+        self._sample.keep(shares)
+
+    def measure_if_due(self, step: int) -> None:
+        """Call it before the first cycle and after each."""
+        if (objective := self._objective) is None:
+            raise ValueError(
+                '`curvature_data="training"` needs `fit`, or a loop that calls '
+                "`model.train_function`. Pass the data."
+            )
+        due, self._cycles = self._cycles % self._every == 0, self._cycles + 1
+        if not due:
+            return
+        if self._sample is not None:
+            self._sample.draw()
+            objective.chunks = self._sample.chunks()
+        try:
+            self._unchecked = self._tracker.measure(tolerance=0.01, max_products=30).largest
+        except FloatingPointError:
+            # Weights that are no longer finite are the detector's to report.
+            if not self._failed and np.isfinite(objective.weights()).all():
+                self._failed = True
+                warnings.warn(
+                    f"The curvature at update {step} is not finite, so it is not logged. Check "
+                    "`curvature_data` for NaN and infinity, and for values past float16's range.",
+                    RuntimeWarning,
+                    stacklevel=2,
+                )
+            return
+        if self._dashboard is not None:
+            self._dashboard.curvature(step, self._unchecked)
+
+    def check(self, step: int, rate: float, place: Place | None) -> None:
+        """Compares a new measurement with the rate of the update that follows it."""
+        largest, self._unchecked = self._unchecked, None
+        if largest is None or rate <= 0 or not self._plain_sgd:
+            return
+        bound = (2.0 if place is None else place.max_curvature * place.multiplier) / rate
+        if largest > bound and not self._warned:
+            self._warned = True
+            message = (
+                f"At update {step} the largest curvature is {largest:.4g}, above the bound "
+                f"of {bound:.4g} that the rates are made for. Divide the learning rate by at "
+                f"least {largest / bound:.3g}"
+            )
+            message += "." if place is None else ", or multiply `max_curvature` by that."
+            warnings.warn(message, RuntimeWarning, stacklevel=2)
+            if self._dashboard is not None:
+                self._dashboard.note(step, f"**curvature**: {message}", "events")
+
+    def _use(self, objective: Objective) -> None:
+        self._objective, self._tracker = objective, CurvatureTracker(objective)

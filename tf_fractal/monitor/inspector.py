@@ -1,0 +1,103 @@
+"""Looks inside the model, to say why a fault came about."""
+
+import collections
+import contextlib
+import dataclasses
+from collections.abc import Sequence
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+from tf_fractal.curvature.chunks import Chunk, joined
+from tf_fractal.curvature.layers import Part, fixed_batch_size
+from tf_fractal.curvature.team import Team, strategy_of
+from tf_fractal.fit import optimizers
+from tf_fractal.fit.records import Batch, Step
+from tf_fractal.fit.snapshot import Snapshot
+from tf_fractal.monitor import diagnosis, vitals
+from tf_fractal.monitor.forward import Forward, ForwardError, pieces
+
+_MOST_BATCHES, _MOST_BYTES, _SAMPLE_ROWS = 16, 2**26, 128
+_LEAD, _LONGEST = 4, 512  # updates whose norms are kept from before the loss rose, and after
+
+
+class Inspector:
+    """All workers must make the same calls, and they get the same answers.
+
+    Attributes:
+        recent: The latest sound batches: `fit`'s own tensors, and always one, however large.
+    """
+
+    def __init__(self, model: keras.Model) -> None:
+        self._model, self.forward, self._team = model, Forward(model), Team(strategy_of(model))
+        self.recent: collections.deque[Batch] = collections.deque()
+        self._seen = 0
+        self._calm: collections.deque[Sequence[float]] = collections.deque(maxlen=_LEAD)
+        self._troubled: list[Sequence[float]] = []
+
+    def see(self, step: Step, calm: bool) -> None:
+        if step.batch is not None and step.applied and step.is_sound:
+            if self._seen % 64 == 0:  # Sizing every batch would slow a small model's step.
+                size = sum(share.nbytes for share in step.batch.shares)
+                room = min(_MOST_BATCHES, max(1, _MOST_BYTES // max(1, size)))
+                self.recent = collections.deque(self.recent, room)
+            self._seen += 1
+            self.recent.append(step.batch)
+        if calm:
+            self._calm.append(step.squares)
+            self._troubled.clear()
+        elif len(self._troubled) < _LONGEST:
+            self._troubled.append(step.squares)
+
+    def diagnose(self, step: Step) -> diagnosis.Finding | None:
+        """Returns None for a sound step, and for an overflow that loss scaling will cure."""
+        if step.is_sound and step.applied:
+            return None
+        sound = self.recent[-1] if self.recent else None
+        is_custom = optimizers.has_custom_step(self._model)
+        finding = diagnosis.diagnose(self.forward, self._team, step, sound, is_custom)
+        return None if step.is_sound and (finding.overflow or not finding.cause) else finding
+
+    def first_to_run_away(self) -> Part | None:
+        """Returns the first layer to double in norm; failing that, to grow by a tenth."""
+        parts, squares = self.forward.trainable_parts, np.array([*self._calm, *self._troubled])
+        if not squares.size or not parts:
+            return None
+        position = {id(weight): at for at, weight in enumerate(self._model.trainable_weights)}
+        columns = [[position[id(w)] for w in p.trainable if id(w) in position] for p in parts]
+        norms = np.sqrt([squares[:, each].sum(1) for each in columns]).T
+        # A layer that starts at zero has not run away by leaving it.
+        start = np.maximum(norms[0], max(0.1 * norms[0].mean(), 1e-30))
+        with np.errstate(invalid="ignore"):
+            growth = np.nan_to_num(norms / start, nan=np.inf)
+        for factor in (2.0, 1.1):
+            if (grown := np.flatnonzero(growth.max(1) >= factor)).size:
+                return parts[growth[grown[0]].argmax()]
+        return None
+
+    def vitals(self, weights: Snapshot | None = None) -> vitals.Vitals | None:
+        """Returns those of the first worker whose rows can tell."""
+        found = None
+        if (sample := self._sample()) is not None:
+            with contextlib.suppress(ForwardError):
+                found = vitals.measure(self.forward, sample, weights)
+        states = self._team.exchange(found and dataclasses.asdict(found))
+        return next((vitals.Vitals.from_state(state) for state in states if state), None)
+
+    def _sample(self) -> Chunk | None:
+        """Returns enough of the newest rows to judge a layer by."""
+        shares: list[Chunk] = []
+        for batch in reversed(self.recent):
+            shares += [share for share in batch.shares if share.size]
+            if sum(share.size for share in shares) >= _SAMPLE_ROWS:
+                break
+        if not shares or fixed_batch_size(self._model) is not None:
+            return shares[0] if shares else None
+        try:
+            sample = joined(shares)
+        except (tf.errors.InvalidArgumentError, RuntimeError, TypeError, ValueError):
+            sample = shares[0]  # The batches differ in shape.
+        if sample.size > _SAMPLE_ROWS:  # From all over the batch, which may be sorted by class
+            sample = sample.rows(np.random.default_rng(0).choice(sample.size, _SAMPLE_ROWS, False))
+        return next(pieces(sample))
