@@ -23,3 +23,4 @@ def test_layer_values_match_float64_and_the_glance_is_smooth(tmp_path):
     assert len(steps) == 24 and (np.diff(losses[::8]) < 0).all()
     assert all(losses[step] <= losses[step - step % 8] for step in range(24))
     assert np.transpose(events["at_a_glance/largest_rate"])[1] == pytest.approx(rates.max())
+    assert events["at_a_glance/largest_rate_log10"][5] == (5, pytest.approx(np.log10(rates.max())))

@@ -129,7 +129,7 @@ def test_every_tag_has_its_true_value(tmp_path):
         "learning_rate": (range(16), steps),
         "multiplier": (range(16), steps),
         "loss": (range(16), losses),
-        "cycle_loss": ([0, 8], losses[::8]),
+        "cycle_loss": (range(16), losses[::8].repeat(8)),
         "cycle_peak_loss": ([7, 15], losses.reshape(2, 8).max(1)),
         "cycle_distance": ([7, 15], np.linalg.norm(np.diff(errors[::8], axis=0), axis=1)),
         "spike_count": ([7, 15], [0, 0]),

@@ -10,6 +10,7 @@ from tf_fractal import checks
 from tf_fractal.curvature.chunks import Chunks
 from tf_fractal.curvature.lanczos import Vector, largest_eigenpair
 from tf_fractal.curvature.objective import Objective
+from tf_fractal.threads import one_blas_thread
 
 # A random start can look converged by chance for its first few products.
 _MIN_PRODUCTS_COLD, _MIN_PRODUCTS_WARM = 4, 2
@@ -46,6 +47,7 @@ class CurvatureTracker:
         self.vector: Vector | None = None
         self.measurements = 0
 
+    @one_blas_thread()
     def measure(
         self, *, tolerance: float, max_products: int, sample: Chunks | None = None
     ) -> CurvatureEstimate:

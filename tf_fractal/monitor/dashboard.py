@@ -26,6 +26,7 @@ class Dashboard:
         self._first_step = self._last_step = self._layers_due = 0
         self._decisions: list[str] = []
         self._settled = math.inf
+        self._cycle_loss: float | None = None
         self._has_gradients = HAS_GRADIENTS
 
     def begin(self, model: keras.Model, step: int, tables: list[Any], spacing: int) -> None:
@@ -43,18 +44,21 @@ class Dashboard:
         if place is None or place.position == 0:
             self._settled = loss
         largest = 1.0 if place is None else place.largest_multiplier
-        # TensorBoard smooths over points, not steps, so these two have a point at every update.
+        top_rate = update.rate * largest / multiplier if multiplier else 0.0
+        if position == 0 or self._cycle_loss is None:
+            self._cycle_loss = loss
+        # TensorBoard smooths over points, not steps, so these have a point at every update.
         values = {
             "learning_rate": update.rate,
             "loss": loss,
             "multiplier": multiplier,
+            "cycle_loss": self._cycle_loss,
             _SETTLED_LOSS: min(self._settled, loss),
-            _LARGEST_RATE: update.rate * largest / multiplier if multiplier else 0.0,
+            _LARGEST_RATE: top_rate,
+            f"{_LARGEST_RATE}_log10": math.log10(top_rate) if top_rate > 0 else math.nan,
         }
         if len(record.losses) > 1:
             values |= {f"losses/{name}": value for name, value in record.losses.items()}
-        if position == 0:
-            values["cycle_loss"] = loss
         if loss > self._peak or math.isnan(loss):
             self._peak = loss
         if position == length - 1:
