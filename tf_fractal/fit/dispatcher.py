@@ -107,7 +107,7 @@ class Dispatcher:
         return logs, step
 
     def _is_wanted(self) -> bool:
-        optimizer = getattr(self.model, "optimizer", None)
+        optimizer: Any = getattr(self.model, "optimizer", None)
         optimizer = getattr(optimizer, "inner_optimizer", optimizer)
         if hasattr(optimizer, "workspace"):  # TEMPORARY
             optimizer.workspace.driven = any(e.sets_rate and e.needs_batches for e in self._waiting)

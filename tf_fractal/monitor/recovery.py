@@ -76,7 +76,7 @@ class Recovery:
         for variable, ceiling in zip(self._ceilings.variables, self._ceilings.values, strict=True):
             up_to_date(self._model)
             if read(variable) > ceiling:
-                write(variable, ceiling)
+                write(variable, float(ceiling))
 
     def wait(self, step: Step, place: Place | None) -> None:
         """The end of a reversed cycle is ruinous without its beginning."""
