@@ -37,10 +37,12 @@ CASES: dict[str, tuple[Callable[[float], Any], list[float], int]] = {
 }
 
 
-def held_out_loss(optimizer: Any, data: common.Data, seed: int, *callbacks: Any) -> float:
+def held_out_loss(
+    optimizer: Any, data: common.Data, seed: int, *callbacks: Any, updates: int = UPDATES
+) -> float:
     keras.utils.set_random_seed(seed)
     model = common.compiled(common.classifier((784,), [128]), optimizer)
-    common.fit(model, common.batches(data, BATCH, seed), UPDATES, *callbacks)
+    common.fit(model, common.batches(data, BATCH, seed), updates, *callbacks)
     x, y = common.mnist()
     return common.whole_loss(model, (x[-10_000:], y[-10_000:]))
 
@@ -53,9 +55,11 @@ def compare(name: str, rescued: list[tuple[float, Any]], reference: list[float])
     return [name, *figures, ratios, ", ".join(map(str, counts))]
 
 
-def rescue(optimizer: Any, data: common.Data, seed: int) -> tuple[float, Any]:
+def rescue(
+    optimizer: Any, data: common.Data, seed: int, updates: int = UPDATES
+) -> tuple[float, Any]:
     monitor = tf_fractal.InstabilityMonitor(on_divergence="recover")
-    return held_out_loss(optimizer, data, seed, monitor), monitor
+    return held_out_loss(optimizer, data, seed, monitor, updates=updates), monitor
 
 
 def poisoned_row(seeds: range) -> list[str]:
@@ -78,12 +82,22 @@ def fast_row(name: str, seeds: range) -> list[str]:
     return compare(f"{name}, {excess} times {best:g}", rescued, reference)
 
 
+def short_row(seeds: range) -> list[str]:
+    """One epoch, which ends one update into a cycle, just after its largest step."""
+    data, updates = common.mnist(ROWS), 153
+    reference = [held_out_loss(SGD(0.1), data, seed, updates=updates) for seed in seeds]
+    rescued = [rescue(fractal(3.0), data, seed, updates) for seed in seeds]
+    return compare(
+        f"SGD, fractal at 3, against a constant 0.1; {updates} batches", rescued, reference
+    )
+
+
 def main() -> None:
     warnings.simplefilter("ignore", RuntimeWarning)
     seeds = range(int(sys.argv[1]) if len(sys.argv) > 1 else 3)
     common.print_table(
         ["Case", "Clean or best rate", "Recovered", "Ratio, each seed", "Recoveries"],
-        [poisoned_row(seeds), *(fast_row(name, seeds) for name in CASES)],
+        [poisoned_row(seeds), *(fast_row(name, seeds) for name in CASES), short_row(seeds)],
     )
 
 

@@ -239,3 +239,28 @@ def test_what_it_cannot_undo_is_refused_before_training():
     with pytest.raises(ValueError, match="train_function"):
         keras.callbacks.CallbackList([recovering()], model=model).on_train_begin()
     assert weight(model) == 0
+
+
+@pytest.mark.parametrize("updates", [49, 53])
+def test_a_rescued_run_ends_on_a_whole_cycle(updates):
+    def run(updates):
+        model, x, y = quadratic([0.01, 1.0], SGD(FractalSchedule(30.0)))
+        fit_full(model, x, y, updates, monitor := recovering())
+        assert len(monitor.history["step"]) == model.optimizer.iterations.numpy() == updates
+        return model.get_weights()
+
+    np.testing.assert_equal(run(updates), run(48))
+
+
+@pytest.mark.parametrize("seed", [1, 3])
+def test_units_that_a_brief_blow_up_killed_are_noticed_at_once(real_data, seed):
+    def run(rate, *callbacks):
+        keras.utils.set_random_seed(seed)
+        model = keras.Sequential([layers.Dense(128, "relu"), layers.Dense(10, "softmax")])
+        model.compile(SGD(rate), "sparse_categorical_crossentropy")
+        fit(model, x[:4224], y[:4224], *callbacks, epochs=2, batch_size=128)
+        return model.test_on_batch(x[4224:], y[4224:])
+
+    with np.load(real_data / "mnist.npz") as file:
+        x, y = file["x_test"][:6000].reshape(-1, 784).astype("float32") / 255, file["y_test"][:6000]
+    assert run(FractalSchedule(3.0), recovering()) < 1.4 * run(0.1)

@@ -122,7 +122,7 @@ class InstabilityMonitor(Listener):
 
     def before_step(self, batch: Batch | None, index: int) -> None:
         if self._session is not None:
-            self._session.before_step(batch)
+            self._session.before_step(batch, index)
 
     def leeway(self) -> Leeway:
         return Leeway() if self._session is None else self._session.leeway()

@@ -11,7 +11,14 @@ import numpy as np
 from tf_fractal.fit import optimizers
 from tf_fractal.fit.dispatcher import Dispatcher
 from tf_fractal.fit.records import Batch, Step
-from tf_fractal.fit.snapshot import Snapshot, read, restart_averages, up_to_date, write
+from tf_fractal.fit.snapshot import (
+    Snapshot,
+    TrainingState,
+    read,
+    restart_averages,
+    up_to_date,
+    write,
+)
 from tf_fractal.fit.trials import Trials
 from tf_fractal.monitor import rate_search, stalls
 from tf_fractal.monitor.bad_batches import BadBatches
@@ -27,6 +34,7 @@ Outcome = Literal["recovered", "routine", "declined", "failed"]
 
 _TRIAL_UPDATES, _LONGEST_TRIAL = 24, 128
 _SCORED_BATCHES = 4
+_LONGEST_TAIL = 32  # batches that may go unused at the end of a run
 _SHOCK = 2.0  # a rise in the loss after which the units are counted
 _SURVIVORS = 0.35  # the share of a layer's living units below which a shock has killed it
 _LONGEST_GAP = 256  # updates between fallbacks; a copy leaves the accelerator
@@ -47,14 +55,14 @@ class Recovery:
         self._model, self._clock = dispatcher.model, dispatcher.clock
         self._trials, self._history = Trials(dispatcher), history
         self._inspector, self._fallbacks, self._limit = inspector, fallbacks, limit
-        epoch, epochs = params.get("steps"), params.get("epochs")
-        total = params.get("total_steps", epoch and epochs and epoch * epochs)
-        self._last_counter = None if total is None else self._trials.counter + total
-        self.bad_batches = BadBatches(self._trials, inspector, history, epoch)
+        self._epoch_length, epochs = params.get("steps"), params.get("epochs")
+        total = self._epoch_length and epochs and self._epoch_length * epochs
+        self._total = self._left = params.get("total_steps", total) or math.inf  # in batches
+        self.bad_batches = BadBatches(self._trials, inspector, history, self._epoch_length)
         self._progress, self._warned = LostProgress(), set[tuple[str | None, str | None]]()
         self._ceilings = Snapshot(())
         self._shocked = self._troubled = False
-        self.is_waiting = False  # for the next cycle, with the weights held
+        self._is_waiting = False  # for the next cycle, with the weights held
         self._began_fresh, self._is_fresh = self._trials.counter == 0, False
         cuts = history.cuts
         # A stored state may come without the optimizer whose rate was lowered.
@@ -69,19 +77,34 @@ class Recovery:
     def wants_each_step(self) -> bool:
         """Its trials need a few batches, and of a run of steps it sees only the last one's."""
         recent = self._inspector.recent
-        return self.is_waiting or self._is_fresh or len(recent) < (recent.maxlen or 1)
+        is_ending = self._history.cuts.count > 0 and self._left <= 2 * _LONGEST_TAIL
+        return self._is_waiting or self._is_fresh or is_ending or len(recent) < (recent.maxlen or 1)
 
-    def hold_rate_down(self) -> None:
-        """A callback such as `LearningRateScheduler` may set the old rate again."""
+    def before_step(self, epoch: int, index: int) -> None:
+        self._left = self._total - epoch * (self._epoch_length or 0) - index
+        # A callback such as `LearningRateScheduler` may set the old rate again.
         for variable, ceiling in zip(self._ceilings.variables, self._ceilings.values, strict=True):
             up_to_date(self._model)
             if read(variable) > ceiling:
                 write(variable, float(ceiling))
 
-    def wait(self, step: Step, place: Place | None) -> None:
-        """The end of a reversed cycle is ruinous without its beginning."""
-        self._fallbacks.latest.state.restore(keep_clock=True)
-        self.is_waiting = step.update is None or not _ends_cycle(place)
+    def holds_weights(self, step: Step, place: Place | None) -> bool:
+        """Undoes an update of a cycle that cannot run whole, and says whether it did."""
+        if self._is_waiting:  # The end of a reversed cycle is ruinous without its beginning.
+            self._fallbacks.latest.state.restore(keep_clock=True)
+            self._is_waiting = step.update is None or not _ends_cycle(place)
+            return True
+        if not (place and self._history.cuts.count and isinstance(step.before, TrainingState)):
+            return False
+        # A forward cycle's first steps raise the loss, so a rescued run does not end on them.
+        size, is_forward = self._clock.accumulation, self._history.detector.largest_first
+        is_cut_short = self._left < (place.length - place.position) * size - step.counter % size
+        is_tail = place.length * size <= min(_LONGEST_TAIL, self._total / 4)
+        if is_held := is_cut_short and is_tail and is_forward:
+            metrics = Snapshot(up_to_date(self._model).metrics_variables)
+            step.before.restore(keep_clock=True)
+            metrics.restore()
+        return is_held
 
     def skip(self, fault: Event) -> tuple[Outcome, str]:
         if count := self.bad_batches.too_many():
@@ -100,7 +123,7 @@ class Recovery:
             self._is_fresh = False
         if place is None or place.position == 0:
             self._troubled |= detector.high
-            self._shocked |= base.rise(update.loss) > _SHOCK
+        self._shocked |= base.rise(update.loss) > _SHOCK
         if level is None:
             return None
         shocked, went_well = self._shocked, not self._troubled
@@ -165,7 +188,7 @@ class Recovery:
         cuts.count, cuts.factor = cuts.count + 1, cuts.factor * factor
         cuts.counter = max((begin, end), key=trials.base_rate)
         cuts.rate = trials.base_rate(cuts.counter)
-        self.is_waiting = not (detector.largest_first or _ends_cycle(place))
+        self._is_waiting = not (detector.largest_first or _ends_cycle(place))
         return factor
 
     def _trial(
@@ -195,7 +218,8 @@ class Recovery:
 
     def _growth(self, begin: int, end: int) -> float:
         """Returns how far a schedule has yet to climb above the rates of the trial."""
-        last, rate = max(end, self._last_counter or 10 * end + 1000), self._trials.base_rate
+        left = self._left if self._left < math.inf else 9 * end + 1000
+        last, rate = max(end, self._trials.counter + left), self._trials.base_rate
         ahead = np.concatenate([np.geomspace(end, last, 32), np.linspace(end, last, 32)])
         tried = max(map(rate, np.linspace(begin, end, 4).astype(int).tolist()))
         peak = max(map(rate, ahead.astype(int).tolist()))

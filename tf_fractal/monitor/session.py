@@ -50,10 +50,11 @@ class Session:
         self._finding: Finding | None = None  # on the step in hand
         self._told: Event | None = None  # a fault that AutoFractal was left to deal with
         self._last: Step | None = None
-        self._has_begun = self._has_heard = self._had_epoch = self._halted = False
+        self._epoch: int | None = None
+        self._has_begun = self._has_heard = self._halted = False
 
     def begin_epoch(self, epoch: int) -> None:
-        starts_late, self._had_epoch = epoch > 0 and not self._had_epoch, True
+        starts_late, self._epoch = epoch > 0 and self._epoch is None, epoch
         if starts_late and self._schedule is not None:
             counter = int(optimizers.batch_counter(self._optimizer).numpy())
             if counter + self._schedule.initial_step == 0:
@@ -67,13 +68,13 @@ class Session:
                 "loop must call `on_train_batch_begin` and `on_train_batch_end` around each step."
             )
 
-    def before_step(self, batch: Batch | None) -> None:
+    def before_step(self, batch: Batch | None, index: int) -> None:
         if self._curvature is not None:
             self._curvature.see(batch)
         if not self._has_begun:
             self._begin(batch, self._dispatcher.clock.coming())
         if self._recovery is not None:
-            self._recovery.hold_rate_down()
+            self._recovery.before_step(self._epoch or 0, index)
 
     def leeway(self) -> Leeway:
         """A run of steps ends wherever the monitor may want to see the model or the batch."""
@@ -127,9 +128,7 @@ class Session:
         update = step.update if step.applied else None
         if update is not None:
             self._record(step, update, place)
-        if recovery is not None and recovery.is_waiting:
-            recovery.wait(step, place)
-        elif not self._halted:
+        if not (self._halted or (recovery and recovery.holds_weights(step, place))):
             self._judge(step, place)
         if update is not None and not self._halted:
             position, length = detection.cycle_position(step.number, place)
