@@ -84,7 +84,8 @@ def tanh_network(shape: tuple[int, ...], width: int = 64) -> keras.Model:
 
 def wide_transformer(shape: tuple[int, ...]) -> keras.Model:
     tokens = keras.Input(shape, dtype="int32")
-    x = Positions()(layers.Embedding(data.MODEL_WORDS, 256)(tokens))
+    # Without the usual factor of √256, the blocks drown the words and training stalls.
+    x = Positions()(16 * layers.Embedding(data.MODEL_WORDS, 256)(tokens))
     for _ in range(3):
         normal = layers.LayerNormalization()(x)
         x = x + layers.MultiHeadAttention(4, 64)(normal, normal, use_causal_mask=True)
