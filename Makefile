@@ -10,6 +10,16 @@ demo: $(VENV)/.examples-installed
 test: $(VENV)/.dev-installed
 	$(BIN)/python -m pytest -n 2
 
+# The floors in setup.cfg. JAX is left to the resolver, which must fit it to that TensorFlow.
+LOWEST := $(shell sed -nE 's/^ +(keras|tensorflow)>=([0-9.]+)$$/\1==\2.0/p' setup.cfg)
+
+.PHONY: test-lowest
+test-lowest:
+	$(PYTHON) -m venv .venv-lowest
+	.venv-lowest/bin/python -m pip install --quiet --upgrade pip
+	.venv-lowest/bin/python -m pip install --editable ".[test]" $(LOWEST)
+	.venv-lowest/bin/python -m pytest -n 2
+
 lint: $(VENV)/.dev-installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .

@@ -1,6 +1,5 @@
 """Calls this package's callbacks around each step, whatever order they are listed in."""
 
-import contextlib
 import math
 import threading
 import weakref
@@ -8,12 +7,11 @@ from collections.abc import Iterator
 from typing import Any
 
 import keras
-from keras import ops
 
 from tf_fractal.fit import optimizers
-from tf_fractal.fit.meter import Meter
-from tf_fractal.fit.records import Batch, Keep, Leeway, Logs, Rate, Step, Update
-from tf_fractal.fit.snapshot import Snapshot, read, up_to_date, write
+from tf_fractal.fit.own_loop import OwnStep
+from tf_fractal.fit.records import Batch, Leeway, Logs, Rate, Step, Update
+from tf_fractal.fit.snapshot import Snapshot, rate_lent, read, up_to_date
 from tf_fractal.fit.steppers import STEPPERS, Stepper
 
 # Loss scaling skips a batch that overflows. So many in a row is not bad luck, if the loss itself
@@ -41,7 +39,7 @@ class Dispatcher:
     def begin_fit(self) -> None:
         model = self.model
         self._cancel_own_step()
-        self.clock = Clock(model)
+        self.updates = UpdateCounter(model)
         self._waiting: list[Any] = []
         self._listeners: list[Any] = []
         self._thread = threading.get_ident()
@@ -75,7 +73,7 @@ class Dispatcher:
         if self._own_step is not None and threading.get_ident() == self._thread:
             own, self._own_step, self._expects_execution = self._own_step, None, False
             self._listeners, self._waiting = self._waiting, []
-            self._publish(self.clock.numbered(own.end(logs)))
+            self._publish(self.updates.numbered(own.end(logs)))
 
     def pause(self) -> None:
         """Tells the listeners, once, that others are about to look at the model."""
@@ -153,8 +151,8 @@ class Dispatcher:
         self._running = True
         logs, steps = self._run(batch, planned, Leeway(min(count, most), limit))
         for step in steps[:-1]:
-            self._publish(self.clock.numbered(step))
-        step = self.clock.numbered(steps[-1])
+            self._publish(self.updates.numbered(step))
+        step = self.updates.numbered(steps[-1])
         if count <= max(len(steps), step.batches) or not step.is_sound or step.loss > limit:
             up_to_date(self.model)
         if any(listener.discards(step) for listener in listeners):
@@ -173,7 +171,9 @@ class Dispatcher:
             self._prepare(batch)
         if planned is None:
             return self.model.train_function.run(batch, leeway)
-        with _lent(self.model, planned):  # Other callbacks only ever see the base rate.
+        with rate_lent(
+            self.model, planned.place.multiplier, planned.base
+        ):  # Other callbacks only ever see the base rate.
             logs, (step,) = self.model.train_function.run(batch, Leeway(1))
         return logs, [step._replace(planned=planned)]
 
@@ -189,7 +189,7 @@ class Dispatcher:
 
     def _publish(self, step: Step) -> None:
         self._running = True
-        step = step._replace(update=self.clock.update(step))
+        step = step._replace(update=self.updates.update(step))
         for listener in self._listeners:
             listener.after_step(step)
 
@@ -205,19 +205,7 @@ class Dispatcher:
             self._own_step = None
 
 
-@contextlib.contextmanager
-def _lent(model: keras.Model, planned: Rate) -> Iterator[None]:
-    variable = optimizers.inner_optimizer(up_to_date(model)).learning_rate
-    shown = float(read(variable))
-    write(variable, (shown if planned.base is None else planned.base) * planned.place.multiplier)
-    try:
-        yield
-    finally:
-        up_to_date(model)
-        write(variable, shown)
-
-
-class Clock:
+class UpdateCounter:
     """Numbers the updates, merges accumulated batches and drops those that loss scaling skipped.
 
     With several optimizers, or one that the step does not use, it counts the steps itself.
@@ -267,58 +255,3 @@ class Clock:
 
     def drop_accumulated(self) -> None:
         self._total = self._examples = 0.0
-
-
-class OwnStep:
-    """Follows a step of a loop that bypasses `train_function`. It begins when it is made."""
-
-    def __init__(self, model: keras.Model) -> None:
-        self._model, self._meter = model, Meter(model, Keep.NOTHING)
-        self._planned: Rate | None = None
-        (self._counters, self._rates), self._sums = self._clock(), self._running_sums()
-        self._loan = contextlib.ExitStack()
-
-    def lend(self, planned: Rate | None) -> None:
-        if planned is not None:
-            self._planned = planned
-            self._loan.enter_context(_lent(self._model, planned))
-            self._rates = self._clock()[1]
-
-    def take_back_rate(self) -> bool:
-        """Says whether the rate was still the one lent. If not, it leaves the newer one."""
-        if self._planned is None:
-            return True
-        rate = self._clock()[1][0]
-        self._loan.close()
-        if rate != self._rates[0]:
-            write(optimizers.inner_optimizer(self._model).learning_rate, rate)
-        return rate == self._rates[0]
-
-    def has_run(self) -> bool:
-        return self._running_sums()[1::2] > self._sums[1::2]
-
-    def end(self, logs: Logs | None) -> Step:
-        if not self.take_back_rate():
-            raise ValueError(
-                "Another callback replaced the cycle's rate. List the callback that sets the rate "
-                "at each batch before FractalMultiplier or AutoFractal."
-            )
-        losses = _floats(self._meter.losses_in(logs or self._model.get_metrics_result()))
-        running = self._running_sums()
-        own = [now - old for now, old in zip(running, self._sums, strict=True)]
-        reals = [*self._rates, *losses, *own, *running]
-        step = self._meter.decode(self._counters + self._clock()[0], reals)
-        return step._replace(planned=self._planned)
-
-    def _clock(self) -> tuple[list[int], list[float]]:
-        if self._planned is not None:
-            up_to_date(self._model)
-        counters, rates = self._meter.clock()
-        return [int(counter) for counter in counters], _floats(rates)
-
-    def _running_sums(self) -> list[float]:
-        return [float(read(variable)) for variable in self._meter.sums]
-
-
-def _floats(tensors: list[Any]) -> list[float]:
-    return [float(ops.convert_to_numpy(tensor)) for tensor in tensors]

@@ -4,7 +4,8 @@ Keras's batch hooks see only the float32 mean loss since the epoch began, once f
 """
 
 import math
-from collections.abc import Mapping, Sequence
+import re
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import keras
@@ -73,7 +74,8 @@ class Meter:
 
     def losses_in(self, logs: Any) -> list[Any]:
         """Finds the losses by name. Beside "loss", others are its parts, unless in a contest."""
-        names = [n for n in logs if _is_loss(n)] if isinstance(logs, Mapping) else []
+        logs = dict(_entries(logs))
+        names = list(filter(_is_loss, logs))
         self._names = ["loss"] if "loss" in names and not self._has_rivals else sorted(names)
         values = [ops.convert_to_tensor(logs[name]) for name in self._names]
         return [ops.mean(value) if len(value.shape) else value for value in values]
@@ -157,7 +159,13 @@ class Meter:
 
 
 def _is_loss(name: Any) -> bool:
-    return "loss" in str(name).lower()
+    return bool(re.search("loss(?!_?(scale|weight))", str(name), re.IGNORECASE))
+
+
+def _entries(logs: Any) -> Iterator[tuple[str, Any]]:
+    """Keras flattens nested logs."""
+    for name, value in logs.items() if isinstance(logs, Mapping) else ():
+        yield from _entries(value) if isinstance(value, Mapping) else [(name, value)]
 
 
 def _is_number(value: Any) -> bool:

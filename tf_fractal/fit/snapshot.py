@@ -1,7 +1,8 @@
 """Reads variables, and puts earlier values back: the one way to go back in training."""
 
+import contextlib
 import copy
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import keras
@@ -36,6 +37,19 @@ def write(variable: keras.Variable, number: float) -> None:
 
 def is_finite(variable: keras.Variable) -> bool:
     return bool(np.isfinite(read(variable)).all())
+
+
+@contextlib.contextmanager
+def rate_lent(model: keras.Model, multiplier: float, base: float | None) -> Iterator[None]:
+    """Sets the rate for one step, by default as a multiple of the optimizer's own."""
+    variable = optimizers.inner_optimizer(up_to_date(model)).learning_rate
+    shown = float(read(variable))
+    write(variable, (shown if base is None else base) * multiplier)
+    try:
+        yield
+    finally:
+        up_to_date(model)
+        write(variable, shown)
 
 
 def _handle(variable: keras.Variable) -> tf.Tensor | None:

@@ -118,7 +118,7 @@ def require_recoverable(model: keras.Model, has_batches: bool = True) -> None:
             '`on_divergence="recover"` undoes steps, so training must run through `fit` or '
             "`model.train_function`. Received a loop that does neither."
         )
-    for optimizer in optimizers.rate_holders(model):
+    for optimizer in optimizers.rate_holders(model) or [optimizers.inner_optimizer(model)]:
         if _schedule(optimizer) is None and not isinstance(optimizer.learning_rate, keras.Variable):
             raise ValueError(
                 '`on_divergence="recover"` lowers the rate, so the optimizer\'s `learning_rate` '

@@ -52,7 +52,7 @@ class Recovery:
         limit: int,
         params: dict[str, Any],
     ) -> None:
-        self._model, self._clock = dispatcher.model, dispatcher.clock
+        self._model, self._updates = dispatcher.model, dispatcher.updates
         self._trials, self._history = Trials(dispatcher), history
         self._inspector, self._fallbacks, self._limit = inspector, fallbacks, limit
         self._epoch_length, epochs = params.get("steps"), params.get("epochs")
@@ -97,7 +97,7 @@ class Recovery:
         if not (place and self._history.cuts.count and isinstance(step.before, TrainingState)):
             return False
         # A forward cycle's first steps raise the loss, so a rescued run does not end on them.
-        size, is_forward = self._clock.accumulation, self._history.detector.largest_first
+        size, is_forward = self._updates.accumulation, self._history.detector.largest_first
         is_cut_short = self._left < (place.length - place.position) * size - step.counter % size
         is_tail = place.length * size <= min(_LONGEST_TAIL, self._total / 4)
         if is_held := is_cut_short and is_tail and is_forward:
@@ -157,10 +157,10 @@ class Recovery:
             fallback = next(filter(self._is_alive, choices), None)
         if fallback is None:
             return "declined", ""
-        trials.counter += -trials.counter % self._clock.accumulation
+        trials.counter += -trials.counter % self._updates.accumulation
         fallbacks.go_back(fallback, keep_clock=True)
         self._is_fresh = self._began_fresh and fallback is fallbacks.origin
-        self._clock.drop_accumulated()
+        self._updates.drop_accumulated()
         self._progress, self._shocked, self._troubled = LostProgress(), False, False
         trials.restart_metrics(self._batches(step)[-1], step.planned)
         back = f"The weights are back as before update {fallback.step}"
@@ -173,7 +173,7 @@ class Recovery:
     def _cut(self, step: Step, place: Place | None) -> float:
         """Returns the factor by which it has lowered the rate."""
         trials, cuts, detector = self._trials, self._history.cuts, self._history.detector
-        size, length = self._clock.accumulation, 1 if place is None else place.length
+        size, length = self._updates.accumulation, 1 if place is None else place.length
         begin = trials.counter
         if place is not None:  # A trial begins where this cycle did.
             begin = max(0, step.counter - step.counter % size - place.position * size)

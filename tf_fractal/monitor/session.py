@@ -72,7 +72,7 @@ class Session:
         if self._curvature is not None:
             self._curvature.see(batch)
         if not self._has_begun:
-            self._begin(batch, self._dispatcher.clock.coming())
+            self._begin(batch, self._dispatcher.updates.coming())
         if self._recovery is not None:
             self._recovery.before_step(self._epoch or 0, index)
 
@@ -81,7 +81,7 @@ class Session:
         last, detector, recovery = self._last, self._history.detector, self._recovery
         if last is None or detector.high or (recovery and recovery.wants_each_step):
             return Leeway(1)
-        size = self._dispatcher.clock.accumulation
+        size = self._dispatcher.updates.accumulation
         number, counter = last.number + (last.update is not None), last.counter + last.batches
         place = None if self._schedule is None else self._schedule.place(counter)
         if self._dashboard is not None and self._dashboard.layers_are_due(number, place):
@@ -94,7 +94,8 @@ class Session:
 
     def discards(self, step: Step) -> bool:
         """Diagnoses the step, and says whether to skip its batch."""
-        assert self._inspector is not None
+        if self._inspector is None:  # The loop began without `train_function`.
+            return False
         recovery, detector, last = self._recovery, self._history.detector, self._last
         if not self._has_heard:
             self._meet(step)
@@ -132,7 +133,7 @@ class Session:
             self._judge(step, place)
         if update is not None and not self._halted:
             position, length = detection.cycle_position(step.number, place)
-            if position + max(1, step.batches // self._dispatcher.clock.accumulation) >= length:
+            if position + max(1, step.batches // self._dispatcher.updates.accumulation) >= length:
                 self._end_cycle(step.number)
         self._last = step._replace(before=None) if step.before else step
 
@@ -192,7 +193,7 @@ class Session:
         history, planned = self._history, step.planned
         named, loss = step.losses if len(step.losses) > 1 else {}, update.loss
         history.append(step.number, update.rate, loss if step.losses else math.nan, named)
-        history.counts_itself = self._dispatcher.clock.counts_itself
+        history.counts_itself = self._dispatcher.updates.counts_itself
         if self._dashboard is not None:
             self._dashboard.update(step, update, place)
             if (
