@@ -2,10 +2,13 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint
+.PHONY: demo docs test lint
 
 demo: $(VENV)/.examples-installed
 	$(BIN)/python examples/quickstart.py
+
+docs: $(VENV)/.dev-installed
+	$(BIN)/python -m mkdocs build
 
 test: $(VENV)/.dev-installed
 	$(BIN)/python -m pytest -n 2

@@ -49,7 +49,7 @@ def logistic_rows(ax: Axes) -> Rows:
 def logistic() -> Figure:
     figure = Figure(figsize=(7.5, 4), layout="constrained")
     ax = figure.subplots()
-    header = ["Rate", "f − f* at the end", "Updates to 10⁻⁴", "Test accuracy"]
+    header = ["Rate", "Final loss above the optimum", "Updates to 10⁻⁴", "Test accuracy"]
     common.print_table(header, logistic_rows(ax))
     ax.axhline(ROUNDING, color="gray", linestyle="dotted", label="float32 rounding")
     ax.set(xlabel="update", ylabel="f − f*", title="MNIST logistic regression, full batch")

@@ -3,30 +3,78 @@
 import dataclasses
 import inspect
 import re
+import shlex
 import shutil
 import zipfile
 
 import pytest
+from absl import flags
+from PIL import Image
 
 import tf_fractal
 from tests.helpers import ROOT, finish, start_python
-from tf_fractal.trainers.training.settings import Settings
+from tf_fractal.trainers import command
+from tf_fractal.trainers.training import cli
+from tf_fractal.trainers.training.settings import Settings, paper_settings
 
-PAGES = [ROOT / "README.md", ROOT / "BUILD_NOTES.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [
+    ROOT / "README.md",
+    ROOT / "BUILD_NOTES.md",
+    ROOT / "CHANGELOG.md",
+    *sorted((ROOT / "docs").glob("*.md")),
+]
 
 
-def code_blocks(page):
-    return re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+def code_blocks(page, language="python"):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+
+
+def commands(page):
+    lines = "".join(code_blocks(page, "bash")).replace("\\\n", "").splitlines()
+    return [words for line in lines if (words := shlex.split(line, comments=True))]
 
 
 def test_the_code_runs_page_after_page(tmp_path, monkeypatch):
-    """Later examples use the README's `model`, `x` and `y`."""
+    """A page that imports nothing goes on from the README's `model`, `x` and `y`."""
     monkeypatch.chdir(tmp_path)
-    first, *rest = (block for page in PAGES for block in code_blocks(page))
-    exec(first, names := {})
-    assert names["model"].evaluate(names["x"], names["y"], verbose=0) < 0.02
-    for block in rest:
-        exec(block, names)
+    for name, folder in enumerate(
+        ["pets/cat", "pets/dog", "breeds/pug", "breeds/fox", "more_pictures"]
+    ):
+        (tmp_path / folder).mkdir(parents=True)
+        for path in ("new.jpg", f"{folder}/1.jpg", f"{folder}/2.jpg"):
+            Image.new("RGB", (8, 8), (50 * name, 0, 90)).save(path)
+    shared = {}
+    for page in PAGES:
+        for words in commands(page):
+            assert words[0] != "tf-fractal" or command.main(words[1:]) == 0, words
+        blocks = code_blocks(page)
+        stands_alone = page != PAGES[0] and blocks and blocks[0].startswith("import")
+        names = {} if stands_alone else shared
+        for index, block in enumerate(blocks):
+            exec(block, names)
+            if (page, index) == (PAGES[0], 0):
+                assert names["model"].evaluate(names["x"], names["y"], verbose=0) < 0.02
+
+
+def test_the_scripts_and_flags_that_the_pages_name_exist():
+    """These download data or take hours; `tests/trainers` runs the scripts on small files."""
+    values = flags.FlagValues()
+    cli.define({"": paper_settings("cnn")}, values, model=(str, ""), width=(int, ""))
+    for page in PAGES:
+        for _, *words in (words for words in commands(page) if words[0] == "python"):
+            script = f"{words[1].replace('.', '/')}.py" if words[0] == "-m" else words[0]
+            assert (ROOT / script).exists() or not script.startswith(("examples", "benchmarks"))
+            assert "train_" not in script or values(words) == [script]
+        for name in re.findall(r"-m benchmarks\.(\w+)", page.read_text(encoding="utf-8")):
+            assert (ROOT / "benchmarks" / f"{name}.py").exists(), page
+
+
+def test_the_site_builds_with_no_warning_and_has_every_public_name(tmp_path):
+    finish(start_python("-m", "mkdocs", "build", "--strict", f"--site-dir={tmp_path}"))
+    reference = (tmp_path / "reference" / "index.html").read_text(encoding="utf-8")
+    for module in (tf_fractal, tf_fractal.theory, tf_fractal.steps):
+        for name in module.__all__:
+            assert f'id="{module.__name__}.{name}"' in reference
 
 
 def anchors(page):
@@ -55,10 +103,12 @@ def test_every_public_name_argument_and_flag_is_in_the_docs():
 def test_the_wheel_holds_the_whole_package(tmp_path):
     pytest.importorskip("build")
     shutil.copytree(ROOT / "tf_fractal", tmp_path / "tf_fractal")
-    for name in ("setup.cfg", "pyproject.toml", "README.md"):
+    for name in ("setup.cfg", "pyproject.toml", "README.md", "_tf_fractal_start.py"):
         shutil.copy(ROOT / name, tmp_path)
-    finish(start_python("-m", "build", "--wheel", "--no-isolation", cwd=tmp_path))
+    finish(start_python("-m", "build", "--no-isolation", cwd=tmp_path))  # by way of the sdist
     with zipfile.ZipFile(next((tmp_path / "dist").glob("*.whl"))) as wheel:
         shipped = set(wheel.namelist())
+        scripts = wheel.read(f"tf_fractal-{tf_fractal.__version__}.dist-info/entry_points.txt")
+    assert b"tf-fractal = _tf_fractal_start:main" in scripts
     sources = {path.relative_to(ROOT).as_posix() for path in ROOT.glob("tf_fractal/**/*.py")}
-    assert sources | {"tf_fractal/py.typed"} <= shipped
+    assert sources | {"tf_fractal/py.typed", "_tf_fractal_start.py"} <= shipped

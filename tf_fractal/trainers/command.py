@@ -24,7 +24,7 @@ _OWN_FLAGS = {
     "width": (int, "The size of convnet and resnet; twice the width takes four times as long."),
     "pixels": (settings.PIXELS, "What a .keras file takes; by default, what works best."),
     "image_dir": (str, "A folder of pictures with one subfolder for each class."),
-    "epochs": (int, "Passes over the data; by default from 8 to 40, more for fewer pictures."),
+    "epochs": (int, "Passes over the data; by default from 5 to 40, more for fewer pictures."),
 }
 
 

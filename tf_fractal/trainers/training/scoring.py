@@ -27,10 +27,11 @@ class Scores(NamedTuple):
 class Scorer:
     def __init__(self, network: keras.Model, chunk: int) -> None:
         self.network, self._chunk = network, chunk
+        signature = [tf.TensorSpec(network.input_shape), tf.TensorSpec([None], tf.int32)]
 
-        @tf.function(reduce_retracing=True, autograph=False)
+        @tf.function(input_signature=signature, autograph=False)
         def judge(images: tf.Tensor, labels: tf.Tensor) -> tuple[tf.Tensor, ...]:
-            logits = network(as_float(images), training=False)
+            logits = network(images, training=False)
             losses = tf.nn.sparse_softmax_cross_entropy_with_logits(labels, logits)
             guesses = tf.argmax(logits, axis=1, output_type=tf.int32)
             return losses + sum(network.losses), guesses, tf.reduce_max(tf.nn.softmax(logits), 1)
@@ -40,7 +41,7 @@ class Scorer:
     def __call__(self, split: Split) -> Scores:
         images, labels = split
         pieces = (slice(row, row + self._chunk) for row in range(0, len(labels), self._chunk))
-        found = [self._judge(tf.constant(images[p]), tf.constant(labels[p])) for p in pieces]
+        found = [self._judge(as_float(tf.constant(images[p])), labels[p]) for p in pieces]
         losses, guesses, probabilities = map(np.concatenate, zip(*found, strict=True))
         loss, accuracy = losses.mean(dtype=np.float64), np.mean(guesses == labels)
         return Scores(float(loss), float(accuracy), guesses, probabilities)

@@ -16,7 +16,7 @@ NETWORKS = ("convnet", "logistic", "cnn", "resnet")
 FINE_TUNED = "fine_tuned"
 
 # With no --epochs, a run sees about this many pictures, within these limits on its epochs.
-_PICTURES_SEEN, _FEWEST_EPOCHS, _MOST_EPOCHS = 60_000, 8, 40
+_PICTURES_SEEN, _FEWEST_EPOCHS, _MOST_EPOCHS = 40_000, 5, 40
 
 _RANGES = {
     "batch_size": (1, 2**31 - 1),
