@@ -36,7 +36,7 @@ def write(folder: pathlib.Path, part: str, rows: Sequence[int]) -> pathlib.Path:
 def command(*words: Any) -> tuple[str, list[str]]:
     """Returns the output, and the seconds, CPU seconds and peak megabytes (on Linux)."""
     start = time.monotonic()
-    line = [sys.executable, ROOT / "_tf_fractal_start.py", *words]
+    line = [sys.executable, *map(str, [ROOT / "_tf_fractal_start.py", *words])]
     with subprocess.Popen(line, stdout=subprocess.PIPE, text=True) as process:
         output = process.stdout.read() if process.stdout else ""
         _, status, use = os.wait4(process.pid, 0)
