@@ -41,10 +41,10 @@ DESIGN = {
         data.docstrings, networks.text_classifier, 32, 2, False, 0.0003, is_slow=True
     ),
     "fine-tuned ResNet-18": Task(
-        data.few_pictures, networks.picture_classifier, 32, 2, False, 0.001, is_slow=True
+        data.few_pictures, networks.picture_classifier, 32, 2, False, 0.003, is_slow=True
     ),
     "wide transformer": Task(
-        data.review_words, networks.wide_transformer, 16, 2, False, 0.001, is_slow=True
+        data.review_words, networks.wide_transformer, 16, 2, False, 0.003, is_slow=True
     ),
 }
 
