@@ -134,3 +134,31 @@ def test_state_survives_json_at_any_step():
         state, detector = json.dumps(detector.get_state()), Detector()
         detector.set_state(json.loads(state))
     assert events and events == events_of(losses, schedule)
+
+
+def test_the_first_erratic_losses_of_tiny_batches_are_not_divergence():
+    assert "divergence" not in kinds([1e-4, 4.0, 0.2, 3.0, 0.15, 2.0, 1e-3, 1.0])
+
+
+def test_two_bad_batches_in_a_row_are_a_spike_even_in_the_shortest_cycle():
+    losses = [1.0] * 41 + [50.0] * 2 + [1.0] * 20
+    assert kinds(losses, FractalSchedule(0.1, cycle_length=2)) == ["spike"]
+
+
+def test_a_fall_from_a_first_loss_near_zero_sets_the_scale():
+    assert "divergence" not in kinds([1e-4, -2.0, 0.5, 0.6, 0.7, -3.0, -4.0])
+
+
+def test_a_small_bump_in_a_negative_loss_is_no_spike():
+    assert kinds([-1.0] * 40 + [-0.95] + [-1.0] * 9) == []
+
+
+def test_noise_about_zero_is_no_spike():
+    losses = np.random.default_rng(0).normal(-0.5, 0.3, size=5000)
+    assert kinds([0.1, *losses]) == []
+
+
+def test_a_new_level_below_the_start_is_one_spike_and_then_healthy():
+    detector, losses = Detector(), [1.0] + [0.05] * 60 + [0.79, 0.81] * 40
+    events = [event for step, loss in enumerate(losses) for event in detector.observe(step, loss)]
+    assert [event.kind for event in events] == ["spike"] and detector.healthy

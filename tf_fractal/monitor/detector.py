@@ -11,7 +11,7 @@ from tf_fractal.steps.cycles import Place
 
 PLAIN_CYCLE = 16  # updates that count as a cycle when the rate has none
 
-_SHORTEST_CYCLE, _REVERSED_CYCLE = 4, 64
+_SHORTEST_CYCLE = 4
 _RUNAWAY_UPDATES = 3
 _CONTEST_RISE = 100.0
 
@@ -42,7 +42,7 @@ class Thresholds:
 
     lasting: float = 0.5  # if the loss stays above it for two cycles
     severe: float = 10.0  # for one cycle
-    settled: float = 1.0  # if three cycles in a row leave it above this; two, if one is severe
+    settled: float = 1.0  # if three cycles in a row leave it above this
     runaway: float = 1000.0  # times the planned overshoot, for a few updates
 
 
@@ -237,8 +237,7 @@ class Detector:
             streaks.since = step
         if place is not None and place.position == 0:
             streaks.largest_first = place.multiplier == place.largest_multiplier
-            weight = 2 if rise > limits.severe else 1
-            streaks.cycles = streaks.cycles + weight if rise > limits.settled else 0
+            streaks.cycles = streaks.cycles + 1 if rise > limits.settled else 0
         # Until the noise is known, a tenfold fall shows that tiny batches make the loss erratic.
         erratic = place is None and not base.noise and 0 < 10 * loss < previous
         if rise <= limits.lasting or erratic:
@@ -247,15 +246,14 @@ class Detector:
         cycle, overshoot = PLAIN_CYCLE, _overshoot(place)
         if place is not None:
             spread = place.largest_multiplier * place.max_curvature
-            # A long forward cycle settles about every 8√κ updates; a reversed one never rises.
-            settles = 8 * math.sqrt(spread) if streaks.largest_first else _REVERSED_CYCLE
+            settles = 8 * math.sqrt(spread)  # A long cycle settles about every 8√κ updates.
             cycle = max(_SHORTEST_CYCLE, min(place.length, math.ceil(settles)))
         streaks.lasting += 1
         streaks.severe = streaks.severe + 1 if rise > limits.severe else 0
         streaks.runaway = streaks.runaway + 1 if rise > limits.runaway * overshoot else 0
         return (
             streaks.lasting >= 2 * cycle
-            or (streaks.cycles >= 3 and step - streaks.since >= _SHORTEST_CYCLE)
+            or streaks.cycles >= 3
             or streaks.severe >= cycle
             or (streaks.runaway >= _RUNAWAY_UPDATES and base.has_scale)
         )

@@ -43,6 +43,7 @@ class History:
         self.counts_itself: bool = state.get("counts_itself", False)
         self.cuts = Cuts(**state.get("cuts") or {})
         self.detector, self.windows = Detector(), Windows(**state.get("windows", {}))
+        state.get("stalls", {}).pop("suspected_at", None)  # Only older states have it.
         self.stalls = StallFinder(**state.get("stalls", {}))
         if self.is_resumed:
             self.detector.set_state(state["detector"])

@@ -70,12 +70,7 @@ class SpikeFinder:
         if self.peak_step is None or suspect:
             return None
         hold = _PLAIN_HOLD if place is None else min(place.length, _LONGEST_HOLD)
-        if self.quiet >= hold:
-            return self.close()
-        if step - self.peak_step >= 2 * max(hold, _RECENT // 2):  # The loss has a new level.
-            self.recent, self.cycles = [], []
-            return self.close()
-        return None
+        return self.close() if self.quiet >= hold else None
 
     def close(self) -> Event | None:
         step, self.peak_step = self.peak_step, None

@@ -56,7 +56,6 @@ class StallFinder:
     peak: float = 0.0  # the highest loss
     level: float = 0.0  # the last window's
     looked_at: float = 0.0  # the level at the last look
-    suspected_at: float = 0.0  # and at the first of the strikes
     strikes: int = 0
     pause: int = 0  # windows between looks; it doubles while they find nothing
     waited: int = 0
@@ -83,11 +82,7 @@ class StallFinder:
         if found is None:
             self.strikes, self.pause = 0, min(max(1, 2 * self.pause), _LONGEST_PAUSE)
             return None
-        assert vitals is not None
-        is_learning = self.level < self.suspected_at - _PROGRESS * self._scale
-        if not self.strikes or (is_learning and not self._is_guessing(vitals)):
-            self.strikes, self.pause, self.suspected_at = 0, 0, self.level
-        self.strikes += 1
+        self.strikes, self.pause = self.strikes + 1, 0
         self.reported = self.strikes >= _STRIKES
         return found if self.reported else None
 
@@ -105,14 +100,12 @@ class StallFinder:
         return vitals.skill < _GUESSING
 
     def _find(self, vitals: Vitals) -> Symptom | None:
-        guessing = self._is_guessing(vitals)
-        if guessing and (found := symptom(vitals)):
+        if self._is_guessing(vitals) and (found := symptom(vitals)):
             return found
         # A few rows that wake a ruined layer can pass for skill.
         is_ruined = self.peak > (self.first or 0.0) + _BLOW_UP * self._scale
         deadest = max(vitals.layers, key=lambda layer: layer.dead, default=None)
-        enough = _MAIMED if guessing else _DEAD
-        if is_ruined and not self._has_fallen and deadest and deadest.dead >= enough:
+        if is_ruined and not self._has_fallen and deadest and deadest.dead >= _MAIMED:
             return _dead(deadest)
         return _cut_off(vitals) if (vitals.skill or 1.0) < _CONVERGED else None
 
