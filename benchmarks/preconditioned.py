@@ -1,4 +1,4 @@
-"""PreconditionedSGD against Keras's optimizers on ten tasks: held-out loss, and what earns it.
+"""PreconditionedSGD against tuned rivals: held-out loss, and what earns it.
 
 Usage: python -m benchmarks.preconditioned [losses] [ablation]
 """
@@ -8,102 +8,102 @@ import sys
 from collections.abc import Iterator
 from typing import Any
 
-import keras
 import numpy as np
 from matplotlib.figure import Figure
 
 import tf_fractal
 from benchmarks import ablations, common, rivals
 from benchmarks.store import remembered
-from benchmarks.tasks import TASKS, Task, mlp, mnist
+from benchmarks.tasks import DESIGN, HELD_APART, ORIGINAL_TEN, SUITE, TASKS
 
-OURS = "PreconditionedSGD"
-RIVALS = ["Adam()", *rivals.TUNED]
-ABLATED = ["diamonds, batch 32", "MLP, batch 64", "CNN, batch 128", "transformer, batch 32"]
-FULL_BATCH = {"MLP, full batch": Task(functools.partial(mnist, 2000, (784,)), mlp, 2000, 100, True)}
-
-
-def held_out_loss(task: Task, seed: int) -> float:
-    keras.backend.clear_session()
-    model = task.compiled(tf_fractal.PreconditionedSGD(), seed)
-    task.fit(model, seed, tf_fractal.AutoFractal())
-    return task.held_out_loss(model)
+OURS, ALONE = "With AutoFractal", "Alone"
+COLUMNS = [OURS, "its best epoch", ALONE, "Adam()", "SOAP"]
+ABLATED = ["diamonds, batch 1024", "MLP, batch 64", "LSTM, batch 64", "noisy table"]
 
 
-def median_loss(name: str, variant: str = ablations.WHOLE) -> float:
-    task = {**TASKS, **FULL_BATCH}[name]
-    with {**ablations.NETWORKS, **ablations.FULL_BATCH}[variant]():
-        runs = {f"{name} | {variant} | {seed}": seed for seed in rivals.SEEDS}
-        losses = [
-            remembered("preconditioned", key, functools.partial(held_out_loss, task, seed))
-            for key, seed in runs.items()
-        ]
-    return float(np.median(losses))
+def curve(name: str, method: str, seed: int) -> list[float]:
+    def run() -> list[float]:
+        callbacks = [] if method == ALONE else [tf_fractal.AutoFractal()]
+        return TASKS[name].run(tf_fractal.PreconditionedSGD, seed, *callbacks)
+
+    return remembered("preconditioned", f"{name} | {method} | {seed}", run)
 
 
 @functools.cache
 def ratios(name: str) -> dict[str, float]:
-    losses = {OURS: median_loss(name), **{r: rivals.median_loss(name, r) for r in RIVALS}}
-    return {method: loss / losses["tuned Adam"] for method, loss in losses.items()}
+    """Losses over tuned Adam's last. Those alone, and SOAP's, are of the first seed."""
+    curves = [curve(name, OURS, seed) for seed in rivals.seeds(name)]
+    losses = {
+        OURS: np.median([each[-1] for each in curves]),
+        "its best epoch": np.median([min(each) for each in curves]),
+        ALONE: curve(name, ALONE, 0)[-1],
+        "Adam()": rivals.median_loss(name, "Adam()"),
+    }
+    if name in SUITE:
+        losses["SOAP"] = rivals.loss(name, "SOAP", rivals.best_rate(name, "SOAP"), 0)
+    return {key: loss / rivals.median_loss(name, "tuned Adam") for key, loss in losses.items()}
 
 
-def loss_rows(methods: list[str]) -> Iterator[list[str]]:
-    def means(title: str, names: list[str]) -> list[str]:
-        cells = (rivals.geometric_mean(ratios(name)[m] for name in names) for m in methods)
-        return [f"**{title}**", "", *(f"**{cell:.2f}**" for cell in cells)]
+def loss_rows() -> Iterator[list[str]]:
+    def means(title: str, names: Any) -> list[str]:
+        rows = [ratios(name) for name in names if not TASKS[name].is_noise_free]
+        cells = (rivals.geometric_mean(row.get(key, np.nan) for row in rows) for key in COLUMNS)
+        return [f"**{title}**", *("" if np.isnan(x) else f"**{x:.2f}**" for x in cells)]
 
-    for held_apart, title in ((False, "Mean, used in design"), (True, "Mean, held apart")):
-        names = [name for name, task in TASKS.items() if task.held_apart == held_apart]
-        for name in names:
-            loss = f"{rivals.median_loss(name, 'tuned Adam'):.4g}"
-            yield [name, loss, *(f"{ratios(name)[method]:.3f}" for method in methods)]
-        yield means(title, names)
-    yield means("Mean, all", list(TASKS))
+    def row(name: str) -> list[str]:
+        return [
+            name,
+            *(f"{ratios(name)[key]:.3g}" if key in ratios(name) else "" for key in COLUMNS),
+        ]
+
+    for title, tasks in (("Mean, used in design", DESIGN), ("Mean, held apart", HELD_APART)):
+        yield from map(row, tasks)
+        yield means(title, tasks)
+    yield means("Mean, all", SUITE)
+    yield from (row(name) for name in ORIGINAL_TEN if name not in SUITE)
+    yield means("Mean of the first seven and these three", ORIGINAL_TEN)
 
 
 def draw() -> None:
-    figure = Figure(figsize=(8, 4.4), layout="constrained")
-    ax, edge = figure.subplots(), 3.0
+    figure = Figure(figsize=(8, 6.4), layout="constrained")
+    ax, (low, high) = figure.subplots(), (0.5, 3.0)
     styles: dict[str, dict[str, Any]] = {
-        OURS: {"color": "tab:blue", "s": 80, "zorder": 3, "label": f"{OURS}(), untuned"},
+        OURS: {"color": "tab:blue", "s": 80, "zorder": 3, "label": "PreconditionedSGD, untuned"},
+        "SOAP": {"color": "tab:green", "marker": "^", "zorder": 4, "label": "SOAP, tuned"},
         "Adam()": {"color": "tab:orange", "marker": "s", "label": "Adam(), untuned"},
     }
-    ax.axvline(1, color="black", linewidth=1, label="Adam with warm-up, cosine decay, best rate")
+    ax.axvline(1, color="black", linewidth=1, label="Adam, tuned")
     for method, style in styles.items():
-        values = np.array([ratios(name)[method] for name in TASKS])
-        ax.scatter(np.minimum(values, edge), range(len(TASKS)), **style)
-        for row in np.flatnonzero(values > edge).tolist():
-            ax.text(edge * 1.04, row, f"→ {values[row]:.0f}", va="center")
-    labels = [name + " *" * task.held_apart for name, task in TASKS.items()]
-    ax.set_yticks(range(len(TASKS)), labels)
-    ax.set(xscale="log", xlim=(0.5, 3.7), ylim=(len(TASKS) - 0.5, -0.5))
-    ticks = [0.5, 0.7, 1, 1.5, 2, 3]
-    ax.set_xticks(ticks, map(str, ticks))
+        values = np.array([ratios(name)[method] for name in SUITE])
+        ax.scatter(np.clip(values, low, high), range(len(SUITE)), **style)
+    labels = [name + " *" * (name in HELD_APART) for name in SUITE]
+    ax.set_yticks(range(len(SUITE)), labels)
+    ax.set(xscale="log", xlim=(0.95 * low, 1.05 * high), ylim=(len(SUITE) - 0.5, -0.5))
+    ax.set_xticks([low, 0.7, 1, 1.5, 2, high], ["0.5 or less", "0.7", "1", "1.5", "2", "3 or more"])
     ax.minorticks_off()
     ax.grid(axis="y", alpha=0.3)
     ax.set_xlabel("held-out loss over tuned Adam's; lower is better (* held apart from the design)")
-    figure.legend(loc="outside upper center", ncols=3, fontsize=9, frameon=False)
+    figure.legend(loc="outside upper center", ncols=4, fontsize=9, frameon=False)
     figure.savefig(common.IMAGES / "preconditioned.png", dpi=110)
 
 
+def ablated_losses(variant: str) -> list[float]:
+    """Needs a new process, since TensorFlow traces the constants in."""
+    with ablations.NETWORKS[variant]():
+        return [curve(name, variant, 0)[-1] for name in ABLATED]
+
+
 def ablation_rows() -> Iterator[list[str]]:
+    whole = [curve(name, OURS, 0)[-1] for name in ABLATED]
     for variant in ablations.NETWORKS:
-        changes = [median_loss(name, variant) / median_loss(name) for name in ABLATED]
+        changes = np.divide(common.in_new_process(ablated_losses, variant), whole)
         yield [variant, *(f"{x:.2f}" for x in (*changes, rivals.geometric_mean(changes)))]
 
 
-def main(parts: list[str]) -> None:
+if __name__ == "__main__":
+    parts = sys.argv[1:] or ["losses", "ablation"]
     if "losses" in parts:
-        methods = [method for method in (OURS, *RIVALS) if method != "tuned Adam"]
-        common.print_table(["Task", "Tuned Adam's loss", *methods], loss_rows(methods))
+        common.print_table(["Task", *COLUMNS], loss_rows())
         draw()
     if "ablation" in parts:
         common.print_table(["Change", *ABLATED, "Mean"], ablation_rows())
-        rows = (
-            [n, *(f"{median_loss(n, v):.3f}" for v in ablations.FULL_BATCH)] for n in FULL_BATCH
-        )
-        common.print_table(["Task", *ablations.FULL_BATCH], rows)
-
-
-if __name__ == "__main__":
-    main(sys.argv[1:] or ["losses", "ablation"])

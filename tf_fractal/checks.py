@@ -43,6 +43,16 @@ def positive(name: str, value: Any) -> float:
     return number
 
 
+def between(name: str, value: Any, low: float, high: float = math.inf) -> float:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"`{name}` must be a number. Received: {name}={value!r}")
+    number = float(value)
+    if not (low <= number <= high and number < math.inf):
+        rule = f"finite and at least {low}" if high == math.inf else f"from {low} to {high}"
+        raise ValueError(f"`{name}` must be {rule}. Received: {name}={number}")
+    return number
+
+
 def boolean(name: str, value: Any) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"`{name}` must be True or False. Received: {name}={value!r}")

@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from tf_fractal import checks
+from tf_fractal.auto.cycles import CycleDriver, may_cycle
+from tf_fractal.auto.guard import Guard, preconditioned_optimizers
 from tf_fractal.auto.horizon import Horizon
 from tf_fractal.auto.plain import PlainDriver
 from tf_fractal.auto.planners import Plan
-from tf_fractal.auto.preconditioned import PreconditionedDriver
 from tf_fractal.auto.source import Source
 from tf_fractal.auto.tally import Tally
 from tf_fractal.auto.tuner import Decision, LossNotFiniteError
@@ -19,17 +20,18 @@ from tf_fractal.curvature import stateless
 from tf_fractal.curvature.chunks import Chunks
 from tf_fractal.fit import optimizers
 from tf_fractal.fit.listener import Listener
-from tf_fractal.fit.records import Batch, Rate, Step
+from tf_fractal.fit.records import Batch, Leeway, Rate, Step
 from tf_fractal.fit.snapshot import Snapshot
-from tf_fractal.optimizer import PreconditionedSGD
+from tf_fractal.fit.trials import Trials
 from tf_fractal.steps.cycles import Place
 
 
 class AutoFractal(Listener):
-    """Sets the rate of `PreconditionedSGD` or plain `SGD` at each update, from measurements.
+    """Tells `PreconditionedSGD` what gradients cannot, or sets the rate of plain `SGD`.
 
-    It measures on the batches that `fit` trains on, checks its progress, and goes back after a
-    bad stretch. The optimizer's own rate is ignored.
+    `PreconditionedSGD` learns the run's length from it, is taken back after a bad stretch, and
+    gets exact Chebyshev cycles on a linear model with a full batch. For plain `SGD` it measures on
+    the batches that `fit` trains on, and sets each update's rate in place of the optimizer's own.
 
     Args:
         x: Optional inputs, or a finite dataset of batches, for plain SGD to measure on instead.
@@ -45,8 +47,6 @@ class AutoFractal(Listener):
     Attributes:
         decisions: For each check, its `outcome`, `plan`, `curvature`, `loss` and `message`.
     """
-
-    sets_rate = True
 
     def __init__(
         self,
@@ -72,7 +72,8 @@ class AutoFractal(Listener):
         self.verbose = bool(verbose)
         self.decisions: list[Decision] = []
         self._tally = Tally()
-        self._driver: PlainDriver | PreconditionedDriver | None = None
+        self._driver: PlainDriver | CycleDriver | None = None  # It measures, and sets the rate.
+        self._guard: Guard | None = None
         self._compiled: list[Any] | None = None
         self._source: Source | None = None
         self._saved: dict[str, Any] | None = None
@@ -93,16 +94,18 @@ class AutoFractal(Listener):
         """Returns arrays and plain values from which `set_state` resumes in a new process."""
         if self._saved is not None:
             return self._saved
-        if self._driver is None or not self._has_state:
+        if not self._has_state:
             raise ValueError("AutoFractal has no state before its first update.")
-        state = self._driver.get_state()
+        state = {} if self._driver is None else self._driver.get_state()
+        if self._guard is not None:
+            state["epoch_sums"] = self._guard.epoch_sums
         if isinstance(self._driver, PlainDriver) and self._source and self._source.given is None:
             state["batches"] = self._source.sample.get_state()
         return {**state, "passes": self.extra_passes}
 
     def set_state(self, state: dict[str, Any]) -> None:
         """Makes the next `fit` go on from `state`, in the middle of a cycle if need be."""
-        self._saved, self._driver = state, None
+        self._saved, self._driver, self._compiled = state, None, None
         self._tally = Tally(state["passes"] if "passes" in state else state["landscape"]["passes"])
 
     def _state_to_pickle(self) -> dict[str, Any]:
@@ -118,76 +121,58 @@ class AutoFractal(Listener):
 
     def on_train_begin(self, logs: dict[str, Any] | None = None) -> None:
         model = self.model
-        optimizer = optimizers.inner_optimizer(model)
-        self._check_optimizer(optimizer)
+        held = preconditioned_optimizers(model)
+        optimizer = held[0] if held else optimizers.inner_optimizer(model)
+        if held:
+            self._check_arguments()
+        else:
+            self._check_plain(optimizer)
+        self.sets_rate = not held
         super().on_train_begin(logs)
         # Another `compile` may bring a new loss or frozen layers, even with the same optimizer.
-        compiled = [model, optimizer, model.loss, getattr(model, "train_function", None)]
-        if self._driver is None or any(map(_differ, compiled, self._compiled or ())):
+        function = getattr(model, "train_function", None)
+        compiled = [model, optimizer, getattr(model, "loss", None), function]
+        if self._compiled is None or any(map(_differ, compiled, self._compiled)):
             if self._saved is None:
                 self.decisions, self._tally = [], Tally()
             self._compiled, self._left, self._has_state = compiled, None, False
-            if isinstance(optimizer, PreconditionedSGD):
-                self._driver = PreconditionedDriver(model, self._tally)
-            else:
-                self._driver = PlainDriver(model, self._tally, self.min_curvature)
+            self._driver = None if held else PlainDriver(model, self._tally, self.min_curvature)
         accumulation = optimizers.accumulation_steps(optimizer)
-        self._horizon = Horizon(self.params, accumulation, model.steps_per_execution)
-        self._source, self._before, self._fitting = None, None, False
+        self._horizon = Horizon(self.params, accumulation, getattr(model, "steps_per_execution", 1))
+        self._guard = Guard(model, self._horizon, self._loss_on) if held else None
+        self._source, self._before, self._fitting, self._is_prepared = None, None, False, False
 
     def on_epoch_begin(self, epoch: int, logs: dict[str, Any] | None = None) -> None:
         if self._source is not None:
             self._source.end_epoch(self._horizon.epoch_was_whole)
         self._horizon.begin_epoch(epoch)
+        if self._guard is not None:
+            self._guard.plan_again()
 
-    def prepare(self, batch: Batch | None, index: int) -> None:
-        assert self._driver is not None
+    def before_step(self, batch: Batch | None, index: int) -> Rate | None:
         self._horizon.begin_batch(index)
-        given = self._given if isinstance(self._driver, PlainDriver) else None
-        if batch is None and given is None:
-            raise ValueError(
-                "AutoFractal cannot see the batches: that needs the TensorFlow back end, and `fit` "
-                "or a loop that calls `model.train_function`. Elsewhere use plain SGD, and pass "
-                "the data as `x` and `y`."
-            )
-        if batch is not None:
-            stateless.build(self.model, batch.shares[0])
-        self._source = Source(self.model, self._horizon, given, self.batch_size, self.seed)
-        self._tally.follow(self._source)
-        if batch is not None:
-            if self._saved is not None:
-                self._source.sample.set_state(self._saved.get("batches", {}), batch.shares[0])
+        if not self._is_prepared:
+            self._prepare(batch)
+        elif batch is not None and self._source is not None:
             self._source.look(batch.shares)
-        self._driver.prepare(self._source, self._saved)
-        self._looked = batch is not None
+        if self._driver is not None and (rate := self._plan(self._driver)) is not None:
+            return rate
+        assert self._guard is not None
+        self._drop_driver()
+        self._saved, self._has_state = None, True
+        self._guard.before_step()
+        return None
 
-    def before_step(self, batch: Batch | None, index: int) -> Rate:
-        if self._source is None:
-            self.prepare(batch, index)
-        assert self._driver is not None and self._source is not None
-        self._horizon.begin_batch(index)
-        if batch is not None and not self._looked:
-            self._source.look(batch.shares)
-        self._looked = False
-        changed, paused, self._left = self._weights_changed(), self._left is not None, None
-        if not self._fitting:
-            try:
-                self._driver.begin(self._saved, changed)
-            except LossNotFiniteError as fault:
-                if self._source.given is not None:
-                    raise
-                # A recovering monitor may skip this batch. If not, the error follows the step.
-                self._before, self._fault = Snapshot(self.model.weights), fault
-                return Rate(Place(0, 1, 0.0, 0.0, 1.0), 0.0, True)
-            self._saved, self._before, self._fitting, self._has_state = None, None, True, True
-        elif paused:
-            self._driver.resume(changed)
-        return self._driver.plan(self._horizon.remaining)
+    def leeway(self) -> Leeway:
+        return self._guard.leeway() if self._guard and self._driver is None else Leeway(1)
 
     def after_step(self, step: Step) -> None:
         if self._before is not None:
             self._before.restore()
             raise self._fault
+        if self._driver is None and self._guard is not None and self._is_prepared:
+            self._horizon.end_batch(max(step.batches, 1))
+            self._log(self._guard.after_step(step))
         if step.planned is None or self._driver is None or self._source is None:
             return
         self._horizon.end_batch()
@@ -202,7 +187,6 @@ class AutoFractal(Listener):
 
     def pause(self) -> None:
         if self._fitting and self._driver is not None:
-            self._driver.pause()
             self._left = Snapshot(self.model.trainable_weights)
 
     def on_train_end(self, logs: dict[str, Any] | None = None) -> None:
@@ -211,26 +195,91 @@ class AutoFractal(Listener):
             self._log(self._driver.finish())
             self._left = Snapshot(self.model.trainable_weights)
         self._fitting = False
+        if self._guard is not None:
+            self._guard.end()
+        self._guard = None
         super().on_train_end(logs)
         if self._driver is not None and self._source is not None:
             self._tally.follow(None)
             self._source.release()
             self._driver.end()
 
-    def _check_optimizer(self, optimizer: Any) -> None:
-        if isinstance(optimizer, PreconditionedSGD):
-            if self.min_curvature is not None:
-                raise ValueError(
-                    "`min_curvature` is for plain SGD; PreconditionedSGD changes the curvature. "
-                    f"Received: min_curvature={self.min_curvature}"
-                )
-            if self._given is not None:
-                warnings.warn(
-                    "With PreconditionedSGD, AutoFractal measures on the training batches, not on "
-                    "the data it was given. `AutoFractal()` needs no data.",
-                    stacklevel=2,
-                )
-        elif (departure := optimizers.departure_from_plain_sgd(optimizer)) or optimizer.use_ema:
+    def _prepare(self, batch: Batch | None) -> None:
+        """Runs at the first batch, by when the model is built and checkpoints are restored."""
+        model, given = self.model, self._given
+        if self._guard is not None:
+            if self._saved is not None and "optimizer" in self._saved:  # of format 1
+                preconditioned_optimizers(model)[0].set_state(self._saved["optimizer"])
+            self._guard.epoch_sums = (self._saved or {}).get("epoch_sums", [0, 0.0])
+            is_linear = batch is not None and may_cycle(model) and bool(batch.shares)
+            self._driver = (self._driver or CycleDriver(model, self._tally)) if is_linear else None
+            given = None
+        elif batch is None and given is None:
+            raise ValueError(
+                "AutoFractal cannot see the batches, so on plain SGD it needs the data as `x` and "
+                "`y`. Or train through `fit`, or a loop that calls `model.train_function`."
+            )
+        elif batch is not None:
+            stateless.build(model, batch.shares[0])
+        self._is_prepared = True
+        if self._driver is None:
+            return
+        self._source = Source(model, self._horizon, given, self.batch_size, self.seed)
+        self._tally.follow(self._source)
+        if batch is not None:
+            if self._saved is not None:
+                self._source.sample.set_state(self._saved.get("batches", {}), batch.shares[0])
+            self._source.look(batch.shares)
+        self._driver.prepare(self._source, self._saved)
+
+    def _plan(self, driver: PlainDriver | CycleDriver) -> Rate | None:
+        assert self._source is not None
+        changed, paused, self._left = self._weights_changed(), self._left is not None, None
+        if not self._fitting:
+            try:
+                driver.begin(self._saved, changed)
+            except LossNotFiniteError as fault:
+                if self._source.given is not None:
+                    raise
+                # A recovering monitor may skip this batch. If not, the error follows the step.
+                self._before, self._fault = Snapshot(self.model.weights), fault
+                return Rate(Place(0, 1, 0.0, 0.0, 1.0), 0.0, True)
+            self._saved, self._before, self._fitting, self._has_state = None, None, True, True
+        elif paused:
+            driver.resume(changed)
+        rate = driver.plan(self._horizon.remaining)
+        # Cycles are tried on every linear model, and own the rate once the batch has repeated.
+        self.sets_rate = self._guard is None or (
+            rate is not None and self._source.sample.varies is False
+        )
+        return rate
+
+    def _drop_driver(self) -> None:
+        if self._source is not None:
+            self._tally.follow(None)
+            self._source.release()
+        self._driver = self._source = None
+
+    def _loss_on(self, batch: Batch, weights: Snapshot | None) -> float:
+        assert self._dispatcher is not None
+        self._tally.add(1 / (self._horizon.batches_per_epoch or self._horizon.batches_seen))
+        return Trials(self._dispatcher).loss(batch, weights, None)
+
+    def _check_arguments(self) -> None:
+        if self.min_curvature is not None:
+            raise ValueError(
+                "`min_curvature` is for plain SGD; PreconditionedSGD changes the curvature. "
+                f"Received: min_curvature={self.min_curvature}"
+            )
+        if self._given is not None:
+            warnings.warn(
+                "With PreconditionedSGD, AutoFractal measures on the training batches, not on "
+                "the data it was given. `AutoFractal()` needs no data.",
+                stacklevel=2,
+            )
+
+    def _check_plain(self, optimizer: Any) -> None:
+        if (departure := optimizers.departure_from_plain_sgd(optimizer)) or optimizer.use_ema:
             raise ValueError(
                 "AutoFractal needs `tf_fractal.PreconditionedSGD()` or plain "
                 f"`keras.optimizers.SGD()`. Received: {departure or 'SGD with use_ema=True'}"

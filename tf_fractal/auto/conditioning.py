@@ -8,9 +8,11 @@ import keras
 import numpy as np
 import tensorflow as tf
 
+from tf_fractal.auto.linear import dense_calls
 from tf_fractal.auto.source import Source
 from tf_fractal.auto.tally import LOSS, Tally
-from tf_fractal.optimizer.probe import Probe
+from tf_fractal.curvature import stateless
+from tf_fractal.curvature.layers import all_layers
 
 _AFTER_UPDATES, _EXAMPLES = 16, 512
 _LONGEST_RUN = 10_000  # updates, for a run whose end is far off or unknown
@@ -37,16 +39,20 @@ class ConditioningCheck:
         chunks = list(source.chunks().sample(_EXAMPLES, source.seed))
         # The raw inputs cost nothing to look at, but a layer may standardise them.
         suspect = any(_ratio(_raw_columns(chunk.x)) > reach for chunk in chunks[:1])
-        if not source.team.total(suspect):
+        if not source.team.total(suspect) or not chunks:
             return
-        probe = Probe(self._model, source.team, source.seed)
-        reading = probe.read(chunks, probe.weights())
-        self._tally.charge(LOSS, reading.examples)
-        for site, inputs in zip(probe.sites, reading.inputs, strict=True):
-            rows = site.rows(inputs, _EXAMPLES, np.random.default_rng(0))
+        model = self._model
+        layers = [layer for layer in all_layers(model) if type(layer) is keras.layers.Dense]
+        with stateless.scope(model, ()), dense_calls(layers) as calls:
+            for chunk in chunks:
+                model(chunk.x, training=True)
+                self._tally.charge(LOSS, chunk.size)
+        for layer in filter(lambda each: each.trainable, layers):
+            seen = [np.reshape(x, (-1, x.shape[-1])) for each, x, _ in calls if each is layer]
+            rows = np.concatenate(seen) if seen else ()
             if (ratio := _ratio(rows)) > reach:
                 warnings.warn(
-                    f"The inputs of layer '{site.layer.name}' differ so much in scale that the "
+                    f"The inputs of layer '{layer.name}' differ so much in scale that the "
                     f"curvature spans a ratio of {ratio:.1e}, and plain SGD will barely learn from "
                     "the small ones. Compile with `tf_fractal.PreconditionedSGD()`, or standardise "
                     "the features.",

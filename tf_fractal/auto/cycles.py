@@ -1,4 +1,7 @@
-"""PreconditionedSGD on exact gradients: Chebyshev cycles, with the factors fixed for each."""
+"""A linear model on a full batch: Chebyshev cycles, with the preconditioner fixed for each.
+
+The optimizer holds still and notes the gradient. The step is made here, in float64.
+"""
 
 import dataclasses
 import math
@@ -7,29 +10,39 @@ from typing import Any
 import keras
 import numpy as np
 
+from tf_fractal.auto import newton
+from tf_fractal.auto.linear import LinearReader, linear_layer, penalty_curvature
 from tf_fractal.auto.planners import Plan, WhitenedPlanner
-from tf_fractal.auto.readings import Reader
-from tf_fractal.auto.tally import GRADIENT, PRODUCT
+from tf_fractal.auto.source import Source
+from tf_fractal.auto.tally import GRADIENT, LOSS, PRODUCT, Tally
 from tf_fractal.auto.tuner import PRECISION, Decision, as_multiplier
-from tf_fractal.checks import Floats
-from tf_fractal.curvature.lanczos import Operator, largest_eigenpair
-from tf_fractal.curvature.objective import Objective
-from tf_fractal.fit.optimizers import loss_scale_variables
+from tf_fractal.curvature.chunks import Chunk
+from tf_fractal.curvature.lanczos import largest_eigenpair
+from tf_fractal.fit import optimizers
 from tf_fractal.fit.records import Rate, Update
-from tf_fractal.fit.snapshot import Snapshot
-from tf_fractal.optimizer import newton
-from tf_fractal.optimizer.blocks import Block
-from tf_fractal.optimizer.exact import WhiteFactors
-from tf_fractal.optimizer.heads import is_flat
-from tf_fractal.optimizer.probe import Probe, Reading
-from tf_fractal.optimizer.survey import Survey
+from tf_fractal.fit.snapshot import Snapshot, read
+from tf_fractal.optimizer import PreconditionedSGD
 from tf_fractal.steps.cycles import Place
+from tf_fractal.threads import one_blas_thread
 
 _MARGIN, _TOLERANCE, _PRODUCTS = 1.1, 0.05, (4, 12)
-_SAMPLE = 8192
 _STALE_FALL = 0.2  # in the loss, after which factors that cost Hessian products are made again
 _EXACT_TOLERANCE = 1e-3  # between the step's loss and the measured one, as a share of their scale
 _RESOLVED = 20.0  # roundings of the loss by which it must fall to show the curvature
+_NONLINEAR_OPTIONS = "clipnorm clipvalue global_clipnorm weight_decay gradient_accumulation_steps"
+
+
+def may_cycle(model: keras.Model) -> bool:
+    """Cycles need a step that is linear in the gradient, of a model that can be measured."""
+    holders = optimizers.rate_holders(model)
+    if keras.backend.backend() != "tensorflow" or len(holders) != 1:
+        return False
+    (optimizer,) = holders
+    is_plain = not any(
+        getattr(optimizer, name) for name in (*_NONLINEAR_OPTIONS.split(), "use_ema")
+    )
+    has_number = isinstance(optimizer.learning_rate, keras.Variable)
+    return is_plain and has_number and linear_layer(model) is not None
 
 
 @dataclasses.dataclass
@@ -41,77 +54,84 @@ class _Progress:
     updates: int = 0
     position: int = 0
     is_checked: bool = False  # The weights are the kept ones.
-    is_noisy: bool = False
-    first_gradient: Any = None  # of this cycle, in white coordinates
+    first_gradient: Any = None  # of this cycle
     move: Any = None  # the sum of its rates times its gradients
 
 
-class CycleRun:
-    """A cycle that raises the loss is undone."""
+class CycleDriver:
+    """A cycle that raises the loss is undone. `plan` returns None if the run proves unfit."""
 
-    def __init__(
-        self, model: keras.Model, blocks: list[Block], survey: Survey, reader: Reader
-    ) -> None:
-        self._model, self._blocks, self._survey = model, blocks, survey
-        self._reader = self._layer_reader = reader
-        if survey.is_lone:
-            probe = Probe(model, reader.source.team, reader.source.seed, hessians=True)
-            self._layer_reader = Reader(probe, reader.source, reader.tally, GRADIENT)
-        self._objective: Objective | None = None
-        self._planner, self._state = WhitenedPlanner(), _Progress()
+    def __init__(self, model: keras.Model, tally: Tally) -> None:
+        self._model, self._tally = model, tally
+        self._layer: keras.layers.Dense = linear_layer(model)
+        self._optimizer: PreconditionedSGD = optimizers.inner_optimizer(model)
+        self._reader: LinearReader | None = None
         self._plan: Plan | None = None
-        self._keep()
+        self._kept = self._first = Snapshot(())
+        self._preconditioner: newton.Preconditioner | None = None
 
-    @property
-    def is_unfit(self) -> bool:
-        """Whether the loss has proved noisy, or has no curvature to measure."""
-        return self._state.is_noisy
+    def prepare(self, source: Source, saved: dict[str, Any] | None) -> None:
+        self._source, self._is_noisy = source, False
+        self._reader = self._reader or LinearReader(
+            self._model, self._layer, source.team, source.seed
+        )
 
-    def begin(self, reader: Reader, changed: bool, resumed: bool) -> None:
-        self._reader.source = self._layer_reader.source = reader.source
-        if changed or not resumed:
-            self._adopt()
+    def begin(self, saved: dict[str, Any] | None, changed: bool) -> None:
+        self._planner = WhitenedPlanner()
+        self._adopt()
+        if stored := (saved or {}).get("cycles"):
+            self._planner = WhitenedPlanner(**stored["planner"])
+            self._state = _Progress(**stored["progress"])
+            self._plan = stored["plan"] and Plan(**stored["plan"])
+            self._rates = self._plan.steps() if self._plan else np.zeros(0)
+            parts = stored["preconditioner"]
+            self._preconditioner = parts and newton.Preconditioner(*parts)
+            self._kept = self._first = self._kept.holding(stored["kept"])
 
-    def plan(self, remaining: float) -> Rate:
+    def plan(self, remaining: float) -> Rate | None:
         state = self._state
-        if self._plan is None:
-            if not state.is_checked:
-                self._accept(self._loss())
-            is_fresh = math.isclose(state.accepted_loss, state.measured_at, rel_tol=_STALE_FALL)
-            if self._planner.caution > 1 or not is_fresh:
-                self._refresh()
-            self._plan = self._planner.plan(state.curvature, state.updates, max(remaining, 1))
-            self._rates, state.position, state.first_gradient = self._plan.steps(), 0, None
+        self._is_noisy |= bool(self._source.sample.varies)
+        if self._plan is None and not self._is_noisy:
+            try:
+                self._plan_cycle(remaining)
+            except Exception:  # The user's model may fail in any way outside its own step.
+                self._is_noisy = True
+        if self._is_noisy or self._plan is None:
+            # Undo the cycle under way, or a first one that was made for one batch alone.
+            (self._first if state.updates <= 1 else self._kept).restore()
+            return None
         rates, length = self._rates, self._plan.cycle_length
         position = state.position % length
         place, scale = as_multiplier(
             Place(position, length, rates[position], rates.max(), self._plan.max_curvature)
         )
-        return Rate(place, 1 / scale, True, self._go_back)
+        self._optimizer.hold_next_update()
+        return Rate(place, float(read(self._optimizer.learning_rate)) / scale, True, self._go_back)
 
+    @one_blas_thread()
     def observe(self, update: Update, remaining: float) -> Decision | None:
-        state, plan = self._state, self._plan
-        if plan is None:
+        state, plan, weights = self._state, self._plan, self._layer.weights
+        if plan is None or self._preconditioner is None:
             return None
         if not state.position:
             scale = max(abs(state.accepted_loss), state.first_loss - state.accepted_loss)
-            state.is_noisy |= not abs(update.loss - state.accepted_loss) <= _EXACT_TOLERANCE * scale
-        gradient = [block.read("momentum").astype(np.float64) for block in self._blocks]
-        if state.first_gradient is None:
-            state.first_gradient, state.move = gradient, [0.0] * len(gradient)
-        state.move = [
-            move + update.rate * part for move, part in zip(state.move, gradient, strict=True)
-        ]
+            self._is_noisy = not abs(update.loss - state.accepted_loss) <= _EXACT_TOLERANCE * scale
+            state.first_gradient, state.move = None, 0.0
+        gradient = np.vstack(self._optimizer.last_gradients(weights), dtype=np.float64)
+        moved = np.vstack(list(map(read, weights))) - update.rate * self._preconditioner.times(
+            gradient
+        )
+        for variable, rows in zip(weights, np.split(moved, weights[0].shape[:1]), strict=False):
+            variable.assign(rows.reshape(variable.shape).astype(variable.dtype))
+        state.first_gradient = gradient if state.first_gradient is None else state.first_gradient
+        state.move = state.move + update.rate * gradient
         state.updates, state.position = state.updates + 1, state.position + 1
         state.is_checked = False
-        if state.is_noisy:
+        if self._is_noisy:
             return None
         if not math.isfinite(update.loss):
             return self._reject(plan, math.inf)
         return self._check(plan) if state.position == plan.cycle_length * plan.repeats else None
-
-    def pause(self) -> None:
-        pass
 
     def resume(self, changed: bool) -> None:
         if changed:
@@ -120,31 +140,23 @@ class CycleRun:
     def finish(self) -> Decision | None:
         return self._check(self._plan) if self._plan and self._state.position else None
 
-    def abandon(self) -> None:
-        """Undoes the cycle under way, or a first one that was made for one batch alone."""
-        (self._first if self._state.updates <= 1 else self._kept).restore()
+    def end(self) -> None:
+        self._preconditioner = self._plan = None
 
     def get_state(self) -> dict[str, Any]:
-        return {
+        if self._preconditioner is None:
+            return {}
+        state = {
             "planner": dataclasses.asdict(self._planner),
             "progress": dataclasses.asdict(self._state),
             "plan": self._plan and dataclasses.asdict(self._plan),
+            "preconditioner": list(self._preconditioner),
             "kept": self._kept.values,
         }
-
-    def set_state(self, state: dict[str, Any]) -> None:
-        self._planner = WhitenedPlanner(**state["planner"])
-        self._state = _Progress(**state["progress"])
-        if state["plan"] is not None:
-            self._plan = Plan(**state["plan"])
-            self._rates = self._plan.steps()
-        self._kept = self._first = Snapshot(self._variables(), state["kept"])
-
-    def _variables(self) -> list[keras.Variable]:
-        return self._model.weights + loss_scale_variables(self._model)
+        return {"cycles": state}
 
     def _keep(self) -> None:
-        self._kept = Snapshot(self._variables())
+        self._kept = Snapshot(self._model.weights + optimizers.loss_scale_variables(self._model))
 
     def _adopt(self) -> None:
         self._plan, self._state = None, _Progress()
@@ -154,17 +166,28 @@ class CycleRun:
 
     def _go_back(self) -> None:
         self._kept.restore()
-        for block in self._blocks:
-            block.write(momentum=0.0)
         self._plan, self._state.is_checked = None, True
 
+    def _plan_cycle(self, remaining: float) -> None:
+        state = self._state
+        if not state.is_checked:
+            self._accept(self._loss())
+        self._is_noisy = not math.isfinite(state.accepted_loss)
+        is_fresh = math.isclose(state.accepted_loss, state.measured_at, rel_tol=_STALE_FALL)
+        if not self._is_noisy and (self._planner.caution > 1 or not is_fresh):
+            self._measure()
+        self._plan = self._planner.plan(state.curvature, state.updates, max(remaining, 1))
+        self._rates, state.position = self._plan.steps(), 0
+
     def _loss(self) -> float:
-        return self._reader.loss(self._reader.latest())
+        assert self._reader is not None
+        self._tally.charge(LOSS, self._source.batch or 1)
+        return self._reader.loss(list(self._source.sample.as_chunks(self._source.shares)))
 
     def _check(self, plan: Plan) -> Decision:
         state, loss = self._state, self._loss()
-        rounding = PRECISION[self._blocks[0].dtype] * abs(state.accepted_loss)
-        fall = state.accepted_loss - loss
+        precision = PRECISION.get(self._layer.kernel.dtype, PRECISION["float32"])
+        rounding, fall = precision * abs(state.accepted_loss), state.accepted_loss - loss
         if not -rounding <= fall < math.inf:
             return self._reject(plan, loss)
         is_resolved = fall > _RESOLVED * rounding
@@ -174,12 +197,10 @@ class CycleRun:
 
     def _curvature_along_move(self, fall: float) -> float | None:
         """Fits a parabola to the loss at both ends and its slope at the first, at no cost."""
-        slope = length = 0.0
-        for block, first, move in zip(
-            self._blocks, self._state.first_gradient, self._state.move, strict=True
-        ):
-            step = block.middle(move)
-            slope, length = slope + float(np.vdot(first, step)), length + float(np.vdot(move, step))
+        assert self._preconditioner is not None
+        state = self._state
+        step = self._preconditioner.times(state.move)
+        slope, length = (float(np.vdot(x, step)) for x in (state.first_gradient, state.move))
         return 2 * (slope - fall) / length if length > 0 else None
 
     def _reject(self, plan: Plan, loss: float) -> Decision:
@@ -193,58 +214,47 @@ class CycleRun:
         state.accepted_loss, state.is_checked, self._plan = loss, True, None
         self._keep()
 
-    def _refresh(self) -> None:
-        """Measures the factors and the largest curvature, on as many rows as memory allows."""
-        state, reader, block = self._state, self._layer_reader, self._blocks[0]
-        most = newton.most_rows(block) if self._survey.is_lone else 8 * self._survey.examples
-        reading = reader.read(reader.latest(most))
-        reading.loss, reading.examples = state.accepted_loss, reader.source.batch or 1
-        state.measured_at, summed = state.accepted_loss, reader.probe.is_summed
-        if not state.updates:
-            state.is_noisy = any(is_flat(s, reading, summed) for s in reading.slopes if s)
-        if state.is_noisy:
+    @one_blas_thread()
+    def _measure(self) -> None:
+        """Makes the preconditioner and finds the largest curvature, on as many rows as fit."""
+        assert self._reader is not None
+        state, layer, examples = self._state, self._layer, self._source.batch or 1
+        inputs, outputs = layer.kernel.shape
+        curvatures = list(map(penalty_curvature, layer.weights))
+        penalties = np.array(curvatures[:1] * inputs + curvatures[1:])
+        rows = self._reader.rows(self._spread(newton.most_rows(len(penalties), outputs)))
+        count, summed = len(rows.inputs), examples if self._reader.is_summed else 1
+        self._tally.charge(GRADIENT, count)
+        flat, flat_share, assumed = newton.flat_rows(rows, state.accepted_loss / summed)
+        if not state.updates and flat_share > 0.9:  # There is no curvature to go by.
+            self._is_noisy = True
             return
-        if not self._survey.is_lone:
-            state.curvature = self._whiten(reading)
-            return
-        product = newton.refresh(block, reading, summed)
-        size = math.prod(block.size)
-        if product is None:
-            largest, state.measured_at = 1.0, math.nan
-        else:
-            largest = self._largest(product, size, reading.kept)
+        hessians = summed * (rows.hessians + assumed * flat[:, None, None] * np.eye(outputs))
+        self._preconditioner, product = newton.preconditioner(
+            rows.inputs, hessians, penalties, count == examples
+        )
+        largest, state.measured_at = 1.0, math.nan if product is None else state.accepted_loss
+        if product is not None:
+            generator = np.random.default_rng([self._source.seed, state.updates])
+            start, (fewest, most) = generator.standard_normal(len(penalties) * outputs), _PRODUCTS
+            pair = largest_eigenpair(
+                product, start, tolerance=_TOLERANCE, max_products=most, min_products=fewest
+            )
+            self._tally.charge(PRODUCT * pair.products, count)
+            largest = _MARGIN * pair.value if pair.value > 0 else 1.0
         # Factors suit the rows that they were made from better than the rest.
-        unseen = max(0.0, 1 / reading.kept - 1 / reading.examples)
-        state.curvature = largest * (1 + math.sqrt(block.size[0] * unseen))
+        unseen = max(0.0, 1 / count - 1 / examples)
+        state.curvature = largest * (1 + math.sqrt(len(penalties) * unseen))
 
-    def _whiten(self, reading: Reading) -> float:
-        source, model = self._reader.source, self._model
-        chunks = source.sample.as_chunks(source.shares)
-        objective = self._objective or Objective(model, chunks, seed=source.seed, team=source.team)
-        objective.summed_over, self._objective = source.batch, objective
-        # After a bad cycle, the sample may have missed the examples that make the loss sharp.
-        sample = objective.chunks = (
-            chunks if self._planner.caution > 1 else chunks.sample(_SAMPLE, source.seed)
-        )
-
-        def product(vector: Floats) -> Floats:
-            self._reader.tally.charge(PRODUCT, objective.examples(sample))
-            size = float(np.linalg.norm(vector)) or 1.0
-            return size * objective.product(vector / size).astype(np.float64)
-
-        factors = WhiteFactors(self._blocks, self._reader.probe.sites, model.trainable_weights)
-        factors.refresh(reading, product, self._reader.probe.is_summed)
-        largest = self._largest(factors.whitened(product), factors.size, 0.0)
-        objective.chunks = source.sample.as_chunks([])
-        return largest
-
-    def _largest(self, operator: Operator, size: int, examples: float) -> float:
-        start = np.random.default_rng(
-            [self._reader.source.seed, self._state.updates]
-        ).standard_normal(size)
-        fewest, most = _PRODUCTS
-        pair = largest_eigenpair(
-            operator, start, tolerance=_TOLERANCE, max_products=most, min_products=fewest
-        )
-        self._reader.tally.charge(PRODUCT * pair.products, examples)
-        return _MARGIN * pair.value if pair.value > 0 else 1.0
+    def _spread(self, examples: int) -> list[Chunk]:
+        """Returns examples from all over the coming batch, alike however it is shared out."""
+        source, team, picked = self._source, self._source.team, []
+        own = sum(share.size for share in source.shares)
+        sizes = team.total(np.eye(team.workers)[team.worker] * own).astype(int)
+        stride = -(-sizes.sum() // examples) if source.sample.divisible else 1
+        before = sizes[: team.worker].sum()
+        for share in source.shares:
+            rows = np.arange(-before % stride, share.size, stride)
+            picked.append(share if stride == 1 else share.rows(rows))
+            before += share.size
+        return list(source.sample.as_chunks(picked))

@@ -20,10 +20,10 @@ class Horizon:
     def begin_batch(self, index: int) -> None:
         self._done = index
 
-    def end_batch(self) -> None:
-        self._done += 1
-        self._seen_in_epoch += 1
-        self.batches_seen += 1
+    def end_batch(self, count: int = 1) -> None:
+        self._done += count
+        self._seen_in_epoch += count
+        self.batches_seen += count
 
     @property
     def is_at_epoch_start(self) -> bool:
@@ -35,10 +35,28 @@ class Horizon:
         return self._seen_in_epoch == max(self._done, self.batches_per_epoch or 0)
 
     @property
+    def is_at_epoch_end(self) -> bool:
+        """Whether the epoch has no whole update left."""
+        return (self.batches_per_epoch or math.inf) - self._done < self._accumulation
+
+    @property
+    def epoch_updates(self) -> int:
+        return max(1, (self.batches_per_epoch or 0) // self._accumulation)
+
+    @property
+    def planned(self) -> float:
+        return self._batches() // self._accumulation if self._batches() < math.inf else math.inf
+
+    @property
     def remaining(self) -> float:
+        if not self.batches_per_epoch or self._batches() == math.inf:
+            return math.inf
+        done = self._epoch * self.batches_per_epoch + self._done
+        return (self._batches() - done) // self._accumulation
+
+    def _batches(self) -> float:
         batches, epochs = self.batches_per_epoch, self._params.get("epochs")
         if not batches or not epochs:
             return math.inf
         # A custom loop that ends within an epoch says so in "total_steps".
-        total = self._params.get("total_steps", epochs * batches)
-        return (total - self._epoch * batches - self._done) // self._accumulation
+        return self._params.get("total_steps", epochs * batches)

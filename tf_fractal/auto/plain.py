@@ -79,9 +79,6 @@ class PlainDriver:
         self._rate_factor = self._rate_factor or factor
         return self._tuner.observe(update.loss * factor, examples)
 
-    def pause(self) -> None:
-        pass
-
     def resume(self, changed: bool) -> None:
         assert self._landscape is not None
         if changed and math.isfinite(loss := self._landscape.loss()):

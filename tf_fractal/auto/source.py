@@ -1,7 +1,6 @@
 """What AutoFractal measures on in one `fit`: the training batches, or the data it was given."""
 
 import warnings
-from typing import Any
 
 import keras
 
@@ -51,10 +50,6 @@ class Source:
         update = (self.batch or 1) * self.accumulation
         return round(max(update, self._longest_epoch or planned or self._epoch_examples))
 
-    @property
-    def is_one_batch(self) -> bool:
-        return self._horizon.batches_per_epoch == 1
-
     def look(self, shares: list[Chunk]) -> None:
         self.shares = shares
         if self.batch is None or (self._may_be_short and self._horizon.is_at_epoch_start):
@@ -90,13 +85,6 @@ class Source:
 
     def chunks(self) -> Chunks:
         return self.sample.chunks() if self.given is None else self.given
-
-    def get_state(self) -> dict[str, Any]:
-        return {"batch": self.batch, "longest_epoch": self._longest_epoch}
-
-    def set_state(self, state: dict[str, Any]) -> None:
-        self.batch, self._longest_epoch = state["batch"], state["longest_epoch"]
-        self._may_be_short = False
 
     def release(self) -> None:
         self.shares = []

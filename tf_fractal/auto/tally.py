@@ -19,5 +19,8 @@ class Tally:
     def follow(self, source: Source | None) -> None:
         self._passes, self._examples, self._source = self.passes, 0.0, source
 
+    def add(self, passes: float) -> None:
+        self._passes += passes
+
     def charge(self, cost: float, examples: float) -> None:
         self._examples += cost * examples

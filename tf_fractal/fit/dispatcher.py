@@ -105,11 +105,6 @@ class Dispatcher:
         return logs, step
 
     def _is_wanted(self) -> bool:
-        optimizer: Any = getattr(self.model, "optimizer", None)
-        optimizer = getattr(optimizer, "inner_optimizer", optimizer)
-        if hasattr(optimizer, "workspace"):  # TEMPORARY
-            optimizer.workspace.driven = any(e.sets_rate and e.needs_batches for e in self._waiting)
-            optimizer._require_driver()
         return bool(self._waiting)
 
     def _execute(self, batches: Iterator[Any], size: int) -> Logs:

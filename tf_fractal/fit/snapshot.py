@@ -11,6 +11,7 @@ import tensorflow as tf
 from numpy.typing import NDArray
 
 from tf_fractal import keras_internals
+from tf_fractal.curvature.layers import all_layers
 from tf_fractal.fit import optimizers
 
 
@@ -105,6 +106,13 @@ class TrainingState(Snapshot):
         self._model, held = up_to_date(model), optimizers.optimizers_of(model)
         self._unbuilt = [optimizer for optimizer in held if not optimizer.built]
         variables = model.variables + [v for each in held for v in optimizers.variables_of(each)]
+        # Keras does not count a stateful layer's states among the model's variables.
+        states = [
+            getattr(layer, "states", None)
+            for layer in all_layers(model)
+            if getattr(layer, "stateful", False)
+        ]
+        variables += [v for v in keras.tree.flatten(states) if isinstance(v, keras.Variable)]
         variables += model.metrics_variables if metrics else []
         super().__init__({id(variable): variable for variable in variables}.values(), values)
 

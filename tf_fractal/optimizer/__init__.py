@@ -1,4 +1,4 @@
-"""PreconditionedSGD, and the statistics of a model's layers that its factors come from."""
+"""PreconditionedSGD: a Keras optimizer, and its update as pure functions of arrays."""
 
 from tf_fractal.optimizer.preconditioned import PreconditionedSGD
 

@@ -1,159 +1,213 @@
-"""A kernel with its bias, or any other variable, as one matrix: its state and its step."""
+"""Sorts variables into matrices with their biases, and stacks small ones so that they step at once.
+
+Only shapes, order and the owning layer count. Names do not.
+"""
 
 import dataclasses
-from collections.abc import Sequence
-from typing import Any
+import math
+from collections.abc import Collection, Sequence
+from typing import Any, NamedTuple
 
-import keras
 import numpy as np
-import tensorflow as tf
+from keras import ops
 
-from tf_fractal.optimizer.moments import Whitening
-from tf_fractal.optimizer.sites import Array
+Tensor = Any
+State = dict[str, Tensor]
 
-UNBOUNDED = (0.0, 1e30)
+TINY = 1e-35  # keeps 0 / 0 at 0
+
+# Sides up to these widths get a whole matrix. Wider inputs get a few directions, up to a limit.
+WHOLE_INPUTS, WHOLE_OUTPUTS, SKETCHED_INPUTS, SKETCH_RANK = 128, 256, 8192, 16
+_FEW_OUTPUTS = 8
+_SPARE_WORK = 2**20  # multiplications that cost less than the calls which stacking saves
+
+
+class Pair(NamedTuple):
+    """Stacked kernels, of shape (blocks, inputs, outputs), and their biases as rows."""
+
+    kernel: Tensor
+    bias: Tensor
+
+
+class Traits(NamedTuple):
+    """What `Block` says of each block in a stack, as numbers that broadcast over it."""
+
+    inputs: Tensor
+    outputs: Tensor
+    is_first: Tensor
+    is_head: Tensor
+    is_normalised: Tensor
+    is_constrained: Tensor
+    is_penalised: Tensor
 
 
 @dataclasses.dataclass(frozen=True)
-class Shape:
-    """Which variables make a block, and which factors it has."""
+class Block:
+    """A variable as a matrix of `inputs` × `outputs`. `kernel` and `bias` are places in a list."""
 
-    kernel: int  # among the optimizer's variables
+    kernel: int
     bias: int | None
-    axes: tuple[int, ...]
-    rows: int  # without the bias
-    columns: int
-    whitened: bool = False
-    rank: int | None = None  # of the whitening, if it is not a full matrix
-    rotated: bool = False
-    joint: bool = False  # one matrix over all the entries
-    pooled: bool = False  # one mean square for each column
-    bounded: bool = False  # √v / size is held between two bounds.
+    inputs: int
+    outputs: int
+    is_first: bool = False  # Its inputs are the data's own, in any units.
+    is_head: bool = False  # Its outputs are the model's.
+    is_normalised: bool = False  # A norm follows, which may leave the bias with no gradient.
+    is_constrained: bool = False
+    is_penalised: bool = False
 
     @property
-    def indices(self) -> list[int]:
-        return [self.kernel] if self.bias is None else [self.kernel, self.bias]
+    def kind(self) -> tuple[bool, ...]:
+        widths = self.inputs <= WHOLE_INPUTS, self.inputs <= SKETCHED_INPUTS
+        return self.outputs <= WHOLE_OUTPUTS, *widths
 
 
-class Block:
-    """The step is −rate · T · J(m / (√v / size)) · Qᵀ.
+@dataclasses.dataclass(frozen=True)
+class Stack:
+    """Blocks of one kind, padded with zeros to one shape."""
 
-    T whitens the inputs and Q rotates the outputs. m and v are running means of the gradient in
-    those coordinates, Tᵀ g Q, and of its square; m looks one step ahead, as Nesterov's does.
-    With `decay` 1, v stays as it was set.
-    """
+    blocks: tuple[Block, ...]
+    dtype: str
 
-    def __init__(self, shape: Shape, variables: Sequence[keras.Variable]) -> None:
-        self.shape, self.kernel = shape, variables[shape.kernel]
-        self.bias = None if shape.bias is None else variables[shape.bias]
-        self.variables = [variables[index] for index in shape.indices]
-        self.dtype = "float64" if self.kernel.dtype == "float64" else "float32"
-        rows, columns = shape.rows + (self.bias is not None), shape.columns
-        self.size = rows, columns
-        values: dict[str, Any] = {
-            "momentum": np.zeros(self.size),
-            "velocity": np.zeros((1, columns) if shape.pooled else self.size),
-            "numbers": np.zeros(4),
-        }
-        if shape.whitened and shape.rank is None:
-            values["whitening"] = np.eye(rows)
-        elif shape.whitened:
-            sides = np.zeros((rows, (shape.rank or 0) + (self.bias is not None)))
-            values.update(diagonal=np.ones((rows, 1)), left=sides, right=sides)
-        if shape.rotated:
-            values["rotation"] = np.eye(columns)
-        if shape.bounded:
-            values["bounds"] = np.array(UNBOUNDED)
-        if shape.joint:
-            values["joint"] = np.eye(rows * columns)
-        prefix = self.kernel.path.replace("/", "_")
-        self.state = {
-            name: keras.Variable(value.astype(self.dtype), trainable=False, name=f"{prefix}_{name}")
-            for name, value in values.items()
-        }
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        blocks = self.blocks
+        return len(blocks), max(b.inputs for b in blocks), max(b.outputs for b in blocks)
 
-    def read(self, name: str) -> Array:
-        return self.state[name].value.numpy()
+    @property
+    def work(self) -> int:
+        count, inputs, outputs = self.shape
+        return count * inputs * outputs * (min(inputs, WHOLE_INPUTS) + min(outputs, WHOLE_OUTPUTS))
 
-    def write(self, **values: Any) -> None:
-        for name, value in values.items():
-            variable = self.state[name].value
-            variable.assign(np.broadcast_to(np.asarray(value, self.dtype), variable.shape))
+    def traits(self) -> Tensor:
+        values = [[getattr(block, name) for block in self.blocks] for name in Traits._fields]
+        return ops.convert_to_tensor(np.array(values, self.dtype)[..., None, None])
 
-    def set_numbers(self, size: float, momentum: float, decay: float, least: float) -> None:
-        """`least` is the share of v's mean that is added to each of its entries."""
-        self.write(numbers=[1 / size, 1 - momentum, 1 - decay, least])
+    def mask(self, places: Collection[int]) -> Pair:
+        """Returns ones for the kernels and the biases that are among `places`, else zeros."""
+        values = [[block.kernel in places, block.bias in places] for block in self.blocks]
+        return Pair(*map(ops.convert_to_tensor, np.array(values, self.dtype).T[..., None, None]))
 
-    def set_whitening(self, whitening: Whitening) -> None:
-        if self.shape.rank is None:
-            self.write(whitening=whitening.dense())
-        else:
-            missing = self.state["left"].shape[1] - whitening.left.shape[1]
-            left, right = (np.pad(side, [(0, 0), (0, missing)]) for side in whitening[1:3])
-            self.write(diagonal=whitening.diagonal[:, None], left=left, right=right)
+    def pack(self, values: Sequence[Tensor]) -> Pair:
+        """Takes a value for each of the model's variables. Returns the kernels and the biases."""
+        _, inputs, outputs = self.shape
 
-    def middle(self, white: Array) -> Array:
-        """Does on the host what a step with no momentum does between T and Tᵀ."""
-        step = white / np.sqrt(self.read("velocity").astype(np.float64))
-        return (self.read("joint") @ step.ravel()).reshape(self.size) if self.shape.joint else step
+        def padded(index: int | None, rows: int, columns: int, height: int) -> Tensor:
+            if index is None:
+                return ops.zeros((1, height, outputs), self.dtype)
+            matrix = ops.reshape(values[index], (1, rows, columns))
+            if (rows, columns) == (height, outputs):
+                return matrix
+            return ops.pad(matrix, [[0, 0], [0, height - rows], [0, outputs - columns]])
 
-    def matrix(self, kernel: Any, bias: Any, ops: Any = tf) -> Any:
-        """Joins values shaped like the kernel and the bias. `ops` is TensorFlow or NumPy."""
-        if list(self.shape.axes) != sorted(self.shape.axes):
-            kernel = ops.transpose(kernel, self.shape.axes)
-        if tuple(kernel.shape) != (self.shape.rows, self.shape.columns):
-            kernel = ops.reshape(kernel, (self.shape.rows, self.shape.columns))
-        if bias is None:
-            return kernel
-        join = tf.concat if ops is tf else np.concatenate
-        return join([kernel, ops.reshape(bias, (1, -1))], 0)
+        kernels = [padded(b.kernel, b.inputs, b.outputs, inputs) for b in self.blocks]
+        biases = [padded(b.bias, 1, b.outputs, 1) for b in self.blocks]
+        return Pair(joined(kernels), joined(biases))
 
-    def parts(self, matrix: Any, ops: Any = tf) -> list[Any]:
-        """Undoes `matrix`."""
-        rows, axes, rest = self.shape.rows, self.shape.axes, []
-        if self.bias is not None:
-            matrix, bias = tf.split(matrix, [rows, 1]) if ops is tf else np.split(matrix, [rows])
-            rest = [ops.reshape(bias, self.bias.shape)]
-        if tuple(matrix.shape) != (shape := tuple(self.kernel.shape[axis] for axis in axes)):
-            matrix = ops.reshape(matrix, shape)
-        return [
-            matrix if list(axes) == sorted(axes) else ops.transpose(matrix, np.argsort(axes)),
-            *rest,
-        ]
+    def unpack(self, pair: Pair, like: Sequence[Tensor]) -> dict[int, Tensor]:
+        """Undoes `pack`, giving each value the shape of its place in `like`."""
 
-    def as_bias(self, row: Array) -> Array:
-        return row.reshape(self.variables[-1].shape)
+        def part(stacked: Tensor, place: int, rows: int, columns: int, index: int) -> Tensor:
+            if len(self.blocks) > 1:
+                stacked = stacked[place, :rows, :columns]
+            return ops.reshape(stacked, tuple(like[index].shape))
 
-    def step(self, gradient: tf.Tensor, rate: tf.Tensor) -> tf.Tensor:
-        """Advances m and v, and returns what to subtract from the weights."""
-        state = {name: tf.convert_to_tensor(part.value) for name, part in self.state.items()}
-        gain, fresh, fresh_square, least = tf.unstack(state["numbers"])
-        white = _whiten(state, gradient, transposed=True)
-        if self.shape.rotated:
-            white = tf.matmul(white, state["rotation"])
-        momentum = state["momentum"] + fresh * (white - state["momentum"])
-        square = tf.square(white)
-        if self.shape.pooled:
-            square = tf.reduce_mean(square, 0, keepdims=True)
-        velocity = state["velocity"] + fresh_square * (square - state["velocity"])
-        self.state["momentum"].value.assign(momentum)
-        self.state["velocity"].value.assign(velocity)
-        divisor = tf.sqrt(velocity + least * tf.reduce_mean(velocity)) * gain
-        if self.shape.bounded:
-            divisor = tf.clip_by_value(divisor, *tf.unstack(state["bounds"]))
-        step = (momentum + fresh * (white - momentum)) * tf.math.divide_no_nan(rate, divisor)
-        if self.shape.joint:
-            step = tf.reshape(tf.matmul(state["joint"], tf.reshape(step, (-1, 1))), self.size)
-        if self.shape.rotated:
-            step = tf.matmul(step, state["rotation"], transpose_b=True)
-        return _whiten(state, step, transposed=False)
+        values = {}
+        for place, b in enumerate(self.blocks):
+            values[b.kernel] = part(pair.kernel, place, b.inputs, b.outputs, b.kernel)
+            if b.bias is not None:
+                values[b.bias] = part(pair.bias, place, 1, b.outputs, b.bias)
+        return values
 
 
-def _whiten(state: dict[str, tf.Tensor], matrix: tf.Tensor, transposed: bool) -> tf.Tensor:
-    if "whitening" in state:
-        return tf.matmul(state["whitening"], matrix, transpose_a=transposed)
-    if "diagonal" not in state:
-        return matrix
-    outer, inner = ("right", "left") if transposed else ("left", "right")
-    low = tf.matmul(state[outer], tf.matmul(state[inner], matrix, transpose_a=True))
-    return state["diagonal"] * matrix + low
+def total(x: Tensor) -> Tensor:
+    return ops.sum(x, (1, 2), keepdims=True)
+
+
+def inner(a: Pair, b: Pair) -> Tensor:
+    return total(a.kernel * b.kernel) + total(a.bias * b.bias)
+
+
+def finite(x: Tensor) -> Tensor:
+    return ops.where(ops.isfinite(x), x, 0.0)
+
+
+def transposed(x: Tensor) -> Tensor:
+    return ops.transpose(x, (0, 2, 1))
+
+
+def joined(parts: Sequence[Tensor]) -> Tensor:
+    return parts[0] if len(parts) == 1 else ops.concatenate(list(parts))
+
+
+def arrange(variables: Sequence[Any], dtype: str) -> tuple[list[Stack], list[int]]:
+    """Returns the stacks, and the places of the variables that belong to none."""
+    blocks = _with_heads(_find_blocks(variables), variables)
+    stacks: list[Stack] = []
+    for block in sorted(blocks, key=lambda b: (b.kind, b.outputs, b.inputs)):
+        alone = Stack((block,), dtype)
+        if stacks and stacks[-1].blocks[0].kind == block.kind:
+            both = Stack((*stacks[-1].blocks, block), dtype)
+            if both.work <= stacks[-1].work + alone.work + _SPARE_WORK:
+                stacks[-1] = both
+                continue
+        stacks.append(alone)
+    taken = {index for block in blocks for index in (block.kernel, block.bias)}
+    return stacks, [index for index in range(len(variables)) if index not in taken]
+
+
+def _find_blocks(variables: Sequence[Any]) -> list[Block]:
+    # A bias may be kept as a row, and a kernel may have leading axes of length one.
+    shapes = [_without_leading_ones(tuple(variable.shape)) for variable in variables]
+    owners = [getattr(variable, "path", "").rpartition("/")[0] for variable in variables]
+    blocks: list[Block] = []
+    biases: set[int | None] = set()
+    for index, shape in enumerate(shapes):
+        if index in biases or len(shape) < 2 or not math.prod(shape):
+            continue
+        candidates = (
+            other
+            for other in (*range(index + 1, len(shapes)), *range(index))
+            if owners[other] == owners[index]
+            and other not in biases
+            and (other > index or len(shapes[other]) == 1)
+            and 0 < len(shapes[other]) < len(shape)
+            and shape[-len(shapes[other]) :] == shapes[other]
+        )
+        biases.add(bias := next(candidates, None))
+        is_depthwise = len(shape) > 2 and shape[-1] == 1
+        outputs = shape[-1 - is_depthwise] if bias is None else math.prod(shapes[bias])
+        own = [variables[place] for place in (index, bias) if place is not None]
+        last = max(index, bias or 0)
+        blocks.append(
+            Block(
+                index,
+                bias,
+                math.prod(shape) // outputs,
+                outputs,
+                is_first=0 in (index, bias),
+                is_normalised=shapes[last + 1 : last + 2] == [(outputs,)],
+                is_constrained=any(getattr(v, "constraint", None) is not None for v in own),
+                is_penalised=getattr(own[0], "regularizer", None) is not None,
+            )
+        )
+    return blocks
+
+
+def _without_leading_ones(shape: tuple[int, ...]) -> tuple[int, ...]:
+    """A 1 × n kernel stays a matrix, since the only bias that a row can have is a vector."""
+    while len(shape) > 2 and shape[0] == 1:
+        shape = shape[1:]
+    return shape
+
+
+def _with_heads(blocks: list[Block], variables: Sequence[Any]) -> list[Block]:
+    """The last block is a head, and so are narrow ones just before it that feed no later one."""
+    heads: list[Block] = []
+    for block in reversed(blocks):
+        is_narrow = block.outputs < _FEW_OUTPUTS and len(variables[block.kernel].shape) == 2
+        is_sibling = is_narrow and all(block.outputs != head.inputs for head in heads)
+        is_table = block.bias is None and block.outputs >= _FEW_OUTPUTS and len(blocks) > 1
+        if is_table or block.is_normalised or (heads and (block.is_first or not is_sibling)):
+            break
+        heads.append(block)
+    return [dataclasses.replace(block, is_head=block in heads) for block in blocks]

@@ -1,0 +1,1 @@
+"""Small, varied models, on none of which PreconditionedSGD may end clearly behind `Adam()`."""

@@ -1,0 +1,243 @@
+"""PreconditionedSGD as a Keras optimizer, on whichever back end `KERAS_BACKEND` names."""
+
+import pickle
+
+import keras
+import numpy as np
+import pytest
+from keras import layers, ops
+
+from tf_fractal import AutoFractal, FractalMultiplier, PreconditionedSGD, fractal_steps
+
+X = np.random.default_rng(0).normal(size=(256, 4)).astype("float32")
+X, Y = X * np.float32([1, 100, 1, 1]), np.abs(X[:, :1]) + X[:, 1:2]
+BATCHES = [(X[at : at + 32], Y[at : at + 32]) for at in range(0, 256, 32)]
+either = pytest.mark.parametrize(
+    "callbacks", [list, lambda: [AutoFractal()]], ids=["alone", "auto"]
+)
+
+
+def network(optimizer=None, dtype=None, **options):
+    keras.utils.set_random_seed(0)
+    hidden = layers.Dense(16, "relu", dtype=dtype)
+    model = keras.Sequential([keras.Input((4,)), hidden, layers.Dense(1)])
+    model.compile(optimizer or PreconditionedSGD(), "mse", **options)
+    return model
+
+
+def fit(model, *callbacks, epochs=4, steps=24):
+    data = (batch for _ in range(100) for batch in BATCHES)
+    options = {"steps_per_epoch": steps, "shuffle": False, "verbose": 0}
+    return model.fit(data, epochs=epochs, callbacks=list(callbacks), **options).history
+
+
+def flat(weights):
+    return np.concatenate([ops.convert_to_numpy(weight).ravel() for weight in weights])
+
+
+def error(model):
+    return float(np.mean((ops.convert_to_numpy(model(X)) - Y) ** 2) / Y.var())
+
+
+def layer_weights():
+    generator = np.random.default_rng(0)
+    shapes = (3, 8), (8,), (8, 1), (1,), (5,)
+    return [keras.Variable(generator.normal(0, 0.3, shape), dtype="float32") for shape in shapes]
+
+
+def gradients(weights, seed=1, scale=1.0):
+    generator = np.random.default_rng(seed)
+    values = (scale * generator.normal(size=weight.shape) for weight in weights)
+    return [ops.convert_to_tensor(value, "float32") for value in values]
+
+
+def moves(optimizer, updates=1):
+    start = flat(weights := layer_weights())
+    for seed in range(updates):
+        optimizer.apply(gradients(weights, seed), weights)
+    return flat(weights) - start
+
+
+@either
+@pytest.mark.parametrize("options", [{}, {"steps_per_execution": 3}], ids=str)
+def test_fit_solves_raw_columns(callbacks, options):
+    fit(model := network(**options), *callbacks())
+    assert error(model) < 0.04
+
+
+def test_train_on_batch_and_eager_steps_follow_fit():
+    models = network(), network(run_eagerly=True), network()
+    for model in models[:2]:
+        fit(model, epochs=1, steps=8)
+    for batch in BATCHES:
+        models[2].train_on_batch(*batch)
+    for model in models[1:]:
+        np.testing.assert_allclose(flat(model.weights), flat(models[0].weights), atol=1e-4)
+
+
+def test_the_learning_rate_multiplies_the_step():
+    whole = moves(PreconditionedSGD())
+    schedule = keras.optimizers.schedules.ExponentialDecay(0.25, 10, 0.5)
+    for rate, factor in ((0.5, 0.5), (3, 3), (schedule, 0.25), (lambda: 2.0, 2)):
+        np.testing.assert_allclose(moves(PreconditionedSGD(rate)), factor * whole, atol=2e-7)
+    assert np.abs(whole).max() > 1e-3
+
+
+@either
+def test_rate_callbacks_are_obeyed_and_logged_truly(callbacks):
+    before = flat((model := network()).weights)
+    logs = fit(model, keras.callbacks.LearningRateScheduler(lambda _: 1e-9), *callbacks(), epochs=2)
+    np.testing.assert_allclose(flat(model.weights), before, atol=1e-5)
+    assert logs["learning_rate"] == pytest.approx([1e-9] * 2)
+    model.optimizer.learning_rate = 1.0
+    halve = keras.callbacks.ReduceLROnPlateau("loss", 0.5, patience=1, min_delta=1e9)
+    assert fit(model, halve, *callbacks(), steps=2)["learning_rate"] == [1, 1, 0.5, 0.25]
+
+
+def test_the_fractal_multiplier_acts_on_it():
+    models = network(), network(PreconditionedSGD(fractal_steps(0.05, 1, 8)[0]))
+    fit(models[0], FractalMultiplier(), epochs=1, steps=1)
+    fit(models[1], epochs=1, steps=1)
+    np.testing.assert_allclose(*(flat(model.weights) for model in models), atol=1e-6)
+
+
+def test_weight_decay_follows_the_step_and_spares_what_is_excluded():
+    weights, optimizer = layer_weights(), PreconditionedSGD(0.5, weight_decay=2.0)
+    optimizer.exclude_from_weight_decay(weights[2:4])
+    before = [weight.numpy() for weight in weights]
+    optimizer.apply(gradients(weights, scale=0), weights)
+    shrunk = 1 - 2.0 * 0.5 * 0.006 / np.sqrt(1.02)
+    for weight, old, factor in zip(weights, before, [shrunk, shrunk, 1, 1, shrunk], strict=True):
+        np.testing.assert_allclose(weight.numpy(), factor * old, rtol=1e-5)
+
+
+@pytest.mark.parametrize("option", ["clipnorm", "clipvalue", "global_clipnorm"])
+def test_clipping_limits_the_gradient(option):
+    ends = []
+    for spike in (1e3, 1e6):
+        weights, optimizer = layer_weights(), PreconditionedSGD(**{option: 0.01})
+        for seed in range(3):
+            optimizer.apply(gradients(weights, seed, spike if seed == 1 else 1), weights)
+        ends.append(flat(weights))
+    np.testing.assert_allclose(*ends, atol=1e-5)
+
+
+def test_accumulation_and_a_loss_scale_give_the_mean_gradients_step():
+    weights, whole = layer_weights(), layer_weights()
+    optimizer = PreconditionedSGD(gradient_accumulation_steps=2, loss_scale_factor=8.0)
+    plain = PreconditionedSGD()
+    for seed in (0, 2):
+        parts = gradients(weights, seed), gradients(weights, seed + 1)
+        for part in parts:
+            optimizer.apply([8 * gradient for gradient in part], weights)
+        plain.apply([(a + b) / 2 for a, b in zip(*parts, strict=True)], whole)
+    np.testing.assert_allclose(flat(weights), flat(whole), atol=1e-6)
+
+
+def test_use_ema_ends_on_the_moving_average():
+    weights, optimizer = layer_weights(), PreconditionedSGD(use_ema=True, ema_momentum=0.5)
+    average = None
+    for seed in range(20):
+        optimizer.apply(gradients(weights, seed), weights)
+        average = flat(weights) if average is None else (average + flat(weights)) / 2
+    optimizer.finalize_variable_values(weights)
+    np.testing.assert_allclose(flat(weights), average, atol=1e-6)
+
+
+@pytest.mark.parametrize("are_set", [False, True])
+def test_it_ends_on_an_average_unless_the_weights_were_set(are_set):
+    weights, optimizer, seen = layer_weights(), PreconditionedSGD(), []
+    for seed in range(70):
+        optimizer.apply(gradients(weights, seed), weights)
+        seen.append(flat(weights))
+    for weight in weights if are_set else ():
+        weight.assign(ops.ones(weight.shape))
+    optimizer.finalize_variable_values(weights)
+    if are_set:
+        np.testing.assert_array_equal(flat(weights), 1)
+    else:
+        middle = np.mean(seen[-20:], 0)
+        assert np.linalg.norm(flat(weights) - middle) < 0.6 * np.linalg.norm(seen[-1] - middle)
+
+
+@pytest.mark.filterwarnings("ignore:Gradients do not exist")
+def test_a_variable_with_no_gradient_stays():
+    weights, optimizer = layer_weights(), PreconditionedSGD()
+    optimizer.apply(gradients(weights), weights)
+    before = [weight.numpy() for weight in weights]
+    for seed in range(2):
+        optimizer.apply([None, *gradients(weights, seed)[1:4], None], weights)
+    moved = [not np.array_equal(w.numpy(), old) for w, old in zip(weights, before, strict=True)]
+    assert moved == [False, True, True, True, False]
+
+
+@pytest.mark.parametrize("at", [0, 3, 50])
+@pytest.mark.parametrize("bad", [np.nan, np.inf, 1e30])
+def test_training_goes_on_once_spoilt_weights_are_restored(at, bad, quadratic_run):
+    assert quadratic_run(at, bad) < 0.02
+
+
+@pytest.fixture(scope="module")
+def quadratic_run():
+    weights, optimizer = layer_weights(), PreconditionedSGD()
+    optimizer.build(weights)
+    state, start = optimizer.get_state(), [weight.numpy() for weight in weights]
+
+    def run(at, bad):
+        optimizer.set_state(state)
+        for step in range(110):
+            if step == at:
+                optimizer.apply(gradients(weights, scale=bad))
+            for weight, value in zip(weights, start, strict=True) if step in (0, at) else ():
+                weight.assign(value)
+            optimizer.apply([w.value - 0.5 * ops.array(s) for w, s in zip(weights, start)])  # noqa: B905
+        return np.mean((flat(weights) - 0.5 * flat(start)) ** 2) / np.mean(flat(start) ** 2)
+
+    return run
+
+
+def test_a_constraint_holds_and_its_optimum_is_reached():
+    x = np.float32(X / [1, 100, 1, 1] @ (np.eye(4) + 0.5))
+    y = x @ np.float32([[1], [2], [-1], [0.5]])
+    model = keras.Sequential([layers.Dense(1, use_bias=False, kernel_constraint="non_neg")])
+    model.compile(PreconditionedSGD(), "mse")
+    model.fit(np.tile(x, (20, 1)), np.tile(y, (20, 1)), verbose=0, epochs=2)
+    best = pytest.importorskip("scipy.optimize").nnls(x, y[:, 0])[0]
+    np.testing.assert_allclose(model.get_weights()[0][:, 0], best, atol=0.1)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "mixed_float16"])
+@pytest.mark.filterwarnings("error:Skipping variable loading")
+def test_a_saved_model_goes_on_as_the_model_does(dtype, tmp_path):
+    optimizer = PreconditionedSGD(0.5, weight_decay=0.001, clipnorm=1e3)
+    if dtype != "float32":
+        optimizer = keras.optimizers.LossScaleOptimizer(optimizer, 4.0, dynamic_growth_steps=20)
+    fit(model := network(optimizer, dtype), epochs=2)
+    model.save(tmp_path / "model.keras")
+    copy = pickle.loads(pickle.dumps(keras.models.load_model(tmp_path / "model.keras")))
+    np.testing.assert_array_equal(flat(copy.optimizer.variables), flat(optimizer.variables))
+    for each in (model, copy):
+        fit(each, epochs=2)
+    np.testing.assert_allclose(flat(copy.weights), flat(model.weights), atol=1e-5)
+    assert error(copy) < 0.05
+
+
+@pytest.mark.parametrize(
+    "bad",
+    [
+        {"learning_rate": -1},
+        {"learning_rate": np.nan},
+        {"learning_rate": "fast"},
+        {"weight_decay": -1},
+        {"clipnorm": 0},
+        {"use_ema": "yes"},
+        {"ema_momentum": 2},
+        {"ema_overwrite_frequency": 0},
+        {"gradient_accumulation_steps": 1},
+        {"momentum": 0.9},
+    ],
+    ids=str,
+)
+def test_a_bad_argument_is_named(bad):
+    with pytest.raises((TypeError, ValueError), match=next(iter(bad))):
+        PreconditionedSGD(**bad)
