@@ -1,48 +1,81 @@
-"""Tuned rivals against the untuned runs, on a width-8 ResNet and a 10,000-image CIFAR-10 subset."""
+"""Tuned rivals against the untuned runs, on a width-8 ResNet and a 10,000-image CIFAR-10 subset.
+
+Usage: python -m benchmarks.resnet_rates [METHOD ...]. Only a run of all of them draws the picture.
+"""
 
 import sys
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import keras
 import numpy as np
+from keras import optimizers
 from matplotlib.figure import Figure
 
+import tf_fractal
 from benchmarks import common
 from benchmarks.store import remembered
+from tf_fractal.trainers.training import models
 
-FLAGS: dict[str, Any] = {"width": 8, "batch_size": 200, "epochs": 2, "strategy": "none"}
+WIDTH, BATCH_SIZE, UPDATES, WARMUP = 8, 64, 120, 12
 SEEDS = (0, 1, 2)
 GRID_FACTOR = 3
 
-# A method's optimizer, its schedule, and the rate at which its search starts, if it has one.
+
+class Method(NamedTuple):
+    optimizer: Callable[..., optimizers.Optimizer]
+    first_rate: float | None = None  # where its search starts, if it has a rate
+    has_callback: bool = False
+    seeds: tuple[int, ...] = SEEDS
+
+
 METHODS = {
-    "Constant SGD": ("sgd", "constant", 0.3),
-    "The paper's schedule": ("sgd", "fractal", 0.06),
-    "Nesterov momentum": ("nesterov", "constant", 0.1),
-    "Adam": ("adam", "constant", 0.009),
-    "Auto, plain SGD": ("sgd", "auto", None),
-    "Auto, preconditioned": ("preconditioned", "auto", None),
+    "SGD": Method(optimizers.SGD, 0.3),
+    "The paper's schedule": Method(lambda r: optimizers.SGD(tf_fractal.FractalSchedule(r)), 0.06),
+    "Nesterov momentum": Method(lambda rate: optimizers.SGD(rate, 0.9, nesterov=True), 0.1),
+    "Adam": Method(optimizers.Adam, 0.009),
+    "SGD with AutoFractal": Method(optimizers.SGD, has_callback=True, seeds=SEEDS[:1]),
+    "PreconditionedSGD": Method(tf_fractal.PreconditionedSGD),
+    "PreconditionedSGD with AutoFractal": Method(tf_fractal.PreconditionedSGD, has_callback=True),
 }
 
 
-def measure(optimizer: str, schedule: str, rate: float | None, seed: int) -> dict[str, Any]:
-    flags = {**FLAGS, "optimizer": optimizer, "schedule": schedule, "seed": seed}
-    if rate is not None:
-        flags["learning_rate"] = rate
-    if schedule == "fractal":
-        flags["initial_step"] = 4  # so that the 100 updates end on a whole cycle
+def halved(part: str) -> common.Data:
+    with np.load(common.data_file("cifar10_subset.npz")) as file:
+        x, y = file[f"x_{part}"], file[f"y_{part}"].ravel().astype("int32")
+    return x.reshape(-1, 16, 2, 16, 2, 3).mean((2, 4), dtype="float32") / 255, y
+
+
+def measure(method: Method, rate: float | None, seed: int) -> dict[str, Any]:
     keras.backend.clear_session()
-    result, monitor = common.train("resnet", **flags)
-    kept = {name: result[name] for name in ("test_accuracy", "diverged", "seconds")}
-    return {**kept, "losses": monitor.history["loss"].astype(float).round(3).tolist()}
+    keras.utils.set_random_seed(seed)
+    if rate is None:
+        optimizer = method.optimizer()
+    else:
+        decay = optimizers.schedules.CosineDecay(
+            rate / WARMUP, UPDATES - WARMUP, warmup_target=rate, warmup_steps=WARMUP
+        )
+        optimizer = method.optimizer(decay)
+    model = common.compiled(models.resnet((16, 16, 3), WIDTH), optimizer)
+    means: list[float] = []
+    record = keras.callbacks.LambdaCallback(
+        on_train_batch_end=lambda _, logs: means.append(float(logs["loss"]))
+    )
+    callbacks = [record, tf_fractal.AutoFractal()] if method.has_callback else [record]
+    common.fit(model, common.batches(halved("train"), BATCH_SIZE, seed), UPDATES, *callbacks)
+    x, y = halved("test")
+    accuracy = np.mean(model.predict(x, 500, verbose=0).argmax(1) == y)
+    losses = np.diff(np.arange(1, UPDATES + 1) * means, prepend=0)  # Keras logs running means.
+    tens = np.nan_to_num(losses.reshape(-1, 10).mean(1), nan=99, posinf=99)
+    return {"test_accuracy": float(accuracy), "losses": tens.round(3).tolist()}
 
 
-def run(optimizer: str, schedule: str, rate: float | None, seed: int) -> dict[str, Any]:
-    key = f"{optimizer} | {schedule} | {rate} | {seed}"
-    return remembered("resnet_rates", key, lambda: measure(optimizer, schedule, rate, seed))
+def run(name: str, rate: float | None, seed: int) -> dict[str, Any]:
+    key = f"{name} | {rate} | {seed}"
+    return remembered("resnet_rates", key, lambda: measure(METHODS[name], rate, seed))
 
 
-def search(optimizer: str, schedule: str, start: float) -> dict[float, float]:
+def search(name: str, start: float) -> dict[float, float]:
     """Returns the first seed's test accuracy by rate, on a grid grown until its best is inside."""
     scores: dict[float, float] = {}
     best = start
@@ -52,35 +85,35 @@ def search(optimizer: str, schedule: str, start: float) -> dict[float, float]:
         if not wanted:
             return dict(sorted(scores.items()))
         for rate in wanted:
-            scores[rate] = run(optimizer, schedule, rate, SEEDS[0])["test_accuracy"]
+            scores[rate] = run(name, rate, SEEDS[0])["test_accuracy"]
         best = max(scores, key=scores.__getitem__)
 
 
 def row(name: str, ax: Any) -> list[str]:
-    optimizer, schedule, start = METHODS[name]
-    scores = {} if start is None else search(optimizer, schedule, start)
+    method = METHODS[name]
+    scores = {} if method.first_rate is None else search(name, method.first_rate)
     best = max(scores, key=scores.__getitem__, default=None)
-    runs = [run(optimizer, schedule, best, seed) for seed in SEEDS]
-    ax.plot(np.median([r["losses"] for r in runs if not r["diverged"]], axis=0), label=name)
+    runs = [run(name, best, seed) for seed in method.seeds]
+    ax.plot(range(10, UPDATES + 1, 10), np.median([r["losses"] for r in runs], axis=0), label=name)
     accuracies = [result["test_accuracy"] for result in runs]
     return [
         name,
         ", ".join(f"**{rate}**" if rate == best else str(rate) for rate in scores) or "none",
         f"{np.mean(accuracies):.1%}",
         ", ".join(f"{100 * accuracy:.1f}" for accuracy in accuracies),
-        f"{np.mean([result['seconds'] for result in runs]):.0f}",
     ]
 
 
 def main(names: list[str]) -> None:
     figure = Figure(figsize=(7, 4), layout="constrained")
     ax = figure.subplots()
-    header = ["Method", "Rates tried", "Test accuracy", "By seed", "Seconds a run"]
-    common.print_table(header, (row(name, ax) for name in names))
-    ax.set(xlabel="update", ylabel="batch loss, median of the seeds", ylim=(None, 2.8))
+    header = ["Method", "Peak rates tried", "Test accuracy", "By seed"]
+    common.print_table(header, (row(name, ax) for name in names or METHODS))
+    ax.set(xlabel="update", ylabel="loss over ten batches, median of the seeds", ylim=(None, 2.6))
     ax.legend(fontsize=8, ncols=2)
-    figure.savefig(common.IMAGES / "resnet_rates.png", dpi=100)
+    if not names:
+        figure.savefig(common.IMAGES / "resnet_rates.png", dpi=100)
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:] or list(METHODS))
+    main(sys.argv[1:])

@@ -7,6 +7,8 @@ import shlex
 import shutil
 import zipfile
 
+import nbclient
+import nbformat
 import pytest
 from absl import flags
 from PIL import Image
@@ -67,6 +69,19 @@ def test_the_scripts_and_flags_that_the_pages_name_exist():
             assert "train_" not in script or values(words) == [script]
         for name in re.findall(r"-m benchmarks\.(\w+)", page.read_text(encoding="utf-8")):
             assert (ROOT / "benchmarks" / f"{name}.py").exists(), page
+
+
+def test_the_notebook_runs_and_shows_what_it_says(monkeypatch):
+    monkeypatch.delenv("MPLBACKEND")
+    notebook = nbformat.read(ROOT / "docs" / "tour.ipynb", as_version=4)
+    checks = """
+assert losses["PreconditionedSGD"] < losses["Adam"], losses
+assert losses["monitored"] < 0.5 and not losses["alone"] < 5, losses
+"""
+    notebook.cells.append(nbformat.v4.new_code_cell(checks))
+    nbclient.execute(notebook, cwd=ROOT)
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
+    assert sum("image/png" in output.get("data", ()) for output in outputs) == 3
 
 
 def test_the_site_builds_with_no_warning_and_has_every_public_name(tmp_path):

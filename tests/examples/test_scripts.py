@@ -1,4 +1,7 @@
+import math
 import re
+import shlex
+import shutil
 
 import numpy as np
 import pytest
@@ -21,12 +24,20 @@ def pictures(tmp_path):
 
 
 def test_quickstart(tmp_path):
-    _, rows = run("quickstart", tmp_path)
-    constant, fractal, auto = (float(rows[name][1]) for name in ("constant", "fractal", "auto"))
-    assert float(rows["preconditioned"][1]) < min(fractal, auto) + 1e-4
-    assert max(fractal, auto) < 0.85 * constant
-    assert float(rows["PreconditionedSGD()"][1]) < 0.5 * float(rows["Adam()"][1])
+    output, _ = run("quickstart", tmp_path)
+    network, logistic = (
+        {
+            name: math.inf if over else int(passes)
+            for name, over, passes in re.findall(r"^  (\w+) +(over )?(\d+) ", table, re.MULTILINE)
+        }
+        for table in output.split("passes to target")[1:]
+    )
+    assert network["preconditioned"] < network["adam"] / 2
+    assert max(logistic["fractal"], logistic["auto"]) < logistic["constant"]
+    assert logistic["preconditioned_auto"] == min(logistic.values())
     assert pictures(tmp_path) == ["loss"] and read_events(tmp_path / "out" / "auto")["fractal/loss"]
+    program, *arguments = shlex.split(output.rpartition("For the logs:")[2])
+    assert shutil.which(program) and arguments == ["--logdir", "out"]
 
 
 def test_quadratic(tmp_path):

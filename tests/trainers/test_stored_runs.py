@@ -2,15 +2,21 @@
 
 Never regenerate them: add a folder for a new format. Those in `stored/format_1` come from `train`
 below at 19 steps. `three_digits` is the default directory of that run with labels from 1 to 3.
+Those in `format_2` come from `preconditioned` below, and their checkpoints were gzipped afterwards.
+The two that finished made 20 updates, and the others were stopped at 19 of 40.
 """
 
+import gzip
 import json
 import shutil
 
+import keras
 import numpy as np
 import pytest
+from PIL import Image
 
 from tests.helpers import ROOT
+from tf_fractal.trainers import command
 from tf_fractal.trainers.training import checkpoint, trainer
 from tf_fractal.trainers.training.settings import paper_settings
 
@@ -47,7 +53,7 @@ def test_a_work_directory_keeps_its_default_name_and_its_ten_classes(
     monkeypatch.chdir(tmp_path)
     (workdir,) = shutil.copytree(STORED / "three_digits", tmp_path / "runs").iterdir()
     np.savez("three.npz", **{k: a % 3 + 1 if k[0] == "y" else a for k, a in digit_arrays.items()})
-    for done in (19, 32):  # The second time it has become format 2.
+    for done in (19, 32):  # The second time it has become the newest format.
         assert train("three.npz", None, "fractal")["test_accuracy"] > 0.6
         assert f"Resuming after update {done}" in capsys.readouterr().out
         assert json.loads((workdir / "class_names.json").read_text()) == list("0123456789")
@@ -63,3 +69,76 @@ def test_a_work_directory_keeps_its_history_and_its_tuner(digits_file, tmp_path)
     old, new = (saved["auto"]["tuner"]["state"] for saved in (before, after))
     assert new["first_loss"] == old["first_loss"] and new["updates"] == 32
     assert result["train_loss"] < old["accepted_loss"]
+
+
+def unpack(name, folder):
+    shutil.copytree(STORED.with_name("format_2") / name, folder)
+    (packed,) = folder.rglob("latest.npz.gz")
+    packed.with_suffix("").write_bytes(gzip.decompress(packed.read_bytes()))
+    return packed.parent.parent
+
+
+def preconditioned(model="logistic", **flags):
+    usual = {"cycle_length": 8, "min_curvature": 0.25, "batch_size": 50, "steps": 40}
+    chosen = paper_settings(model, optimizer="preconditioned", schedule="auto", **usual | flags)
+    return trainer.train(chosen)
+
+
+@pytest.mark.parametrize(
+    ("name", "flags"),
+    [
+        ("stopped", {}),
+        ("mixed", {"mixed_precision": True}),
+        ("resnet", {"model": "resnet", "width": 1}),
+        ("default_name", {"workdir": None}),
+    ],
+)
+def test_a_preconditioned_run_goes_on_under_the_new_optimizer(
+    name, flags, digits_file, tmp_path, monkeypatch, capsys
+):
+    monkeypatch.chdir(tmp_path)
+    workdir = unpack(name, tmp_path / "runs")
+    old = state(workdir)["monitor"]["history"]["loss"]
+    result = preconditioned(data_file=digits_file, **{"workdir": "runs", **flags})
+    assert f"Resuming after update {len(old)}" in capsys.readouterr().out
+    history = state(workdir)["monitor"]["history"]
+    np.testing.assert_array_equal(history["step"], range(40))
+    np.testing.assert_array_equal(history["loss"][: len(old)], old)
+    # Every fifth batch has one example, whose loss says little.
+    whole = np.delete(history["loss"], np.s_[4::5])
+    before, after = whole[12:16], whole[16:]
+    assert after.max() < 1.5 * before.max() and after[-4:].mean() < before.mean()
+    assert not result["diverged"]
+    assert json.loads((workdir / "run.json").read_text())["run"]["learning_rate"] == 1
+
+
+def test_a_run_on_deep_pictures_predicts_and_resumes_on_its_own_scale(
+    digit_arrays, tmp_path, capsys
+):
+    workdir, folder = unpack("deep_pictures", tmp_path / "run"), tmp_path / "deep"
+    values = digit_arrays["x_train"][:60].astype("uint16") * 64
+    paths = [
+        folder / ("even", "odd")[y % 2] / f"{n}.png"
+        for n, y in enumerate(digit_arrays["y_train"][:60])
+    ]
+    for path, pixels in zip(paths, values, strict=True):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        Image.fromarray(pixels).save(path)
+    assert command.main(["predict", str(workdir), *map(str, paths)]) == 0
+    chances = [float(line.split("\t")[2]) for line in capsys.readouterr().out.splitlines()]
+    logits = keras.models.load_model(workdir / "model.keras")(np.rint(values[..., None] / 257))
+    np.testing.assert_allclose(chances, np.max(keras.ops.softmax(logits), axis=1), atol=1e-4)
+    for done, steps in [(20, 22), (22, 22)]:
+        preconditioned(image_dir=str(folder), workdir=str(workdir), batch_size=16, steps=steps)
+        assert f"Resuming after update {done}" in capsys.readouterr().out
+
+
+def test_the_bare_network_of_format_1_predicts_digits(tmp_path, capsys):
+    network = keras.Sequential(
+        [keras.Input((1, 1, 1)), keras.layers.Flatten(), keras.layers.Dense(10)]
+    )
+    network.set_weights([np.log(9) * np.eye(10)[7:8], np.zeros(10)])
+    network.save(tmp_path / "model.keras")
+    Image.new("L", (3, 3), 255).save(path := tmp_path / "white.png")
+    assert command.main(["predict", str(tmp_path), str(path)]) == 0
+    assert capsys.readouterr().out == f"{path}\t7\t0.5000\n"

@@ -84,6 +84,31 @@ def test_preconditioned_replicas_follow_one_devices_losses(flags, digits_file, t
     np.testing.assert_allclose(losses(tmp_path / "two"), losses(tmp_path / "one"), rtol=1e-4)
 
 
+def test_the_rate_and_the_schedule_multiply_the_preconditioned_step(digits_file, tmp_path):
+    def first_move(name, **flags):
+        train(digits_file, tmp_path / name, optimizer="preconditioned", steps=1, **flags)
+        return state(tmp_path / name)["variables"][0]
+
+    usual = first_move("usual", schedule="constant")
+    multiplier = 0.5 * tf_fractal.fractal_steps(0.25, 5, 8, reverse=True)[0]
+    moved = first_move("cycle", schedule="fractal", learning_rate=0.5)
+    assert np.abs(usual).max() > 1e-4
+    np.testing.assert_allclose(moved, multiplier * usual, rtol=1e-3, atol=1e-7)
+
+
+def test_the_model_is_the_average_and_a_longer_run_goes_on_unaveraged(digits_file, tmp_path):
+    flags = {"optimizer": "preconditioned", "schedule": "constant"}
+    for name, steps in [("parts", 30), ("parts", 45), ("whole", 45)]:
+        train(digits_file, tmp_path / name, steps=steps, **flags)
+    np.testing.assert_array_equal(weights(tmp_path / "parts"), weights(tmp_path / "whole"))
+    parts, whole = (
+        keras.models.load_model(tmp_path / name / "model.keras").get_weights()[0]
+        for name in ("parts", "whole")
+    )
+    np.testing.assert_array_equal(parts, whole)
+    assert not np.allclose(whole, state(tmp_path / "whole")["variables"][0], atol=1e-4)
+
+
 def test_what_a_divergence_does_follows_the_flag(digits_file, tmp_path):
     def ending(name, action):
         result = train(digits_file, tmp_path / name, **{**RECOVERING, "on_divergence": action})
@@ -220,7 +245,7 @@ def test_a_changed_run_is_refused_by_name_and_nothing_is_lost(digits_file, digit
         {"strategy": "multi_worker"},
         {"image_dir": "pictures"},
         {"image_size": 32},
-        {"optimizer": "preconditioned"},
+        {"momentum": 0.9, "optimizer": "preconditioned", "schedule": "constant"},
     ],
     ids=str,
 )

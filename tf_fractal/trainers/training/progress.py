@@ -28,7 +28,7 @@ class Progress:
     ) -> None:
         """With no `workdir`, as on a worker that is not the chief, it writes nothing."""
         self._pipeline, self._monitor, self._auto, self._workdir = pipeline, monitor, auto, workdir
-        # Those that PreconditionedSGD adds at its first step are in AutoFractal's state.
+        self._optimizer = getattr(model.optimizer, "inner_optimizer", model.optimizer)
         self._variables = model.network.weights + model.optimizer.variables
         self._best = best
         self._earlier_seconds = 0.0
@@ -41,7 +41,13 @@ class Progress:
 
     def restore(self, content: bytes) -> None:
         state = checkpoint.decode(content)
-        for variable, value in zip(self._variables, state["variables"], strict=True):
+        variables, values = self._variables, state["variables"]
+        if isinstance(self._optimizer, tf_fractal.PreconditionedSGD):
+            # It comes last, and knows what to keep of format 2's two variables.
+            others = len(variables) - len(self._optimizer.variables)
+            self._optimizer.set_weights(values[others:])
+            variables, values = variables[:others], values[:others]
+        for variable, value in zip(variables, values, strict=True):
             variable.assign(value)
         self._monitor.set_state(state["monitor"])
         if self._auto is not None and state["auto"] is not None:

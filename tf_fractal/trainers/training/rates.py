@@ -55,7 +55,7 @@ def optimizer(settings: Settings, rate: Cycle | float) -> keras.optimizers.Optim
     if momentum is None:
         momentum = 0.0 if settings.optimizer == "sgd" else 0.9
     if settings.optimizer == "preconditioned":
-        chosen = tf_fractal.PreconditionedSGD()
+        chosen = tf_fractal.PreconditionedSGD(rate)
     elif settings.optimizer == "adam":
         chosen = keras.optimizers.Adam(rate, beta_1=momentum)
     else:

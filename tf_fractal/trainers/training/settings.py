@@ -99,10 +99,10 @@ class Settings:
             raise UsageError(
                 f"--momentum must be at least 0 and below 1. Received: {self.momentum}"
             )
-        if self.optimizer == "preconditioned" and self.schedule != "auto":
+        if self.optimizer == "preconditioned" and self.momentum:
             raise UsageError(
-                "--optimizer=preconditioned needs --schedule=auto. "
-                f"Received: --schedule={self.schedule}"
+                "--optimizer=preconditioned has its own momentum, so leave --momentum out. "
+                f"Received: {self.momentum}"
             )
         if self.schedule == "auto" and (self.optimizer in ("nesterov", "adam") or self.momentum):
             raise UsageError(
@@ -131,6 +131,7 @@ class Settings:
         return self.steps or (self.epochs or usual) * per_epoch
 
 
+_PRECONDITIONED = {"optimizer": "preconditioned", "schedule": "auto", "learning_rate": 1.0}
 PAPER: dict[str, dict[str, Any]] = {
     "logistic": {
         "learning_rate": 0.5,
@@ -147,13 +148,12 @@ PAPER: dict[str, dict[str, Any]] = {
 
 def paper_settings(model: str, **changes: Any) -> Settings:
     """Returns the paper's experiment on `model`, with `changes`."""
-    return Settings(model=model, **{**PAPER[model], **changes})
+    own = _PRECONDITIONED if changes.get("optimizer") == "preconditioned" else {}
+    return Settings(model=model, **{**PAPER[model], **own, **changes})
 
 
 OWN_PICTURES: dict[str, Any] = {
-    "optimizer": "preconditioned",
-    "schedule": "auto",
-    "learning_rate": 1.0,
+    **_PRECONDITIONED,
     "cycle_length": 8,
     "batch_size": 32,
     "epochs": None,

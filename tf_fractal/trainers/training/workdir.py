@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 from tf_fractal.trainers import UsageError, locks
 from tf_fractal.trainers.data.arrays import CLASSES
 from tf_fractal.trainers.data.photos import SIXTEEN_BITS
-from tf_fractal.trainers.training.settings import Settings
+from tf_fractal.trainers.training.settings import PAPER, Settings
 
 FORMAT_VERSION = 3
 
@@ -74,6 +74,9 @@ def _default_name(settings: Settings, run: dict[str, Any]) -> str:
         for name, value in run.items()
         if name not in _NOT_IN_THE_NAME and (name, value) not in _SINCE_FORMAT_3.items()
     }
+    if (settings.optimizer, settings.learning_rate) == ("preconditioned", 1):
+        # Format 2 named such a run after the paper's rate, which it ignored.
+        named["learning_rate"] = PAPER.get(settings.model, {}).get("learning_rate", 1.0)
     digest = hashlib.sha256(json.dumps(named, sort_keys=True).encode()).hexdigest()[:6]
     return f"runs/{settings.network}-{settings.schedule}-{digest}"
 
@@ -146,6 +149,8 @@ class Workdir:
             version = record["format_version"]
             if version == 1:  # It had ten classes whatever the labels, and chose no pieces.
                 record["choices"] = {"classes": CLASSES, "pieces": None}
+            if version == 2 and record["run"]["optimizer"] == "preconditioned":
+                del record["run"]["learning_rate"]  # It was ignored.
             if version in range(1, FORMAT_VERSION + 1):
                 choices = {name: record["choices"][name] for name in ("classes", "pieces")}
                 return {**_SINCE_FORMAT_3, **record["run"]}, {**record["choices"], **choices}
