@@ -8,7 +8,7 @@ from scipy.sparse import linalg
 
 import tf_fractal
 from benchmarks import common
-from tf_fractal.curvature.chunks import Chunks
+from tf_fractal.curvature.data import Chunks
 from tf_fractal.curvature.estimate import CurvatureTracker
 from tf_fractal.curvature.lanczos import Vector
 from tf_fractal.curvature.objective import Objective

@@ -16,6 +16,7 @@ import numpy as np
 _OLD_MODULES = {
     "optimizers": "PreconditionedSGD",
     "optimizers.preconditioned": "PreconditionedSGD",
+    "curvature.chunks": "Chunk Chunks",
     "callbacks": "AutoFractal DivergenceError Event FractalMultiplier InstabilityMonitor",
     "callbacks.events": "DivergenceError Event",
     "callbacks.multiplier": "FractalMultiplier",
@@ -108,7 +109,7 @@ def _given_data(chunks: Any) -> tuple[Any, ...] | None:
     if chunks._dataset is not None:
         return (chunks._dataset,)
     (arrays,) = chunks._parts
-    return tuple(arrays)
+    return tuple(arrays.parts)
 
 
 def _monitor_state(journal: Any) -> dict[str, Any]:

@@ -6,7 +6,7 @@ from typing import Any
 from tf_fractal import checks
 from tf_fractal.fit import optimizers
 from tf_fractal.fit.listener import Listener
-from tf_fractal.fit.records import Batch, Rate
+from tf_fractal.fit.records import Rate, StepData
 from tf_fractal.fit.snapshot import read
 from tf_fractal.steps.cycles import FractalOptions
 
@@ -63,7 +63,7 @@ class FractalMultiplier(Listener):
             optimizers.warn_of_restart(epoch, self.params)
         self._first_epoch = False
 
-    def before_step(self, batch: Batch | None, index: int) -> Rate:
+    def before_step(self, batch: StepData | None, index: int) -> Rate:
         return Rate(self._cycles.place(self._counter() // self._accumulation))
 
     def _counter(self) -> int:

@@ -4,7 +4,7 @@ import tensorflow as tf
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tf_fractal.curvature.chunks import Chunk
+from tf_fractal.curvature.data import Batch
 from tf_fractal.curvature.team import Team
 from tf_fractal.fit import batches
 
@@ -14,7 +14,7 @@ def sample_of(arrays, loss="mse"):
     model.compile("sgd", loss)
     sample = batches.BatchSample(model, Team(model.distribute_strategy))
     for x in arrays:
-        shares = [Chunk(tf.constant(x, "float32"), None, None)]
+        shares = [Batch(tf.constant(x, "float32"), None, None)]
         sample.look(shares)
         sample.keep(shares)
     return sample

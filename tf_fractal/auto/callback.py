@@ -17,10 +17,10 @@ from tf_fractal.auto.source import Source
 from tf_fractal.auto.tally import Tally
 from tf_fractal.auto.tuner import Decision, LossNotFiniteError
 from tf_fractal.curvature import stateless
-from tf_fractal.curvature.chunks import Chunks
+from tf_fractal.curvature.data import Chunks
 from tf_fractal.fit import optimizers
 from tf_fractal.fit.listener import Listener
-from tf_fractal.fit.records import Batch, Leeway, Rate, Step
+from tf_fractal.fit.records import Leeway, Rate, Step, StepData
 from tf_fractal.fit.snapshot import Snapshot
 from tf_fractal.fit.trials import Trials
 from tf_fractal.steps.cycles import Place
@@ -149,7 +149,7 @@ class AutoFractal(Listener):
         if self._guard is not None:
             self._guard.plan_again()
 
-    def before_step(self, batch: Batch | None, index: int) -> Rate | None:
+    def before_step(self, batch: StepData | None, index: int) -> Rate | None:
         self._horizon.begin_batch(index)
         if not self._is_prepared:
             self._prepare(batch)
@@ -204,7 +204,7 @@ class AutoFractal(Listener):
             self._source.release()
             self._driver.end()
 
-    def _prepare(self, batch: Batch | None) -> None:
+    def _prepare(self, batch: StepData | None) -> None:
         """Runs at the first batch, by when the model is built and checkpoints are restored."""
         model, given = self.model, self._given
         if self._guard is not None:
@@ -260,7 +260,7 @@ class AutoFractal(Listener):
             self._source.release()
         self._driver = self._source = None
 
-    def _loss_on(self, batch: Batch, weights: Snapshot | None) -> float:
+    def _loss_on(self, batch: StepData, weights: Snapshot | None) -> float:
         assert self._dispatcher is not None
         self._tally.add(1 / (self._horizon.batches_per_epoch or self._horizon.batches_seen))
         return Trials(self._dispatcher).loss(batch, weights, None)

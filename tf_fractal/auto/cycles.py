@@ -16,7 +16,7 @@ from tf_fractal.auto.planners import Plan, WhitenedPlanner
 from tf_fractal.auto.source import Source
 from tf_fractal.auto.tally import GRADIENT, LOSS, PRODUCT, Tally
 from tf_fractal.auto.tuner import PRECISION, Decision, as_multiplier
-from tf_fractal.curvature.chunks import Chunk
+from tf_fractal.curvature.data import Batch
 from tf_fractal.curvature.lanczos import largest_eigenpair
 from tf_fractal.fit import optimizers
 from tf_fractal.fit.records import Rate, Update
@@ -246,7 +246,7 @@ class CycleDriver:
         unseen = max(0.0, 1 / count - 1 / examples)
         state.curvature = largest * (1 + math.sqrt(len(penalties) * unseen))
 
-    def _spread(self, examples: int) -> list[Chunk]:
+    def _spread(self, examples: int) -> list[Batch]:
         """Returns examples from all over the coming batch, alike however it is shared out."""
         source, team, picked = self._source, self._source.team, []
         own = sum(share.size for share in source.shares)

@@ -12,7 +12,7 @@ from tf_fractal.auto.horizon import Horizon
 from tf_fractal.auto.planners import Plan
 from tf_fractal.auto.tuner import Decision, Outcome
 from tf_fractal.fit import optimizers
-from tf_fractal.fit.records import Batch, Leeway, Step
+from tf_fractal.fit.records import Leeway, Step, StepData
 from tf_fractal.fit.snapshot import Snapshot, TrainingState, up_to_date
 from tf_fractal.optimizer import PreconditionedSGD
 
@@ -37,7 +37,7 @@ class Guard:
         self,
         model: keras.Model,
         horizon: Horizon,
-        loss_on: Callable[[Batch, Snapshot | None], float],
+        loss_on: Callable[[StepData, Snapshot | None], float],
     ) -> None:
         self._model, self._horizon, self._loss_on = model, horizon, loss_on
         self._unplanned = self._optimizers = preconditioned_optimizers(model)
@@ -45,8 +45,10 @@ class Guard:
         self._kept: TrainingState | None = None  # a state that a good window has followed
         self._latest: TrainingState | None = None
         self._losses: list[float] = []
-        self._batches: list[Batch] = []  # the latest
-        self._first_batches: list[Batch] = []  # which the last weights have had longest to forget
+        self._batches: list[StepData] = []  # the latest
+        self._first_batches: list[
+            StepData
+        ] = []  # which the last weights have had longest to forget
         self._first = self._first_level = self._best_level = math.nan
         self.epoch_sums = [0, 0.0]  # its updates so far, and their losses
         self._updates, self._brake, self._has_bad_data = 0, 1.0, False
@@ -140,7 +142,9 @@ class Guard:
             return self._decide("rejected", level)
         return self._decide("accepted", level)
 
-    def _is_worse_than(self, earlier: Snapshot, batches: list[Batch], margin: float = 0.0) -> bool:
+    def _is_worse_than(
+        self, earlier: Snapshot, batches: list[StepData], margin: float = 0.0
+    ) -> bool:
         """Whether the loss is higher by `margin`, and by more than the batches' luck explains."""
         rises = []
         for batch in batches:

@@ -7,7 +7,7 @@ import numpy as np
 
 from tf_fractal.auto.source import Source
 from tf_fractal.auto.tally import GRADIENT, LOSS, PRODUCT, Tally
-from tf_fractal.curvature.chunks import Chunks
+from tf_fractal.curvature.data import Chunks
 from tf_fractal.curvature.estimate import CurvatureTracker
 from tf_fractal.curvature.lanczos import Vector
 from tf_fractal.curvature.objective import Objective

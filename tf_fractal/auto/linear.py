@@ -13,7 +13,7 @@ import tensorflow as tf
 from numpy.typing import NDArray
 
 from tf_fractal.curvature import stateless
-from tf_fractal.curvature.chunks import Chunk
+from tf_fractal.curvature.data import Batch
 from tf_fractal.curvature.layers import all_layers
 from tf_fractal.curvature.team import Team
 from tf_fractal.keras_internals import calls_replaced
@@ -86,23 +86,23 @@ class LinearReader:
         self._traced_loss = stateless.Traced(model, self._summed_loss)
         self._traced_rows = stateless.Traced(model, self._rows)
 
-    def loss(self, chunks: Sequence[Chunk]) -> float:
+    def loss(self, chunks: Sequence[Batch]) -> float:
         losses = self._each(self._traced_loss, chunks)
         loss, examples = self._team.total([sum(losses), sum(chunk.size for chunk in chunks)])
         return float(loss if self.is_summed else loss / examples)
 
-    def rows(self, chunks: Sequence[Chunk]) -> Rows:
+    def rows(self, chunks: Sequence[Batch]) -> Rows:
         own = _joined(self._each(self._traced_rows, chunks))
         return Rows(**_joined([part for part in self._team.gather(own) if part]))
 
-    def _each(self, function: stateless.Traced, chunks: Sequence[Chunk]) -> list[Any]:
+    def _each(self, function: stateless.Traced, chunks: Sequence[Batch]) -> list[Any]:
         results = []
         for turn, chunk in enumerate(chunks):
             with self._team.device(turn):
                 results.append(function(chunk))
         return keras.tree.map_structure(np.asarray, results)
 
-    def _summed_loss(self, chunk: Chunk) -> tf.Tensor:
+    def _summed_loss(self, chunk: Batch) -> tf.Tensor:
         model = self._model
         weights = [(w, tf.convert_to_tensor(w.value)) for w in model.trainable_weights]
         with stateless.scope(model, weights + stateless.seeded(model, self._seed)):
@@ -111,7 +111,7 @@ class LinearReader:
         rows = tf.shape(keras.tree.flatten(prediction)[0])[0]
         return loss if self.is_summed else loss * tf.cast(rows, loss.dtype)
 
-    def _rows(self, chunk: Chunk) -> dict[str, tf.Tensor]:
+    def _rows(self, chunk: Batch) -> dict[str, tf.Tensor]:
         outer, inner = (tf.GradientTape(kept, watch_accessed_variables=False) for kept in (1, 0))
         with outer:
             with inner, dense_calls([self._layer], (outer, inner)) as calls:

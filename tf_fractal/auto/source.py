@@ -5,7 +5,7 @@ import warnings
 import keras
 
 from tf_fractal.auto.horizon import Horizon
-from tf_fractal.curvature.chunks import Chunk, Chunks
+from tf_fractal.curvature.data import Batch, Chunks
 from tf_fractal.curvature.team import Team
 from tf_fractal.fit.batches import BatchSample
 from tf_fractal.fit.optimizers import accumulation_steps, inner_optimizer
@@ -34,7 +34,7 @@ class Source:
         self.version = 0
         self.batch: int | None = None
         self._may_be_short = True
-        self.shares: list[Chunk] = []
+        self.shares: list[Batch] = []
         self._epoch_examples = self._longest_epoch = 0.0
 
     @property
@@ -50,7 +50,7 @@ class Source:
         update = (self.batch or 1) * self.accumulation
         return round(max(update, self._longest_epoch or planned or self._epoch_examples))
 
-    def look(self, shares: list[Chunk]) -> None:
+    def look(self, shares: list[Batch]) -> None:
         self.shares = shares
         if self.batch is None or (self._may_be_short and self._horizon.is_at_epoch_start):
             self.batch = int(self.team.total(sum(share.size for share in shares)))

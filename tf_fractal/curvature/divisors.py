@@ -6,7 +6,7 @@ import keras
 import tensorflow as tf
 
 from tf_fractal.curvature import stateless
-from tf_fractal.curvature.chunks import Chunk
+from tf_fractal.curvature.data import Batch
 from tf_fractal.curvature.layers import all_layers
 
 
@@ -45,7 +45,7 @@ def treats_rows_apart(model: keras.Model) -> bool:
     return is_stock and not has_statistics and follow_rows(model)
 
 
-def count(model: keras.Model, chunk: Chunk, prediction: Any) -> tf.Tensor:
+def count(model: keras.Model, chunk: Batch, prediction: Any) -> tf.Tensor:
     """Returns each output's unmasked elements, or their weight if the loss divides by that."""
     outputs = keras.tree.flatten(prediction)
     parts = (for_each(part, len(outputs)) for part in (model.loss, chunk.y, chunk.sample_weight))
@@ -58,7 +58,7 @@ def count(model: keras.Model, chunk: Chunk, prediction: Any) -> tf.Tensor:
     return tf.cast(tf.stack(counts), tf.float64)
 
 
-def reweigh(chunk: Chunk, prediction: Any, factors: tf.Tensor) -> Chunk:
+def reweigh(chunk: Batch, prediction: Any, factors: tf.Tensor) -> Batch:
     """Multiplies each output's sample weights by its factor."""
     outputs = keras.tree.flatten(prediction)
     weights = [

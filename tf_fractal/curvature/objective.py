@@ -10,7 +10,7 @@ import tensorflow as tf
 
 from tf_fractal.checks import Floats
 from tf_fractal.curvature import divisors, stateless
-from tf_fractal.curvature.chunks import Chunk, Chunks
+from tf_fractal.curvature.data import Batch, Chunks
 from tf_fractal.curvature.lanczos import Vector
 from tf_fractal.curvature.layers import all_layers, fixed_batch_size
 from tf_fractal.curvature.team import Team
@@ -41,7 +41,7 @@ class Objective:
         seed: int = 0,
         team: Team | None = None,
     ) -> None:
-        stateless.build(model, next(iter(chunks)) if chunks.count else Chunk(None, None, None))
+        stateless.build(model, next(iter(chunks)) if chunks.count else Batch(None, None, None))
         layers = all_layers(model)
         mixed = training and any(isinstance(x, keras.layers.BatchNormalization) for x in layers)
         self.chunks = chunks.for_model(fixed_batch_size(model), mixed, seed)
@@ -161,11 +161,11 @@ class Objective:
             self._weighings[chunks] = np.vstack([totals, np.hstack([rows, shares])])
         return self._weighings[chunks]
 
-    def _count(self, chunk: Chunk, weights: tf.Tensor) -> tf.Tensor:
+    def _count(self, chunk: Batch, weights: tf.Tensor) -> tf.Tensor:
         with self._scope(self._unflatten(weights), 0):
             return divisors.count(self._model, chunk, self._model(chunk.x))
 
-    def _chunk_loss(self, chunk: Chunk, numbers: tf.Tensor, weights: Any) -> tf.Tensor:
+    def _chunk_loss(self, chunk: Batch, numbers: tf.Tensor, weights: Any) -> tf.Tensor:
         """`numbers` holds a seed, the loss's scale, and a factor for each output's data term."""
         model, factors = self._model, numbers[2:]
         weights = weights if isinstance(weights, list) else self._unflatten(weights)
@@ -178,12 +178,12 @@ class Objective:
                 loss = factor * loss + (1 - factor) * stateless.penalty_of(model)
         return numbers[1] * loss
 
-    def _chunk_gradient(self, chunk: Chunk, numbers: tf.Tensor, flat: tf.Tensor) -> tf.Tensor:
+    def _chunk_gradient(self, chunk: Batch, numbers: tf.Tensor, flat: tf.Tensor) -> tf.Tensor:
         weights = self._unflatten(flat)
         return self._flatten(_gradients(lambda: self._chunk_loss(chunk, numbers, weights), weights))
 
     def _chunk_product(
-        self, chunk: Chunk, numbers: tf.Tensor, flat: tf.Tensor, direction: tf.Tensor
+        self, chunk: Batch, numbers: tf.Tensor, flat: tf.Tensor, direction: tf.Tensor
     ) -> tf.Tensor:
         weights = self._unflatten(flat)
 

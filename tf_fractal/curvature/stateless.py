@@ -9,7 +9,7 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from tf_fractal.curvature.chunks import Chunk
+from tf_fractal.curvature.data import Batch
 from tf_fractal.curvature.layers import fixed_batch_size
 
 
@@ -21,7 +21,7 @@ def require_tensorflow() -> None:
         )
 
 
-def build(model: keras.Model, chunk: Chunk) -> None:
+def build(model: keras.Model, chunk: Batch) -> None:
     """Creates the variables that Keras creates lazily."""
     require_tensorflow()
     if not getattr(model, "compiled", False):
@@ -32,7 +32,7 @@ def build(model: keras.Model, chunk: Chunk) -> None:
     if not model.trainable_weights:
         raise ValueError(f"`model` must have trainable weights. Received: model={model!r}")
     if len(tf.nest.flatten(chunk.y)) > 1:  # Each output's loss gets a metric, on its first use.
-        chunk = Chunk(*_as_tensors(tuple(next(chunk.split(fixed_batch_size(model) or 2)))))
+        chunk = Batch(*_as_tensors(tuple(next(chunk.split(fixed_batch_size(model) or 2)))))
         with model.distribute_strategy.scope(), keras.StatelessScope(collect_losses=True):
             model.compute_loss(chunk.x, chunk.y, model(chunk.x), chunk.sample_weight)
 
@@ -54,13 +54,13 @@ def seeded(model: keras.Model, seed: Any) -> list[tuple[keras.Variable, tf.Tenso
     ]
 
 
-def compute_loss(model: keras.Model, chunk: Chunk, prediction: Any, training: bool) -> Any:
+def compute_loss(model: keras.Model, chunk: Batch, prediction: Any, training: bool) -> Any:
     takes_mode = "training" in inspect.signature(model.compute_loss).parameters
     mode = {"training": training} if takes_mode else {}
     return model.compute_loss(chunk.x, chunk.y, prediction, chunk.sample_weight, **mode)
 
 
-def loss_of(model: keras.Model, chunk: Chunk, prediction: Any, training: bool) -> tf.Tensor:
+def loss_of(model: keras.Model, chunk: Batch, prediction: Any, training: bool) -> tf.Tensor:
     """Returns the compiled loss, penalties included, as it would be on one device."""
     loss = tf.cast(tf.reduce_sum(compute_loss(model, chunk, prediction, training)), tf.float64)
     replicas = tf.distribute.get_strategy().num_replicas_in_sync
@@ -89,7 +89,7 @@ class Traced:
         self._specs: list[Any] = []
         self.graph: tf.Graph | None = None
 
-    def __call__(self, chunk: Chunk, *arrays: Any) -> Any:
+    def __call__(self, chunk: Batch, *arrays: Any) -> Any:
         leaves = tf.nest.flatten(tuple(chunk))
         given = [_as_tensors(leaf) for leaf in (*leaves, *arrays) if leaf is not None]
         with _full_precision():
@@ -99,7 +99,7 @@ class Traced:
                 self._trace(chunk, given, len(arrays))
             return self._concrete(*given)
 
-    def _trace(self, chunk: Chunk, given: list[Any], arrays: int) -> None:
+    def _trace(self, chunk: Batch, given: list[Any], arrays: int) -> None:
         specs = [tf.type_spec_from_value(value) for value in given]
         if len(specs) == len(self._specs):
             pairs = zip(specs, self._specs, strict=True)
@@ -117,14 +117,14 @@ class Traced:
             self._concrete = function.get_concrete_function(*specs)
         self._specs, self.graph = specs, self._concrete.graph
 
-    def _unflattened(self, chunk: Chunk) -> Callable[..., Any]:
+    def _unflattened(self, chunk: Batch) -> Callable[..., Any]:
         """The result holds the chunk's structure, but none of its data."""
         layout = tf.nest.map_structure(lambda leaf: leaf is not None, tuple(chunk))
 
         def call(*given: Any) -> Any:
             rest = iter(given)
             parts = tf.nest.map_structure(lambda present: next(rest) if present else None, layout)
-            return self._function(Chunk(*parts), *rest)
+            return self._function(Batch(*parts), *rest)
 
         return call
 

@@ -63,13 +63,8 @@ class Team:
 
     def exchange(self, value: Any) -> list[Any]:
         """Returns each worker's plain `value`, in the workers' order."""
-        if self.workers == 1:
-            return [value]
-        # Every replica must send something, so all but each worker's first send an empty line.
-        line = np.frombuffer(f"{json.dumps(value)}\n".encode(), np.uint8).astype(np.int32)
-        parts = self._on_first_replica(lambda _: line, lambda _: line[-1:])
-        text = np.asarray(self._strategy.gather(parts, axis=0), np.uint8).tobytes().decode()
-        return [json.loads(each) for each in text.splitlines() if each]
+        texts = self.gather({"text": np.frombuffer(json.dumps(value).encode(), np.uint8)})
+        return [json.loads(each["text"].tobytes()) for each in texts]
 
     def _on_first_replica(self, first: Any, others: Any) -> Any:
         def value(context: tf.distribute.experimental.ValueContext) -> tf.Tensor:

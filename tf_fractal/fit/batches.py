@@ -10,7 +10,7 @@ import numpy as np
 import tensorflow as tf
 
 from tf_fractal.checks import Floats
-from tf_fractal.curvature.chunks import Chunk, Chunks, joined
+from tf_fractal.curvature.data import Batch, Chunks, joined
 from tf_fractal.curvature.divisors import treats_rows_apart
 from tf_fractal.curvature.layers import fixed_batch_size
 from tf_fractal.curvature.team import Team
@@ -39,15 +39,15 @@ class BatchSample:
         self.divisible = fixed_batch_size(model) is None
         self._joins = self.divisible and batch_size is None and treats_rows_apart(model)
         self._accumulation = accumulation_steps(inner_optimizer(model))
-        self._slots: list[list[Chunk]] = []
-        self._drawn: list[Chunk] = []
+        self._slots: list[list[Batch]] = []
+        self._drawn: list[Batch] = []
         self._seen = self._drawn_at = self._updates = self._largest = 0
         self._first: Floats | None = None
-        self.latest: list[Chunk] = []
-        self._gathering: list[list[Chunk]] = []
+        self.latest: list[Batch] = []
+        self._gathering: list[list[Batch]] = []
         self.varies: bool | None = None
 
-    def look(self, shares: list[Chunk]) -> None:
+    def look(self, shares: list[Batch]) -> None:
         """Takes note of the batch that is about to be trained on."""
         self._gathering.append(shares)
         is_whole = len(self._gathering) == self._accumulation
@@ -63,7 +63,7 @@ class BatchSample:
             else:
                 self.varies = not (abs(sums - self._first)[:, 1:] <= _SAME * sums[:, :1]).all()
 
-    def keep(self, shares: list[Chunk]) -> None:
+    def keep(self, shares: list[Batch]) -> None:
         """Gives a batch that proved sound its chance of a place in the sample."""
         self._seen += 1
         if self.varies is False:
@@ -104,7 +104,7 @@ class BatchSample:
         """Returns the sample last drawn, or else the latest update's data."""
         return self.as_chunks(self._drawn or self.latest)
 
-    def as_chunks(self, shares: list[Chunk]) -> Chunks:
+    def as_chunks(self, shares: list[Batch]) -> Chunks:
         return Chunks.of_batches(shares, self._batch_size, self.divisible)
 
     @property
@@ -116,10 +116,10 @@ class BatchSample:
         self._slots, self._drawn, self._gathering, self.latest = [], [], [], []
 
     def get_state(self) -> dict[str, Any]:
-        def arrays(share: Chunk) -> list[Any]:
+        def arrays(share: Batch) -> list[Any]:
             return [np.asarray(part) for part in tf.nest.flatten(share.leaves, True)]
 
-        def can_store(share: Chunk) -> bool:
+        def can_store(share: Batch) -> bool:
             return all(isinstance(x, tf.Tensor) and x.dtype != tf.string for x in share.leaves)
 
         if not all(map(can_store, self.latest)):
@@ -132,10 +132,10 @@ class BatchSample:
             "varies": self.varies,
         }
 
-    def set_state(self, state: dict[str, Any], like: Chunk) -> None:
+    def set_state(self, state: dict[str, Any], like: Batch) -> None:
         """`like` is any batch of the same data, which gives the stored arrays their structure."""
 
-        def share(arrays: list[Any]) -> Chunk:
+        def share(arrays: list[Any]) -> Batch:
             rest = map(tf.constant, arrays)
             return tf.nest.map_structure(lambda leaf: None if leaf is None else next(rest), like)
 
@@ -147,14 +147,14 @@ class BatchSample:
             self._largest = max(map(_bytes, self._slots), default=0)
 
 
-def _bytes(shares: list[Chunk]) -> int:
+def _bytes(shares: list[Batch]) -> int:
     return sum(share.nbytes for share in shares)
 
 
-def _joined(shares: list[Chunk]) -> Iterator[Chunk]:
+def _joined(shares: list[Batch]) -> Iterator[Batch]:
     """Joins batches of one shape, since a call on a small batch costs more than its arithmetic."""
 
-    def shape(share: Chunk) -> Any:
+    def shape(share: Batch) -> Any:
         is_dense = all(isinstance(leaf, tf.Tensor) for leaf in share.leaves)
         return [leaf.shape[1:] for leaf in share.leaves] if is_dense else id(share)
 
@@ -166,11 +166,11 @@ def _joined(shares: list[Chunk]) -> Iterator[Chunk]:
             yield joined(alike[start : start + count])
 
 
-def _thinned(share: Chunk, fraction: float) -> Chunk:
+def _thinned(share: Batch, fraction: float) -> Batch:
     return share.rows(np.linspace(0, share.size - 1, int(share.size * fraction)).astype(int))
 
 
-def _fingerprint(share: Chunk) -> Floats:
+def _fingerprint(share: Batch) -> Floats:
     """Returns, for each array, a scale and some sums that no order of the rows changes."""
     rows = []
     for leaf in share.leaves:

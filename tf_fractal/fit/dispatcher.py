@@ -10,7 +10,7 @@ import keras
 
 from tf_fractal.fit import optimizers
 from tf_fractal.fit.own_loop import OwnStep
-from tf_fractal.fit.records import Batch, Leeway, Logs, Rate, Step, Update
+from tf_fractal.fit.records import Leeway, Logs, Rate, Step, StepData, Update
 from tf_fractal.fit.snapshot import Snapshot, rate_lent, read, up_to_date
 from tf_fractal.fit.steppers import STEPPERS, Stepper
 
@@ -43,12 +43,12 @@ class Dispatcher:
         self._waiting: list[Any] = []
         self._listeners: list[Any] = []
         self._thread = threading.get_ident()
-        self._prepared = self._traced = self._has_executed = self._running = False
+        self._prepared = self._has_executed = self._running = False
         self.logs: Logs = {}  # what the other callbacks are about to get
         function = getattr(model, "train_function", None)
         if function is not None and not isinstance(function, Stepper):
             stepper = STEPPERS[keras.backend.backend()]
-            model.train_function = stepper(model, self._is_wanted, self._execute)
+            model.train_function = stepper(model, lambda: bool(self._waiting), self._execute)
         self._expects_execution = function is not None
 
     def begin_batch(self, listener: Any, index: int) -> None:
@@ -92,10 +92,10 @@ class Dispatcher:
 
     def retrace(self) -> None:
         """Makes the next step take up a new schedule."""
-        self._traced = False
+        self._prepared = False
         self.model.train_function.retrace()
 
-    def try_step(self, batch: Batch, planned: Rate | None) -> tuple[Logs, Step]:
+    def try_step(self, batch: StepData, planned: Rate | None) -> tuple[Logs, Step]:
         """Runs a real step that no listener hears of. The caller puts the variables back."""
         first = self._listeners[0]
         if first.sets_rate and not first.needs_batches:
@@ -103,9 +103,6 @@ class Dispatcher:
         logs, (step,) = self._run(batch, planned, Leeway(1))
         up_to_date(self.model)
         return logs, step
-
-    def _is_wanted(self) -> bool:
-        return bool(self._waiting)
 
     def _execute(self, batches: Iterator[Any], size: int) -> Logs:
         self._cancel_own_step()
@@ -130,13 +127,10 @@ class Dispatcher:
             self.is_executing = False
         return self.logs
 
-    def _advance(self, batch: Batch, index: int, most: int) -> int:
+    def _advance(self, batch: StepData, index: int, most: int) -> int:
         """Trains on the batch and perhaps on later ones, and returns on how many."""
         listeners, planned = self._listeners, None
         if not self._prepared:
-            up_to_date(self.model)
-            for listener in listeners:
-                listener.prepare(batch, index)
             self._prepare(batch)
         if listeners[0].sets_rate:
             up_to_date(self.model)
@@ -157,12 +151,14 @@ class Dispatcher:
             self._publish(step)
         return len(steps)
 
-    def _prepare(self, batch: Batch) -> None:
+    def _prepare(self, batch: StepData) -> None:
         self.model.train_function.prepare(batch, max(each.keeps for each in self._listeners))
-        self._prepared = self._traced = True
+        self._prepared = True
 
-    def _run(self, batch: Batch, planned: Rate | None, leeway: Leeway) -> tuple[Logs, list[Step]]:
-        if not self._traced:
+    def _run(
+        self, batch: StepData, planned: Rate | None, leeway: Leeway
+    ) -> tuple[Logs, list[Step]]:
+        if not self._prepared:
             self._prepare(batch)
         if planned is None:
             return self.model.train_function.run(batch, leeway)

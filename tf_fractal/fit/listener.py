@@ -7,7 +7,7 @@ import keras
 
 from tf_fractal import _released
 from tf_fractal.fit.dispatcher import Dispatcher, dispatcher_for
-from tf_fractal.fit.records import Batch, Keep, Leeway, Rate, Step
+from tf_fractal.fit.records import Keep, Leeway, Rate, Step, StepData
 from tf_fractal.fit.snapshot import up_to_date
 
 
@@ -33,10 +33,7 @@ class Listener(keras.callbacks.Callback):
     def keeps(self) -> Keep:
         return Keep.NOTHING
 
-    def prepare(self, batch: Batch, index: int) -> None:
-        """Sees a `fit`'s first batch before the step is traced. The model may not be built."""
-
-    def before_step(self, batch: Batch | None, index: int) -> Rate | None:
+    def before_step(self, batch: StepData | None, index: int) -> Rate | None:
         """Sees the first batch of a run, or None in a custom loop. It may return the rate."""
 
     def leeway(self) -> Leeway:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import keras
 import tensorflow as tf
 
-from tf_fractal.curvature.chunks import Chunk
+from tf_fractal.curvature.data import Batch
 from tf_fractal.fit.snapshot import Snapshot
 from tf_fractal.steps.cycles import Place
 
@@ -19,7 +19,7 @@ class Keep(enum.IntEnum):
     """What a listener wants held from before each step. It costs one copy of those variables."""
 
     NOTHING = 0
-    MODEL = 1  # weights, batch statistics, recurrent states and dropout seeds
+    MODEL = 1  # weights, batch statistics and dropout seeds
     EVERYTHING = 2  # the optimizers' state and the metrics too
 
 
@@ -30,14 +30,14 @@ class Leeway(NamedTuple):
     loss: float = math.inf  # It stops at a loss above this, and at any that is not finite.
 
 
-class Batch(NamedTuple):
+class StepData(NamedTuple):
     """One element of `fit`'s data, with its weights, exactly as the training step gets it."""
 
     data: Any
     parts: Sequence[Any]  # the same, for each of this worker's replicas; none if it is opaque
 
     @property
-    def shares(self) -> list[Chunk]:
+    def shares(self) -> list[Batch]:
         """Each replica's inputs, targets and weights. Some may have no rows."""
         return [_unpacked(tf.nest.map_structure(_or_none, part)) for part in self.parts]
 
@@ -47,9 +47,9 @@ def _or_none(leaf: Any) -> Any:
     return None if isinstance(leaf, tf.experimental.Optional) else leaf
 
 
-def _unpacked(data: Any) -> Chunk:
+def _unpacked(data: Any) -> Batch:
     is_custom = isinstance(data, tuple | list) and len(data) > 3
-    return Chunk(*keras.utils.unpack_x_y_sample_weight((data,) if is_custom else data))
+    return Batch(*keras.utils.unpack_x_y_sample_weight((data,) if is_custom else data))
 
 
 class Rate(NamedTuple):
@@ -84,7 +84,7 @@ class Step(NamedTuple):
     squares: Sequence[float]  # in proportion to each trainable weight's sum of squares, if kept
     planned: Rate | None = None
     # Only the last step of a run has the next two, and none in a loop without `train_function`.
-    batch: Batch | None = None
+    batch: StepData | None = None
     before: Snapshot | None = None  # as much as the listeners' `keeps` ask for
     number: int = 0  # of the update that it belongs to
     update: Update | None = None  # the update that it completed

@@ -12,7 +12,7 @@ import tensorflow as tf
 from keras import ops
 
 from tf_fractal.fit.meter import Meter
-from tf_fractal.fit.records import Batch, Keep, Leeway, Logs, Step
+from tf_fractal.fit.records import Keep, Leeway, Logs, Step, StepData
 from tf_fractal.fit.snapshot import Snapshot
 from tf_fractal.fit.tables import Tables
 
@@ -31,13 +31,13 @@ class Stepper:
         self._prepared: dict[Any, Any] = {}
         self.tables: list[keras.Variable] = []  # those of which a step changes only some rows
 
-    def batch(self, data: Any, rest: Iterator[Any]) -> Batch:
-        return Batch(data, [data])
+    def batch(self, data: Any, rest: Iterator[Any]) -> StepData:
+        return StepData(data, [data])
 
-    def prepare(self, batch: Batch, keep: Keep) -> None:
+    def prepare(self, batch: StepData, keep: Keep) -> None:
         self._keep, self._eager_steps = keep, 0
 
-    def run(self, batch: Batch, leeway: Leeway) -> tuple[Logs, list[Step]]:
+    def run(self, batch: StepData, leeway: Leeway) -> tuple[Logs, list[Step]]:
         """Trains on the batch, and perhaps on as many after it as the leeway allows."""
         raise NotImplementedError
 
@@ -54,7 +54,7 @@ class Stepper:
         self._eager_steps += 1
 
     def _record(
-        self, logs: Logs, wholes: Any, reals: Any, batch: Batch, kept: list[Any]
+        self, logs: Logs, wholes: Any, reals: Any, batch: StepData, kept: list[Any]
     ) -> tuple[Logs, list[Step]]:
         before = self.meter.kept.holding(list(kept)) if kept else None
         step = self.meter.decode(wholes, reals)._replace(batch=batch, before=before)
@@ -71,12 +71,12 @@ class TensorFlowStepper(Stepper):
         finally:
             del self._iterator
 
-    def batch(self, data: Any, rest: Iterator[Any]) -> Batch:
+    def batch(self, data: Any, rest: Iterator[Any]) -> StepData:
         strategy = self._model.distribute_strategy
         is_shared = strategy.num_replicas_in_sync > 1
-        return Batch(data, strategy.experimental_local_results(data) if is_shared else [data])
+        return StepData(data, strategy.experimental_local_results(data) if is_shared else [data])
 
-    def prepare(self, batch: Batch, keep: Keep) -> None:
+    def prepare(self, batch: StepData, keep: Keep) -> None:
         """Traces the step, which creates whatever Keras builds lazily."""
         model, key = self._model, repr((self._spec, keep))
         super().prepare(batch, keep)
@@ -91,7 +91,7 @@ class TensorFlowStepper(Stepper):
             self._prepared[key] = self._trace(batch, self._spec, keep)
         self.meter, self.tables, self._one, self._several = self._prepared[key]
 
-    def run(self, batch: Batch, leeway: Leeway) -> tuple[Logs, list[Step]]:
+    def run(self, batch: StepData, leeway: Leeway) -> tuple[Logs, list[Step]]:
         earlier: list[Step] = []
         if self._model.run_eagerly:
             self._renew_meter()
@@ -100,7 +100,7 @@ class TensorFlowStepper(Stepper):
             limits = tf.convert_to_tensor(np.array(leeway, np.float64))
             wholes, reals, data, result = self._several(batch.data, self._iterator, limits)
             earlier = list(map(self.meter.decode, wholes.numpy().tolist(), reals.numpy().tolist()))
-            batch = Batch(data, [data])
+            batch = StepData(data, [data])
         else:
             result = self._one(batch.data)
         logs, wholes, reals, kept = result
@@ -119,7 +119,7 @@ class TensorFlowStepper(Stepper):
         changed = {id(v): v.value.sparse_read(rows[id(v)].indices) for v in tables.variables}
         return logs, *meter.end(logs, begun, changed), kept
 
-    def _trace(self, batch: Batch, spec: Any, keep: Keep) -> tuple[Any, ...]:
+    def _trace(self, batch: StepData, spec: Any, keep: Keep) -> tuple[Any, ...]:
         model = self._model
         tf.function(self._train, autograph=False).get_concrete_function(spec or batch.data)
         meter, tables = Meter(model, keep), Tables(model, spec if keep else None)
@@ -171,7 +171,7 @@ class TorchStepper(Stepper):
             return self._original(batches)
         return self._execute(iter(batches := list(batches)), len(batches))
 
-    def run(self, batch: Batch, leeway: Leeway) -> tuple[Logs, list[Step]]:
+    def run(self, batch: StepData, leeway: Leeway) -> tuple[Logs, list[Step]]:
         import torch
 
         self._renew_meter()
@@ -216,13 +216,13 @@ class JaxStepper(Stepper):
                 Snapshot(variables, values).restore()
             self._state = None
 
-    def batch(self, data: Any, rest: Iterator[Any]) -> Batch:
+    def batch(self, data: Any, rest: Iterator[Any]) -> StepData:
         (repeatable,) = itertools.tee(itertools.chain([data], rest), 1)
         if self._model.steps_per_execution > 1:
-            return Batch(repeatable, [])
-        return Batch([data], [data])
+            return StepData(repeatable, [])
+        return StepData([data], [data])
 
-    def prepare(self, batch: Batch, keep: Keep) -> None:
+    def prepare(self, batch: StepData, keep: Keep) -> None:
         self.sync()
         if keep not in self._prepared:
             meter = Meter(self._model, keep)
@@ -233,7 +233,7 @@ class JaxStepper(Stepper):
             self._prepared[keep] = meter, self._compiled(begin), self._compiled(meter.end)
         self.meter, self._begin, self._end = self._prepared[keep]
 
-    def run(self, batch: Batch, leeway: Leeway) -> tuple[Logs, list[Step]]:
+    def run(self, batch: StepData, leeway: Leeway) -> tuple[Logs, list[Step]]:
         *rest, _ = state = self._state or self._read_state()
         (kept, begun), metrics = self._begin(state)
         logs, state = self._original((*rest, metrics), iter(copy.copy(batch.data)))

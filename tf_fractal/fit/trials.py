@@ -13,7 +13,7 @@ from keras.optimizers.schedules import LearningRateSchedule
 from tf_fractal.curvature.team import strategy_of
 from tf_fractal.fit import optimizers
 from tf_fractal.fit.dispatcher import Dispatcher
-from tf_fractal.fit.records import Batch, Rate, Step
+from tf_fractal.fit.records import Rate, Step, StepData
 from tf_fractal.fit.snapshot import Snapshot, TrainingState, read, up_to_date, write
 from tf_fractal.keras_internals import held_by
 from tf_fractal.schedules import schedule_of
@@ -78,17 +78,17 @@ class Trials:
             for optimizer, schedule in schedules.items():
                 self._replace(optimizer, schedule)
 
-    def step(self, batch: Batch, planned: Rate | None) -> Step:
+    def step(self, batch: StepData, planned: Rate | None) -> Step:
         return self._dispatcher.try_step(batch, planned)[1]
 
-    def loss(self, batch: Batch, weights: Snapshot | None, planned: Rate | None) -> float:
+    def loss(self, batch: StepData, weights: Snapshot | None, planned: Rate | None) -> float:
         """Returns the batch's loss on `weights`, or on the present ones. Nothing changes."""
         with self.undone():
             if weights is not None:
                 weights.restore()
             return self.step(batch, planned).loss
 
-    def restart_metrics(self, batch: Batch, planned: Rate | None) -> None:
+    def restart_metrics(self, batch: StepData, planned: Rate | None) -> None:
         """Drops the epoch's figures so far, and leaves one batch's, since none would read as 0."""
         with self.undone(metrics=False):
             self._model.reset_metrics()

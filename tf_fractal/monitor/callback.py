@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from tf_fractal import checks
 from tf_fractal.fit.listener import Listener
-from tf_fractal.fit.records import Batch, Keep, Leeway, Step
+from tf_fractal.fit.records import Keep, Leeway, Step, StepData
 from tf_fractal.monitor.curvature import given_data
 from tf_fractal.monitor.events import DivergenceError, Event
 from tf_fractal.monitor.history import History
@@ -120,7 +120,7 @@ class InstabilityMonitor(Listener):
         if self._session is not None:
             self._session.begin_epoch(epoch)
 
-    def before_step(self, batch: Batch | None, index: int) -> None:
+    def before_step(self, batch: StepData | None, index: int) -> None:
         if self._session is not None:
             self._session.before_step(batch, index)
 

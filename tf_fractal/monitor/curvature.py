@@ -7,13 +7,13 @@ import keras
 import numpy as np
 
 from tf_fractal.curvature import stateless
-from tf_fractal.curvature.chunks import Chunks
+from tf_fractal.curvature.data import Chunks
 from tf_fractal.curvature.estimate import CurvatureTracker
 from tf_fractal.curvature.objective import Objective
 from tf_fractal.curvature.team import Team
 from tf_fractal.fit import optimizers
 from tf_fractal.fit.batches import BatchSample
-from tf_fractal.fit.records import Batch
+from tf_fractal.fit.records import StepData
 from tf_fractal.monitor.dashboard import Dashboard
 from tf_fractal.steps.cycles import Place
 
@@ -50,7 +50,7 @@ class CurvatureLog:
         self._unchecked: float | None = None
         self._warned = self._failed = False
 
-    def see(self, batch: Batch | None) -> None:
+    def see(self, batch: StepData | None) -> None:
         """Call it before a step."""
         if self._is_given or batch is None:
             return

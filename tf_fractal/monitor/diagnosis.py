@@ -9,10 +9,10 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from tf_fractal.curvature.chunks import Chunk, count_rows, take_rows
+from tf_fractal.curvature.data import Batch, count_rows, take_rows
 from tf_fractal.curvature.layers import Part
 from tf_fractal.curvature.team import Team
-from tf_fractal.fit.records import Batch, Step
+from tf_fractal.fit.records import Step, StepData
 from tf_fractal.fit.snapshot import is_finite
 from tf_fractal.monitor.detector import rate_advice
 from tf_fractal.monitor.events import Cause, Event
@@ -89,7 +89,7 @@ def list_losses(step: Step) -> str:
 
 
 def diagnose(
-    forward: Forward, team: Team, step: Step, sound: Batch | None, is_custom: bool
+    forward: Forward, team: Team, step: Step, sound: StepData | None, is_custom: bool
 ) -> Finding:
     """Call it on all workers, before undoing the step. `sound` is a batch that did well."""
     assert step.batch is not None
@@ -106,7 +106,7 @@ def diagnose(
     return found if found.cause or not step.applied else _from_outcome(forward, step, is_custom)
 
 
-def _examine(forward: Forward, batch: Chunk, step: Step, sound: Batch | None) -> Finding:
+def _examine(forward: Forward, batch: Batch, step: Step, sound: StepData | None) -> Finding:
     in_data = _in_data(batch, sound)
     if in_data.cause and not step.is_sound:
         return in_data
@@ -158,7 +158,7 @@ def _earliest(findings: list[tuple[Finding, int]]) -> Finding:
     return dataclasses.replace(first, rows=tuple(s + row for f, s in alike for row in f.rows))
 
 
-def _in_data(batch: Chunk, sound: Batch | None) -> Finding:
+def _in_data(batch: Batch, sound: StepData | None) -> Finding:
     places: list[tuple[Cause, str]] = [
         ("inputs", "inputs"),
         ("targets", "targets"),

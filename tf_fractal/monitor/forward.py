@@ -16,7 +16,7 @@ from keras import layers, ops
 from numpy.typing import NDArray
 
 from tf_fractal.curvature import stateless
-from tf_fractal.curvature.chunks import Chunk
+from tf_fractal.curvature.data import Batch
 from tf_fractal.curvature.layers import Part, parts_of
 from tf_fractal.fit.snapshot import Snapshot, up_to_date
 from tf_fractal.keras_internals import calls_replaced
@@ -43,7 +43,7 @@ class Call(NamedTuple):
 class Pass:
     """One eager pass, with every layer's tensors and the tape that links them."""
 
-    def __init__(self, model: keras.Model, batch: Chunk, values: dict[int, Any]) -> None:
+    def __init__(self, model: keras.Model, batch: Batch, values: dict[int, Any]) -> None:
         self.batch, self._model, self._values = batch, model, values
         self.tape = tf.GradientTape(persistent=True, watch_accessed_variables=False)
         self.calls: list[Call] = []  # as they end, so a layer comes before the one around it
@@ -65,7 +65,7 @@ class Pass:
         found = self.tape.gradient(tensors, weights) if tensors else []
         return any(gradient is not None for gradient in found)
 
-    def loss_of(self, batch: Chunk, prediction: Any) -> float:
+    def loss_of(self, batch: Batch, prediction: Any) -> float:
         """Returns the loss of another prediction. A label out of range gives NaN, as in XLA."""
         try:
             return as_array(_loss(self._model, batch, prediction)).item()
@@ -82,7 +82,7 @@ class Forward:
 
     @contextlib.contextmanager
     def run(
-        self, batch: Chunk, weights: Snapshot | None = None, noise: bool = True
+        self, batch: Batch, weights: Snapshot | None = None, noise: bool = True
     ) -> Iterator[Pass]:
         """Uses the present weights by default. Without `noise`, dropout is off."""
         model, values = self._model, self._values(weights)
@@ -103,7 +103,7 @@ class Forward:
                     run.loss = None
             yield run
 
-    def gradient_norms(self, shares: list[Chunk], weights: Snapshot | None) -> list[float]:
+    def gradient_norms(self, shares: list[Batch], weights: Snapshot | None) -> list[float]:
         """Returns the norm of the batch's gradient in each of `trainable_parts`."""
         self._runs += 1
         eager = self._runs <= _EAGER_RUNS or self._model.run_eagerly
@@ -119,7 +119,7 @@ class Forward:
                 totals = found if totals is None else tf.nest.map_structure(_added, totals, found)
             return [math.hypot(*map(norm, group)) for group in totals or ()]
 
-    def _gradients(self, batch: Chunk, values: list[Any], share: tf.Tensor) -> list[list[Any]]:
+    def _gradients(self, batch: Batch, values: list[Any], share: tf.Tensor) -> list[list[Any]]:
         model, by_id = self._model, dict(zip(map(id, self._variables), values, strict=True))
         groups = [[by_id[id(w)] for w in part.trainable] for part in self.trainable_parts]
         scope = stateless.scope(model, zip(self._variables, values, strict=True))
@@ -135,7 +135,7 @@ class Forward:
         return [convert(held.get(id(v), v.value), v.dtype) for v in self._variables]
 
 
-def pieces(batch: Chunk) -> Iterator[Chunk]:
+def pieces(batch: Batch) -> Iterator[Batch]:
     """Cuts a large batch into even pieces that are safe to run."""
     size = batch.size
     count = max(1, min(-(-batch.nbytes // _PIECE_BYTES), size // _FEWEST_ROWS))
@@ -200,7 +200,7 @@ def _guarded() -> Iterator[None]:
         raise ForwardError(f"{type(error).__name__}: {error}") from error
 
 
-def _loss(model: keras.Model, batch: Chunk, prediction: Any) -> Any:
+def _loss(model: keras.Model, batch: Batch, prediction: Any) -> Any:
     # Inside a strategy's scope Keras divides the loss among the replicas.
     replicas = tf.distribute.get_strategy().num_replicas_in_sync
     return ops.mean(stateless.compute_loss(model, batch, prediction, True)) * replicas

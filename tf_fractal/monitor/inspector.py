@@ -9,11 +9,11 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from tf_fractal.curvature.chunks import Chunk, joined
+from tf_fractal.curvature.data import Batch, joined
 from tf_fractal.curvature.layers import Part, fixed_batch_size
 from tf_fractal.curvature.team import Team, strategy_of
 from tf_fractal.fit import optimizers
-from tf_fractal.fit.records import Batch, Step
+from tf_fractal.fit.records import Step, StepData
 from tf_fractal.fit.snapshot import Snapshot
 from tf_fractal.monitor import diagnosis, vitals
 from tf_fractal.monitor.forward import Forward, ForwardError, pieces
@@ -31,7 +31,7 @@ class Inspector:
 
     def __init__(self, model: keras.Model) -> None:
         self._model, self.forward, self._team = model, Forward(model), Team(strategy_of(model))
-        self.recent: collections.deque[Batch] = collections.deque()
+        self.recent: collections.deque[StepData] = collections.deque()
         self._seen = 0
         self._calm: collections.deque[Sequence[float]] = collections.deque(maxlen=_LEAD)
         self._troubled: list[Sequence[float]] = []
@@ -85,9 +85,9 @@ class Inspector:
         states = self._team.exchange(found and dataclasses.asdict(found))
         return next((vitals.Vitals.from_state(state) for state in states if state), None)
 
-    def _sample(self) -> Chunk | None:
+    def _sample(self) -> Batch | None:
         """Returns enough of the newest rows to judge a layer by."""
-        shares: list[Chunk] = []
+        shares: list[Batch] = []
         for batch in reversed(self.recent):
             shares += [share for share in batch.shares if share.size]
             if sum(share.size for share in shares) >= _SAMPLE_ROWS:

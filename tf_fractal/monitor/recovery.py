@@ -10,7 +10,7 @@ import numpy as np
 
 from tf_fractal.fit import optimizers
 from tf_fractal.fit.dispatcher import Dispatcher
-from tf_fractal.fit.records import Batch, Step
+from tf_fractal.fit.records import Step, StepData
 from tf_fractal.fit.snapshot import (
     Snapshot,
     TrainingState,
@@ -205,7 +205,7 @@ class Recovery:
 
         return run
 
-    def _batches(self, step: Step) -> list[Batch]:
+    def _batches(self, step: Step) -> list[StepData]:
         """Returns the latest sound batches, or else the step's own."""
         return list(self._inspector.recent) or [batch for batch in [step.batch] if batch]
 

@@ -8,7 +8,7 @@ from typing import Any
 
 from tf_fractal.fit import optimizers, trials
 from tf_fractal.fit.dispatcher import Dispatcher
-from tf_fractal.fit.records import Batch, Leeway, Step, Update
+from tf_fractal.fit.records import Leeway, Step, StepData, Update
 from tf_fractal.fit.savers import Savers
 from tf_fractal.monitor import detector as detection
 from tf_fractal.monitor.curvature import CurvatureLog
@@ -68,7 +68,7 @@ class Session:
                 "loop must call `on_train_batch_begin` and `on_train_batch_end` around each step."
             )
 
-    def before_step(self, batch: Batch | None, index: int) -> None:
+    def before_step(self, batch: StepData | None, index: int) -> None:
         if self._curvature is not None:
             self._curvature.see(batch)
         if not self._has_begun:
@@ -151,7 +151,7 @@ class Session:
         if self._dashboard is not None:
             self._dashboard.close()
 
-    def _begin(self, batch: Batch | None, updates: int) -> None:
+    def _begin(self, batch: StepData | None, updates: int) -> None:
         """Runs at the first batch, by when other callbacks have restored their checkpoints."""
         model, monitor, history = self._model, self._monitor, self._history
         if self._recovers:

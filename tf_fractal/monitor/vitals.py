@@ -9,7 +9,7 @@ import numpy as np
 import tensorflow as tf
 from numpy.typing import NDArray
 
-from tf_fractal.curvature.chunks import Chunk, count_rows, take_rows
+from tf_fractal.curvature.data import Batch, count_rows, take_rows
 from tf_fractal.fit.snapshot import Snapshot
 from tf_fractal.monitor.forward import HAS_GRADIENTS, Call, Forward, Pass, as_array, norm
 
@@ -43,7 +43,7 @@ class Vitals:
         return cls(**{**state, "layers": [LayerVitals(**layer) for layer in state["layers"]]})
 
 
-def measure(forward: Forward, batch: Chunk, weights: Snapshot | None = None) -> Vitals | None:
+def measure(forward: Forward, batch: Batch, weights: Snapshot | None = None) -> Vitals | None:
     """Returns None if the rows are all alike, so that nothing can be learned from them."""
     if not _rows_differ(batch.x):
         return None
@@ -111,7 +111,7 @@ def _skill(run: Pass) -> float | None:
 
 
 def _loss_when_shaken(
-    forward: Forward, batch: Chunk, weights: Snapshot | None, variables: list[Any]
+    forward: Forward, batch: Batch, weights: Snapshot | None, variables: list[Any]
 ) -> float:
     generator = np.random.default_rng(0)
     held = Snapshot([]) if weights is None else weights

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import tensorflow as tf
 
-from tf_fractal.curvature.chunks import Chunks
+from tf_fractal.curvature.data import Chunks
 
 ROWS = np.arange(1000, dtype="float32")[:, None]
 

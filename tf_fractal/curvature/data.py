@@ -1,4 +1,4 @@
-"""Arrays, a dataset or a list of batches, read a chunk at a time."""
+"""One batch; and arrays, a dataset or a list of batches, read a chunk at a time."""
 
 import copy
 import functools
@@ -18,7 +18,7 @@ _CHUNK_EXAMPLES = (1, 4096)
 _SAMPLE_CHUNKS = 16
 
 
-class Chunk(NamedTuple):
+class Batch(NamedTuple):
     """Arrays or tensors of any back end: dense, ragged, sparse or strings."""
 
     x: Any
@@ -37,15 +37,15 @@ class Chunk(NamedTuple):
     def nbytes(self) -> int:
         return sum(map(_count_bytes, tf.nest.flatten(self.leaves, expand_composites=True)))
 
-    def rows(self, index: Any) -> "Chunk":
-        return Chunk(*take_rows(tuple(self), index, self.size))
+    def rows(self, index: Any) -> "Batch":
+        return Batch(*take_rows(tuple(self), index, self.size))
 
     def default_size(self) -> int:
         leaves = [leaf for leaf in tf.nest.flatten(self.x) if leaf is not None]
         values = sum(math.prod(size or 1 for size in leaf.shape[1:]) for leaf in leaves)
         return int(np.clip(2 ** int(math.log2(_CHUNK_VALUES / values)), *_CHUNK_EXAMPLES))
 
-    def split(self, size: int) -> Iterator["Chunk"]:
+    def split(self, size: int) -> Iterator["Batch"]:
         if self.size <= size:
             yield self
         else:
@@ -75,17 +75,17 @@ class Chunks:
         self._size = None if batch_size is None else checks.integer("batch_size", batch_size)
         self._name = name
         self._dataset = x if isinstance(x, tf.data.Dataset | keras.utils.PyDataset) else None
-        self._parts: list[Chunk] = []
+        self._parts: list[Batch] = []
         self._order: Any = None
         if self._dataset is None:
-            self._parts = [_from_arrays(Chunk(x, y, sample_weight), name)]
+            self._parts = [_from_arrays(Batch(x, y, sample_weight), name)]
             self._size = self._size or self._parts[0].default_size()
         else:
             _check_dataset(self._dataset, y, sample_weight, name)
 
     @classmethod
     def of_batches(
-        cls, batches: Sequence[Chunk], batch_size: int | None, divisible: bool = True
+        cls, batches: Sequence[Batch], batch_size: int | None, divisible: bool = True
     ) -> "Chunks":
         """Refers to this worker's share of some batches, without copying them."""
         chunks = cls.__new__(cls)
@@ -96,7 +96,7 @@ class Chunks:
         chunks.is_common, chunks.divisible = False, divisible
         return chunks
 
-    def __iter__(self) -> Iterator[Chunk]:
+    def __iter__(self) -> Iterator[Batch]:
         if self._order is not None:
             starts = range(0, len(self._order), size := self._size or len(self._order))
             yield from (self._parts[0].rows(self._order[at : at + size]) for at in starts)
@@ -152,7 +152,7 @@ class Chunks:
                 due += piece.size * share
         return self._with_parts(parts)
 
-    def _with_parts(self, parts: list[Chunk]) -> "Chunks":
+    def _with_parts(self, parts: list[Batch]) -> "Chunks":
         chunks = copy.copy(self)
         vars(chunks).pop("sizes", None)
         chunks._parts, chunks._dataset, chunks._order = parts, None, None
@@ -169,7 +169,7 @@ def take_rows(structure: Any, index: Any, size: int) -> Any:
     return _map(lambda leaf: _take(leaf, index) if count_rows(leaf) == size else leaf, structure)
 
 
-def joined(batches: Sequence[Chunk]) -> Chunk:
+def joined(batches: Sequence[Batch]) -> Batch:
     """Puts batches of one shape together."""
 
     def join(*leaves: Any) -> Any:
@@ -207,11 +207,11 @@ def _take(array: Any, index: Any) -> Any:
     return tf.gather(array, index)
 
 
-def _batches(dataset: Any) -> Iterator[Chunk]:
+def _batches(dataset: Any) -> Iterator[Batch]:
     if isinstance(dataset, tf.data.Dataset):
-        return (Chunk(*keras.utils.unpack_x_y_sample_weight(batch)) for batch in dataset)
+        return (Batch(*keras.utils.unpack_x_y_sample_weight(batch)) for batch in dataset)
     batches = (dataset[index] for index in range(dataset.num_batches))
-    return (_from_arrays(Chunk(*keras.utils.unpack_x_y_sample_weight(b)), "x") for b in batches)
+    return (_from_arrays(Batch(*keras.utils.unpack_x_y_sample_weight(b)), "x") for b in batches)
 
 
 def _as_array(value: Any) -> Any:
@@ -230,8 +230,8 @@ def _as_array(value: Any) -> Any:
     return array
 
 
-def _from_arrays(data: Chunk, name: str) -> Chunk:
-    arrays = Chunk(*(_map(_as_array, part) for part in data))
+def _from_arrays(data: Batch, name: str) -> Batch:
+    arrays = Batch(*(_map(_as_array, part) for part in data))
     if data.x is None or any(len(leaf.shape) == 0 for leaf in arrays.leaves):
         received = ", ".join(type(part).__name__ for part in data if part is not None)
         raise TypeError(
