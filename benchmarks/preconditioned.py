@@ -31,11 +31,11 @@ def curve(name: str, method: str, seed: int) -> list[float]:
 
 @functools.cache
 def ratios(name: str) -> dict[str, float]:
-    """Losses over tuned Adam's last. Those alone, and SOAP's, are of the first seed."""
-    curves = [curve(name, OURS, seed) for seed in rivals.seeds(name)]
+    """Losses over tuned Adam's last. Ours and SOAP's are of the first seed."""
+    ours = curve(name, OURS, 0)
     losses = {
-        OURS: np.median([each[-1] for each in curves]),
-        "its best epoch": np.median([min(each) for each in curves]),
+        OURS: ours[-1],
+        "its best epoch": min(ours),
         ALONE: curve(name, ALONE, 0)[-1],
         "Adam()": rivals.median_loss(name, "Adam()"),
     }

@@ -46,7 +46,7 @@ def floats(*arrays: Any) -> Any:
 
 
 def digits(*shape: int) -> Callable[[], common.Data]:
-    return lambda: (common.digits()[0].reshape(-1, *shape), common.digits()[1])
+    return functools.cache(lambda: (common.digits()[0].reshape(-1, *shape), common.digits()[1]))
 
 
 def table(name: str, standardised: bool = False) -> Callable[[], common.Data]:

@@ -23,7 +23,7 @@ INPUTS = {"energy": 0, "presence": 0, "cross": 0, "mean": 0, "variance": 0, "uni
 FIGURES = {"bias_energy": 0, "level": 0, "density": 0, "one": 1, "has_bias": 1}
 MEASURED = "mean", "variance", "unit", "one", "has_bias"
 
-PENALISED_UNIT = 0.3
+PENALISED_UNIT, RESCALED_UNIT = 0.3, 2.0
 MEMORY = 100.0  # samples
 TRUSTED_SAMPLES = 6.0  # after which an input has a unit of its own
 # With no bias to compare with, each input in use counts as 1, within these limits on their sum.
@@ -97,4 +97,7 @@ def measure(traits: Traits, state: State, samples: Tensor, mixes: Tensor) -> Sta
     # A penalty gives even an unused input a gradient, and has no use for tiny ones.
     least = traits.is_penalised * ops.minimum(average, PENALISED_UNIT**2)
     unit = ops.sqrt(variance + doubt * doubt * usual + least + TINY)
+    # A projection would rescale what small inputs gain, at the cost of the others.
+    is_rescaled = (mixes + traits.is_constrained) < 1
+    unit = ops.where(is_rescaled, ops.maximum(unit, RESCALED_UNIT * ops.sqrt(average)), unit)
     return {"mean": mean, "variance": variance, "unit": unit, "one": one, "has_bias": has_bias}

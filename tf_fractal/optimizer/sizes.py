@@ -11,78 +11,82 @@ STEP_SHARE = 0.3  # of a block's size, that its outputs move at a rate of 1
 HEAD_SIZE = 3.0
 DEPTH_POWER = 0.2  # Hidden layers' moves add up, so each moves less in a deeper model.
 TRAINED_SIZE, LEAST_HEAD = 0.3, 0.1  # of the block's own outputs
-GROWTH, HEAD_GROWTH, EARLY_UPDATES = 0.0, 0.5, 64
-LEAP = 3.0
-FAINT_INPUT, FAINTEST = 0.6, 0.05
+GROWTH, LEAP, EARLY_UPDATES = 0.5, 3.0, 64
+FAINT_INPUT, FAINTEST = 0.6, 0.02
 # The pull to zero: on every block, on rows that are rarely in use, and on data seen many times.
 SHRINKAGE, TABLE_SHRINKAGE, REPEAT_SHRINKAGE = 0.1, 0.7, 0.5
 # Below these shares of its peak, the heads' gradient shows little noise, and the first two fade.
 FITTED, NOISY = 1e-3, 0.05
 FEW_BATCHES, MANY_BATCHES = 100.0, 1000.0  # beyond which the last fades, and then all
+SHALLOW = 3.0  # blocks; in a deeper model the last fades too, since it would starve the signal
 
 
 @shared_trace
 def adapt(
     traits: Traits, state: State, now: Pair, past: Pair, weights: Pair, mixes: Tensor, clock: State
 ) -> tuple[State, Tensor, Pair]:
-    """Takes the standardised gradient and momentum. Also returns the pace, and shrunk weights.
-
-    A size grows towards that of the block's outputs while successive gradients agree.
-    """
+    """Takes the standardised gradient and momentum. Also returns the pace, and shrunk weights."""
     is_head, age = traits.is_head, clock["age"]
     goes_on = ops.cast(age > 2, age.dtype) * (1 - state["is_far"])
-    own, earlier = inner(now, now), inner(past, past)
-    agreement = inner(now, past) / (ops.sqrt(own) * ops.sqrt(earlier) + TINY)
-    variance = state["variance"]
-    spread = ops.sqrt(total(variance * weights.kernel * weights.kernel) / traits.outputs)
-    size = goes_on * state["size"]
-
-    # Full steps on faint inputs would swamp their signal, and kill the units that follow.
-    is_raw = ops.maximum(traits.is_first, 1 - state["has_bias"])
-    faint = ops.sqrt(total(variance) / traits.inputs) / FAINT_INPUT
-    hidden = ops.clip(faint, ops.maximum(is_raw, FAINTEST), 1.0)
-    hidden = ops.where(state["is_trained"] > 0, TRAINED_SIZE * spread, hidden)
-    head = state["target_size"] * (1 - (1 - LEAST_HEAD) * clock["is_trained"])
-    # Alone in the model, a head has only itself to blame for gradients that disagree.
-    head = ops.maximum(head, LEAST_HEAD * spread) * 1e-6 ** (goes_on * clock["is_alone"])
-    least = ops.where(is_head > 0, head, hidden)
-    # At first, while its gradient stays as it was, a head's outputs may double at each update. So
-    # targets in the millions are soon met.
-    is_early = age <= EARLY_UPDATES
-    is_short = is_early & (agreement > 0.5) & (own > 0.4 * earlier)
-    leap = ops.where(is_short, LEAP * spread / clock["own_rate"], 0.7 * size)
-    most = is_head * ops.maximum(state["target_size"], leap)
-    growth = ops.where(is_head > 0, HEAD_GROWTH * (1 + ops.cast(is_early, age.dtype)), GROWTH)
-    size = ops.minimum(size * ops.exp(growth * agreement), ops.maximum(most, spread))
-    size = ops.maximum(size, least)
+    slope, earlier = inner(now, now), inner(past, past)
+    agreement = inner(now, past) / (ops.sqrt(slope) * ops.sqrt(earlier) + TINY)
+    spread = ops.sqrt(total(state["variance"] * weights.kernel * weights.kernel) / traits.outputs)
+    is_short = (agreement > 0.5) & (slope > 0.4 * earlier)
+    head = _head_size(state, goes_on, agreement, is_short, spread, clock)
+    size = ops.where(is_head > 0, head, _hidden_size(traits, state, spread))
     pace = STEP_SHARE * size * ops.where(is_head > 0, HEAD_SIZE, clock["depth"] ** -DEPTH_POWER)
 
     recent = ops.maximum(1 / clock["samples"], 0.2)
-    slope = state["slope"] + recent * (own - state["slope"])
+    slope = state["slope"] + recent * (slope - state["slope"])
     new = {
         "size": size,
         "agreement": state["agreement"] + recent * (goes_on * agreement - state["agreement"]),
         "slope": slope,
         "peak_slope": ops.maximum(goes_on * state["peak_slope"], slope),
     }
-
-    # Steps that fit noise are undone by a steady pull to zero. It is strongest on little data, when
-    # the heads' gradient has hardly fallen, and when this block's gradients do not agree.
-    fall, batches = clock["fall"], clock["batches"]
-    strength = SHRINKAGE * ops.where(fall > 0, ops.minimum(fall / FITTED, 1.0), 1.0)
-    strength = strength + TABLE_SHRINKAGE * (1 - state["density"]) * ops.minimum(fall / NOISY, 1.0)
-    strength = strength + REPEAT_SHRINKAGE * clock["repeats"] * ops.sign(fall) / (
-        1 + batches / FEW_BATCHES
-    )
-    strength = strength / ops.sqrt(1 + batches / MANY_BATCHES)
-    strength = strength * ops.clip(1 - 2 * new["agreement"], 0.0, 1.0)
+    # The pull gives way to gradients that agree, and never outdoes a head's own steps.
+    strength = _shrinkage(traits, state, clock) * ops.clip(1 - 2 * new["agreement"], 0.0, mixes)
     strength = strength * ops.clip(4 * HEAD_SIZE * size / (spread + TINY), 1 - is_head, 1.0)
-    share = (
-        strength
-        * (1 - clock["is_alone"])
-        * mixes
-        * (1 - state["is_trained"])
-        * (clock["gap"] * clock["rate"])
-    )
-    pull = weights.kernel * (ops.minimum(share, 0.5) * ops.sign(state["energy"]))
+    share = ops.minimum(strength * (clock["gap"] * clock["rate"]), 0.5)
+    pull = weights.kernel * (share * ops.sign(state["energy"]))
     return new, pace, Pair(weights.kernel - pull, weights.bias + transposed(state["mean"]) @ pull)
+
+
+def _hidden_size(traits: Traits, state: State, spread: Tensor) -> Tensor:
+    """Full steps on faint inputs would swamp their signal, and kill the units that follow."""
+    is_exempt = ops.maximum(traits.is_first, 1 - state["has_bias"])
+    inputs = ops.sqrt(total(state["variance"]) / traits.inputs)
+    fresh = ops.clip(inputs / FAINT_INPUT, ops.maximum(is_exempt, FAINTEST), 1.0)
+    return ops.where(state["is_trained"] > 0, TRAINED_SIZE * spread, fresh)
+
+
+def _head_size(
+    state: State, goes_on: Tensor, agreement: Tensor, is_short: Tensor, spread: Tensor, clock: State
+) -> Tensor:
+    """It grows towards the `spread` of the head's outputs while successive gradients agree."""
+    size, usual, is_early = (
+        goes_on * state["size"],
+        state["target_size"],
+        clock["age"] <= EARLY_UPDATES,
+    )
+    least = ops.maximum(usual * (1 - (1 - LEAST_HEAD) * clock["is_trained"]), LEAST_HEAD * spread)
+    # Alone in the model, a head has only itself to blame for gradients that disagree.
+    least = least * 1e-6 ** (goes_on * clock["is_alone"])
+    # At first, while its gradient stays as it was, its outputs may double at each update. So
+    # targets in the millions are soon met.
+    leap = ops.where(is_early & is_short, LEAP * spread / clock["own_rate"], 0.7 * size)
+    growth = GROWTH * (1 + ops.cast(is_early, size.dtype))
+    most = ops.maximum(ops.maximum(usual, leap), spread)
+    return ops.maximum(ops.minimum(size * ops.exp(growth * agreement), most), least)
+
+
+def _shrinkage(traits: Traits, state: State, clock: State) -> Tensor:
+    """A steady pull to zero undoes steps that only fitted noise."""
+    fall, batches = clock["fall"], clock["batches"]
+    usual = SHRINKAGE * ops.where(fall > 0, ops.minimum(fall / FITTED, 1.0), 1.0)
+    rare = TABLE_SHRINKAGE * (1 - state["density"]) * ops.minimum(fall / NOISY, 1.0)
+    repeated = REPEAT_SHRINKAGE * clock["repeats"] * ops.sign(fall) / (1 + batches / FEW_BATCHES)
+    repeated = repeated * ops.minimum(SHALLOW / clock["depth"], 1.0) ** 2
+    # A linear model should reach its optimum. Under a norm, a pull only outruns the statistics.
+    applies = (1 - clock["is_alone"]) * (1 - state["is_trained"]) * (1 - traits.is_normalised)
+    return applies * (usual + rare + repeated) / ops.sqrt(1 + batches / MANY_BATCHES)
