@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo docs test lint
+.PHONY: demo docs test test-torch lint
 
 demo: $(VENV)/.examples-installed
 	$(BIN)/python examples/quickstart.py
@@ -12,6 +12,11 @@ docs: $(VENV)/.dev-installed
 
 test: $(VENV)/.dev-installed
 	$(BIN)/python -m pytest -n 2
+	KERAS_BACKEND=jax $(BIN)/python -m pytest -n 2 tests/backends
+
+test-torch: $(VENV)/.dev-installed
+	$(BIN)/python -m pip install torch
+	KERAS_BACKEND=torch $(BIN)/python -m pytest -n 2 tests/backends
 
 # The floors in setup.cfg. JAX is left to the resolver, which must fit it to that TensorFlow.
 LOWEST := $(shell sed -nE 's/^ +(keras|tensorflow)>=([0-9.]+)$$/\1==\2.0/p' setup.cfg)
