@@ -127,6 +127,15 @@ def test_a_used_callback_pickles_no_inner_class():
     assert copy.deepcopy(auto).decisions == auto.decisions != []
 
 
+def test_a_copy_of_a_used_autofractal_starts_afresh_on_another_model():
+    fit(auto := AutoFractal())
+    results = []
+    for callback in (copy.deepcopy(auto), AutoFractal()):
+        keras.utils.set_random_seed(1)
+        results.append(fit(callback).get_weights())
+    np.testing.assert_equal(*results)
+
+
 class Tagged(InstabilityMonitor):
     def __init__(self, tag):
         super().__init__(on_divergence="warn")

@@ -13,6 +13,7 @@ from tf_fractal import (
     FractalMultiplier,
     FractalSchedule,
     InstabilityMonitor,
+    PreconditionedSGD,
     fractal_steps,
 )
 from tf_fractal.fit.snapshot import TrainingState
@@ -138,6 +139,14 @@ def test_each_rate_of_a_multi_optimizer_is_lowered():
     assert kernels.learning_rate.numpy() == 2 * biases.learning_rate.numpy() < 1
 
 
+@pytest.mark.parametrize("action", ["recover", "stop"])
+def test_preconditioned_sgd_comes_back_from_a_ruinous_multiplier(action):
+    model = compiled(PreconditionedSGD(learning_rate=1e4), lambda: layers.Dense(8))
+    first, monitor = error(model), InstabilityMonitor(on_divergence=action, restore_weights=True)
+    fit(model, monitor, epochs=8)
+    assert error(model) < 0.3 * first if action == "recover" else error(model) == first
+
+
 def test_the_layer_behind_a_nan_is_named():
     x = np.abs(X)
     x[43, 2] = 0
@@ -184,7 +193,7 @@ STOCK = [
 
 
 @pytest.mark.parametrize("updates", [0, 2], ids=["not yet built", "in training"])
-@pytest.mark.parametrize("kind", STOCK, ids=lambda kind: kind.__name__)
+@pytest.mark.parametrize("kind", [*STOCK, PreconditionedSGD], ids=lambda kind: kind.__name__)
 def test_training_goes_on_from_a_restored_state_as_if_unbroken(kind, updates):
     def update(model, *gradients):
         for gradient in gradients:

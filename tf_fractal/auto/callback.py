@@ -21,7 +21,7 @@ from tf_fractal.curvature.data import Chunks
 from tf_fractal.fit import optimizers
 from tf_fractal.fit.listener import Listener
 from tf_fractal.fit.records import Leeway, Rate, Step, StepData
-from tf_fractal.fit.snapshot import Snapshot
+from tf_fractal.fit.snapshot import Snapshot, up_to_date
 from tf_fractal.fit.trials import Trials
 from tf_fractal.steps.cycles import Place
 
@@ -77,6 +77,7 @@ class AutoFractal(Listener):
         self._compiled: list[Any] | None = None
         self._source: Source | None = None
         self._saved: dict[str, Any] | None = None
+        self._pickled_at: int | None = None  # the optimizer's counter, if `_saved` is a pickle's
         self._left: Snapshot | None = None  # the weights as others last got to see them
         self._before: Snapshot | None = None  # the weights before a step on a non-finite loss
         self._fitting = self._has_state = False
@@ -105,7 +106,7 @@ class AutoFractal(Listener):
 
     def set_state(self, state: dict[str, Any]) -> None:
         """Makes the next `fit` go on from `state`, in the middle of a cycle if need be."""
-        self._saved, self._driver, self._compiled = state, None, None
+        self._saved, self._driver, self._compiled, self._pickled_at = state, None, None, None
         self._tally = Tally(state["passes"] if "passes" in state else state["landscape"]["passes"])
 
     def _state_to_pickle(self) -> dict[str, Any]:
@@ -113,11 +114,19 @@ class AutoFractal(Listener):
             "state": self.get_state() if self._saved is not None or self._has_state else None,
             "decisions": [{**dataclasses.asdict(d), "text": d.message} for d in self.decisions],
             "passes": self.extra_passes,
+            "counter": self._pickled_at if self._saved is not None else self._counter(),
         }
 
     def _set_unpickled_state(self, state: dict[str, Any]) -> None:
         self.decisions = [Decision(**{**d, "plan": Plan(**d["plan"])}) for d in state["decisions"]]
         self._saved, self._tally = state["state"], Tally(state["passes"])
+        self._pickled_at = state.get("counter")
+
+    def _counter(self) -> int | None:
+        if self._compiled is None:
+            return None
+        up_to_date(self._compiled[0])
+        return int(optimizers.batch_counter(self._compiled[1]).numpy())
 
     def on_train_begin(self, logs: dict[str, Any] | None = None) -> None:
         model = self.model
@@ -207,6 +216,8 @@ class AutoFractal(Listener):
     def _prepare(self, batch: StepData | None) -> None:
         """Runs at the first batch, by when the model is built and checkpoints are restored."""
         model, given = self.model, self._given
+        if self._saved is not None and self._pickled_at not in (None, self._counter()):
+            self._saved = None  # A copy on another run must not go back to the first one's weights.
         if self._guard is not None:
             if self._saved is not None and "optimizer" in self._saved:  # of format 1
                 preconditioned_optimizers(model)[0].set_state(self._saved["optimizer"])
