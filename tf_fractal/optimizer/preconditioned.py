@@ -1,9 +1,10 @@
 """The Keras optimizer: it keeps the rule's state in variables, and hands it the gradients."""
 
 import collections
+import functools
 import json
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import keras
@@ -19,12 +20,18 @@ _FORMAT_1_KEY = "tf_fractal"
 _FEWEST_AVERAGED = 16  # updates
 
 
+@functools.lru_cache(16)
+def _compiled_step(update_rule: rule.Rule) -> Callable[..., Any]:
+    """Models of one shape share it, as in a search over seeds or settings."""
+    return backends.compiled(update_rule.step)
+
+
 class _Workspace:
     """Keras would copy and track these containers if they were the optimizer's own attributes."""
 
     def __init__(self, variables: Sequence[Any], update_rule: rule.Rule, state: rule.Whole) -> None:
         self.variables, self.rule, self.state = list(variables), update_rule, state
-        self.step = backends.compiled(update_rule.step)
+        self.step = _compiled_step(update_rule)
         self.expected = 0
         self.arrived: dict[int, list[tuple[Tensor, Any]]] = collections.defaultdict(list)
 
@@ -101,9 +108,11 @@ class PreconditionedSGD(keras.optimizers.Optimizer):
         super().build(variables)
         dtypes = {keras.backend.standardize_dtype(variable.dtype) for variable in variables}
         dtype = "float64" if "float64" in dtypes else "float32"
+        stacks, loose = arrange(variables, dtype)
         update_rule = rule.Rule(
-            *arrange(variables, dtype),
-            shapes=[tuple(variable.shape) for variable in variables],
+            tuple(stacks),
+            tuple(loose),
+            shapes=tuple(tuple(variable.shape) for variable in variables),
             dtype=dtype,
             decayed=frozenset(i for i, v in enumerate(variables) if self._use_weight_decay(v)),
         )
@@ -119,9 +128,9 @@ class PreconditionedSGD(keras.optimizers.Optimizer):
 
             return self.add_variable(value.shape, fill if value.any() else "zeros", kind, name=name)
 
-        shared, stacks = update_rule.initial_state()
+        shared, states = update_rule.initial_state()
         state = rule.Whole(
-            slots("shared", shared), [slots(f"stack_{n}", own) for n, own in enumerate(stacks)]
+            slots("shared", shared), [slots(f"stack_{n}", own) for n, own in enumerate(states)]
         )
         self._slots = keras.tree.flatten(state)  # `tf.train.Checkpoint` finds them here.
         self._workspace = _Workspace(variables, update_rule, state)

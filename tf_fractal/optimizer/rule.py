@@ -101,6 +101,7 @@ class Rule:
     ) -> tuple[list[Tensor], State, list[State]]:
         given, moved, stacks = clock.for_learning(times, now, self._depth()), list(weights), []
         report = ops.zeros(len(learning.REPORT), self.dtype)
+        # TensorFlow would copy and optimise `learn` for each call that passes it a constant.
         for stack, own, gradient in zip(self.stacks, states, gradients, strict=True):
             before = stack.pack(weights)
             own, after, found = learning.learn(
