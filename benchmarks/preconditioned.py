@@ -36,9 +36,10 @@ def ratios(name: str) -> dict[str, float]:
     losses = {
         OURS: ours[-1],
         "its best epoch": min(ours),
-        ALONE: curve(name, ALONE, 0)[-1],
         "Adam()": rivals.median_loss(name, "Adam()"),
     }
+    if not TASKS[name].is_slow:
+        losses[ALONE] = curve(name, ALONE, 0)[-1]
     if name in SUITE:
         losses["SOAP"] = rivals.loss(name, "SOAP", rivals.best_rate(name, "SOAP"), 0)
     return {key: loss / rivals.median_loss(name, "tuned Adam") for key, loss in losses.items()}

@@ -54,7 +54,8 @@ def runs(name: str, methods: list[str]) -> dict[str, list[float]]:
 def ratios(name: str) -> dict[str, np.ndarray]:
     adam = remembered("small_adam", name, functools.partial(runs, name, [ADAM]))[ADAM]
     ours = remembered("small", name, functools.partial(runs, name, [ALONE, WITH_CALLBACK]))
-    return {method: np.divide(losses, adam) for method, losses in ours.items()}
+    # A loss may be negative, as Poisson's is.
+    return {method: 1 + np.subtract(x, adam) / np.abs(adam) for method, x in ours.items()}
 
 
 def rows(names: list[str]) -> Iterator[list[str]]:
@@ -68,4 +69,3 @@ if __name__ == "__main__":
     common.print_table(["Median (worst)", ALONE, WITH_CALLBACK], rows(chosen))
     every = np.array([list(ratios(name).values()) for name in chosen])
     print(f"\n{(every > LIMIT).sum()} of {every.size} runs end above {LIMIT} times Adam()'s loss.")
-    print("Geometric means:", np.exp(np.log(every).mean((0, 2))).round(2))

@@ -33,6 +33,7 @@ RENEWED |= {"output_factor", "output_gains"}
 INPUT_POWER, OUTPUT_POWER = 0.6, 0.5  # 1 would divide by the whole covariance.
 # Added to each direction's variance, in the inputs' units: a constant, and a part for each input.
 DAMPING, WIDTH_DAMPING = 0.1, 0.005
+LONE_DAMPING = 0.01  # of that, in a model of one block
 OUTPUT_DAMPING, OUTPUT_MEMORY = 0.01, 40.0
 
 
@@ -106,9 +107,9 @@ def observe(state: State, noise: Pair, standard: Pair, level: Tensor, samples: T
     return new | {"input_moments": mix(old, sample, fresh_share(samples) * ops.sign(level))}
 
 
-def renew(traits: Traits, state: State, samples: Tensor, mixes: Tensor) -> State:
+def renew(traits: Traits, state: State, samples: Tensor, mixes: Tensor, is_alone: Tensor) -> State:
     """Under a constraint both factors are diagonal; wherever `mixes` is 0, that of the inputs."""
-    new = _input_factor(traits, state, samples, mixes)
+    new = _input_factor(traits, state, samples, mixes, is_alone)
     moments = state["output_moments"] * traits.outputs
     damping = OUTPUT_DAMPING + traits.outputs / (traits.inputs * samples * samples)
     if "output_gains" in state:
@@ -121,7 +122,9 @@ def renew(traits: Traits, state: State, samples: Tensor, mixes: Tensor) -> State
     return new | {"output_factor": vectors @ (gains * transposed(vectors))}
 
 
-def _input_factor(traits: Traits, state: State, samples: Tensor, mixes: Tensor) -> State:
+def _input_factor(
+    traits: Traits, state: State, samples: Tensor, mixes: Tensor, is_alone: Tensor
+) -> State:
     """`reach` is how far the outputs move, squared, for each unit of a step's power."""
     inputs, unit = traits.inputs, state["unit"]
     unseen = 4 / (traits.outputs * ops.minimum(samples, MEMORY))
@@ -131,6 +134,9 @@ def _input_factor(traits: Traits, state: State, samples: Tensor, mixes: Tensor) 
     )
     new = {"centre": state["mean"]}
     if "input_factor" in state:
+        # A linear model's optimum lies along its weak directions too, once samples can show them.
+        trust = is_alone * mixes * ops.clip(samples * traits.outputs / inputs - 1, 0.0, 1.0)
+        damping = damping * LONE_DAMPING**trust
         identity, shift = _identity(unit), state["mean"] / unit
         moments = state["input_moments"] / state["one"] / unit / transposed(unit)
         moments = (moments - shift * transposed(shift)) * ((1 - identity) * mixes)

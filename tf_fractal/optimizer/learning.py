@@ -87,7 +87,9 @@ def _learn(
 
     def renewed() -> State:
         measured = columns.measure(traits, own, samples, mixes)
-        return measured | factors.renew(traits, state | own | measured, samples, mixes)
+        return measured | factors.renew(
+            traits, state | own | measured, samples, mixes, clock["is_alone"]
+        )
 
     names = {*columns.MEASURED, *factors.RENEWED}
     kept = {name: value for name, value in (state | own).items() if name in names}
