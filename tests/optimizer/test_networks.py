@@ -270,3 +270,13 @@ def test_linear_regression_at_batch_32_ends_within_a_hundredth_of_least_squares(
     train(model, in_batches(x, y, 32), AutoFractal(), epochs=8)
     least = np.linalg.lstsq(np.column_stack([x, np.ones(4000)]), y)[1][0] / 4000
     assert np.mean((model(x) - y) ** 2) < 1.01 * least
+
+
+def test_a_rare_column_that_was_standardised_is_not_blown_up():
+    generator = np.random.default_rng(0)
+    rare = generator.random((6000, 12)) < 0.001
+    x = np.c_[STANDARD, (rare - 0.001) / 0.001**0.5].astype("float32")
+    stack = [layers.Dense(16, "relu"), layers.Dense(1)]
+    held_out_loss(stack, "mse", x, SUM, [], 3)
+    errors = np.abs(stack[1](stack[0](x)) - SUM)
+    assert np.median(errors) < 0.3 and np.abs(stack[0].kernel).max() < 5

@@ -19,7 +19,16 @@ from tf_fractal.optimizer.blocks import (
 )
 
 # What it keeps for each input, and for each block, with the first values.
-INPUTS = {"energy": 0, "presence": 0, "cross": 0, "mean": 0, "variance": 0, "unit": 1}
+INPUTS = {
+    "energy": 0,
+    "presence": 0,
+    "variety": 0,
+    "last": 0,
+    "cross": 0,
+    "mean": 0,
+    "variance": 0,
+    "unit": 1,
+}
 FIGURES = {"bias_energy": 0, "level": 0, "density": 0, "one": 1, "has_bias": 1}
 MEASURED = "mean", "variance", "unit", "one", "has_bias"
 
@@ -29,6 +38,7 @@ TRUSTED_SAMPLES = 6.0  # after which an input has a unit of its own
 # With no bias to compare with, each input in use counts as 1, within these limits on their sum.
 TOTAL_ENERGY = (32.0, 1024.0)
 # A bias with a smaller share than these of an input's energy has only rounding for a gradient.
+_SAME = 3e-3  # allows for the rounding of half precision
 _SILENT_FIRST, _SILENT = 1e-11, 1e-3
 
 
@@ -43,7 +53,7 @@ def mix(old: Tensor, new: Tensor, share: Tensor) -> Tensor:
 
 
 @shared_trace
-def observe(state: State, noise: Pair, gradient: Tensor, samples: Tensor) -> State:
+def observe(state: State, noise: Pair, gradient: Pair, samples: Tensor) -> State:
     """Samples are divided by their `level`, so that old ones do not outweigh a falling loss's."""
     energy, old = ops.sum(noise.kernel * noise.kernel, 2, keepdims=True), state["energy"]
     weights = 1 / (old + state["one"] * state["unit"] * state["unit"] + TINY)
@@ -57,11 +67,17 @@ def observe(state: State, noise: Pair, gradient: Tensor, samples: Tensor) -> Sta
         return mix(state[name], sample, share)
 
     # A batch touches only some of an embedding's rows, and rarely that of a rare input.
-    presence = mixed("presence", ops.sign(ops.max(ops.abs(gradient), 2, keepdims=True)))
+    is_touched = ops.sign(ops.max(ops.abs(gradient.kernel), 2, keepdims=True))
+    presence = mixed("presence", is_touched)
+    # Once standardised, a rare input is not zero but a constant: a fixed multiple of the bias's 1.
+    multiple = gradient.kernel @ transposed(gradient.bias) / (total(gradient.bias**2) + TINY)
+    is_same = ops.abs(multiple - state["last"]) < _SAME * ops.abs(multiple)
     return {
         "level": level,
         "energy": mixed("energy", energy),
         "presence": presence,
+        "variety": mixed("variety", ops.where(is_same, 0.0, is_touched)),
+        "last": multiple,
         "cross": mixed("cross", noise.kernel @ transposed(noise.bias) / divisor),
         "bias_energy": mixed("bias_energy", total(noise.bias * noise.bias) / divisor),
         "density": total(presence) / (total(ops.sign(presence)) + TINY),
@@ -89,11 +105,11 @@ def measure(traits: Traits, state: State, samples: Tensor, mixes: Tensor) -> Sta
     variance = ops.maximum(square - mean * mean, (1e-6 + samples**-3) * square)
 
     # An input that is rarely in use, or one of very many, is not blown up to the others' size.
-    seen = ops.minimum(samples, MEMORY) * state["presence"]
+    seen = ops.minimum(samples, MEMORY) * state["variety"]
     many = ops.clip(1.5 / WHOLE_INPUTS * inputs - 0.5, 0.0, 1.0)
     doubt = ops.maximum(1 - seen / TRUSTED_SAMPLES, ops.maximum(many, 1 - traits.is_first))
     average = total(variance) / inputs
-    usual = ops.maximum(geometric_mean(variance, state["presence"]), many * average / 2)
+    usual = ops.maximum(geometric_mean(variance, state["variety"]), many * average / 2)
     # A penalty gives even an unused input a gradient, and has no use for tiny ones.
     least = traits.is_penalised * ops.minimum(average, PENALISED_UNIT**2)
     unit = ops.sqrt(variance + doubt * doubt * usual + least + TINY)

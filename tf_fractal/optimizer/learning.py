@@ -82,7 +82,7 @@ def _learn(
         state, Pair(*(g - m for g, m in zip(gradient, momentum, strict=True)))
     )
     now, past = factors.standardise(state, gradient), factors.standardise(state, momentum)
-    own |= columns.observe(own, noise, gradient.kernel, samples)
+    own |= columns.observe(own, noise, gradient, samples)
     state |= factors.observe(state, noise, now, own["level"], samples)
 
     def renewed() -> State:
