@@ -1,6 +1,7 @@
 """The docs' code runs, their links lead somewhere, and the built package is whole."""
 
 import dataclasses
+import importlib.util
 import inspect
 import re
 import shlex
@@ -68,7 +69,7 @@ def test_the_scripts_and_flags_that_the_pages_name_exist():
             assert (ROOT / script).exists() or not script.startswith(("examples", "benchmarks"))
             assert "train_" not in script or values(words) == [script]
         for name in re.findall(r"-m benchmarks\.(\w+)", page.read_text(encoding="utf-8")):
-            assert (ROOT / "benchmarks" / f"{name}.py").exists(), page
+            assert importlib.util.find_spec(f"benchmarks.{name}"), page
 
 
 def test_the_notebook_runs_and_shows_what_it_says(monkeypatch):
