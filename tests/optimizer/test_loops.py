@@ -168,7 +168,7 @@ def test_two_replicas_follow_one_and_never_drift_apart(callbacks, mirrored):
             model.compile(PreconditionedSGD(weight_decay=0.01), "mse")
         train(model, DATA, *callbacks(), epochs=6)
     one, two = (model.evaluate(DATA, verbose=0) for model in models)
-    assert two == pytest.approx(one, rel=0.02) and one < 0.1
+    assert two == pytest.approx(one, rel=0.02) and one < 0.2 * Y.var()
     for variable in model.weights + model.optimizer.variables:
         np.testing.assert_array_equal(*mirrored.experimental_local_results(variable.value))
 

@@ -222,7 +222,11 @@ class AutoFractal(Listener):
             if self._saved is not None and "optimizer" in self._saved:  # of format 1
                 preconditioned_optimizers(model)[0].set_state(self._saved["optimizer"])
             self._guard.epoch_sums = (self._saved or {}).get("epoch_sums", [0, 0.0])
-            is_linear = batch is not None and may_cycle(model) and bool(batch.shares)
+            # Trying cycles costs an update, which a resumed run on small batches must not lose.
+            horizon = self._horizon
+            is_new = horizon.remaining >= horizon.planned or horizon.batches_per_epoch == 1
+            may_try = is_new or "cycles" in (self._saved or {})
+            is_linear = may_try and batch is not None and may_cycle(model) and bool(batch.shares)
             self._driver = (self._driver or CycleDriver(model, self._tally)) if is_linear else None
             given = None
         elif batch is None and given is None:
