@@ -92,7 +92,7 @@ class Traced:
     def __call__(self, chunk: Batch, *arrays: Any) -> Any:
         leaves = tf.nest.flatten(tuple(chunk))
         given = [_as_tensors(leaf) for leaf in (*leaves, *arrays) if leaf is not None]
-        with _full_precision():
+        with without_tf32():
             if self._model.run_eagerly:
                 return self._unflattened(chunk)(*given)
             if len(given) != len(self._specs) or not all(map(_fits, self._specs, given)):
@@ -149,7 +149,7 @@ def _as_tensors(structure: Any) -> Any:
 
 
 @contextlib.contextmanager
-def _full_precision() -> Iterator[None]:
+def without_tf32() -> Iterator[None]:
     """A GPU's TF32 keeps three digits, too few to compare two losses or to resolve a curvature."""
     before = tf.config.experimental.tensor_float_32_execution_enabled()
     tf.config.experimental.enable_tensor_float_32_execution(False)

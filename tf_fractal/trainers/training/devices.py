@@ -1,4 +1,4 @@
-"""Names the devices in use, says why a GPU is not among them, and sets their arithmetic."""
+"""Names the devices in use, and says why a GPU is not among them."""
 
 import collections
 import contextlib
@@ -6,7 +6,6 @@ import os
 import pathlib
 import shutil
 import sys
-from collections.abc import Iterator
 
 import tensorflow as tf
 
@@ -47,14 +46,3 @@ def _has_nvidia_card() -> bool:
             for device in _PCI_DEVICES.iterdir()
         )
     return False
-
-
-@contextlib.contextmanager
-def without_tf32() -> Iterator[None]:
-    """Recent GPUs otherwise round float32 to 10 bits before they multiply matrices."""
-    before = tf.config.experimental.tensor_float_32_execution_enabled()
-    tf.config.experimental.enable_tensor_float_32_execution(False)
-    try:
-        yield
-    finally:
-        tf.config.experimental.enable_tensor_float_32_execution(before)

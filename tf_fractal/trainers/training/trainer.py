@@ -13,12 +13,12 @@ import keras
 import tensorflow as tf
 
 import tf_fractal
+from tf_fractal.curvature.stateless import without_tf32
 from tf_fractal.trainers import UsageError
 from tf_fractal.trainers.data import loading
 from tf_fractal.trainers.data.folder import Reading
 from tf_fractal.trainers.data.splits import Split, Splits
 from tf_fractal.trainers.training import (
-    devices,
     loop,
     mistakes,
     models,
@@ -114,7 +114,7 @@ class Run:
     def complete(self) -> dict[str, Any]:
         with contextlib.ExitStack() as stack:
             if self.settings.model == "logistic":  # Its point is to reach the exact optimum.
-                stack.enter_context(devices.without_tf32())
+                stack.enter_context(without_tf32())
             self.resume(stack)
             return self.finish(self.advance(verbose=self.cluster.is_chief))
 
