@@ -10,8 +10,8 @@ import tf_fractal
 from benchmarks import common
 from tf_fractal.curvature.data import Chunks
 from tf_fractal.curvature.estimate import CurvatureTracker
-from tf_fractal.curvature.lanczos import Vector
 from tf_fractal.curvature.objective import Objective
+from tf_fractal.steps.lanczos import Vector
 
 TOLERANCE, MEASUREMENTS = 0.01, 8
 

@@ -17,12 +17,12 @@ from tf_fractal.auto.source import Source
 from tf_fractal.auto.tally import GRADIENT, LOSS, PRODUCT, Tally
 from tf_fractal.auto.tuner import PRECISION, Decision, as_multiplier
 from tf_fractal.curvature.data import Batch
-from tf_fractal.curvature.lanczos import largest_eigenpair
 from tf_fractal.fit import optimizers
 from tf_fractal.fit.records import Rate, Update
 from tf_fractal.fit.snapshot import Snapshot, read
 from tf_fractal.optimizer import PreconditionedSGD
 from tf_fractal.steps.cycles import Place
+from tf_fractal.steps.lanczos import largest_eigenpair
 from tf_fractal.threads import one_blas_thread
 
 _MARGIN, _TOLERANCE, _PRODUCTS = 1.1, 0.05, (4, 12)

@@ -9,10 +9,10 @@ from tf_fractal.auto.source import Source
 from tf_fractal.auto.tally import GRADIENT, LOSS, PRODUCT, Tally
 from tf_fractal.curvature.data import Chunks
 from tf_fractal.curvature.estimate import CurvatureTracker
-from tf_fractal.curvature.lanczos import Vector
 from tf_fractal.curvature.objective import Objective
 from tf_fractal.fit.optimizers import loss_scale_variables
 from tf_fractal.fit.snapshot import Snapshot
+from tf_fractal.steps.lanczos import Vector
 
 _TOLERANCE, _MAX_PRODUCTS = 0.05, 12
 # Under noise the curvature only sets the steps' spread, so it may cost this share of training.

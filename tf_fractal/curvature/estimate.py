@@ -8,8 +8,8 @@ import numpy as np
 
 from tf_fractal import checks
 from tf_fractal.curvature.data import Chunks
-from tf_fractal.curvature.lanczos import Vector, largest_eigenpair
 from tf_fractal.curvature.objective import Objective
+from tf_fractal.steps.lanczos import Vector, largest_eigenpair
 from tf_fractal.threads import one_blas_thread
 
 # A random start can look converged by chance for its first few products.

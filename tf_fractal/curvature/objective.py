@@ -11,9 +11,9 @@ import tensorflow as tf
 from tf_fractal.checks import Floats
 from tf_fractal.curvature import divisors, stateless
 from tf_fractal.curvature.data import Batch, Chunks
-from tf_fractal.curvature.lanczos import Vector
 from tf_fractal.curvature.layers import all_layers, fixed_batch_size
 from tf_fractal.curvature.team import Team
+from tf_fractal.steps.lanczos import Vector
 
 # TensorFlow treats these as constant, so second derivatives through them are silently wrong.
 _OPAQUE_OPS = {"PyFunc", "PyFuncStateless"}

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from tf_fractal import checks
 from tf_fractal.checks import Floats
-from tf_fractal.steps.ritz import Ritz, ritz_steps
+from tf_fractal.steps.lanczos import Ritz, ritz_steps
 
 LENGTH_LIMIT = 512
 

@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tf_fractal.curvature.lanczos import largest_eigenpair
+from tf_fractal.steps.lanczos import largest_eigenpair
 
 
 @given(
