@@ -11,7 +11,7 @@ import numpy as np
 
 import tf_fractal
 from benchmarks import common
-from tf_fractal.fit.listener import Listener
+from tf_fractal.fit.callback import ListeningCallback
 from tf_fractal.fit.records import Step
 from tf_fractal.monitor.baseline import Windows
 from tf_fractal.monitor.inspector import Inspector
@@ -90,7 +90,7 @@ def all_runs() -> Iterator[Run]:
                 yield Run(task, batch_size, method, drawn, int(generator.integers(2**30)))
 
 
-class Recorder(Listener):
+class Recorder(ListeningCallback):
     """Notes all that the monitor's detectors could ask for: each loss, and each window's vitals."""
 
     def __init__(self, schedule: tf_fractal.FractalSchedule | None) -> None:

@@ -8,7 +8,7 @@ from scipy.sparse import linalg
 
 import tf_fractal
 from benchmarks import common
-from tf_fractal.curvature.data import Chunks
+from tf_fractal.curvature.data import Chunks, given_chunks
 from tf_fractal.curvature.estimate import CurvatureTracker
 from tf_fractal.curvature.objective import Objective
 from tf_fractal.steps.lanczos import Vector
@@ -19,8 +19,8 @@ TOLERANCE, MEASUREMENTS = 0.01, 8
 class Arpack:
     """`eigsh`, warm-started from its last eigenvector."""
 
-    def __init__(self, objective: Objective, basis_size: int) -> None:
-        self._objective, self._basis_size = objective, basis_size
+    def __init__(self, objective: Objective, chunks: Chunks, basis_size: int) -> None:
+        self._objective, self._chunks, self._basis_size = objective, chunks, basis_size
         self._vector = np.random.default_rng(0).normal(size=objective.size)
 
     def measure(self) -> tuple[float, int]:
@@ -36,7 +36,7 @@ class Arpack:
 
     def _product(self, vector: Vector) -> Vector:
         self._products += 1
-        return self._objective.product(vector.astype("float32"))
+        return self._objective.product(self._chunks, vector.astype("float32"))
 
 
 def rows(name: str, hidden: list[int]) -> Iterator[list[str]]:
@@ -44,14 +44,15 @@ def rows(name: str, hidden: list[int]) -> Iterator[list[str]]:
     data = common.mnist(4096)
     optimizer = keras.optimizers.SGD(tf_fractal.FractalSchedule(0.1))
     model = common.compiled(common.classifier((784,), hidden), optimizer)
-    objective = Objective(model, Chunks(*data))
-    ours, rivals = CurvatureTracker(objective), [Arpack(objective, size) for size in (4, 20)]
+    objective, chunks = Objective(model), given_chunks(*data)
+    ours = CurvatureTracker(objective)
+    rivals = [Arpack(objective, chunks, size) for size in (4, 20)]
     results = []
     for _ in range(MEASUREMENTS):
-        truth = CurvatureTracker(objective).measure(tolerance=1e-5, max_products=200).largest
-        estimate = ours.measure(tolerance=TOLERANCE, max_products=100)
+        truth = CurvatureTracker(objective).measure(chunks, tolerance=1e-5, max_products=200)
+        estimate = ours.measure(chunks, tolerance=TOLERANCE, max_products=100)
         found = [(estimate.largest, estimate.products), *(rival.measure() for rival in rivals)]
-        results.append([(products, abs(value / truth - 1)) for value, products in found])
+        results.append([(products, abs(value / truth.largest - 1)) for value, products in found])
         common.fit(model, common.batches(data, 4096), 16)
     solvers = ["Lanczos", "`eigsh`, ncv=4", "`eigsh`, ncv=20 (its default)"]
     for solver, values in zip(solvers, np.swapaxes(results, 0, 1), strict=True):

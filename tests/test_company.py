@@ -38,9 +38,10 @@ def compiled(optimizer, *hidden, dtype=None):
     return model
 
 
-@either
-@pytest.mark.parametrize("order", [1, -1])
-@pytest.mark.parametrize("batch_size", [512, 32])
+@pytest.mark.parametrize(
+    ("optimizer", "order", "batch_size"),
+    [(SGD, 1, 512), (SGD, -1, 32), (PreconditionedSGD, 1, 32)],
+)
 def test_the_weights_that_early_stopping_restores_stay(optimizer, order, batch_size):
     model, stop = compiled(optimizer(), 4), EarlyStopping(patience=3, restore_best_weights=True)
     data, opposite = in_batches(X, Y, batch_size), in_batches(X, -Y, 512)
@@ -93,10 +94,9 @@ def test_curvature_in_float16_is_the_float32_value(data, tmp_path):
     assert read_events(tmp_path)["fractal/max_curvature"][0][1] == pytest.approx(truth, rel=0.01)
 
 
-@either
-def test_dropped_models_are_freed(optimizer):
+def test_dropped_models_are_freed():
     references = []
-    for _ in range(3):
+    for optimizer in (PreconditionedSGD, SGD, SGD):
         model = compiled(optimizer(), 4)
         train(model, DATA, AutoFractal(), InstabilityMonitor(on_divergence="recover"))
         references += [weakref.ref(model), weakref.ref(model.weights[0].value)]

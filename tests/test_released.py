@@ -14,7 +14,7 @@ import numpy as np
 import pytest
 
 import tf_fractal
-from tests.helpers import ROOT
+from tests.helpers import ROOT, in_batches, train
 from tf_fractal import AutoFractal, FractalMultiplier, InstabilityMonitor
 
 X = np.linspace(-1, 1, 16, dtype="float32")[np.arange(16) * 7 % 16, None]
@@ -24,7 +24,7 @@ Y = X**2
 def fit(*callbacks, optimizer="sgd"):
     layers = [keras.Input((1,)), keras.layers.Dense(4, "tanh"), keras.layers.Dense(1)]
     (model := keras.Sequential(layers)).compile(optimizer, "mse")
-    model.fit(X, Y, 4, 3, shuffle=False, verbose=0, callbacks=list(callbacks))
+    train(model, in_batches(X, Y, 4), *callbacks, epochs=3)
     return model
 
 

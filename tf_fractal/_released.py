@@ -83,7 +83,7 @@ def register(*classes: type) -> None:
 
 
 def upgrade_pickle(old: dict[str, Any]) -> dict[str, Any]:
-    """Turns a callback's pickled attributes into what `Listener.__setstate__` takes."""
+    """Turns a callback's pickled attributes into what its `__setstate__` takes."""
     rest = {name: value for name, value in old.items() if name not in _DROPPED.split()}
     state = None
     if "_journal" in rest:

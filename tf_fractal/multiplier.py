@@ -5,13 +5,13 @@ from typing import Any
 
 from tf_fractal import checks
 from tf_fractal.fit import optimizers
-from tf_fractal.fit.listener import Listener
+from tf_fractal.fit.callback import ListeningCallback
 from tf_fractal.fit.records import Rate, StepData
 from tf_fractal.fit.snapshot import read
 from tf_fractal.steps.cycles import FractalOptions
 
 
-class FractalMultiplier(Listener):
+class FractalMultiplier(ListeningCallback):
     """Multiplies an optimizer's plain rate by the fractal steps.
 
     Outside the training step the optimizer shows its base rate, so `ReduceLROnPlateau`,

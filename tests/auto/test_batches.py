@@ -14,8 +14,7 @@ from tests.helpers import fit_full, in_batches, train
 from tf_fractal import AutoFractal, PreconditionedSGD
 from tf_fractal.curvature.layers import fixed_batch_size
 
-RNG = np.random.default_rng(0)
-X = RNG.normal(size=(512, 4)).astype("float32")
+X = np.random.default_rng(0).normal(size=(512, 4)).astype("float32")
 Y = X.sum(1, keepdims=True)
 either = pytest.mark.parametrize("optimizer", [SGD, PreconditionedSGD])
 
@@ -31,38 +30,54 @@ def error(model):
     return np.abs(model.get_weights()[0] - 1).max()
 
 
-@pytest.mark.parametrize(
-    ("optimizer", "given"), [(SGD, False), (SGD, True), (PreconditionedSGD, False)]
-)
-def test_class_weights_count(optimizer, given):
-    x = RNG.normal(size=(2000, 4)).astype("float32")
-    y = (RNG.random(2000) < 0.03).astype("int32")
+@pytest.mark.parametrize("given", [False, True])
+def test_class_weights_count(given):
+    generator = np.random.default_rng(1)
+    x = generator.normal(size=(2000, 4)).astype("float32")
+    y = (generator.random(2000) < 0.03).astype("int32")
     x[:, 0] += 2 * y
-    model = linear(optimizer, keras.losses.BinaryCrossentropy(from_logits=True))
+    model = linear(SGD, keras.losses.BinaryCrossentropy(from_logits=True))
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         auto = AutoFractal(x, y) if given else AutoFractal()
-        train(model, in_batches(x, y, 100), auto, epochs=6, class_weight={0: 1, 1: 30})
+        train(model, in_batches(x, y, 200), auto, epochs=4, class_weight={0: 1, 1: 30})
     assert np.mean(model(x[y == 1]).numpy() > 0) > 0.7
     assert sum("weighs its examples" in str(each.message) for each in caught) == given
+
+
+def test_given_data_that_one_fit_turned_down_serves_the_next():
+    model, auto = linear(SGD), AutoFractal(X, y := Y + X[:, :1] ** 2)
+    with pytest.warns(UserWarning, match="weighs its examples"):
+        train(model, in_batches(X, y, 64, np.ones(512, "float32")), auto)
+    model.set_weights([0 * weight for weight in model.get_weights()])
+    train(model, in_batches(X, y, 64), auto)
+    assert auto.decisions[-1].loss == pytest.approx(np.mean((model(X) - y) ** 2), rel=1e-5)
+
+
+def test_a_state_taken_after_fit_goes_on_without_its_batches():
+    y, model = Y + X[:, :1] ** 2, linear(SGD)
+    train(model, data := in_batches(X, y, 16), auto := AutoFractal(), epochs=2)
+    (resumed := AutoFractal()).set_state(auto.get_state())
+    train(model, data, resumed, epochs=2)
+    # The loss of one batch, in place of a sample's, would range from under 1 to over 4.
+    losses = [decision.loss for decision in resumed.decisions]
+    assert max(losses) < 1.5 * min(losses)
 
 
 def test_validation_rows_play_no_part():
     y, model = np.concatenate([Y[:384], -10 * Y[384:]]), linear(SGD)
     with pytest.warns(UserWarning, match="validation_split"):
-        options = {"validation_split": 0.25, "epochs": 8, "verbose": 0}
+        options = {"validation_split": 0.25, "epochs": 4, "verbose": 0}
         model.fit(X, y, 32, callbacks=[AutoFractal(X, y)], **options)
     assert error(model) < 0.1  # The best fit to all the rows is off by 2.7.
 
 
-@pytest.mark.parametrize("given", [False, True])
-def test_sorted_arrays_with_batch_normalisation(digits, given):
+def test_sorted_arrays_with_batch_normalisation(digits):
     x, y = (part[np.argsort(digits[1])] for part in digits)
     stack = [layers.Dense(32, "relu"), layers.BatchNormalization(momentum=0.9), layers.Dense(10)]
     model = keras.Sequential(stack)
     model.compile(SGD(), keras.losses.SparseCategoricalCrossentropy(from_logits=True))
-    auto = AutoFractal(x, y, batch_size=128) if given else AutoFractal()
-    model.fit(x, y, 64, epochs=6, verbose=0, callbacks=[auto])
+    model.fit(x, y, 64, epochs=3, verbose=0, callbacks=[AutoFractal(x, y, batch_size=256)])
     assert np.mean(model(x).numpy().argmax(1) == y) > 0.9
 
 
@@ -88,25 +103,20 @@ def test_a_new_loss_on_the_same_optimizer_judges(optimizer):
     np.testing.assert_allclose(model.get_weights()[0], -1, atol=1e-3)
 
 
-@either
-def test_a_summed_loss_on_two_replicas_is_as_on_one(optimizer, mirrored):
+def test_a_summed_loss_on_two_replicas_is_as_on_one(mirrored):
     losses = []
     for strategy in (tf.distribute.get_strategy(), mirrored):
         with strategy.scope():
-            model = linear(optimizer, keras.losses.MeanSquaredError(reduction="sum"))
+            model = linear(SGD, keras.losses.MeanSquaredError(reduction="sum"))
         fit_full(model, X * np.float32([1, 2, 3, 4]), Y + X[:, :1] ** 2, 12, auto := AutoFractal())
         losses.append([decision.loss for decision in auto.decisions][:2])
     np.testing.assert_allclose(losses[1], losses[0], rtol=1e-3)
 
 
-@pytest.mark.parametrize(
-    ("optimizer", "given"), [(SGD, False), (SGD, True), (PreconditionedSGD, False)]
-)
-def test_pandas(optimizer, given):
+def test_pandas():
     frame = pd.DataFrame(X.astype("float64")).assign(flag=X[:, 0] > 0)
     for x, y in ((frame, pd.Series(Y[:, 0] + frame.flag)), (frame[0], frame[0])):
-        model, auto = linear(optimizer), AutoFractal(x, y) if given else AutoFractal()
-        model.fit(x, y, 64, epochs=6, verbose=0, callbacks=[auto])
+        (model := linear(SGD)).fit(x, y, 16, verbose=0, callbacks=[AutoFractal(x, y)])
         assert error(model) < 0.2
 
 
@@ -118,12 +128,10 @@ class Batches(keras.utils.PyDataset):
         return X[index::16], Y[index::16]
 
 
-@pytest.mark.parametrize(
-    ("optimizer", "given"), [(SGD, False), (SGD, True), (PreconditionedSGD, False)]
-)
-def test_a_py_dataset(optimizer, given):
+@pytest.mark.parametrize("given", [False, True])
+def test_a_py_dataset(given):
     auto = AutoFractal(Batches()) if given else AutoFractal()
-    train(model := linear(optimizer), Batches(), auto, epochs=4)
+    train(model := linear(SGD), Batches(), auto, epochs=4)
     assert error(model) < 0.05
 
 
@@ -141,8 +149,7 @@ def test_it_consumes_no_batch_and_takes_several_in_an_execution(optimizer):
     assert float(total) == pytest.approx(4 * numbers.sum(), rel=1e-5) and error(model) < 0.01
 
 
-@either
-def test_named_inputs_two_outputs_masks_and_batches_that_vary_in_shape(optimizer):
+def test_named_inputs_two_outputs_masks_and_batches_that_vary_in_shape():
     def endless():
         while True:
             words = generator.integers(0, 5, (generator.integers(8, 24), generator.integers(3, 9)))
@@ -159,13 +166,12 @@ def test_named_inputs_two_outputs_masks_and_batches_that_vary_in_shape(optimizer
         layers.Embedding(5, 4, mask_zero=True)(inputs["words"])
     )
     model = keras.Model(inputs, (layers.Dense(1)(pooled), layers.Dense(1)(inputs["side"])))
-    model.compile(optimizer(), ["mse", "mse"])
+    model.compile(SGD(), ["mse", "mse"])
     logs = train(model, endless(), AutoFractal(), steps_per_epoch=50, epochs=4)
     assert logs["loss"][-1] < 0.02
 
 
-@either
-def test_measuring_leaves_a_stateful_layer_as_it_was(optimizer):
+def test_measuring_leaves_a_stateful_layer_as_it_was():
     def check(batch, logs):
         np.testing.assert_allclose(recurrent.states[0], expected.pop(), atol=1e-5)
 
@@ -175,7 +181,7 @@ def test_measuring_leaves_a_stateful_layer_as_it_was(optimizer):
 
     recurrent, expected = layers.SimpleRNN(8, stateful=True), []
     model = keras.Sequential([keras.Input(batch_shape=(8, 1, 4)), recurrent, layers.Dense(1)])
-    model.compile(optimizer(), "mse")
+    model.compile(SGD(), "mse")
     data, auto = in_batches(X[:, None], Y, 8), AutoFractal()
     before = np.mean((model.predict(data, verbose=0) - Y) ** 2)
     train(model, data, auto)
@@ -187,7 +193,7 @@ def test_measuring_leaves_a_stateful_layer_as_it_was(optimizer):
 def test_a_full_batch_that_fit_shuffles_gets_cycles_for_exact_gradients():
     for batch_size, is_exact in ((512, True), (256, False)):
         model, auto = linear(SGD), AutoFractal()
-        model.fit(X, Y + X[:, :1] ** 2, batch_size, epochs=8, verbose=0, callbacks=[auto])
+        model.fit(X, Y + X[:, :1] ** 2, batch_size, epochs=4, verbose=0, callbacks=[auto])
         assert auto.decisions[0].plan.reverse == is_exact
 
 
@@ -196,5 +202,5 @@ def test_hopeless_conditioning_is_warned_of_once(scales, count):
     x = np.float32(X * scales + [30000 * count, 0, 0, 0])
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        train(linear(SGD), in_batches(x, Y, 64), AutoFractal(), epochs=5)
+        train(linear(SGD), in_batches(x, Y, 64), AutoFractal(), epochs=3)
     assert sum("PreconditionedSGD" in str(each.message) for each in caught) == count

@@ -11,7 +11,11 @@ from tests.helpers import fit_full
 from tf_fractal import AutoFractal, PreconditionedSGD
 from tf_fractal.auto import newton
 
-RNG = np.random.default_rng(0)
+
+@pytest.fixture
+def rng():
+
+    return np.random.default_rng(0)
 
 
 def least_squares(x, y):
@@ -28,9 +32,9 @@ def float64():
     keras.config.set_floatx("float32")
 
 
-def test_each_cycle_keeps_its_factors_and_meets_the_chebyshev_bound(float64, monkeypatch):
+def test_each_cycle_keeps_its_factors_and_meets_the_chebyshev_bound(float64, monkeypatch, rng):
     """The real preconditioner would end this in one step, so it gets a poor one."""
-    x, y = RNG.normal(size=(200, 5)) @ (np.eye(5) + 0.8), RNG.normal(size=(200, 1))
+    x, y = rng.normal(size=(200, 5)) @ (np.eye(5) + 0.8), rng.normal(size=(200, 1))
     features = np.column_stack([x, np.ones(200)])
     hessian, best = 2 * features.T @ features / 200, np.linalg.lstsq(features, y)[0].ravel()
     root = np.diag(np.diag(hessian) ** -0.5)
@@ -75,19 +79,30 @@ def test_it_needs_no_more_passes_than_lbfgs(problem):
 
 
 @pytest.mark.parametrize("outputs", [1, 40])
-def test_constant_repeated_and_one_hot_columns_are_ordinary(outputs):
-    raw = RNG.normal(size=(300, 2)) * [3000, 0.01] + [30000, 0]
-    one_hot = np.eye(4)[RNG.integers(0, 4, 300)]
+def test_constant_repeated_and_one_hot_columns_are_ordinary(outputs, rng):
+    raw = rng.normal(size=(300, 2)) * [3000, 0.01] + [30000, 0]
+    one_hot = np.eye(4)[rng.integers(0, 4, 300)]
     x = np.column_stack([raw, raw[:, 0], np.full(300, 7), np.zeros(300), one_hot]).astype("f4")
-    y = x @ [[1e-3], [300], [0], [0], [0], [1], [2], [3], [4]] + RNG.normal(size=(300, outputs))
+    y = x @ [[1e-3], [300], [0], [0], [0], [1], [2], [3], [4]] + rng.normal(size=(300, outputs))
     model = keras.Sequential([keras.Input((9,)), layers.Dense(outputs)])
     model.compile(PreconditionedSGD(), "mse")
     fit_full(model, x, y, 30, AutoFractal())
     assert model.evaluate(x, y, 300, verbose=0) == pytest.approx(least_squares(x, y), rel=1e-3)
 
 
-def test_a_loss_with_no_curvature_gets_the_other_method():
-    x = (RNG.normal(size=(200, 3)) * [100, 1, 0.01]).astype("float32")
+def test_a_summed_loss_in_chunks_on_two_replicas_counts_its_penalty_once(rng, mirrored):
+    x = rng.normal(size=(64, 3)).astype("float32")
+    y, penalty = x.sum(1, keepdims=True), keras.regularizers.L2(10.0)
+    with mirrored.scope():
+        model = keras.Sequential([layers.Dense(1, use_bias=False, kernel_regularizer=penalty)])
+        model.compile(PreconditionedSGD(), keras.losses.MeanSquaredError(reduction="sum"))
+    fit_full(model, x, y, 3, AutoFractal(batch_size=16))
+    best = np.linalg.solve(x.T @ x + 10 * np.eye(3), x.T @ y)
+    np.testing.assert_allclose(model.get_weights()[0], best, atol=1e-4)
+
+
+def test_a_loss_with_no_curvature_gets_the_other_method(rng):
+    x = (rng.normal(size=(200, 3)) * [100, 1, 0.01]).astype("float32")
     y = x @ [[1], [50], [7000]] + 500
     model = keras.Sequential([keras.Input((3,)), layers.Dense(1)])
     model.compile(PreconditionedSGD(), "mae")

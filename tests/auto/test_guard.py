@@ -1,6 +1,6 @@
 """What AutoFractal adds to PreconditionedSGD on a network."""
 
-import contextlib
+import shutil
 
 import keras
 import numpy as np
@@ -16,10 +16,10 @@ Y = np.abs(X[:, :1]) + X[:, 1:2] * X[:, 2:3] + X[:, 3:]
 DATA = in_batches(X, Y, 32)
 
 
-def network(optimizer=None):
+def network(optimizer=None, **options):
     keras.utils.set_random_seed(0)
     model = keras.Sequential([keras.Input((4,)), layers.Dense(32, "relu"), layers.Dense(1)])
-    model.compile(optimizer or PreconditionedSGD(), "mse")
+    model.compile(optimizer or PreconditionedSGD(), "mse", **options)
     return model
 
 
@@ -68,30 +68,29 @@ def test_a_bad_row_is_warned_of_and_leaves_finite_weights():
 
 
 def test_a_trained_model_is_not_wrecked():
-    model = network(keras.optimizers.Adam(keras.optimizers.schedules.CosineDecay(0.03, 800)))
+    rate = keras.optimizers.schedules.CosineDecay(0.03, 800)
+    model = network(keras.optimizers.Adam(rate), steps_per_execution=800)
     train(model, DATA.repeat(), steps_per_epoch=800)
     before, weights = unexplained(model), model.get_weights()
-    for batches in (1, 16, 160):
+    for batches in (1, 48):
         model.set_weights(weights)
         model.compile(PreconditionedSGD(), "mse")
         train(model, DATA.repeat(), AutoFractal(), steps_per_epoch=batches)
         assert unexplained(model) < 1.1 * before < 0.02
 
 
-@pytest.mark.parametrize("distributed", [False, True])
-def test_backup_and_restore_ends_as_an_unbroken_run(distributed, mirrored, tmp_path):
-    def crash(epoch, logs):
-        if epoch == 3:
-            raise KeyboardInterrupt
+def test_backup_and_restore_ends_as_an_unbroken_run(mirrored, tmp_path):
+    def copy_backup(epoch, logs):
+        if epoch == 2:
+            shutil.copytree(tmp_path / "unbroken", tmp_path / "resumed")
 
-    def run(*callbacks):
-        with mirrored.scope() if distributed else contextlib.nullcontext():
+    def run(name, *callbacks):
+        with mirrored.scope():
             model = network()
-        backup = keras.callbacks.BackupAndRestore(tmp_path)
-        train(model, DATA, backup, AutoFractal(), *callbacks, epochs=5)
-        return flat(model)
+        backup = keras.callbacks.BackupAndRestore(tmp_path / name)
+        logs = train(model, DATA.take(8), backup, AutoFractal(), *callbacks, epochs=4)
+        return flat(model), len(logs["loss"])
 
-    unbroken = run()
-    with pytest.raises(KeyboardInterrupt):
-        run(LambdaCallback(on_epoch_begin=crash))
-    np.testing.assert_allclose(run(), unbroken, atol=1e-5)
+    (unbroken, _), (resumed, epochs) = run("unbroken", LambdaCallback(copy_backup)), run("resumed")
+    assert epochs == 2
+    np.testing.assert_allclose(resumed, unbroken, atol=1e-5)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import tensorflow as tf
 
-from tf_fractal.curvature.data import Chunks
+from tf_fractal.curvature.data import given_chunks
 
 ROWS = np.arange(1000, dtype="float32")[:, None]
 
@@ -14,7 +14,7 @@ def test_chunks_are_bounded_and_a_sample_spans_sorted_data(as_dataset):
         if as_dataset
         else (ROWS, ROWS)
     )
-    chunks = Chunks(*data, batch_size=20)
+    chunks = given_chunks(*data, batch_size=20)
     assert max(chunk.size for chunk in chunks) == 20
     np.testing.assert_array_equal(np.concatenate([chunk.x for chunk in chunks]), ROWS)
     sample = chunks.sample(200, seed=0)

@@ -82,7 +82,7 @@ def test_it_is_seeded_and_leaves_everything_untouched():
     inputs = keras.Input((3,))
     hidden = layers.Dropout(0.5)(layers.BatchNormalization()(layers.Dense(8, "relu")(inputs)))
     model = keras.Model(inputs, [layers.Dense(1)(hidden), layers.Dense(1)(hidden)])
-    model.compile("adam", ["mse", "mae"], metrics=["mae", "mse"])
+    model.compile("sgd", ["mse", "mae"], metrics=["mae", "mse"])
     model.fit(X, [Y, Y], verbose=0)
 
     def state():

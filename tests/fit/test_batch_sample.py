@@ -4,7 +4,7 @@ import tensorflow as tf
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tf_fractal.curvature.data import Batch
+from tf_fractal.curvature.batch import Batch
 from tf_fractal.curvature.team import Team
 from tf_fractal.fit import batches
 

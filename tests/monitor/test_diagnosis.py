@@ -40,9 +40,14 @@ def planted(cause, **options):
 
 
 @pytest.mark.parametrize(
-    ("action", "options"), [("stop", {}), ("warn", {"jit_compile": True}), ("recover", {})]
+    ("cause", "action", "options"),
+    [
+        *[(cause, "stop", {}) for cause in ("inputs", "targets", "layer", "loss", "gradient")],
+        ("layer", "warn", {"jit_compile": True}),
+        ("loss", "recover", {}),
+        ("gradient", "recover", {}),
+    ],
 )
-@pytest.mark.parametrize("cause", ["inputs", "targets", "layer", "loss", "gradient"])
 def test_the_cause_its_layer_and_its_row_are_named_as_the_docs_show(cause, action, options):
     train(*planted(cause, **options), monitor := InstabilityMonitor(on_divergence=action))
     event, layer = monitor.events[0], "features" if cause in ("layer", "gradient") else None

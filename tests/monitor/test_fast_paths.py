@@ -12,7 +12,7 @@ from keras.optimizers import SGD, Adam
 
 from tests.helpers import in_batches, read_events, train
 from tf_fractal import FractalSchedule, InstabilityMonitor
-from tf_fractal.fit.listener import Listener
+from tf_fractal.fit.callback import ListeningCallback
 from tf_fractal.fit.tables import Tables
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
@@ -21,7 +21,7 @@ X = GENERATOR.normal(size=(800, 4)).astype("float32")
 WORDS = GENERATOR.integers(0, 50, (96, 3)).astype("int32") * 160
 
 
-class Runs(Listener):
+class Runs(ListeningCallback):
     """Counts the steps, and the runs that they were made in."""
 
     steps = runs = 0

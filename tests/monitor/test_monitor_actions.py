@@ -107,6 +107,13 @@ def test_restore_brings_back_healthy_weights_and_optimizer_state(executions):
         np.testing.assert_array_equal(value, expected)
 
 
+def test_restoring_drops_the_losses_of_an_update_that_was_still_accumulating():
+    model = slope_model(SGD(0.1, gradient_accumulation_steps=2))
+    monitor = InstabilityMonitor(on_divergence="warn", restore_weights=True)
+    fit_slope(model, [1] * 4 + [math.nan] + [1] * 6, monitor)
+    assert found(monitor) == [("non_finite", 2)] and np.isfinite(monitor.history["loss"]).all()
+
+
 def test_restore_after_a_blow_up_in_the_first_cycle_of_a_lazily_built_model():
     model = keras.Sequential([keras.layers.Dense(1, kernel_initializer="ones")])
     model.compile(SGD(FractalSchedule(50.0)), "mse")

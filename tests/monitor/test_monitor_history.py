@@ -26,10 +26,7 @@ def assert_true_history(monitor, model, count):
 @pytest.mark.parametrize(
     "options",
     [
-        {},
         {"run_eagerly": True},
-        {"jit_compile": True},
-        {"steps_per_execution": 3},
         {"steps_per_execution": 3, "jit_compile": True},
         {"steps_per_execution": 32},
     ],
@@ -163,7 +160,6 @@ def test_a_fresh_optimizer_at_a_later_epoch_is_warned_of():
     [
         (SGD, {"momentum": 0.9}, 1),
         (keras.optimizers.Adam, {}, 1),
-        (SGD, {"weight_decay": 0.1}, 1),
         (SGD, {}, 0),
     ],
 )

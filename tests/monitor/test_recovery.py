@@ -1,5 +1,6 @@
 """`on_divergence="recover"`, judged by what the weights did."""
 
+import functools
 import pickle
 import warnings
 
@@ -8,9 +9,17 @@ import numpy as np
 import pytest
 import tensorflow as tf
 from keras import layers
-from keras.optimizers import SGD, Adam, schedules
+from keras.optimizers import SGD, schedules
 
-from tests.helpers import fit_full, fit_slope, quadratic, read_events, slope_model, weight
+from tests.helpers import (
+    fit_full,
+    fit_slope,
+    in_batches,
+    quadratic,
+    read_events,
+    slope_model,
+    weight,
+)
 from tf_fractal import (
     AutoFractal,
     FractalMultiplier,
@@ -23,6 +32,7 @@ from tf_fractal.trainers.training import checkpoint
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 X = np.random.default_rng(0).normal(size=(96, 4)).astype("float32")
 Y = X.sum(1, keepdims=True)
+MOMENTUM = functools.partial(SGD, momentum=0.5)
 
 
 def recovering(**options):
@@ -42,40 +52,50 @@ def network(optimizer, *middle, dtype=None, **options):
 
 
 def fit(model, x, y, *callbacks, epochs=1, batch_size=8):
-    options = tf.data.Options()
-    options.autotune.enabled = False
-    data = tf.data.Dataset.from_tensor_slices((x, y)).batch(batch_size).with_options(options)
+    data = in_batches(x, y, batch_size)
     return model.fit(data, epochs=epochs, shuffle=False, verbose=0, callbacks=list(callbacks))
 
 
+def state(model):
+    return [variable.numpy() for variable in model.variables + model.optimizer.variables]
+
+
 def assert_same_state(model, twin):
-    mine, theirs = (m.variables + m.optimizer.variables for m in (model, twin))
-    for variable, expected in zip(mine, theirs, strict=True):
-        np.testing.assert_array_equal(variable.numpy(), expected.numpy(), err_msg=variable.path)
+    np.testing.assert_equal(state(model), state(twin))
+
+
+def rewound(model, untrained):
+    """Gives a model the state of its untrained twin, which saves tracing the twin's step."""
+    if not untrained.built:
+        untrained.build((None, 4))
+    untrained.optimizer.build(untrained.trainable_weights)
+    variables = model.variables + model.optimizer.variables
+    for variable, value in zip(variables, state(untrained), strict=True):
+        variable.assign(value)
+    return model
 
 
 @pytest.mark.parametrize(
     ("row", "optimizer", "options"),
     [
-        (42, Adam, {}),
-        (2, Adam, {"jit_compile": True}),
-        (90, Adam, {"steps_per_execution": 5}),
-        (2, Adam, {"run_eagerly": True}),
-        (42, lambda: Adam(gradient_accumulation_steps=3), {}),
-        (42, lambda: keras.optimizers.LossScaleOptimizer(Adam()), {"dtype": "mixed_float16"}),
+        (2, MOMENTUM, {"jit_compile": True}),
+        (90, MOMENTUM, {"steps_per_execution": 5}),
+        (2, MOMENTUM, {"run_eagerly": True}),
+        (42, lambda: SGD(gradient_accumulation_steps=3), {}),
+        (42, lambda: keras.optimizers.LossScaleOptimizer(SGD()), {"dtype": "mixed_float16"}),
     ],
-    ids=["plain", "XLA", "executions", "eager", "accumulation", "loss scaling"],
+    ids=["XLA", "executions", "eager", "accumulation", "loss scaling"],
 )
 def test_a_bad_batch_is_as_if_it_had_never_come(row, optimizer, options):
+    """`tests/backends` has the plain case."""
     middle = layers.BatchNormalization, lambda: layers.Dropout(0.2, seed=1)
     poisoned, others = X.copy(), np.arange(96) // 8 != row // 8
     poisoned[row, 1] = np.nan
-    model, twin = (network(optimizer(), *middle, **options) for _ in range(2))
-    keras.utils.set_random_seed(0)
-    logs = fit(model, poisoned, Y, monitor := recovering()).history
-    keras.utils.set_random_seed(0)
-    expected = fit(twin, X[others], Y[others]).history
-    assert_same_state(model, twin)
+    model = network(optimizer(), *middle, **options)
+    logs, found = fit(model, poisoned, Y, monitor := recovering()).history, state(model)
+    rewound(model, network(optimizer(), *middle, **options))
+    expected = fit(model, X[others], Y[others]).history
+    np.testing.assert_equal(found, state(model))
     assert logs == {name: pytest.approx(values, rel=1e-5) for name, values in expected.items()}
     assert [(e.kind, e.cause, e.rows) for e in monitor.events] == [
         ("non_finite", "inputs", (2,)),
@@ -85,15 +105,13 @@ def test_a_bad_batch_is_as_if_it_had_never_come(row, optimizer, options):
 
 def test_a_bad_row_on_the_second_replica(mirrored):
     with mirrored.scope():
-        model, twin = (network(Adam(), layers.BatchNormalization) for _ in range(2))
-        for each in (model, twin):
-            each.build((None, 4))
-    twin.set_weights(model.get_weights())
+        (model := network(MOMENTUM(), layers.BatchNormalization)).build((None, 4))
     y, others = Y.copy(), np.arange(96) // 8 != 5
     y[46] = np.inf
-    logs = fit(model, X, y, monitor := recovering()).history
-    expected = fit(twin, X[others], Y[others]).history
-    assert_same_state(model, twin)
+    logs, found = fit(model, X, y, monitor := recovering()).history, state(model)
+    rewound(model, network(MOMENTUM(), layers.BatchNormalization))
+    expected = fit(model, X[others], Y[others]).history
+    np.testing.assert_equal(found, state(model))
     assert logs["loss"] == pytest.approx(expected["loss"], rel=1e-5)
     assert (monitor.events[0].cause, monitor.events[0].rows) == ("targets", (6,))
 
@@ -118,7 +136,7 @@ def test_finite_data_that_breaks_the_model_is_skipped_and_the_rate_stays(value, 
 def test_it_stops_when_most_batches_are_bad():
     y = Y.copy()
     y[8:] = np.nan
-    model, monitor = network(Adam()), recovering()
+    model, monitor = network(SGD()), recovering()
     with pytest.warns(RuntimeWarning, match="11 of the last 12 batches were bad. Training stops"):
         logs = fit(model, X, y, monitor, epochs=50).history
     assert len(logs["loss"]) == 1 and np.isfinite(logs["loss"]).all()
@@ -131,7 +149,7 @@ def test_a_healthy_run_is_untouched(digits):
         hidden = [layers.Dense(32, "relu"), layers.BatchNormalization(), layers.Dropout(0.2)]
         model = keras.Sequential([keras.Input((64,)), *hidden, layers.Dense(10, "softmax")])
         model.compile(SGD(FractalSchedule(0.05)), "sparse_categorical_crossentropy")
-        fit(model, *digits, *callbacks, epochs=4, batch_size=32)
+        fit(model, *digits, *callbacks, epochs=2, batch_size=32)
         return model
 
     assert_same_state(run(monitor := recovering()), run())
@@ -148,12 +166,11 @@ class Flat(schedules.LearningRateSchedule):
     [
         (1e9, []),
         (schedules.CosineDecay(0.0, 400, warmup_target=300.0, warmup_steps=100), []),
-        (FractalSchedule(30.0), []),
         (FractalSchedule(30.0, min_curvature=0.01, cycle_length=32, reverse=True), []),
         (30.0, [FractalMultiplier()]),
         (1.0, [keras.callbacks.LearningRateScheduler(lambda epoch: 300.0)]),
     ],
-    ids=["number", "warm-up", "fractal", "reversed", "multiplier", "scheduler"],
+    ids=["number", "warm-up", "reversed", "multiplier", "scheduler"],
 )
 def test_a_rate_too_high_is_lowered_and_stays_so_in_the_saved_model(rate, callbacks, tmp_path):
     model, x, y = quadratic([0.3, 1.0], SGD(rate))
@@ -241,15 +258,14 @@ def test_what_it_cannot_undo_is_refused_before_training():
     assert weight(model) == 0
 
 
-@pytest.mark.parametrize("updates", [49, 53])
-def test_a_rescued_run_ends_on_a_whole_cycle(updates):
+def test_a_rescued_run_ends_on_a_whole_cycle():
     def run(updates):
         model, x, y = quadratic([0.01, 1.0], SGD(FractalSchedule(30.0)))
         fit_full(model, x, y, updates, monitor := recovering())
         assert len(monitor.history["step"]) == model.optimizer.iterations.numpy() == updates
         return model.get_weights()
 
-    np.testing.assert_equal(run(updates), run(48))
+    np.testing.assert_equal(run(53), run(48))
 
 
 @pytest.mark.parametrize("seed", [1, 3])

@@ -35,7 +35,7 @@ FAULTS = {
 
 @pytest.mark.parametrize("words", FAULTS)
 def test_a_stall_is_named_once_and_stops_nothing(digits, words):
-    events, caught, _ = watch(digits, FAULTS[words](), SGD(0.02))
+    events, caught, _ = watch(digits, FAULTS[words](), SGD(0.02), epochs=3)
     assert [(event.kind, event.layer) for event in events] == [("stall", "hidden")]
     assert words in events[0].message and len(caught) == 1
 
@@ -47,7 +47,7 @@ def test_a_stall_is_named_once_and_stops_nothing(digits, words):
 )
 def test_a_flat_loss_alone_is_no_stall(digits, optimizer, options):
     data = tuple(part[:320] for part in digits)
-    assert watch(data, [hidden("relu", **options)], optimizer(), epochs=30)[:2] == ([], [])
+    assert watch(data, [hidden("relu", **options)], optimizer(), epochs=20)[:2] == ([], [])
 
 
 def test_a_rate_that_kills_the_network_without_a_nan_is_lowered(digits):

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import operator
 import warnings
 from typing import Any
 
@@ -14,19 +15,18 @@ from tf_fractal.auto.horizon import Horizon
 from tf_fractal.auto.plain import PlainDriver
 from tf_fractal.auto.planners import Plan
 from tf_fractal.auto.source import Source
-from tf_fractal.auto.tally import Tally
 from tf_fractal.auto.tuner import Decision, LossNotFiniteError
 from tf_fractal.curvature import stateless
-from tf_fractal.curvature.data import Chunks
+from tf_fractal.curvature.data import given_chunks
 from tf_fractal.fit import optimizers
-from tf_fractal.fit.listener import Listener
+from tf_fractal.fit.callback import ListeningCallback
 from tf_fractal.fit.records import Leeway, Rate, Step, StepData
 from tf_fractal.fit.snapshot import Snapshot, up_to_date
 from tf_fractal.fit.trials import Trials
 from tf_fractal.steps.cycles import Place
 
 
-class AutoFractal(Listener):
+class AutoFractal(ListeningCallback):
     """Tells `PreconditionedSGD` what gradients cannot, or sets the rate of plain `SGD`.
 
     `PreconditionedSGD` learns the run's length from it, is taken back after a bad stretch, and
@@ -63,7 +63,7 @@ class AutoFractal(Listener):
         self.x, self.y, self.sample_weight = x, y, sample_weight
         self._given = None
         if any(part is not None for part in (x, y, sample_weight)):
-            self._given = Chunks(x, y, sample_weight, batch_size=batch_size)
+            self._given = given_chunks(x, y, sample_weight, batch_size=batch_size)
         self.batch_size = None if batch_size is None else checks.integer("batch_size", batch_size)
         self.min_curvature = min_curvature
         if min_curvature is not None:
@@ -71,7 +71,7 @@ class AutoFractal(Listener):
         self.seed = checks.integer("seed", seed, 0)
         self.verbose = bool(verbose)
         self.decisions: list[Decision] = []
-        self._tally = Tally()
+        self._passes = 0.0  # apart from those that `_source` is still counting
         self._driver: PlainDriver | CycleDriver | None = None  # It measures, and sets the rate.
         self._guard: Guard | None = None
         self._compiled: list[Any] | None = None
@@ -89,7 +89,7 @@ class AutoFractal(Listener):
         A Hessian-vector product counts 2, a gradient 1 and a forward pass 0.5, each times the
         share of the data that it used.
         """
-        return self._tally.passes
+        return self._passes + (self._source.passes if self._source else 0.0)
 
     def get_state(self) -> dict[str, Any]:
         """Returns arrays and plain values from which `set_state` resumes in a new process."""
@@ -100,14 +100,13 @@ class AutoFractal(Listener):
         state = {} if self._driver is None else self._driver.get_state()
         if self._guard is not None:
             state["epoch_sums"] = self._guard.epoch_sums
-        if isinstance(self._driver, PlainDriver) and self._source and self._source.given is None:
-            state["batches"] = self._source.sample.get_state()
         return {**state, "passes": self.extra_passes}
 
     def set_state(self, state: dict[str, Any]) -> None:
         """Makes the next `fit` go on from `state`, in the middle of a cycle if need be."""
         self._saved, self._driver, self._compiled, self._pickled_at = state, None, None, None
-        self._tally = Tally(state["passes"] if "passes" in state else state["landscape"]["passes"])
+        self._source = None
+        self._passes = state["passes"] if "passes" in state else state["landscape"]["passes"]
 
     def _state_to_pickle(self) -> dict[str, Any]:
         return {
@@ -119,7 +118,7 @@ class AutoFractal(Listener):
 
     def _set_unpickled_state(self, state: dict[str, Any]) -> None:
         self.decisions = [Decision(**{**d, "plan": Plan(**d["plan"])}) for d in state["decisions"]]
-        self._saved, self._tally = state["state"], Tally(state["passes"])
+        self._saved, self._passes = state["state"], state["passes"]
         self._pickled_at = state.get("counter")
 
     def _counter(self) -> int | None:
@@ -138,18 +137,18 @@ class AutoFractal(Listener):
             self._check_plain(optimizer)
         self.sets_rate = not held
         super().on_train_begin(logs)
+        self._release_source()  # of a `fit` that was interrupted
         # Another `compile` may bring a new loss or frozen layers, even with the same optimizer.
         function = getattr(model, "train_function", None)
         compiled = [model, optimizer, getattr(model, "loss", None), function]
-        if self._compiled is None or any(map(_differ, compiled, self._compiled)):
+        if self._compiled is None or any(map(operator.is_not, compiled, self._compiled)):
             if self._saved is None:
-                self.decisions, self._tally = [], Tally()
-            self._compiled, self._left, self._has_state = compiled, None, False
-            self._driver = None if held else PlainDriver(model, self._tally, self.min_curvature)
+                self.decisions, self._passes = [], 0.0
+            self._compiled, self._driver, self._left, self._has_state = compiled, None, None, False
         accumulation = optimizers.accumulation_steps(optimizer)
         self._horizon = Horizon(self.params, accumulation, getattr(model, "steps_per_execution", 1))
         self._guard = Guard(model, self._horizon, self._loss_on) if held else None
-        self._source, self._before, self._fitting, self._is_prepared = None, None, False, False
+        self._before, self._fitting, self._is_prepared = None, False, False
 
     def on_epoch_begin(self, epoch: int, logs: dict[str, Any] | None = None) -> None:
         if self._source is not None:
@@ -167,8 +166,8 @@ class AutoFractal(Listener):
         if self._driver is not None and (rate := self._plan(self._driver)) is not None:
             return rate
         assert self._guard is not None
-        self._drop_driver()
-        self._saved, self._has_state = None, True
+        self._release_source()
+        self._driver, self._saved, self._has_state = None, None, True
         self._guard.before_step()
         return None
 
@@ -209,8 +208,7 @@ class AutoFractal(Listener):
         self._guard = None
         super().on_train_end(logs)
         if self._driver is not None and self._source is not None:
-            self._tally.follow(None)
-            self._source.release()
+            self._release_source()
             self._driver.end()
 
     def _prepare(self, batch: StepData | None) -> None:
@@ -222,37 +220,39 @@ class AutoFractal(Listener):
             if self._saved is not None and "optimizer" in self._saved:  # of format 1
                 preconditioned_optimizers(model)[0].set_state(self._saved["optimizer"])
             self._guard.epoch_sums = (self._saved or {}).get("epoch_sums", [0, 0.0])
-            # Trying cycles costs an update, which a resumed run on small batches must not lose.
-            horizon = self._horizon
-            is_new = horizon.remaining >= horizon.planned or horizon.batches_per_epoch == 1
-            may_try = is_new or "cycles" in (self._saved or {})
-            is_linear = may_try and batch is not None and may_cycle(model) and bool(batch.shares)
-            self._driver = (self._driver or CycleDriver(model, self._tally)) if is_linear else None
+            if batch is None or not self._may_try_cycles(batch):
+                self._driver, self._is_prepared = None, True
+                return
             given = None
-        elif batch is None and given is None:
+        elif batch is not None:
+            stateless.build(model, batch.shares[0])
+        elif given is not None:
+            stateless.build(model, next(iter(given)))
+        else:
             raise ValueError(
                 "AutoFractal cannot see the batches, so on plain SGD it needs the data as `x` and "
                 "`y`. Or train through `fit`, or a loop that calls `model.train_function`."
             )
-        elif batch is not None:
-            stateless.build(model, batch.shares[0])
-        self._is_prepared = True
-        if self._driver is None:
-            return
-        self._source = Source(model, self._horizon, given, self.batch_size, self.seed)
-        self._tally.follow(self._source)
+        self._source = source = Source(model, self._horizon, given, self.batch_size, self.seed)
         if batch is not None:
-            if self._saved is not None:
-                self._source.sample.set_state(self._saved.get("batches", {}), batch.shares[0])
-            self._source.look(batch.shares)
-        self._driver.prepare(self._source, self._saved)
+            source.sample.set_state((self._saved or {}).get("batches", {}), batch.shares[0])
+            source.look(batch.shares)
+        if self._driver is None and self._guard is None:
+            self._driver = PlainDriver(model, source, self.min_curvature)
+        self._driver, self._is_prepared = self._driver or CycleDriver(model, source), True
+
+    def _may_try_cycles(self, batch: StepData) -> bool:
+        """A try costs an update, which a resumed run on small batches must not lose."""
+        is_new = self._horizon.is_at_run_start or self._horizon.batches_per_epoch == 1
+        may_try = is_new or "cycles" in (self._saved or {})
+        return may_try and may_cycle(self.model) and bool(batch.shares)
 
     def _plan(self, driver: PlainDriver | CycleDriver) -> Rate | None:
         assert self._source is not None
-        changed, paused, self._left = self._weights_changed(), self._left is not None, None
+        changed, self._left = self._weights_changed(), None
         if not self._fitting:
             try:
-                driver.begin(self._saved, changed)
+                driver.begin(self._source, self._saved, changed)
             except LossNotFiniteError as fault:
                 if self._source.given is not None:
                     raise
@@ -260,8 +260,8 @@ class AutoFractal(Listener):
                 self._before, self._fault = Snapshot(self.model.weights), fault
                 return Rate(Place(0, 1, 0.0, 0.0, 1.0), 0.0, True)
             self._saved, self._before, self._fitting, self._has_state = None, None, True, True
-        elif paused:
-            driver.resume(changed)
+        elif changed:
+            driver.adopt_weights()
         rate = driver.plan(self._horizon.remaining)
         # Cycles are tried on every linear model, and own the rate once the batch has repeated.
         self.sets_rate = self._guard is None or (
@@ -269,15 +269,14 @@ class AutoFractal(Listener):
         )
         return rate
 
-    def _drop_driver(self) -> None:
+    def _release_source(self) -> None:
         if self._source is not None:
-            self._tally.follow(None)
             self._source.release()
-        self._driver = self._source = None
+            self._passes, self._source = self.extra_passes, None
 
     def _loss_on(self, batch: StepData, weights: Snapshot | None) -> float:
         assert self._dispatcher is not None
-        self._tally.add(1 / (self._horizon.batches_per_epoch or self._horizon.batches_seen))
+        self._passes += 1 / (self._horizon.batches_per_epoch or self._horizon.batches_seen)
         return Trials(self._dispatcher).loss(batch, weights, None)
 
     def _check_arguments(self) -> None:
@@ -310,12 +309,8 @@ class AutoFractal(Listener):
         return not all(np.array_equal(new, old, equal_nan=True) for new, old in pairs)
 
     def _log(self, decision: Decision | None) -> None:
-        if decision is not None:
+        if decision is not None and self._dispatcher is not None:
             self.decisions.append(decision)
-            self.announce(decision.message)
+            self._dispatcher.announce(decision.message)
             if self.verbose:
                 print(f"AutoFractal {decision.message}")
-
-
-def _differ(first: Any, second: Any) -> bool:
-    return first is not second

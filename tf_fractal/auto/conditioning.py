@@ -9,57 +9,42 @@ import numpy as np
 import tensorflow as tf
 
 from tf_fractal.auto.linear import dense_calls
-from tf_fractal.auto.source import Source
-from tf_fractal.auto.tally import LOSS, Tally
+from tf_fractal.auto.source import LOSS, Source
 from tf_fractal.curvature import stateless
 from tf_fractal.curvature.layers import all_layers
 
-_AFTER_UPDATES, _EXAMPLES = 16, 512
+_EXAMPLES = 512
 _LONGEST_RUN = 10_000  # updates, for a run whose end is far off or unknown
 _NOISY_SPEED_UP = 30.0  # more than noisy cycles have been seen to gain on a constant rate
 _SMALLEST_RATIO = 1e4
 _DENSE = 0.02  # of the largest squared deviation; a column of less variance is mostly constant
 
 
-class ConditioningCheck:
-    """Looks once, early in the run. The curvature along a weight goes with its input's square."""
-
-    def __init__(self, model: keras.Model, tally: Tally) -> None:
-        self._model, self._tally = model, tally
-        self._updates = 0
-        self._done = False
-
-    def observe(self, source: Source, exact: bool, remaining: float) -> None:
-        self._updates += 1
-        if self._done or (self._updates < _AFTER_UPDATES and remaining >= 1):
+def check_conditioning(model: keras.Model, source: Source, updates: float, exact: bool) -> None:
+    """`updates` is the run's length. The curvature along a weight goes with its input's square."""
+    updates = min(updates, _LONGEST_RUN)
+    reach = max(_SMALLEST_RATIO, updates * (updates if exact else _NOISY_SPEED_UP))
+    chunks = list(source.chunks().sample(_EXAMPLES, source.seed))
+    # The raw inputs cost nothing to look at, but a layer may standardise them.
+    suspect = any(_ratio(_raw_columns(chunk.x)) > reach for chunk in chunks[:1])
+    if not source.team.total(suspect) or not chunks:
+        return
+    layers = [layer for layer in all_layers(model) if type(layer) is keras.layers.Dense]
+    with stateless.scope(model, ()), dense_calls(layers) as calls:
+        for chunk in chunks:
+            model(chunk.x, training=True)
+            source.charge(LOSS, chunk.size)
+    for layer in filter(lambda each: each.trainable, layers):
+        seen = [np.reshape(x, (-1, x.shape[-1])) for each, x, _ in calls if each is layer]
+        if seen and (ratio := _ratio(np.concatenate(seen))) > reach:
+            warnings.warn(
+                f"The inputs of layer '{layer.name}' differ so much in scale that the curvature "
+                f"spans a ratio of {ratio:.1e}, and plain SGD will barely learn from the small "
+                "ones. Compile with `tf_fractal.PreconditionedSGD()`, or standardise the features.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
             return
-        self._done = True
-        updates = min(self._updates + remaining, _LONGEST_RUN)
-        reach = max(_SMALLEST_RATIO, updates * (updates if exact else _NOISY_SPEED_UP))
-        chunks = list(source.chunks().sample(_EXAMPLES, source.seed))
-        # The raw inputs cost nothing to look at, but a layer may standardise them.
-        suspect = any(_ratio(_raw_columns(chunk.x)) > reach for chunk in chunks[:1])
-        if not source.team.total(suspect) or not chunks:
-            return
-        model = self._model
-        layers = [layer for layer in all_layers(model) if type(layer) is keras.layers.Dense]
-        with stateless.scope(model, ()), dense_calls(layers) as calls:
-            for chunk in chunks:
-                model(chunk.x, training=True)
-                self._tally.charge(LOSS, chunk.size)
-        for layer in filter(lambda each: each.trainable, layers):
-            seen = [np.reshape(x, (-1, x.shape[-1])) for each, x, _ in calls if each is layer]
-            rows = np.concatenate(seen) if seen else ()
-            if (ratio := _ratio(rows)) > reach:
-                warnings.warn(
-                    f"The inputs of layer '{layer.name}' differ so much in scale that the "
-                    f"curvature spans a ratio of {ratio:.1e}, and plain SGD will barely learn from "
-                    "the small ones. Compile with `tf_fractal.PreconditionedSGD()`, or standardise "
-                    "the features.",
-                    RuntimeWarning,
-                    stacklevel=2,
-                )
-                return
 
 
 def _raw_columns(x: Any) -> Any:

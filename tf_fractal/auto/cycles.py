@@ -11,12 +11,12 @@ import keras
 import numpy as np
 
 from tf_fractal.auto import newton
-from tf_fractal.auto.linear import LinearReader, linear_layer, penalty_curvature
+from tf_fractal.auto.linear import linear_layer, penalty_curvature, row_reader
 from tf_fractal.auto.planners import Plan, WhitenedPlanner
-from tf_fractal.auto.source import Source
-from tf_fractal.auto.tally import GRADIENT, LOSS, PRODUCT, Tally
+from tf_fractal.auto.source import GRADIENT, LOSS, PRODUCT, Source
 from tf_fractal.auto.tuner import PRECISION, Decision, as_multiplier
-from tf_fractal.curvature.data import Batch
+from tf_fractal.curvature.data import Chunks
+from tf_fractal.curvature.objective import Objective
 from tf_fractal.fit import optimizers
 from tf_fractal.fit.records import Rate, Update
 from tf_fractal.fit.snapshot import Snapshot, read
@@ -61,24 +61,19 @@ class _Progress:
 class CycleDriver:
     """A cycle that raises the loss is undone. `plan` returns None if the run proves unfit."""
 
-    def __init__(self, model: keras.Model, tally: Tally) -> None:
-        self._model, self._tally = model, tally
+    def __init__(self, model: keras.Model, source: Source) -> None:
+        self._model = model
         self._layer: keras.layers.Dense = linear_layer(model)
         self._optimizer: PreconditionedSGD = optimizers.inner_optimizer(model)
-        self._reader: LinearReader | None = None
+        self._objective = Objective(model, seed=source.seed, team=source.team)
+        self._read_rows = row_reader(model, self._layer, source.team, source.seed)
         self._plan: Plan | None = None
         self._kept = self._first = Snapshot(())
         self._preconditioner: newton.Preconditioner | None = None
 
-    def prepare(self, source: Source, saved: dict[str, Any] | None) -> None:
-        self._source, self._is_noisy = source, False
-        self._reader = self._reader or LinearReader(
-            self._model, self._layer, source.team, source.seed
-        )
-
-    def begin(self, saved: dict[str, Any] | None, changed: bool) -> None:
-        self._planner = WhitenedPlanner()
-        self._adopt()
+    def begin(self, source: Source, saved: dict[str, Any] | None, changed: bool) -> None:
+        self._source, self._is_noisy, self._planner = source, False, WhitenedPlanner()
+        self.adopt_weights()
         if stored := (saved or {}).get("cycles"):
             self._planner = WhitenedPlanner(**stored["planner"])
             self._state = _Progress(**stored["progress"])
@@ -87,6 +82,12 @@ class CycleDriver:
             parts = stored["preconditioner"]
             self._preconditioner = parts and newton.Preconditioner(*parts)
             self._kept = self._first = self._kept.holding(stored["kept"])
+
+    def adopt_weights(self) -> None:
+        self._plan, self._state = None, _Progress()
+        self._planner.caution = 1.0
+        self._keep()
+        self._first = self._kept
 
     def plan(self, remaining: float) -> Rate | None:
         state = self._state
@@ -118,9 +119,8 @@ class CycleDriver:
             self._is_noisy = not abs(update.loss - state.accepted_loss) <= _EXACT_TOLERANCE * scale
             state.first_gradient, state.move = None, 0.0
         gradient = np.vstack(self._optimizer.last_gradients(weights), dtype=np.float64)
-        moved = np.vstack(list(map(read, weights))) - update.rate * self._preconditioner.times(
-            gradient
-        )
+        step = update.rate * self._preconditioner.times(gradient)
+        moved = np.vstack(list(map(read, weights))) - step
         for variable, rows in zip(weights, np.split(moved, weights[0].shape[:1]), strict=False):
             variable.assign(rows.reshape(variable.shape).astype(variable.dtype))
         state.first_gradient = gradient if state.first_gradient is None else state.first_gradient
@@ -132,10 +132,6 @@ class CycleDriver:
         if not math.isfinite(update.loss):
             return self._reject(plan, math.inf)
         return self._check(plan) if state.position == plan.cycle_length * plan.repeats else None
-
-    def resume(self, changed: bool) -> None:
-        if changed:
-            self._adopt()
 
     def finish(self) -> Decision | None:
         return self._check(self._plan) if self._plan and self._state.position else None
@@ -158,12 +154,6 @@ class CycleDriver:
     def _keep(self) -> None:
         self._kept = Snapshot(self._model.weights + optimizers.loss_scale_variables(self._model))
 
-    def _adopt(self) -> None:
-        self._plan, self._state = None, _Progress()
-        self._planner.caution = 1.0
-        self._keep()
-        self._first = self._kept
-
     def _go_back(self) -> None:
         self._kept.restore()
         self._plan, self._state.is_checked = None, True
@@ -180,14 +170,13 @@ class CycleDriver:
         self._rates, state.position = self._plan.steps(), 0
 
     def _loss(self) -> float:
-        assert self._reader is not None
-        self._tally.charge(LOSS, self._source.batch or 1)
-        return self._reader.loss(list(self._source.sample.as_chunks(self._source.shares)))
+        self._source.charge(LOSS, self._source.batch or 1)
+        return self._objective.loss(self._source.sample.as_chunks(self._source.shares))
 
     def _check(self, plan: Plan) -> Decision:
         state, loss = self._state, self._loss()
-        precision = PRECISION.get(self._layer.kernel.dtype, PRECISION["float32"])
-        rounding, fall = precision * abs(state.accepted_loss), state.accepted_loss - loss
+        rounding = PRECISION[self._objective.dtype] * abs(state.accepted_loss)
+        fall = state.accepted_loss - loss
         if not -rounding <= fall < math.inf:
             return self._reject(plan, loss)
         is_resolved = fall > _RESOLVED * rounding
@@ -217,14 +206,13 @@ class CycleDriver:
     @one_blas_thread()
     def _measure(self) -> None:
         """Makes the preconditioner and finds the largest curvature, on as many rows as fit."""
-        assert self._reader is not None
         state, layer, examples = self._state, self._layer, self._source.batch or 1
         inputs, outputs = layer.kernel.shape
         curvatures = list(map(penalty_curvature, layer.weights))
         penalties = np.array(curvatures[:1] * inputs + curvatures[1:])
-        rows = self._reader.rows(self._spread(newton.most_rows(len(penalties), outputs)))
-        count, summed = len(rows.inputs), examples if self._reader.is_summed else 1
-        self._tally.charge(GRADIENT, count)
+        rows = self._read_rows(self._spread(newton.most_rows(len(penalties), outputs)))
+        count, summed = len(rows.inputs), examples if self._objective.is_summed else 1
+        self._source.charge(GRADIENT, count)
         flat, flat_share, assumed = newton.flat_rows(rows, state.accepted_loss / summed)
         if not state.updates and flat_share > 0.9:  # There is no curvature to go by.
             self._is_noisy = True
@@ -240,13 +228,13 @@ class CycleDriver:
             pair = largest_eigenpair(
                 product, start, tolerance=_TOLERANCE, max_products=most, min_products=fewest
             )
-            self._tally.charge(PRODUCT * pair.products, count)
+            self._source.charge(PRODUCT * pair.products, count)
             largest = _MARGIN * pair.value if pair.value > 0 else 1.0
         # Factors suit the rows that they were made from better than the rest.
         unseen = max(0.0, 1 / count - 1 / examples)
         state.curvature = largest * (1 + math.sqrt(len(penalties) * unseen))
 
-    def _spread(self, examples: int) -> list[Batch]:
+    def _spread(self, examples: int) -> Chunks:
         """Returns examples from all over the coming batch, alike however it is shared out."""
         source, team, picked = self._source, self._source.team, []
         own = sum(share.size for share in source.shares)
@@ -257,4 +245,4 @@ class CycleDriver:
             rows = np.arange(-before % stride, share.size, stride)
             picked.append(share if stride == 1 else share.rows(rows))
             before += share.size
-        return list(source.sample.as_chunks(picked))
+        return source.sample.as_chunks(picked)

@@ -46,9 +46,7 @@ class Guard:
         self._latest: TrainingState | None = None
         self._losses: list[float] = []
         self._batches: list[StepData] = []  # the latest
-        self._first_batches: list[
-            StepData
-        ] = []  # which the last weights have had longest to forget
+        self._first_batches: list[StepData] = []  # which it has had longest to forget
         self._first = self._first_level = self._best_level = math.nan
         self.epoch_sums = [0, 0.0]  # its updates so far, and their losses
         self._updates, self._brake, self._has_bad_data = 0, 1.0, False
@@ -66,7 +64,7 @@ class Guard:
             self._unplanned = [x for x in self._unplanned if not x.built and not self._updates]
         if self._latest is None:
             self._kept = self._latest = TrainingState(self._model)
-            if horizon.remaining >= horizon.planned:
+            if horizon.is_at_run_start:
                 self._start = Snapshot(self._model.weights)
 
     def leeway(self) -> Leeway:

@@ -45,18 +45,20 @@ class Horizon:
 
     @property
     def planned(self) -> float:
-        return self._batches() // self._accumulation if self._batches() < math.inf else math.inf
+        return self._updates_after(0)
 
     @property
     def remaining(self) -> float:
-        if not self.batches_per_epoch or self._batches() == math.inf:
-            return math.inf
-        done = self._epoch * self.batches_per_epoch + self._done
-        return (self._batches() - done) // self._accumulation
+        return self._updates_after(self._epoch * (self.batches_per_epoch or 0) + self._done)
 
-    def _batches(self) -> float:
+    @property
+    def is_at_run_start(self) -> bool:
+        """Also true throughout a run of unknown length."""
+        return self.remaining >= self.planned
+
+    def _updates_after(self, done: int) -> float:
         batches, epochs = self.batches_per_epoch, self._params.get("epochs")
         if not batches or not epochs:
             return math.inf
         # A custom loop that ends within an epoch says so in "total_steps".
-        return self._params.get("total_steps", epochs * batches)
+        return (self._params.get("total_steps", epochs * batches) - done) // self._accumulation

@@ -1,15 +1,14 @@
-"""A Keras model as the tuner sees it, with a tally of what the measurements cost."""
+"""A Keras model as the tuner sees it."""
 
 from typing import Any
 
 import keras
 import numpy as np
 
-from tf_fractal.auto.source import Source
-from tf_fractal.auto.tally import GRADIENT, LOSS, PRODUCT, Tally
+from tf_fractal.auto.source import GRADIENT, LOSS, PRODUCT, Source
 from tf_fractal.curvature.data import Chunks
 from tf_fractal.curvature.estimate import CurvatureTracker
-from tf_fractal.curvature.objective import Objective
+from tf_fractal.curvature.objective import Objective, prepared
 from tf_fractal.fit.optimizers import loss_scale_variables
 from tf_fractal.fit.snapshot import Snapshot
 from tf_fractal.steps.lanczos import Vector
@@ -20,22 +19,22 @@ _NOISY_BUDGET, _NOISY_PRODUCTS = 0.25, 3
 
 
 class ModelLandscape:
-    def __init__(self, model: keras.Model, source: Source, tally: Tally) -> None:
-        self.model, self._tally = model, tally
-        self.objective = Objective(model, source.chunks(), seed=source.seed, team=source.team)
-        self._given = self.objective.chunks  # as cut or mixed for this model
+    def __init__(self, model: keras.Model, source: Source) -> None:
+        self._model = model
+        self.objective = Objective(model, seed=source.seed, team=source.team)
         self._tracker = CurvatureTracker(self.objective)
         self._curvature: float | None = None
         self._credit = 0.0
-        self.use(source)
 
     def use(self, source: Source) -> None:
         self._source, self._version = source, source.version
         self._samples: dict[int, Chunks] = {}
+        chunks = prepared(self._model, source.chunks(), seed=source.seed)
+        self._given = None if source.given is None else chunks
         self.objective.summed_over = source.batch if source.given is None else source.given.count
 
     def release(self) -> None:
-        self._samples, self.objective.chunks = {}, self._source.chunks()
+        self._samples = {}
 
     @property
     def count(self) -> int:
@@ -53,8 +52,7 @@ class ModelLandscape:
         return self.loss(self._kept_vector())
 
     def loss(self, weights: Vector | None = None) -> float:
-        self._charge(self._chunks(), LOSS)
-        return self.objective.loss(weights)
+        return self.objective.loss(self._charge(self._chunks(), LOSS), weights)
 
     def squared_gradient(self, examples: int) -> float:
         gradient = self.objective.gradient(self._charge(self._sample(examples), GRADIENT))
@@ -65,7 +63,7 @@ class ModelLandscape:
         if is_follow_up and self._credit < 0:
             return self._curvature or 0.0
         sample, most = self._sample(examples), _NOISY_PRODUCTS if is_follow_up else _MAX_PRODUCTS
-        estimate = self._tracker.measure(tolerance=_TOLERANCE, max_products=most, sample=sample)
+        estimate = self._tracker.measure(sample, tolerance=_TOLERANCE, max_products=most)
         self._charge(sample, PRODUCT * estimate.products)
         if self._source.sample.varies:
             self._credit = min(self._credit, 0.0)
@@ -78,12 +76,12 @@ class ModelLandscape:
         if not move.any():
             return 0.0
         direction = (move / np.linalg.norm(move)).astype(self.objective.dtype)
-        image = self.objective.product(direction, self._charge(self._sample(examples), PRODUCT))
+        image = self.objective.product(self._charge(self._sample(examples), PRODUCT), direction)
         return float(np.nan_to_num(direction @ image, posinf=0.0))
 
     def keep(self) -> None:
         self._kept = Snapshot(self._weights())
-        self._kept_scale = Snapshot(loss_scale_variables(self.model))
+        self._kept_scale = Snapshot(loss_scale_variables(self._model))
 
     def go_back(self) -> None:
         self._kept.restore()
@@ -91,7 +89,6 @@ class ModelLandscape:
 
     def get_state(self) -> dict[str, Any]:
         return {
-            "passes": self._tally.passes,
             "kept": self._kept.values,
             "loss_scale": self._kept_scale.values,
             "eigenvector": self._tracker.vector,
@@ -100,26 +97,24 @@ class ModelLandscape:
             "is_current": self._version == self._source.version,
         }
 
-    def set_state(self, state: dict[str, Any]) -> None:
+    def set_state(self, state: dict[str, Any], has_same_data: bool) -> None:
         self._kept = Snapshot(self._weights(), state["kept"])
-        self._kept_scale = Snapshot(loss_scale_variables(self.model), state.get("loss_scale"))
+        self._kept_scale = Snapshot(loss_scale_variables(self._model), state.get("loss_scale"))
         self._tracker.vector = state["eigenvector"]
         self._tracker.measurements = state["measurements"]
         self._curvature, self._credit = state.get("curvature", (None, 0.0))
-        is_current = state.get("is_current", self._source.given is not None)
+        is_current = has_same_data and state.get("is_current", True)
         self._version = self._source.version - (not is_current)
 
     def _weights(self) -> list[keras.Variable]:
-        return self.model.trainable_weights + self.model.non_trainable_weights
+        return self._model.trainable_weights + self._model.non_trainable_weights
 
     def _kept_vector(self) -> Vector:
-        kept = self._kept.values[: len(self.model.trainable_weights)]
+        kept = self._kept.values[: len(self._model.trainable_weights)]
         return np.concatenate([np.ravel(value) for value in kept], dtype=self.objective.dtype)
 
     def _chunks(self) -> Chunks:
-        source = self._source
-        self.objective.chunks = source.chunks() if source.given is None else self._given
-        return self.objective.chunks
+        return (self._source.given and self._given) or self._source.chunks()
 
     def _sample(self, examples: int) -> Chunks:
         chunks, source = self._chunks(), self._source
@@ -131,5 +126,5 @@ class ModelLandscape:
         return self._samples[examples]
 
     def _charge(self, chunks: Chunks, cost: float) -> Chunks:
-        self._tally.charge(cost, self.objective.examples(chunks))
+        self._source.charge(cost, self.objective.examples(chunks))
         return chunks

@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import functools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import keras
@@ -13,12 +13,13 @@ import tensorflow as tf
 from numpy.typing import NDArray
 
 from tf_fractal.curvature import stateless
-from tf_fractal.curvature.data import Batch
+from tf_fractal.curvature.batch import Batch
+from tf_fractal.curvature.data import Chunks
 from tf_fractal.curvature.layers import all_layers
 from tf_fractal.curvature.team import Team
 from tf_fractal.keras_internals import calls_replaced
 
-MOST_INPUTS, MOST_OUTPUTS = 1024, 128
+_MOST_INPUTS, _MOST_OUTPUTS = 1024, 128
 
 
 @dataclasses.dataclass
@@ -37,9 +38,8 @@ def linear_layer(model: keras.Model) -> keras.layers.Dense | None:
         if type(layer).call is keras.layers.Dense.call and list(map(id, layer.weights)) == trained:
             inputs, outputs = layer.kernel.shape
             is_smooth = all(_is_quadratic(w) and w.constraint is None for w in layer.weights)
-            return (
-                layer if is_smooth and inputs <= MOST_INPUTS and outputs <= MOST_OUTPUTS else None
-            )
+            is_small = inputs <= _MOST_INPUTS and outputs <= _MOST_OUTPUTS
+            return layer if is_smooth and is_small else None
     return None
 
 
@@ -77,56 +77,40 @@ def dense_calls(
         yield calls
 
 
-class LinearReader:
-    """All workers must make the same calls, and they get the same answers."""
+def row_reader(
+    model: keras.Model, layer: keras.layers.Dense, team: Team, seed: int
+) -> Callable[[Chunks], Rows]:
+    """Returns a function that all workers must call together. Each gets the rows of all."""
+    traced = stateless.Traced(model, functools.partial(_rows, model, layer, seed))
 
-    def __init__(self, model: keras.Model, layer: keras.layers.Dense, team: Team, seed: int):
-        self._model, self._layer, self._team, self._seed = model, layer, team, seed
-        self.is_summed = stateless.reductions(model) == {"sum"}
-        self._traced_loss = stateless.Traced(model, self._summed_loss)
-        self._traced_rows = stateless.Traced(model, self._rows)
-
-    def loss(self, chunks: Sequence[Batch]) -> float:
-        losses = self._each(self._traced_loss, chunks)
-        loss, examples = self._team.total([sum(losses), sum(chunk.size for chunk in chunks)])
-        return float(loss if self.is_summed else loss / examples)
-
-    def rows(self, chunks: Sequence[Batch]) -> Rows:
-        own = _joined(self._each(self._traced_rows, chunks))
-        return Rows(**_joined([part for part in self._team.gather(own) if part]))
-
-    def _each(self, function: stateless.Traced, chunks: Sequence[Batch]) -> list[Any]:
+    def read(chunks: Chunks) -> Rows:
         results = []
         for turn, chunk in enumerate(chunks):
-            with self._team.device(turn):
-                results.append(function(chunk))
-        return keras.tree.map_structure(np.asarray, results)
+            with team.device(turn):
+                results.append(traced(chunk))
+        return Rows(**_joined([part for part in team.gather(_joined(results)) if part]))
 
-    def _summed_loss(self, chunk: Batch) -> tf.Tensor:
-        model = self._model
-        weights = [(w, tf.convert_to_tensor(w.value)) for w in model.trainable_weights]
-        with stateless.scope(model, weights + stateless.seeded(model, self._seed)):
-            prediction = model(chunk.x, training=True)
-            loss = stateless.loss_of(model, chunk, prediction, True)
-        rows = tf.shape(keras.tree.flatten(prediction)[0])[0]
-        return loss if self.is_summed else loss * tf.cast(rows, loss.dtype)
+    return read
 
-    def _rows(self, chunk: Batch) -> dict[str, tf.Tensor]:
-        outer, inner = (tf.GradientTape(kept, watch_accessed_variables=False) for kept in (1, 0))
-        with outer:
-            with inner, dense_calls([self._layer], (outer, inner)) as calls:
-                loss = self._summed_loss(chunk)
+
+def _rows(model: keras.Model, layer: keras.layers.Dense, seed: int, chunk: Batch) -> dict[str, Any]:
+    weights = [(w, tf.convert_to_tensor(w.value)) for w in model.trainable_weights]
+    outer, inner = (tf.GradientTape(kept, watch_accessed_variables=False) for kept in (1, 0))
+    with stateless.scope(model, weights + stateless.seeded(model, seed)), outer:
+        with inner, dense_calls([layer], (outer, inner)) as calls:
+            loss = stateless.loss_of(model, chunk, model(chunk.x, training=True), True)
             ((_, inputs, outputs),) = calls
-            slopes = inner.gradient(loss, outputs)
-        if inputs.shape.rank != 2:
-            raise ValueError("The layer reads more than one row for each example.")
-        hessians = outer.batch_jacobian(slopes, outputs, tf.UnconnectedGradients.ZERO, 1, False)
-        dtype = "float64" if outputs.dtype == tf.float64 else "float32"
-        parts = {"inputs": inputs, "slopes": slopes, "hessians": hessians}
-        return {name: tf.cast(part, dtype) for name, part in parts.items()}
+            if stateless.reductions(model) != {"sum"}:
+                loss *= tf.cast(tf.shape(outputs)[0], loss.dtype)
+        slopes = inner.gradient(loss, outputs)
+    if inputs.shape.rank != 2:
+        raise ValueError("The layer reads more than one row for each example.")
+    hessians = outer.batch_jacobian(slopes, outputs, tf.UnconnectedGradients.ZERO, 1, False)
+    dtype = "float64" if outputs.dtype == tf.float64 else "float32"
+    parts = {"inputs": inputs, "slopes": slopes, "hessians": hessians}
+    return {name: tf.cast(part, dtype) for name, part in parts.items()}
 
 
-def _joined(parts: list[dict[str, NDArray[Any]]]) -> dict[str, NDArray[Any]]:
-    return (
-        {name: np.concatenate([part[name] for part in parts]) for name in parts[0]} if parts else {}
-    )
+def _joined(parts: list[dict[str, Any]]) -> dict[str, NDArray[Any]]:
+    names = parts[0] if parts else ()
+    return {name: np.concatenate([part[name] for part in parts]) for name in names}

@@ -99,9 +99,8 @@ def preconditioner(
         image = rows.T @ outputs.astype(rows.dtype) / len(rows) + penalty @ move
         return (root * (basis.T @ image)).ravel()
 
-    return Preconditioner(
-        standard @ basis, rotation, middle, is_joint
-    ), None if is_exact else product
+    found = Preconditioner(standard @ basis, rotation, middle, is_joint)
+    return found, None if is_exact else product
 
 
 def _is_joint(width: int, outputs: int) -> bool:

@@ -6,49 +6,41 @@ from typing import Any
 
 import keras
 
-from tf_fractal.auto.conditioning import ConditioningCheck
+from tf_fractal.auto.conditioning import check_conditioning
 from tf_fractal.auto.landscape import ModelLandscape
 from tf_fractal.auto.source import Source
-from tf_fractal.auto.tally import Tally
 from tf_fractal.auto.tuner import PRECISION, Decision, Tuner, as_multiplier
 from tf_fractal.fit.records import Rate, Update
 
 _CHECK_SPACING = 2  # updates between checks for each batch in the sample
+_CONDITIONING_AFTER = 16  # updates
 
 
 class PlainDriver:
     """Lasts for as long as the model's `compile` does."""
 
-    def __init__(self, model: keras.Model, tally: Tally, min_curvature: float | None) -> None:
-        self._model, self._tally, self._min_curvature = model, tally, min_curvature
-        self._landscape: ModelLandscape | None = None
-        self._started = False
+    def __init__(self, model: keras.Model, source: Source, min_curvature: float | None) -> None:
+        self._model, self._landscape = model, ModelLandscape(model, source)
+        precision = PRECISION[self._landscape.objective.dtype]
+        self._tuner = Tuner(self._landscape, min_curvature, precision)
+        self._started = self._is_checked = False
         self._varied: bool | None = None
-        self._rate_factor: float | None = None
-        self._conditioning = ConditioningCheck(model, tally)
+        self._updates = 0
 
-    def prepare(self, source: Source, saved: dict[str, Any] | None) -> None:
-        if self._landscape is None:
-            self._landscape = ModelLandscape(self._model, source, self._tally)
-            precision = PRECISION[self._landscape.objective.dtype]
-            self._tuner = Tuner(self._landscape, self._min_curvature, precision)
-        self._source = source
-
-    def begin(self, saved: dict[str, Any] | None, changed: bool) -> None:
+    def begin(self, source: Source, saved: dict[str, Any] | None, changed: bool) -> None:
         """`changed` says that someone else has changed the weights since the last `fit`."""
-        assert self._landscape is not None
-        self._landscape.use(self._source)
-        self._rate_factor = None
+        self._source = source
+        self._landscape.use(source)
+        self._rate_factor: float | None = None
         if saved is not None:
-            self._landscape.set_state(saved["landscape"])
+            has_same_data = source.given is not None or bool(saved.get("batches"))
+            self._landscape.set_state(saved["landscape"], has_same_data)
             self._tuner.set_state(saved["tuner"])
             self._rate_factor = saved["rate_factor"]
         elif changed or not self._started:
             self._tuner.start()
-        elif self._source.given is None:
-            self._tuner.go_on()
         else:
-            self._tuner.restart()
+            self._tuner.go_on()
         self._started = True
 
     def plan(self, remaining: float) -> Rate:
@@ -59,7 +51,8 @@ class PlainDriver:
         elif self._varied and varies is False:  # The last `fit` had mini-batches.
             tuner.start()
         self._varied = self._varied if varies is None else varies
-        self._rebase_if(tuner.is_near_check)
+        if tuner.is_near_check:
+            self._follow_data()
         place, scale = as_multiplier(tuner.next_place(remaining))
         if self._rate_factor is None and source.batch:
             self._rate_factor = self._loss_factor(source.batch * source.accumulation)
@@ -67,8 +60,10 @@ class PlainDriver:
         return Rate(place, base, not tuner.stuck, tuner.landscape.go_back)
 
     def observe(self, update: Update, remaining: float) -> Decision | None:
-        assert self._landscape is not None
-        self._conditioning.observe(self._source, self._tuner.exact, remaining)
+        self._updates += 1
+        if not self._is_checked and (self._updates >= _CONDITIONING_AFTER or remaining < 1):
+            self._is_checked, updates = True, self._updates + remaining
+            check_conditioning(self._model, self._source, updates, self._tuner.exact)
         batch = (self._source.batch or 0) * self._source.accumulation
         # A custom step may count batches, or nothing, in place of examples.
         examples = update.examples if update.examples > 1.5 or batch == 1 else batch
@@ -79,18 +74,16 @@ class PlainDriver:
         self._rate_factor = self._rate_factor or factor
         return self._tuner.observe(update.loss * factor, examples)
 
-    def resume(self, changed: bool) -> None:
-        assert self._landscape is not None
-        if changed and math.isfinite(loss := self._landscape.loss()):
+    def adopt_weights(self) -> None:
+        if math.isfinite(loss := self._landscape.loss()):
             self._landscape.keep()
             self._tuner.rebase(loss)
 
     def finish(self) -> Decision | None:
-        self._rebase_if(True)
+        self._follow_data()
         return self._tuner.finish()
 
     def end(self) -> None:
-        assert self._landscape is not None
         self._landscape.release()
         if self._started and self._tuner.stuck:
             warnings.warn(
@@ -101,23 +94,22 @@ class PlainDriver:
             )
 
     def get_state(self) -> dict[str, Any]:
-        assert self._landscape is not None
+        source = self._source
         return {
             "tuner": self._tuner.get_state(),
             "landscape": self._landscape.get_state(),
             "rate_factor": self._rate_factor,
+            "batches": source.sample.get_state() if source.given is None else {},
         }
 
     def _loss_factor(self, examples: float) -> float:
         """Brings a summed loss to the scale that the measurements have."""
-        assert self._landscape is not None
         objective = self._landscape.objective
         if not objective.is_summed or objective.summed_over is None:
             return 1.0
         return objective.summed_over * self._source.accumulation / examples
 
-    def _rebase_if(self, due: bool) -> None:
-        assert self._landscape is not None
-        loss = self._landscape.kept_loss_on_new_data() if due else None
+    def _follow_data(self) -> None:
+        loss = self._landscape.kept_loss_on_new_data()
         if loss is not None and math.isfinite(loss):
             self._tuner.rebase(loss)

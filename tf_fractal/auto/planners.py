@@ -37,19 +37,16 @@ class ExactPlanner:
     MAX_LENGTH = 4096
     # T·√(m/M) stays between these. Below, a cycle damps too little; above, it gains no more.
     MIN_DEPTH, MAX_DEPTH = 1.0, 2.5
-    # A batch loss this far above the accepted one, in units of the loss's scale, ends the cycle.
-    ABORT = 3.0
     SECOND_CHANCES = 1
 
     floor: float  # under M, since curvature measured at one point can miss what lies ahead
     length: int = 4
     floor_fall: float = 4.0  # how far M may fall from one cycle to the next
-    caution: float = 1.0
     low_estimate: float = 0.0
     slow_curvature: float = 0.0
 
     def plan(self, largest: float, known_low: float, remaining: float, settle: bool) -> Plan:
-        high = max(self.MARGIN * self.caution * largest, self.floor)
+        high = max(self.MARGIN * largest, self.floor)
         if settle:  # The last, largest step may only have stirred up the sharp directions.
             return Plan(high / 4, high, int(min(4, remaining)), reverse=False)
         low = min(max(self.low_estimate, known_low), high / 2)
@@ -66,7 +63,6 @@ class ExactPlanner:
             self.length = min(max(4, 2 * plan.cycle_length), self.MAX_LENGTH)
         self.floor = plan.max_curvature / self.floor_fall
         self.floor_fall = min(4.0, self.floor_fall**1.5)
-        self.caution = max(1.0, 0.8 * self.caution)
         # It falls towards the smallest curvature from above, so continue its trend.
         trend = along_move / self.slow_curvature if self.slow_curvature > 0 else 0.0
         self.slow_curvature = max(along_move, 0.0)
@@ -74,7 +70,6 @@ class ExactPlanner:
 
     def reject(self, plan: Plan) -> None:
         self.length = max(2, (plan.cycle_length if plan.reverse else self.length // 2) // 2)
-        self.caution = min(2 * self.caution, 16.0)
         self.floor, self.floor_fall = 2 * plan.max_curvature, 1.05
 
 
@@ -124,7 +119,6 @@ class NoisyPlanner:
     CALM_OVERSHOOT = 0.3
     SPEED_UP, EASE_OFF, BACK_OFF = 1.33, 1.1, 1.4
     COOL_DOWN = 0.125  # the last part of a run, over which the rate falls to zero
-    ABORT = 2.0
     SECOND_CHANCES = 2
 
     mean_rate: float

@@ -1,18 +1,21 @@
-"""What AutoFractal measures on in one `fit`: the training batches, or the data it was given."""
+"""What AutoFractal measures on in one `fit`, and what that has cost."""
 
 import warnings
 
 import keras
 
 from tf_fractal.auto.horizon import Horizon
-from tf_fractal.curvature.data import Batch, Chunks
+from tf_fractal.curvature.batch import Batch
+from tf_fractal.curvature.data import Chunks
 from tf_fractal.curvature.team import Team
 from tf_fractal.fit.batches import BatchSample
 from tf_fractal.fit.optimizers import accumulation_steps, inner_optimizer
 
+LOSS, GRADIENT, PRODUCT = 0.5, 1.0, 2.0  # what each costs, in gradients
+
 
 class Source:
-    """Given data is used only for as long as it looks like what `fit` trains on.
+    """The training batches, or given data for as long as it looks like what `fit` trains on.
 
     Attributes:
         version: Rises whenever a loss on `chunks()` stops being comparable with earlier ones.
@@ -35,20 +38,25 @@ class Source:
         self.batch: int | None = None
         self._may_be_short = True
         self.shares: list[Batch] = []
-        self._epoch_examples = self._longest_epoch = 0.0
+        self._epoch_examples = self._longest_epoch = self._charged = 0.0
 
     @property
     def count(self) -> int:
         """The examples in one pass over the training data, or in as much as has been seen."""
         if self.given is not None:
             return self.given.count
-        return self.epoch_examples if self.sample.varies else (self.batch or 1) * self.accumulation
+        update = (self.batch or 1) * self.accumulation
+        planned = (self._horizon.batches_per_epoch or 0) * (self.batch or 1)
+        epoch = self._longest_epoch or planned or self._epoch_examples
+        return round(max(update, epoch)) if self.sample.varies else update
 
     @property
-    def epoch_examples(self) -> int:
-        planned = (self._horizon.batches_per_epoch or 0) * (self.batch or 1)
-        update = (self.batch or 1) * self.accumulation
-        return round(max(update, self._longest_epoch or planned or self._epoch_examples))
+    def passes(self) -> float:
+        """The cost so far. It is kept in examples, since the data's size may not be known yet."""
+        return self._charged / self.count
+
+    def charge(self, cost: float, examples: float) -> None:
+        self._charged += cost * examples
 
     def look(self, shares: list[Batch]) -> None:
         self.shares = shares

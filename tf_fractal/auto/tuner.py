@@ -15,7 +15,8 @@ _FIRST_SAMPLE, _EXACT_SAMPLE = 2048, 8192
 _NOISY_SAMPLE_RANGE = (256, 1024)
 _EXACT_TOLERANCE = 1e-3  # between a batch's loss and the whole loss, as a share of their scale
 _NOISE_SPAN = 12.0  # mean deviations of the batch loss that count as one unit of scale
-_SECOND_CHANCE_RISE = 0.67
+# Rises above the accepted loss, in units of the scale: at a check, and of one batch's loss.
+_SECOND_CHANCE_RISE, _ABORT_RISE = 0.67, 2.0
 _MIN_CHECKS = 16  # in a run, however small its batches
 _STUCK_AFTER = 8  # non-finite cycles in a row
 # Once the loss cannot move, every cycle ends alike; these keep the rate within float32.
@@ -137,14 +138,6 @@ class Tuner:
         self._plan = None
         self.landscape.keep()
 
-    def restart(self) -> None:
-        """Begins another run, keeping what was learnt unless someone has changed the weights."""
-        if math.isclose(self._finite_loss(), self._state.current_loss, rel_tol=1e-4):
-            self._state.updates, self._plan = 0, None
-            self.landscape.keep()
-        else:
-            self.start()
-
     def rebase(self, accepted_loss: float) -> None:
         """Takes the kept weights' loss, when they or the data that judges them have changed."""
         state = self._state
@@ -153,7 +146,7 @@ class Tuner:
         state.current_loss = accepted_loss if at_kept else math.nan
 
     def go_on(self) -> None:
-        """Begins another run on other batches, keeping what was learnt if their loss is alike."""
+        """Begins another run, keeping what was learnt if its loss is like the last one's."""
         state, loss = self._state, self._finite_loss()
         if abs(loss - state.accepted_loss) > self._batch_scale():
             self.start()
@@ -178,10 +171,6 @@ class Tuner:
         """Whether the next call may compare a loss with the accepted one."""
         plan = self._plan
         return plan is None or self._state.position + 1 >= plan.cycle_length * plan.repeats
-
-    @property
-    def accepted_loss(self) -> float:
-        return self._state.accepted_loss
 
     @property
     def stuck(self) -> bool:
@@ -214,8 +203,7 @@ class Tuner:
             self.expect_noise(examples)
             return None
         state.peak = max(state.peak, loss)
-        abort = ExactPlanner.ABORT if state.exact else NoisyPlanner.ABORT
-        if loss > state.accepted_loss + abort * self._batch_scale():
+        if loss > state.accepted_loss + _ABORT_RISE * self._batch_scale():
             return self._reject(plan, math.inf)
         if state.position < plan.cycle_length * plan.repeats:
             return None
@@ -241,7 +229,9 @@ class Tuner:
 
     def set_state(self, state: dict[str, Any]) -> None:
         self._state = _Progress(**state["state"])
-        self._exact, self._noisy = ExactPlanner(**state["exact"]), NoisyPlanner(**state["noisy"])
+        # Older states hold a "caution" too.
+        exact = {name: value for name, value in state["exact"].items() if name != "caution"}
+        self._exact, self._noisy = ExactPlanner(**exact), NoisyPlanner(**state["noisy"])
         if state["plan"] is not None:
             self._set_plan(Plan(**state["plan"]))
 

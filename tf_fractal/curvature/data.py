@@ -1,146 +1,63 @@
-"""One batch; and arrays, a dataset or a list of batches, read a chunk at a time."""
+"""Arrays, a dataset or a list of batches, read a chunk at a time."""
 
-import copy
+import dataclasses
 import functools
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import keras
 import numpy as np
 import tensorflow as tf
 
 from tf_fractal import checks
+from tf_fractal.curvature.batch import Batch, map_arrays
 
-# A default chunk holds about this many input values, within these limits on its examples.
-_CHUNK_VALUES = 2**20
-_CHUNK_EXAMPLES = (1, 4096)
 _SAMPLE_CHUNKS = 16
 
 
-class Batch(NamedTuple):
-    """Arrays or tensors of any back end: dense, ragged, sparse or strings."""
-
-    x: Any
-    y: Any
-    sample_weight: Any
-
-    @property
-    def leaves(self) -> list[Any]:
-        return [leaf for leaf in tf.nest.flatten(tuple(self)) if leaf is not None]
-
-    @property
-    def size(self) -> int:
-        return count_rows(tuple(self))
-
-    @property
-    def nbytes(self) -> int:
-        return sum(map(_count_bytes, tf.nest.flatten(self.leaves, expand_composites=True)))
-
-    def rows(self, index: Any) -> "Batch":
-        return Batch(*take_rows(tuple(self), index, self.size))
-
-    def default_size(self) -> int:
-        leaves = [leaf for leaf in tf.nest.flatten(self.x) if leaf is not None]
-        values = sum(math.prod(size or 1 for size in leaf.shape[1:]) for leaf in leaves)
-        return int(np.clip(2 ** int(math.log2(_CHUNK_VALUES / values)), *_CHUNK_EXAMPLES))
-
-    def split(self, size: int) -> Iterator["Batch"]:
-        if self.size <= size:
-            yield self
-        else:
-            yield from (self.rows(slice(at, at + size)) for at in range(0, self.size, size))
-
-
+@dataclasses.dataclass(frozen=True, eq=False)
 class Chunks:
-    """Data that can be read many times. A dataset's batches are its chunks.
+    """Data that can be read many times: that of `dataset`, or else of `parts`."""
 
-    Attributes:
-        are_batches: Whether each chunk is a batch of `fit`, whose loss counts by its rows alone.
-        is_common: Whether every worker holds all of it, and not just a share.
-        divisible: False if a model needs each chunk whole.
-    """
-
-    are_batches, is_common, divisible = False, True, True
-
-    def __init__(
-        self,
-        x: Any,
-        y: Any = None,
-        sample_weight: Any = None,
-        *,
-        batch_size: int | None = None,
-        name: str = "x",
-    ) -> None:
-        self._size = None if batch_size is None else checks.integer("batch_size", batch_size)
-        self._name = name
-        self._dataset = x if isinstance(x, tf.data.Dataset | keras.utils.PyDataset) else None
-        self._parts: list[Batch] = []
-        self._order: Any = None
-        if self._dataset is None:
-            self._parts = [_from_arrays(Batch(x, y, sample_weight), name)]
-            self._size = self._size or self._parts[0].default_size()
-        else:
-            _check_dataset(self._dataset, y, sample_weight, name)
-
-    @classmethod
-    def of_batches(
-        cls, batches: Sequence[Batch], batch_size: int | None, divisible: bool = True
-    ) -> "Chunks":
-        """Refers to this worker's share of some batches, without copying them."""
-        chunks = cls.__new__(cls)
-        chunks._size = batch_size if divisible else None
-        chunks._name, chunks._dataset, chunks._order = "x", None, None
-        chunks._parts = [batch for batch in batches if batch.size]
-        chunks.are_batches = all(part.size <= (chunks._size or part.size) for part in chunks._parts)
-        chunks.is_common, chunks.divisible = False, divisible
-        return chunks
+    parts: Sequence[Batch] = ()
+    dataset: Any = None
+    size: int | None = None  # the most rows in a chunk; by default, a whole batch
+    order: Any = None  # in which to read the rows of the one part
+    divisible: bool = True  # False if a model needs each chunk whole
+    is_common: bool = True  # Every worker holds all of it, and not just a share.
+    are_batches: bool = False  # Each chunk is a batch of `fit`, whose loss counts by its rows.
 
     def __iter__(self) -> Iterator[Batch]:
-        if self._order is not None:
-            starts = range(0, len(self._order), size := self._size or len(self._order))
-            yield from (self._parts[0].rows(self._order[at : at + size]) for at in starts)
+        if self.order is not None:
+            starts = range(0, len(self.order), size := self.size or len(self.order))
+            yield from (self.parts[0].rows(self.order[at : at + size]) for at in starts)
             return
-        for part in self._parts if self._dataset is None else _batches(self._dataset):
-            yield from part.split(self._size or part.size)
+        for part in self.parts if self.dataset is None else _batches(self.dataset):
+            yield from part.split(self.size or part.size)
 
     @functools.cached_property
     def sizes(self) -> list[int]:
-        sizes = [chunk.size for chunk in self]
-        if not sizes and self.is_common:
-            raise ValueError(f"`{self._name}` must not be empty. Received a dataset of no batches.")
-        return sizes
+        return [chunk.size for chunk in self]
 
     @property
     def count(self) -> int:
         return sum(self.sizes)
-
-    def for_model(self, fixed_size: int | None, mixed: bool, seed: int) -> "Chunks":
-        """Returns arrays cut to a stateful model's batch, or `mixed` so that chunks are alike."""
-        if not self.is_common or not (fixed_size or (mixed and self._parts and self.sizes[1:])):
-            return self
-        chunks = self._with_parts(self._parts)
-        chunks._dataset = self._dataset
-        if fixed_size:
-            chunks._size, chunks.divisible = fixed_size, False
-        if mixed and self._parts:
-            chunks._order = np.random.default_rng(seed).permutation(self.count)
-        return chunks
 
     def sample(self, count: int, seed: int) -> "Chunks":
         """Returns a fixed share of the data: about `count` examples, fewer if they are large."""
         if not self.count:
             return self
         first = next(iter(self))
-        size = self._size or first.default_size()
+        size = self.size or first.default_size()
         count = min(count, _SAMPLE_CHUNKS * max(size, first.default_size()))
         if count >= self.count:
             return self
         share, generator = count / self.count, np.random.default_rng(seed)
-        if self.divisible and 0 < len(self._parts) <= max(1, _SAMPLE_CHUNKS * share):
+        if self.divisible and 0 < len(self.parts) <= max(1, _SAMPLE_CHUNKS * share):
             parts = [
                 part.rows(generator.choice(part.size, math.ceil(part.size * share - 1e-9), False))
-                for part in self._parts
+                for part in self.parts
             ]
         else:
             # Batches may differ in shape, so take whole pieces, evenly spaced.
@@ -150,61 +67,27 @@ class Chunks:
                     parts.append(piece)
                     due -= piece.size
                 due += piece.size * share
-        return self._with_parts(parts)
+        return dataclasses.replace(self, parts=parts, dataset=None, order=None)
 
-    def _with_parts(self, parts: list[Batch]) -> "Chunks":
-        chunks = copy.copy(self)
-        vars(chunks).pop("sizes", None)
-        chunks._parts, chunks._dataset, chunks._order = parts, None, None
+
+def given_chunks(
+    x: Any,
+    y: Any = None,
+    sample_weight: Any = None,
+    *,
+    batch_size: int | None = None,
+    name: str = "x",
+) -> Chunks:
+    """Checks the data that a user gave as the argument `name`."""
+    size = None if batch_size is None else checks.integer("batch_size", batch_size)
+    if isinstance(x, tf.data.Dataset | keras.utils.PyDataset):
+        _check_dataset(x, y, sample_weight, name)
+        chunks = Chunks(dataset=x, size=size)
+        if next(iter(chunks), None) is None:
+            raise ValueError(f"`{name}` must not be empty. Received a dataset of no batches.")
         return chunks
-
-
-def count_rows(structure: Any) -> int:
-    shapes: Iterator[Any] = (getattr(leaf, "shape", ()) for leaf in tf.nest.flatten(structure))
-    return next((int(shape[0]) for shape in shapes if len(shape)), 0)
-
-
-def take_rows(structure: Any, index: Any, size: int) -> Any:
-    """Indexes each array that has `size` rows. A custom step's data may hold others."""
-    return _map(lambda leaf: _take(leaf, index) if count_rows(leaf) == size else leaf, structure)
-
-
-def joined(batches: Sequence[Batch]) -> Batch:
-    """Puts batches of one shape together."""
-
-    def join(*leaves: Any) -> Any:
-        if len(leaves) == 1 or not count_rows(leaves[0]):
-            return leaves[0]
-        return tf.concat(leaves, 0) if tf.is_tensor(leaves[0]) else keras.ops.concatenate(leaves)
-
-    return tf.nest.map_structure(join, *batches)
-
-
-def _count_bytes(leaf: Any) -> int:
-    if not isinstance(leaf, tf.Tensor):
-        return int(getattr(leaf, "nbytes", 0))
-    if leaf.dtype == tf.string:
-        return int(tf.reduce_sum(tf.strings.length(leaf)))
-    return int(math.prod(leaf.shape) * leaf.dtype.size)
-
-
-def _map(function: Any, structure: Any) -> Any:
-    return tf.nest.map_structure(lambda x: None if x is None else function(x), structure)
-
-
-def _take(array: Any, index: Any) -> Any:
-    if isinstance(array, tf.SparseTensor):
-        rows = np.arange(array.shape[0])[index]
-        places = np.full(array.shape[0], -1)
-        places[rows] = np.arange(len(rows))
-        indices = array.indices.numpy()
-        indices[:, 0] = places[indices[:, 0]]
-        kept = indices[:, 0] >= 0
-        shape = [len(rows), *array.shape[1:]]
-        return tf.sparse.reorder(tf.SparseTensor(indices[kept], array.values[kept], shape))
-    if isinstance(index, slice) or not tf.is_tensor(array):
-        return array[index]
-    return tf.gather(array, index)
+    arrays = _from_arrays(Batch(x, y, sample_weight), name)
+    return Chunks([arrays], size=size or arrays.default_size())
 
 
 def _batches(dataset: Any) -> Iterator[Batch]:
@@ -231,7 +114,7 @@ def _as_array(value: Any) -> Any:
 
 
 def _from_arrays(data: Batch, name: str) -> Batch:
-    arrays = Batch(*(_map(_as_array, part) for part in data))
+    arrays = Batch(*(map_arrays(_as_array, part) for part in data))
     if data.x is None or any(len(leaf.shape) == 0 for leaf in arrays.leaves):
         received = ", ".join(type(part).__name__ for part in data if part is not None)
         raise TypeError(

@@ -6,8 +6,8 @@ import keras
 import tensorflow as tf
 
 from tf_fractal.curvature import stateless
-from tf_fractal.curvature.data import Batch
-from tf_fractal.curvature.layers import all_layers
+from tf_fractal.curvature.batch import Batch
+from tf_fractal.curvature.layers import all_layers, parts_of
 
 
 class _Count(keras.losses.Loss):
@@ -41,7 +41,9 @@ def treats_rows_apart(model: keras.Model) -> bool:
     losses = [getattr(loss, "fn", loss) for loss in keras.tree.flatten(model.loss)]
     parts = [type(model).compute_loss, *(loss for loss in losses if not isinstance(loss, str))]
     is_stock = all(getattr(part, "__module__", "").startswith("keras.") for part in parts)
-    has_statistics = any("moving" in weight.name for weight in model.non_trainable_weights)
+    has_statistics = any(
+        len(part.trainable) < len(part.weights) and part.layer.trainable for part in parts_of(model)
+    )
     return is_stock and not has_statistics and follow_rows(model)
 
 

@@ -7,8 +7,8 @@ import keras
 import numpy as np
 
 from tf_fractal import checks
-from tf_fractal.curvature.data import Chunks
-from tf_fractal.curvature.objective import Objective
+from tf_fractal.curvature.data import Chunks, given_chunks
+from tf_fractal.curvature.objective import Objective, prepared
 from tf_fractal.steps.lanczos import Vector, largest_eigenpair
 from tf_fractal.threads import one_blas_thread
 
@@ -48,9 +48,7 @@ class CurvatureTracker:
         self.measurements = 0
 
     @one_blas_thread()
-    def measure(
-        self, *, tolerance: float, max_products: int, sample: Chunks | None = None
-    ) -> CurvatureEstimate:
+    def measure(self, chunks: Chunks, *, tolerance: float, max_products: int) -> CurvatureEstimate:
         objective = self._objective
         generator = np.random.default_rng([objective.seed, self.measurements])
         self.measurements += 1
@@ -59,7 +57,7 @@ class CurvatureTracker:
             start = self.vector + start * (_WARM_NOISE / float(np.linalg.norm(start)))
         try:
             pair = largest_eigenpair(
-                lambda vector: objective.product(vector, sample),
+                lambda vector: objective.product(chunks, vector),
                 start,
                 tolerance=tolerance,
                 max_products=max_products,
@@ -106,10 +104,8 @@ def estimate_curvature(
     """
     tolerance = checks.positive("tolerance", tolerance)
     max_products = checks.integer("max_products", max_products)
-    objective = Objective(
-        model,
-        Chunks(x, y, sample_weight, batch_size=batch_size),
-        training=checks.boolean("training", training),
-        seed=checks.integer("seed", seed, 0),
-    )
-    return CurvatureTracker(objective).measure(tolerance=tolerance, max_products=max_products)
+    training, seed = checks.boolean("training", training), checks.integer("seed", seed, 0)
+    chunks = given_chunks(x, y, sample_weight, batch_size=batch_size)
+    chunks = prepared(model, chunks, training, seed)
+    tracker = CurvatureTracker(Objective(model, training=training, seed=seed))
+    return tracker.measure(chunks, tolerance=tolerance, max_products=max_products)

@@ -1,5 +1,6 @@
 """A compiled model's loss over some data, with its gradient and Hessian-vector products."""
 
+import dataclasses
 import weakref
 from collections.abc import Callable
 from typing import Any
@@ -10,7 +11,8 @@ import tensorflow as tf
 
 from tf_fractal.checks import Floats
 from tf_fractal.curvature import divisors, stateless
-from tf_fractal.curvature.data import Batch, Chunks
+from tf_fractal.curvature.batch import Batch
+from tf_fractal.curvature.data import Chunks
 from tf_fractal.curvature.layers import all_layers, fixed_batch_size
 from tf_fractal.curvature.team import Team
 from tf_fractal.steps.lanczos import Vector
@@ -21,57 +23,55 @@ _OPAQUE_OPS = {"PyFunc", "PyFuncStateless"}
 _HALF_SCALES = (2.0**10, 2.0**6, 2.0**2, 2.0**-2, 2.0**-8, 2.0**-14)
 
 
-class Objective:
-    """Evaluates in a stateless scope, so no weight, statistic, metric or seed changes.
+def prepared(model: keras.Model, chunks: Chunks, training: bool = True, seed: int = 0) -> Chunks:
+    """Builds the model, and returns the data in chunks that suit it."""
+    stateless.build(model, next(iter(chunks), Batch(None, None, None)))
+    if chunks.is_common and (size := fixed_batch_size(model)):
+        chunks = dataclasses.replace(chunks, size=size, divisible=False)
+    normalises = any(isinstance(x, keras.layers.BatchNormalization) for x in all_layers(model))
+    if training and normalises and chunks.is_common and chunks.parts and len(chunks.sizes) > 1:
+        # Sorted rows would give each chunk other statistics.
+        order = np.random.default_rng(seed).permutation(chunks.count)
+        chunks = dataclasses.replace(chunks, order=order)
+    reductions = stateless.reductions(model)
+    if len(reductions) > 1 and len(chunks.sizes) > 1 and not chunks.are_batches:
+        raise ValueError(
+            "The model's losses must share one `reduction`, or `batch_size` must cover all "
+            f"the data. Received: {sorted(reductions)}"
+        )
+    return chunks
 
-    Dropout uses the same masks each time, which makes the loss one fixed function. Each method
-    takes an optional sample of the data, from which it estimates the value on all of it.
+
+class Objective:
+    """Evaluates a built model in a stateless scope: no weight, statistic, metric or seed changes.
+
+    Dropout uses the same masks each time, which makes the loss one fixed function.
 
     Attributes:
-        chunks: The data. It may be replaced by other batches.
-        summed_over: The examples that a loss with `reduction="sum"` adds up; by default, all.
+        summed_over: The examples that a loss with `reduction="sum"` adds up; by default, those
+            that it is evaluated on.
     """
 
     def __init__(
-        self,
-        model: keras.Model,
-        chunks: Chunks,
-        *,
-        training: bool = True,
-        seed: int = 0,
-        team: Team | None = None,
+        self, model: keras.Model, *, training: bool = True, seed: int = 0, team: Team | None = None
     ) -> None:
-        stateless.build(model, next(iter(chunks)) if chunks.count else Batch(None, None, None))
-        layers = all_layers(model)
-        mixed = training and any(isinstance(x, keras.layers.BatchNormalization) for x in layers)
-        self.chunks = chunks.for_model(fixed_batch_size(model), mixed, seed)
         self.summed_over: float | None = None
         self.seed, self.uses_differences = seed, False
         self._model, self._training = model, training
         self._team = team or Team(model.distribute_strategy, alone=True)
         self._reductions = stateless.reductions(model)
-        if len(self._reductions) > 1 and len(self.chunks.sizes) > 1 and not chunks.are_batches:
-            raise ValueError(
-                "The model's losses must share one `reduction`, or `batch_size` must cover all "
-                f"the data. Received: {sorted(self._reductions)}"
-            )
         self._variables = model.trainable_weights
         self._sizes = [int(np.prod(variable.shape)) for variable in self._variables]
         self.size = sum(self._sizes)
         self.dtype = "float64" if self._variables[0].dtype == "float64" else "float32"
-        is_half = any(layer.compute_dtype == "float16" for layer in layers)
+        is_half = any(layer.compute_dtype == "float16" for layer in all_layers(model))
         self._scales = list(_HALF_SCALES) if is_half else [1.0]
         self._counts_rows = divisors.follow_rows(model)
         self._weighings: weakref.WeakKeyDictionary[Chunks, Floats] = weakref.WeakKeyDictionary()
-        self._loss, self._gradient, self._product, self._divisors = (
-            stateless.Traced(model, function)
-            for function in (
-                self._chunk_loss,
-                self._chunk_gradient,
-                self._chunk_product,
-                self._count,
-            )
-        )
+        self._loss = stateless.Traced(model, self._chunk_loss)
+        self._gradient = stateless.Traced(model, self._chunk_gradient)
+        self._product = stateless.Traced(model, self._chunk_product)
+        self._divisors = stateless.Traced(model, self._count)
         self._derivatives_checked = False
 
     @property
@@ -88,17 +88,16 @@ class Objective:
         """Counts the examples on all workers."""
         return float(self._weighing(chunks)[0, 0])
 
-    def loss(self, weights: Vector | None = None) -> float:
+    def loss(self, chunks: Chunks, weights: Vector | None = None) -> float:
         at = self.weights() if weights is None else weights
-        return float(self._mean(self._loss, self.chunks, 1.0, at))
+        return float(self._mean(self._loss, chunks, 1.0, at))
 
-    def gradient(self, sample: Chunks | None = None) -> Vector:
-        return self._derivative(self._gradient, sample or self.chunks, self.weights())
+    def gradient(self, chunks: Chunks) -> Vector:
+        return self._derivative(self._gradient, chunks, self.weights())
 
-    def product(self, vector: Vector, sample: Chunks | None = None) -> Vector:
+    def product(self, chunks: Chunks, vector: Vector) -> Vector:
         """Returns the Hessian times `vector`."""
-        chunks, weights = sample or self.chunks, self.weights()
-        vector = np.asarray(vector, self.dtype)
+        weights, vector = self.weights(), np.asarray(vector, self.dtype)
         if not self.uses_differences:
             try:
                 image = self._derivative(self._product, chunks, weights, vector)
@@ -129,7 +128,7 @@ class Objective:
     ) -> Floats:
         team, weighing = self._team, self._weighing(chunks)
         examples, tensors = weighing[0, 0], [tf.constant(vector) for vector in vectors]
-        summed = (self.summed_over or self.examples(self.chunks)) if self.is_summed else None
+        summed = (self.summed_over or examples) if self.is_summed else None
         total: Any = np.zeros(() if function is self._loss else self.size)
         running: list[tuple[float, tf.Tensor]] = []
         for index, chunk in enumerate(chunks):

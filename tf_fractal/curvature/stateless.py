@@ -9,7 +9,7 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from tf_fractal.curvature.data import Batch
+from tf_fractal.curvature.batch import Batch
 from tf_fractal.curvature.layers import fixed_batch_size
 
 

@@ -10,7 +10,8 @@ import numpy as np
 import tensorflow as tf
 
 from tf_fractal.checks import Floats
-from tf_fractal.curvature.data import Batch, Chunks, joined
+from tf_fractal.curvature.batch import Batch, joined
+from tf_fractal.curvature.data import Chunks
 from tf_fractal.curvature.divisors import treats_rows_apart
 from tf_fractal.curvature.layers import fixed_batch_size
 from tf_fractal.curvature.team import Team
@@ -41,7 +42,7 @@ class BatchSample:
         self._accumulation = accumulation_steps(inner_optimizer(model))
         self._slots: list[list[Batch]] = []
         self._drawn: list[Batch] = []
-        self._seen = self._drawn_at = self._updates = self._largest = 0
+        self._seen = self._drawn_at = self._updates = 0
         self._first: Floats | None = None
         self.latest: list[Batch] = []
         self._gathering: list[list[Batch]] = []
@@ -80,14 +81,8 @@ class BatchSample:
         if size > BYTE_LIMIT and self.divisible:
             shares = [_thinned(share, BYTE_LIMIT / size) for share in shares]
         self._slots[slot : slot + 1] = [shares]
-        self._largest = max(self._largest, size)
-        while self._is_over_limit():
+        while sum(map(_bytes, self._slots)) > BYTE_LIMIT:
             del self._slots[(slot + 1) % len(self._slots)]
-
-    def _is_over_limit(self) -> bool:
-        if self._largest * len(self._slots) <= BYTE_LIMIT:
-            return False
-        return sum(map(_bytes, self._slots)) > BYTE_LIMIT
 
     def draw(self) -> bool:
         """Takes a new sample if the last is out of date, and says whether it did."""
@@ -105,7 +100,12 @@ class BatchSample:
         return self.as_chunks(self._drawn or self.latest)
 
     def as_chunks(self, shares: list[Batch]) -> Chunks:
-        return Chunks.of_batches(shares, self._batch_size, self.divisible)
+        """Refers to this worker's shares, without copying them."""
+        parts, size = [x for x in shares if x.size], self._batch_size if self.divisible else None
+        are_whole = size is None or all(part.size <= size for part in parts)
+        return Chunks(
+            parts, size=size, divisible=self.divisible, is_common=False, are_batches=are_whole
+        )
 
     @property
     def batches(self) -> int:
@@ -122,7 +122,7 @@ class BatchSample:
         def can_store(share: Batch) -> bool:
             return all(isinstance(x, tf.Tensor) and x.dtype != tf.string for x in share.leaves)
 
-        if not all(map(can_store, self.latest)):
+        if not (self.latest and all(map(can_store, self.latest))):
             return {}
         return {
             "slots": [list(map(arrays, shares)) for shares in self._slots],
@@ -144,7 +144,6 @@ class BatchSample:
             self._drawn = list(map(share, state["drawn"]))
             self._seen, self._drawn_at, self._updates = state["numbers"]
             self._first, self.varies = state["first"], state["varies"]
-            self._largest = max(map(_bytes, self._slots), default=0)
 
 
 def _bytes(shares: list[Batch]) -> int:

@@ -10,7 +10,7 @@ import keras
 
 from tf_fractal.fit import optimizers
 from tf_fractal.fit.own_loop import OwnStep
-from tf_fractal.fit.records import Leeway, Logs, Rate, Step, StepData, Update
+from tf_fractal.fit.records import Keep, Leeway, Logs, Rate, Step, StepData, Update
 from tf_fractal.fit.snapshot import Snapshot, rate_lent, read, up_to_date
 from tf_fractal.fit.steppers import STEPPERS, Stepper
 
@@ -20,6 +20,34 @@ _OVERFLOW_PATIENCE = 8
 
 # Only the model's stepper and its callbacks hold a dispatcher, so it goes when they do.
 _dispatchers: "weakref.WeakValueDictionary[int, Dispatcher]" = weakref.WeakValueDictionary()
+
+
+class Listener:
+    """Hears of every step, also within an execution. The one that sets the rate comes first."""
+
+    sets_rate = False
+    needs_batches = True  # False if `before_step` is a pure function of the optimizer's counter
+    keeps = Keep.NOTHING
+
+    def before_step(self, batch: StepData | None, index: int) -> Rate | None:
+        """Sees the first batch of a run, or None in a custom loop. It may return the rate."""
+
+    def leeway(self) -> Leeway:
+        """Limits the coming run. `after_step` hears of its steps once they are all made."""
+        return Leeway(1) if self.sets_rate else Leeway()
+
+    def discards(self, step: Step) -> bool:
+        """True undoes a run's last step, and no listener hears of it. Keep everything for it."""
+        return False
+
+    def after_step(self, step: Step) -> None:
+        pass
+
+    def pause(self) -> None:
+        """An epoch's steps are over; as a rule, no other callback has seen the weights yet."""
+
+    def hear(self, note: str) -> None:
+        """Gets what a listener on the same `fit` has announced."""
 
 
 def dispatcher_for(model: keras.Model) -> "Dispatcher":
@@ -40,8 +68,8 @@ class Dispatcher:
         model = self.model
         self._cancel_own_step()
         self.updates = UpdateCounter(model)
-        self._waiting: list[Any] = []
-        self._listeners: list[Any] = []
+        self._waiting: list[Listener] = []
+        self._listeners: list[Listener] = []
         self._thread = threading.get_ident()
         self._prepared = self._has_executed = self._running = False
         self.logs: Logs = {}  # what the other callbacks are about to get
@@ -51,7 +79,7 @@ class Dispatcher:
             model.train_function = stepper(model, lambda: bool(self._waiting), self._execute)
         self._expects_execution = function is not None
 
-    def begin_batch(self, listener: Any, index: int) -> None:
+    def begin_batch(self, listener: Listener, index: int, params: Logs | None) -> None:
         if listener in self._waiting:  # The last batch's end came on another thread, or never.
             self._catch_up()
         if listener.sets_rate and any(other.sets_rate for other in self._waiting):
@@ -60,7 +88,7 @@ class Dispatcher:
                 "Only one FractalMultiplier or AutoFractal may set the rate. Received two."
             )
         self._waiting.insert(0 if listener.sets_rate else len(self._waiting), listener)
-        self._index, self._epoch_length = index, (listener.params or {}).get("steps")
+        self._index, self._epoch_length = index, (params or {}).get("steps")
         if self._has_executed:
             return
         # A custom loop may bypass a train function that exists, which only its first batch shows.
@@ -83,7 +111,7 @@ class Dispatcher:
             for listener in self._listeners:
                 listener.pause()
 
-    def leave(self, listener: Any) -> None:
+    def leave(self, listener: Listener) -> None:
         self._listeners = [other for other in self._listeners if other is not listener]
 
     def announce(self, note: str) -> None:
@@ -162,9 +190,8 @@ class Dispatcher:
             self._prepare(batch)
         if planned is None:
             return self.model.train_function.run(batch, leeway)
-        with rate_lent(
-            self.model, planned.place.multiplier, planned.base
-        ):  # Other callbacks only ever see the base rate.
+        # Other callbacks only ever see the base rate.
+        with rate_lent(self.model, planned.place.multiplier, planned.base):
             logs, (step,) = self.model.train_function.run(batch, Leeway(1))
         return logs, [step._replace(planned=planned)]
 

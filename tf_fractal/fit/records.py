@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import keras
 import tensorflow as tf
 
-from tf_fractal.curvature.data import Batch
+from tf_fractal.curvature.batch import Batch
 from tf_fractal.fit.snapshot import Snapshot
 from tf_fractal.steps.cycles import Place
 

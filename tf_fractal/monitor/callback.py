@@ -7,17 +7,16 @@ from typing import Any
 from numpy.typing import NDArray
 
 from tf_fractal import checks
-from tf_fractal.fit.listener import Listener
-from tf_fractal.fit.records import Keep, Leeway, Step, StepData
+from tf_fractal.fit.callback import ListeningCallback
 from tf_fractal.monitor.curvature import given_data
-from tf_fractal.monitor.events import DivergenceError, Event
+from tf_fractal.monitor.events import Event
 from tf_fractal.monitor.history import History
 from tf_fractal.monitor.session import Session
 
 _ACTIONS = ("stop", "raise", "warn", "recover")
 
 
-class InstabilityMonitor(Listener):
+class InstabilityMonitor(ListeningCallback):
     """Records each update, says why a run broke or stalled, and can keep it going.
 
     It works with any optimizer and any rate, and tells a fractal cycle's planned overshoot from a
@@ -35,6 +34,8 @@ class InstabilityMonitor(Listener):
             measure the largest curvature; or "training", for a sample of `fit`'s own batches.
         curvature_every: Cycles between those measurements.
     """
+
+    _listener: Session | None
 
     def __init__(
         self,
@@ -65,7 +66,6 @@ class InstabilityMonitor(Listener):
         if curvature_data is not None:
             given_data(curvature_data)
         self._history = History()
-        self._session: Session | None = None
         self._watched: list[weakref.ref[Any]] | None = None
 
     @property
@@ -90,10 +90,6 @@ class InstabilityMonitor(Listener):
         """False while a fault lasts or is suspected: a bad moment for a checkpoint."""
         return self._history.detector.healthy
 
-    @property
-    def keeps(self) -> Keep:
-        return Keep.EVERYTHING if self.on_divergence == "recover" else Keep.MODEL
-
     def get_state(self) -> dict[str, Any]:
         """Returns arrays and plain values from which `set_state` resumes in a new process."""
         return self._history.get_state()
@@ -108,48 +104,25 @@ class InstabilityMonitor(Listener):
         model, optimizer = [each() for each in self._watched] if self._watched else now
         if model is not now[0]:
             self._history = History()
-        if (interrupted := self._session) is not None:
-            self._session = None
+        if (interrupted := self._listener) is not None:
+            self._listener = None
             interrupted.close(is_finished=False)
         super().on_train_begin(logs)
         assert self._dispatcher is not None
-        self._session = Session(self, self._dispatcher, self._history, optimizer is not now[1])
+        self._listener = Session(self, self._dispatcher, self._history, optimizer is not now[1])
         self._watched = [weakref.ref(each) for each in now]
 
     def on_epoch_begin(self, epoch: int, logs: dict[str, Any] | None = None) -> None:
-        if self._session is not None:
-            self._session.begin_epoch(epoch)
-
-    def before_step(self, batch: StepData | None, index: int) -> None:
-        if self._session is not None:
-            self._session.before_step(batch, index)
-
-    def leeway(self) -> Leeway:
-        return Leeway() if self._session is None else self._session.leeway()
-
-    def discards(self, step: Step) -> bool:
-        return self._session is not None and self._session.discards(step)
-
-    def after_step(self, step: Step) -> None:
-        try:
-            if self._session is not None:
-                self._session.after_step(step)
-        except DivergenceError:
-            self.on_train_end()  # Keras does not call it after an exception.
-            raise
-
-    def hear(self, note: str) -> None:
-        if self._session is not None:
-            self._session.hear(note)
+        if self._listener is not None:
+            self._listener.begin_epoch(epoch)
 
     def on_epoch_end(self, epoch: int, logs: dict[str, Any] | None = None) -> None:
         super().on_epoch_end(epoch, logs)
-        if self._session is not None:
-            self._session.end_epoch()
+        if self._listener is not None:
+            self._listener.end_epoch()
 
     def on_train_end(self, logs: dict[str, Any] | None = None) -> None:
-        self._pause_all()
-        if (session := self._session) is not None:
-            self._session = None
-            session.close(is_finished=True)
+        session = self._listener
         super().on_train_end(logs)
+        if session is not None:
+            session.close(is_finished=True)

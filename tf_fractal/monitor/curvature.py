@@ -7,9 +7,9 @@ import keras
 import numpy as np
 
 from tf_fractal.curvature import stateless
-from tf_fractal.curvature.data import Chunks
+from tf_fractal.curvature.data import Chunks, given_chunks
 from tf_fractal.curvature.estimate import CurvatureTracker
-from tf_fractal.curvature.objective import Objective
+from tf_fractal.curvature.objective import Objective, prepared
 from tf_fractal.curvature.team import Team
 from tf_fractal.fit import optimizers
 from tf_fractal.fit.batches import BatchSample
@@ -32,7 +32,7 @@ def given_data(data: Any) -> Chunks | None:
             "`curvature_data` must be (x, y), (x, y, sample_weight) or a dataset. "
             f"Received {len(data)} parts."
         )
-    return Chunks(*parts, name="curvature_data")
+    return given_chunks(*parts, name="curvature_data")
 
 
 class CurvatureLog:
@@ -42,32 +42,34 @@ class CurvatureLog:
         stateless.require_tensorflow()
         self._model, self._every, self._dashboard = model, every, dashboard
         self._sample: BatchSample | None = None
-        self._objective: Objective | None = None
-        if (given := given_data(data)) is not None:
-            self._use(Objective(model, given))
-        self._is_given, self._cycles = given is not None, 0
+        self._chunks = given_data(data)
+        if self._chunks is not None:
+            self._chunks, self._objective = prepared(model, self._chunks), Objective(model)
+            self._tracker = CurvatureTracker(self._objective)
+        self._cycles = 0
         self._plain_sgd = not optimizers.departure_from_plain_sgd(optimizers.inner_optimizer(model))
         self._unchecked: float | None = None
         self._warned = self._failed = False
 
     def see(self, batch: StepData | None) -> None:
         """Call it before a step."""
-        if self._is_given or batch is None:
+        if batch is None or (self._chunks is not None and self._sample is None):
             return
         shares = batch.shares
         if self._sample is None:
             team = Team(self._model.distribute_strategy)
             self._sample = BatchSample(self._model, team)
-            objective = Objective(self._model, chunks := self._sample.as_chunks(shares), team=team)
+            self._chunks = prepared(self._model, self._sample.as_chunks(shares))
+            self._objective = Objective(self._model, team=team)
             # A summed loss is as curved as one batch makes it.
-            objective.summed_over = objective.examples(chunks)
-            self._use(objective)
+            self._objective.summed_over = self._objective.examples(self._chunks)
+            self._tracker = CurvatureTracker(self._objective)
         self._sample.look(shares)
         self._sample.keep(shares)
 
     def measure_if_due(self, step: int) -> None:
         """Call it before the first cycle and after each."""
-        if (objective := self._objective) is None:
+        if self._chunks is None:
             raise ValueError(
                 '`curvature_data="training"` needs `fit`, or a loop that calls '
                 "`model.train_function`. Pass the data."
@@ -77,12 +79,12 @@ class CurvatureLog:
             return
         if self._sample is not None:
             self._sample.draw()
-            objective.chunks = self._sample.chunks()
+            self._chunks = self._sample.chunks()
         try:
-            self._unchecked = self._tracker.measure(tolerance=0.01, max_products=30).largest
+            estimate = self._tracker.measure(self._chunks, tolerance=0.01, max_products=30)
         except FloatingPointError:
             # Weights that are no longer finite are the detector's to report.
-            if not self._failed and np.isfinite(objective.weights()).all():
+            if not self._failed and np.isfinite(self._objective.weights()).all():
                 self._failed = True
                 warnings.warn(
                     f"The curvature at update {step} is not finite, so it is not logged. Check "
@@ -91,6 +93,7 @@ class CurvatureLog:
                     stacklevel=2,
                 )
             return
+        self._unchecked = estimate.largest
         if self._dashboard is not None:
             self._dashboard.curvature(step, self._unchecked)
 
@@ -111,6 +114,3 @@ class CurvatureLog:
             warnings.warn(message, RuntimeWarning, stacklevel=2)
             if self._dashboard is not None:
                 self._dashboard.note(step, f"**curvature**: {message}", "events")
-
-    def _use(self, objective: Objective) -> None:
-        self._objective, self._tracker = objective, CurvatureTracker(objective)

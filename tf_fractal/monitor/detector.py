@@ -82,7 +82,7 @@ class Detector:
     def __init__(self, thresholds: Thresholds | None = None) -> None:
         self._thresholds = thresholds or Thresholds()
         self.is_contest = False
-        self._baseline: Baseline | None = None
+        self.baseline: Baseline | None = None
         self._spikes, self._streaks = SpikeFinder(), _Streaks()
 
     @property
@@ -94,7 +94,7 @@ class Detector:
     @property
     def settled(self) -> bool:
         """Whether the last loss was also about as low as the run has been."""
-        base = self._baseline
+        base = self.baseline
         return self.healthy and (
             base is None or self.is_contest or base.is_near_best(self._streaks.last_loss)
         )
@@ -116,40 +116,36 @@ class Detector:
         return streaks.alarmed or streaks.cycles > 0 or streaks.lasting >= _SHORTEST_CYCLE
 
     @property
-    def baseline(self) -> Baseline | None:
-        return self._baseline
-
-    @property
     def largest_first(self) -> bool:
         return self._streaks.largest_first
 
     @property
     def limit(self) -> float:
         """The loss above which it would be `high`."""
-        base = self._baseline
+        base = self.baseline
         return math.inf if base is None else base.first + self._thresholds.lasting * base.scale
 
     def expect_contest(self, loss: float) -> None:
         """Says that the loss is a sum of several, any of which may rise as another falls."""
-        first = loss if self._baseline is None else self._baseline.first
+        first = loss if self.baseline is None else self.baseline.first
         # Such losses may all begin near zero, so a rise counts in units of at least 1.
         rise = _CONTEST_RISE / max(first, SMALLEST_SCALE) if first < 1 else _CONTEST_RISE
         self._thresholds, self.is_contest = Thresholds(rise, rise, rise, 10 * rise), True
 
     def is_wild(self, loss: float, place: Place | None) -> bool:
         """Whether no planned overshoot or noise could explain the loss."""
-        base = self._baseline
+        base = self.baseline
         if base is None or not math.isfinite(loss):
             return not math.isfinite(loss)
         return base.rise(loss) > self._thresholds.severe * _overshoot(place)
 
     def is_runaway(self, loss: float, place: Place | None) -> bool:
-        base = self._baseline
+        base = self.baseline
         return base is not None and base.rise(loss) > self._thresholds.runaway * _overshoot(place)
 
     def is_outlier(self, loss: float, place: Place | None, examples: float) -> bool:
         """Whether the loss would be a severe spike in a run that is healthy so far."""
-        base = self._baseline
+        base = self.baseline
         return (
             base is not None
             and base.rise(loss) > self._thresholds.severe
@@ -167,13 +163,13 @@ class Detector:
             place = None
         if not math.isfinite(loss):
             return self._fault("non_finite", step, loss, place)
-        if self._baseline is None or self._is_new_task(loss, place, examples):
-            self._baseline, self._spikes = Baseline.starting_at(loss), SpikeFinder()
+        if self.baseline is None or self._is_new_task(loss, place, examples):
+            self.baseline, self._spikes = Baseline.starting_at(loss), SpikeFinder()
         streaks.fit_updates += 1
-        if self._has_diverged(step, loss, place, self._baseline):
+        if self._has_diverged(step, loss, place, self.baseline):
             return self._fault("divergence", step, loss, place)
-        spike = self._spikes.observe(step, loss, place, examples, self._baseline, streaks.high)
-        self._baseline.add(loss)
+        spike = self._spikes.observe(step, loss, place, examples, self.baseline, streaks.high)
+        self.baseline.add(loss)
         if streaks.alarmed:
             self._spikes.close()
             streaks.recovered = 0 if streaks.high else streaks.recovered + 1
@@ -186,15 +182,11 @@ class Detector:
         self._streaks.may_restart = self.healthy and self._streaks.fit_updates > 1
         self._streaks.fit_updates = 0
 
-    def go_back(self) -> None:
-        """Says that healthy weights are back, so that the next fault is a new one."""
-        self._spikes, self._streaks = SpikeFinder(), _Streaks()
-
     def start_over(self) -> None:
-        """Goes back, and forgets all but the first loss."""
+        """Says that healthy weights are back, so it forgets all but the first loss."""
         self._spikes, self._streaks = SpikeFinder(), _Streaks(largest_first=self.largest_first)
-        if self._baseline is not None:
-            self._baseline = Baseline.starting_at(self._baseline.first)
+        if self.baseline is not None:
+            self.baseline = Baseline.starting_at(self.baseline.first)
 
     def raise_alarm(self) -> bool:
         """Says whether the fault is a new one."""
@@ -210,25 +202,25 @@ class Detector:
 
     def get_state(self) -> dict[str, Any]:
         parts: dict[str, Any] = {
-            "baseline": self._baseline,
+            "baseline": self.baseline,
             "spikes": self._spikes,
             "streaks": self._streaks,
         }
         return {name: part and dataclasses.asdict(part) for name, part in parts.items()}
 
     def set_state(self, state: dict[str, Any]) -> None:
-        self._baseline = state["baseline"] and Baseline(**state["baseline"])
+        self.baseline = state["baseline"] and Baseline(**state["baseline"])
         self._spikes = SpikeFinder(**state["spikes"])
         # The run goes on with the same data, so the next fit must not take a jump for new data.
         self._streaks = _Streaks(**{**state["streaks"], "fit_updates": 0})
 
     def _is_new_task(self, loss: float, place: Place | None, examples: float) -> bool:
-        if not self._streaks.may_restart or self._baseline is None:
+        if not self._streaks.may_restart or self.baseline is None:
             return False
         self._streaks.may_restart = False
-        if place is None and self._baseline.rise(loss) > self._thresholds.lasting:
+        if place is None and self.baseline.rise(loss) > self._thresholds.lasting:
             return True
-        return self._spikes.stands_out(loss, place, examples, self._baseline)
+        return self._spikes.stands_out(loss, place, examples, self.baseline)
 
     def _has_diverged(self, step: int, loss: float, place: Place | None, base: Baseline) -> bool:
         streaks, limits = self._streaks, self._thresholds
@@ -267,9 +259,9 @@ class Detector:
                 f"The loss is {loss} at update {step}. If that batch's data is sound, {advice}."
             )
         else:
-            assert self._baseline is not None
+            assert self.baseline is not None
             message = (
-                f"The loss diverged: it began at {self._baseline.first:.4g}, rose at update "
+                f"The loss diverged: it began at {self.baseline.first:.4g}, rose at update "
                 f"{self._streaks.since} and is {loss:.4g} at update {step}. To fix it, {advice}."
             )
         return [Event(kind, step, loss, message)]

@@ -9,7 +9,7 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from tf_fractal.curvature.data import Batch, count_rows, take_rows
+from tf_fractal.curvature.batch import Batch, count_rows, take_rows
 from tf_fractal.curvature.layers import Part
 from tf_fractal.curvature.team import Team
 from tf_fractal.fit.records import Step, StepData

@@ -16,7 +16,7 @@ from keras import layers, ops
 from numpy.typing import NDArray
 
 from tf_fractal.curvature import stateless
-from tf_fractal.curvature.data import Batch
+from tf_fractal.curvature.batch import Batch
 from tf_fractal.curvature.layers import Part, parts_of
 from tf_fractal.fit.snapshot import Snapshot, up_to_date
 from tf_fractal.keras_internals import calls_replaced
@@ -140,11 +140,8 @@ def pieces(batch: Batch) -> Iterator[Batch]:
     size = batch.size
     count = max(1, min(-(-batch.nbytes // _PIECE_BYTES), size // _FEWEST_ROWS))
     for index in range(count):
-        yield (
-            batch
-            if count == 1
-            else batch.rows(slice(index * size // count, (index + 1) * size // count))
-        )
+        rows = slice(index * size // count, (index + 1) * size // count)
+        yield batch if count == 1 else batch.rows(rows)
 
 
 def float_tensors(structure: Any) -> list[Any]:

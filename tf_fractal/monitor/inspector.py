@@ -9,7 +9,7 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from tf_fractal.curvature.data import Batch, joined
+from tf_fractal.curvature.batch import Batch, joined
 from tf_fractal.curvature.layers import Part, fixed_batch_size
 from tf_fractal.curvature.team import Team, strategy_of
 from tf_fractal.fit import optimizers

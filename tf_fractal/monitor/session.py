@@ -7,8 +7,8 @@ import warnings
 from typing import Any
 
 from tf_fractal.fit import optimizers, trials
-from tf_fractal.fit.dispatcher import Dispatcher
-from tf_fractal.fit.records import Leeway, Step, StepData, Update
+from tf_fractal.fit.dispatcher import Dispatcher, Listener
+from tf_fractal.fit.records import Keep, Leeway, Step, StepData, Update
 from tf_fractal.fit.savers import Savers
 from tf_fractal.monitor import detector as detection
 from tf_fractal.monitor.curvature import CurvatureLog
@@ -26,7 +26,7 @@ from tf_fractal.steps.cycles import Place
 _VALUES_A_STEP = 2**16
 
 
-class Session:
+class Session(Listener):
     def __init__(
         self, monitor: Any, dispatcher: Dispatcher, history: History, is_recompiled: bool
     ) -> None:
@@ -35,6 +35,7 @@ class Session:
         self._dispatcher, self._model = dispatcher, dispatcher.model
         self._optimizer, self._schedule = _cycling_optimizer(self._model)
         self._recovers = monitor.on_divergence == "recover"
+        self.keeps = Keep.EVERYTHING if self._recovers else Keep.MODEL
         if self._recovers:
             trials.require_recoverable(self._model)
         self._savers = Savers(monitor)
@@ -297,9 +298,11 @@ class Session:
             undo()
         elif self._fallbacks is not None:
             self._fallbacks.go_back(back := self._fallbacks.latest, keep_clock=False)
-            self._history.detector.go_back()
+            self._history.detector.start_over()
+            self._dispatcher.updates.drop_accumulated()
             message += f" The weights and optimizer state are back as before update {back.step}."
         if action == "raise":
+            self._monitor.on_train_end()  # Keras does not call it after an exception.
             raise DivergenceError(message, fault)
         if action == "warn":
             _warn(message)

@@ -9,7 +9,7 @@ import numpy as np
 import tensorflow as tf
 from numpy.typing import NDArray
 
-from tf_fractal.curvature.data import Batch, count_rows, take_rows
+from tf_fractal.curvature.batch import Batch, count_rows, take_rows
 from tf_fractal.fit.snapshot import Snapshot
 from tf_fractal.monitor.forward import HAS_GRADIENTS, Call, Forward, Pass, as_array, norm
 

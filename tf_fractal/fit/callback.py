@@ -1,4 +1,4 @@
-"""The base of this package's callbacks: what they may see of each step, and do about it."""
+"""The base of this package's callbacks: it joins each `fit`, and pickles as plain values."""
 
 import inspect
 from typing import Any
@@ -6,22 +6,18 @@ from typing import Any
 import keras
 
 from tf_fractal import _released
-from tf_fractal.fit.dispatcher import Dispatcher, dispatcher_for
-from tf_fractal.fit.records import Keep, Leeway, Rate, Step, StepData
+from tf_fractal.fit.dispatcher import Dispatcher, Listener, dispatcher_for
 from tf_fractal.fit.snapshot import up_to_date
 
 
-class Listener(keras.callbacks.Callback):
-    """Hears of every batch's step, also within an execution of several.
+class ListeningCallback(keras.callbacks.Callback, Listener):
+    """A subclass that overrides one of Keras's hooks here must call it too.
 
-    The listener that sets the rate is called first. A subclass that overrides one of Keras's hooks
-    here must call it too. As in any callback, reading `self.model` brings JAX's variables up to
-    date, which takes time.
+    As in any callback, reading `self.model` brings JAX's variables up to date, which takes time.
     """
 
-    sets_rate = False
-    needs_batches = True  # False if `before_step` is a pure function of the optimizer's counter
     _dispatcher: Dispatcher | None = None
+    _listener: Listener | None = None  # It hears of the steps in this callback's place.
 
     @property
     def model(self) -> keras.Model:
@@ -29,40 +25,12 @@ class Listener(keras.callbacks.Callback):
             return up_to_date(self._dispatcher.model)
         return super().model
 
-    @property
-    def keeps(self) -> Keep:
-        return Keep.NOTHING
-
-    def before_step(self, batch: StepData | None, index: int) -> Rate | None:
-        """Sees the first batch of a run, or None in a custom loop. It may return the rate."""
-
-    def leeway(self) -> Leeway:
-        """Limits the coming run. `after_step` hears of its steps once they are all made."""
-        return Leeway(1) if self.sets_rate else Leeway()
-
-    def discards(self, step: Step) -> bool:
-        """True undoes a run's last step, and no listener hears of it. Keep everything for it."""
-        return False
-
-    def after_step(self, step: Step) -> None:
-        pass
-
-    def pause(self) -> None:
-        """An epoch's steps are over; as a rule, no other callback has seen the weights yet."""
-
-    def hear(self, note: str) -> None:
-        """Gets what a listener on the same `fit` has announced."""
-
-    def announce(self, note: str) -> None:
-        if self._dispatcher is not None:
-            self._dispatcher.announce(note)
-
     def on_train_begin(self, logs: dict[str, Any] | None = None) -> None:
         self._dispatcher = dispatcher_for(self.model)
 
     def on_train_batch_begin(self, batch: int, logs: dict[str, Any] | None = None) -> None:
         if self._dispatcher is not None:
-            self._dispatcher.begin_batch(self, batch)
+            self._dispatcher.begin_batch(self._listener or self, batch, self.params)
 
     def on_train_batch_end(self, batch: int, logs: dict[str, Any] | None = None) -> None:
         if self._dispatcher is not None:
@@ -78,8 +46,8 @@ class Listener(keras.callbacks.Callback):
         """Call it last, so that the listener still hears what the others announce."""
         if (dispatcher := self._dispatcher) is not None:
             dispatcher.pause()
-            dispatcher.leave(self)
-            self._dispatcher = None
+            dispatcher.leave(self._listener or self)
+            self._dispatcher = self._listener = None
 
     def _pause_all(self) -> None:
         if self._dispatcher is not None:
@@ -90,7 +58,7 @@ class Listener(keras.callbacks.Callback):
         ours, names = _own_class(self)
         attributes = {name: getattr(self, name) for name in names}
         if type(self) is not ours:  # The attributes that a user's subclass adds go along.
-            known = {*vars(ours(**attributes)), "_dispatcher"}
+            known = {*vars(ours(**attributes)), "_dispatcher", "_listener"}
             attributes |= {name: value for name, value in vars(self).items() if name not in known}
         return {"format": 2, "attributes": attributes, "state": self._state_to_pickle()}
 
@@ -111,7 +79,7 @@ class Listener(keras.callbacks.Callback):
         raise NotImplementedError
 
 
-def _own_class(listener: Listener) -> tuple[Any, list[str]]:
-    """Returns this package's class behind a listener, and the names of its arguments."""
-    ours = next(cls for cls in type(listener).__mro__ if cls.__module__.startswith("tf_fractal."))
+def _own_class(callback: ListeningCallback) -> tuple[Any, list[str]]:
+    """Returns this package's class behind a callback, and the names of its arguments."""
+    ours = next(cls for cls in type(callback).__mro__ if cls.__module__.startswith("tf_fractal."))
     return ours, list(inspect.signature(ours).parameters)

@@ -1,0 +1,95 @@
+"""One batch of inputs, targets and weights, and ways to take and join its rows."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+# A default chunk holds about this many input values, within these limits on its examples.
+_CHUNK_VALUES = 2**20
+_CHUNK_EXAMPLES = (1, 4096)
+
+
+class Batch(NamedTuple):
+    """Arrays or tensors of any back end: dense, ragged, sparse or strings."""
+
+    x: Any
+    y: Any
+    sample_weight: Any
+
+    @property
+    def leaves(self) -> list[Any]:
+        return [leaf for leaf in tf.nest.flatten(tuple(self)) if leaf is not None]
+
+    @property
+    def size(self) -> int:
+        return count_rows(tuple(self))
+
+    @property
+    def nbytes(self) -> int:
+        return sum(map(_count_bytes, tf.nest.flatten(self.leaves, expand_composites=True)))
+
+    def rows(self, index: Any) -> "Batch":
+        return Batch(*take_rows(tuple(self), index, self.size))
+
+    def default_size(self) -> int:
+        leaves = [leaf for leaf in tf.nest.flatten(self.x) if leaf is not None]
+        values = sum(math.prod(size or 1 for size in leaf.shape[1:]) for leaf in leaves)
+        return int(np.clip(2 ** int(math.log2(_CHUNK_VALUES / values)), *_CHUNK_EXAMPLES))
+
+    def split(self, size: int) -> Iterator["Batch"]:
+        if self.size <= size:
+            yield self
+        else:
+            yield from (self.rows(slice(at, at + size)) for at in range(0, self.size, size))
+
+
+def count_rows(structure: Any) -> int:
+    shapes: Iterator[Any] = (getattr(leaf, "shape", ()) for leaf in tf.nest.flatten(structure))
+    return next((int(shape[0]) for shape in shapes if len(shape)), 0)
+
+
+def take_rows(structure: Any, index: Any, size: int) -> Any:
+    """Indexes each array that has `size` rows. A custom step's data may hold others."""
+    return map_arrays(lambda x: _take(x, index) if count_rows(x) == size else x, structure)
+
+
+def joined(batches: Sequence[Batch]) -> Batch:
+    """Puts batches of one shape together."""
+
+    def join(*leaves: Any) -> Any:
+        if len(leaves) == 1 or not count_rows(leaves[0]):
+            return leaves[0]
+        return tf.concat(leaves, 0) if tf.is_tensor(leaves[0]) else keras.ops.concatenate(leaves)
+
+    return tf.nest.map_structure(join, *batches)
+
+
+def map_arrays(function: Any, structure: Any) -> Any:
+    return tf.nest.map_structure(lambda x: None if x is None else function(x), structure)
+
+
+def _count_bytes(leaf: Any) -> int:
+    if not isinstance(leaf, tf.Tensor):
+        return int(getattr(leaf, "nbytes", 0))
+    if leaf.dtype == tf.string:
+        return int(tf.reduce_sum(tf.strings.length(leaf)))
+    return int(math.prod(leaf.shape) * leaf.dtype.size)
+
+
+def _take(array: Any, index: Any) -> Any:
+    if isinstance(array, tf.SparseTensor):
+        rows = np.arange(array.shape[0])[index]
+        places = np.full(array.shape[0], -1)
+        places[rows] = np.arange(len(rows))
+        indices = array.indices.numpy()
+        indices[:, 0] = places[indices[:, 0]]
+        kept = indices[:, 0] >= 0
+        shape = [len(rows), *array.shape[1:]]
+        return tf.sparse.reorder(tf.SparseTensor(indices[kept], array.values[kept], shape))
+    if isinstance(index, slice) or not tf.is_tensor(array):
+        return array[index]
+    return tf.gather(array, index)
