@@ -48,6 +48,12 @@ def contents(splits, split):
     return list(zip(names, split.images[:][:, 0, 0, 0].tolist(), strict=True))
 
 
+def mistyped(orientation):
+    """Some programs write the resolution as text."""
+    tags = struct.pack("<HHHIIHHI4s", 2, 274, 3, 1, orientation, 282, 2, 3, b"72")
+    return {"exif": b"Exif\0\0II*\0\x08\0\0\0" + tags + bytes(4), "quality": 98}
+
+
 def turned(orientation):
     exif = Image.Exif()
     exif[ExifTags.Base.Orientation] = orientation
@@ -70,6 +76,9 @@ def turned(orientation):
         ("phone on its other side.jpg", np.rot90(PICTURE, -1), turned(8), 5),
         ("scanned on its side.tif", np.rot90(PICTURE), {"exif": turned(6)["exif"]}, 0),
         ("mirrored.png", PICTURE[:, ::-1], turned(2), 0),
+        ("odd tags.jpg", np.rot90(PICTURE), mistyped(6), 5),
+        ("damaged tags.png", PICTURE, {"exif": b"Exif\0\0not tags at all"}, 0),
+        ("cut tags.webp", PICTURE, {"exif": b"Exif\0\0II*\0\x08", "lossless": True}, 0),
         ("large.jpg", PICTURE.repeat(32, 0).repeat(32, 1), {"quality": 98}, 5),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
@@ -147,6 +156,7 @@ def test_given_splits_are_used(folders, classes, test_levels, tmp_path):
         ("train/{}", "eval/{}"),
         ("seg_train/seg_train/{}", "seg_test/seg_test/{}"),
         ("archive/TrainImages/{}", "archive/val2017/{}"),
+        ("train/images/{}", "test/images/{}"),
         ("train/{}", "Prüfung/{}"),
         ("lernen/{}", "Testing/{}"),
         ("{}/train", "{}/test"),
@@ -165,6 +175,7 @@ def test_splits_are_known_by_any_usual_name_or_place(training, held_out, tmp_pat
         ["cat/images", "dog/images"],
         ["bus stop/day", "train station/night"],
         ["blood test", "urine test"],
+        ["bullet train", "test tube", "zebra"],
         ["a/2023", "a/2024", "b/2023", "b/2024", "c", "d", "e"],
     ],
 )
@@ -181,14 +192,57 @@ def test_unlabelled_test_pictures_leave_the_judging_to_val(unlabelled, tmp_path,
     assert f"Held out: {str(tmp_path / 'val')!r}" in output and "Not using 'test'" in output
 
 
+@pytest.mark.parametrize(
+    ("folders", "note"),
+    [
+        (["training_set/a", "training_set/b", "single_prediction"], "Not using 'single_pred"),
+        (["a", "b", "unpacked again/a", "unpacked again/b"], "Not using 'unpacked again'"),
+    ],
+)
+def test_a_folder_beside_the_classes_does_not_become_one(folders, note, tmp_path, capsys):
+    splits = load(fill(tmp_path, *folders))
+    assert [name for name, _ in contents(splits, splits.train)] == ["a", "b"]
+    assert note in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("folders", "note"),
+    [
+        (["cat", "dog"], None),
+        (["cat", "dog", "test"], "Taking 'test' for a class"),
+        (["pets/cat", "pets/dog", "logos"], "Taking each of ['pets'] for one class"),
+    ],
+)
+def test_a_doubtful_class_is_named(folders, note, tmp_path, capsys):
+    load(fill(tmp_path, *folders))
+    output = capsys.readouterr().out
+    assert note in output if note else "Taking" not in output and "copies" not in output
+
+
+def test_held_out_copies_of_training_pictures_are_counted(tmp_path, capsys):
+    fill(tmp_path, "train/a", "train/b", "test/a")
+    Image.open(tmp_path / "train/a/1.png").save(tmp_path / "test/a/again.bmp")
+    load(tmp_path)
+    assert re.search(r"1 held-out picture.*again\.bmp.*copies", capsys.readouterr().out)
+
+
 def test_beside_a_test_folder_val_chooses_the_epoch(tmp_path):
     splits = load(fill(tmp_path, "train/a", "train/b", "val/b", "test/a", count=1))
     assert contents(splits, splits.validation) == [("b", 40)]
 
 
-@pytest.mark.parametrize("split", [".", "train"])
-def test_a_class_folder_with_no_pictures_is_named(split, tmp_path, capsys):
-    root = fill(tmp_path / split, "a", "b")
+@pytest.mark.parametrize(
+    ("folders", "place"),
+    [
+        (["a", "b"], "."),
+        (["train/a", "train/b"], "."),
+        (["train/a", "train/b"], "train"),
+        (["train/a", "train/b", "val/a"], "val"),
+        (["a/train", "a/test", "b/train"], "."),
+    ],
+)
+def test_a_folder_with_no_pictures_is_named(folders, place, tmp_path, capsys):
+    root = fill(tmp_path, *folders) / place
     for name in ("hamster", "newt"):
         (root / name).mkdir()
     (root / "newt" / "list.txt").touch()
@@ -217,6 +271,10 @@ def test_a_seeded_fifth_of_each_class_is_held_out(folders, tmp_path):
         (["2023/a", "2023/b", "2024/a", "2024/b"], r"\['2023', '2024'\].*roles are unclear"),
         (["train 1/a", "train 1/b", "train 2/a", "train 2/b"], "roles are unclear"),
         (["training_set", "test_set"], "training_set' must have one subfolder"),
+        (["train", "test", "samples"], "train' must have one subfolder"),
+        (["a", "b", "test_set/a", "test_set/b"], "must have one named 'train'"),
+        (["data/train/a", "data/test/a", "test_images"], "data' holds splits of its own"),
+        (["1/train/a", "1/val/a", "2/train/a", "2/val/a"], "give one of them as --image_dir"),
         (["train/cat", "train/dog", "test/Cat"], r"have none: \['Cat'\]"),
         (["only"], "at least two classes"),
     ],

@@ -78,6 +78,18 @@ def test_the_pixels_that_a_file_takes_are_found(pixels, scale, offset, tmp_path)
     assert saved(model, tmp_path).likeliest_pixels(train) == pixels
 
 
+def test_batch_statistics_soon_follow_the_new_pictures_unless_frozen(tmp_path):
+    slow, frozen = (layers.BatchNormalization(momentum=0.999, trainable=t) for t in (True, False))
+    inner = keras.Sequential([keras.Input((8, 8, 3)), slow, frozen])
+    base = saved(keras.Sequential([keras.Input((8, 8, 3)), inner]), tmp_path)
+    network = base.network((8, 8, 3), 2, "0-1")
+    for _ in range(40):
+        network(PICTURES, training=True)
+    weights = network.get_weights()
+    np.testing.assert_allclose(weights[2], PICTURES.mean((0, 1, 2)), rtol=0.02)
+    np.testing.assert_equal(weights[4:8], frozen.get_weights())
+
+
 def test_grey_pictures_of_another_size_fit_a_colour_network(tmp_path):
     base = saved(keras.Sequential([keras.Input((8, 8, 3)), layers.Flatten()]), tmp_path)
     np.testing.assert_allclose(features(base, "0-1", np.ones((1, 4, 4, 1))), np.ones((1, 192)))

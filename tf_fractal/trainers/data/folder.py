@@ -68,6 +68,7 @@ def read(path: str, image_size: int | None, seed: int, reading: Reading) -> Spli
     )
     if faults:
         raise _broken(faults)
+    _note_repeats(train, test, files[1])
     is_all_deep = all(header.brightest is not None for header in training)
     return Splits(
         train, test, class_names, next(iter(validation), None), tuple(files[1]), white, is_all_deep
@@ -112,6 +113,18 @@ def _white(headers: dict[pathlib.Path, photos.Header], earlier: int | None) -> i
         f"The largest value is {deep[file]:,g}, in {str(file)!r}."
     )
     return white
+
+
+def _note_repeats(train: Split, test: Split, test_files: list[pathlib.Path]) -> None:
+    def hashes(split: Split) -> Iterator[int]:
+        return (hash(split.images[row : row + 1].tobytes()) for row in range(len(split.labels)))
+
+    seen = set(hashes(train))
+    if repeats := [file for file, key in zip(test_files, hashes(test), strict=True) if key in seen]:
+        print(
+            f"{len(repeats):,} held-out picture(s), such as {str(repeats[0])!r}, are copies of "
+            "training pictures, which flatters the accuracy."
+        )
 
 
 def _broken(faults: dict[pathlib.Path, str]) -> UsageError:

@@ -18,6 +18,7 @@ _ROLES = {
     "test": ("test", "testing"),
     "validation": ("val", "valid", "validation", "eval", "evaluation", "dev", "holdout"),
 }
+_FILLERS = ("set", "data", "images")
 
 ByClass = dict[str, list[pathlib.Path]]
 
@@ -31,7 +32,7 @@ class Layout(NamedTuple):
     train: Part
     test: Part
     validation: Part | None  # Only beside a test folder; alone, it serves as that.
-    notes: list[str]  # on what is left out
+    notes: list[str]  # on what is left out, or may be misread
 
 
 class _Folder(NamedTuple):
@@ -53,16 +54,25 @@ class _Folder(NamedTuple):
         return 2 * sum(path.parent != self.path for path in self.pictures) > len(self.pictures)
 
     def as_part(self) -> Part:
-        classes = {name: folder.pictures for name, folder in self.subfolders().items()}
+        if not (classes := {name: each.pictures for name, each in self.subfolders().items()}):
+            raise _no_classes(self.path)
         return Part(classes, repr(str(self.path)))
+
+    def empty_folders(self) -> list[str]:
+        """Returns a note that names them, if there are any."""
+        full = self.subfolders()
+        inner = sorted(p for p in self.path.iterdir() if p.is_dir() and not files.is_hidden(p))
+        empty = ", ".join(repr(str(p)) for p in inner if files.composed(p.name) not in full)
+        return [f"Leaving out folder(s) with no pictures: {empty}."] if empty else []
 
 
 def find(root: pathlib.Path, seed: int) -> Layout:
     everything = list(files.walk(root))
-    top = _Folder(root, list(filter(files.is_picture, everything)))
+    top, notes = _Folder(root, list(filter(files.is_picture, everything))), list[str]()
     while len(inner := list(top.subfolders().values())) == 1 and inner[0].holds_folders():
+        notes += top.empty_folders()
         top = inner[0]  # An archive often unpacks into one more folder.
-    notes: list[str] = []
+    notes += top.empty_folders()
     parts = _splits_within_classes(top) or _splits(top, notes) or {"train": _classes(top, notes)}
     if "test" not in parts and "validation" in parts:
         parts["test"] = parts.pop("validation")
@@ -76,12 +86,20 @@ def find(root: pathlib.Path, seed: int) -> Layout:
     return Layout(parts["train"], parts["test"], parts.get("validation"), notes)
 
 
-def _role(name: str) -> str | None:
+def _words(name: str) -> set[str]:
     """Reads names such as `training_set`, `seg_test`, `TrainImages` and `val2017`."""
     words = re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])", name)
-    stems = {re.sub(r"(set|data|images)$", "", word.lower()) for word in words}
-    roles = [role for role, known in _ROLES.items() if stems.intersection(known)]
+    return {re.sub(f"({'|'.join(_FILLERS)})+$", "", word.lower()) for word in words} - {""}
+
+
+def _role(name: str) -> str | None:
+    roles = [role for role, known in _ROLES.items() if _words(name).intersection(known)]
     return roles[0] if len(roles) == 1 else None
+
+
+def _sure_role(name: str) -> str | None:
+    """`training_set` says nothing but its role. "train station" may well be a class."""
+    return _role(name) if len(_words(name)) == 1 else None
 
 
 def _splits(top: _Folder, notes: list[str]) -> dict[str, Part]:
@@ -89,7 +107,13 @@ def _splits(top: _Folder, notes: list[str]) -> dict[str, Part]:
     folders = {name: _unwrapped(folder) for name, folder in top.subfolders().items()}
     nested = {name: folder for name, folder in folders.items() if folder.holds_folders()}
     if not (named := _names_by_role(nested, list(folders))):
-        if len(roles := set(map(_role, folders))) > 1 and None not in roles:
+        if whole := next(filter(_holds_splits, nested.values()), None):
+            raise UsageError(
+                f"{str(whole.path)!r} holds splits of its own, so it is no class. "
+                "Give that folder as --image_dir."
+            )
+        roles, sure = set(map(_role, folders)), set(map(_sure_role, folders)) - {None}
+        if (len(roles) > 1 and None not in roles) or (len(sure) > 1 and "train" in sure):
             raise _no_classes(top.path / max(folders, key=lambda name: _role(name) == "train"))
         return {}
     taught = {name.casefold() for name in nested[named["train"]].subfolders()}
@@ -101,7 +125,13 @@ def _splits(top: _Folder, notes: list[str]) -> dict[str, Part]:
     for name in (name for name in folders if name not in named.values()):
         why = "its role is taken or unknown" if name in nested else "it has no class folders"
         notes.append(f"Not using {name!r}: {why}.")
-    return {role: _classes(folders[name], notes) for role, name in named.items()}
+    notes += (note for name in named.values() for note in folders[name].empty_folders())
+    return {role: folders[name].as_part() for role, name in named.items()}
+
+
+def _holds_splits(folder: _Folder) -> bool:
+    roles = {_role(name) for name, each in folder.subfolders().items() if each.holds_folders()}
+    return "train" in roles and len(roles - {None}) > 1
 
 
 def _names_by_role(nested: dict[str, _Folder], all_names: list[str]) -> dict[str, str]:
@@ -113,18 +143,20 @@ def _names_by_role(nested: dict[str, _Folder], all_names: list[str]) -> dict[str
         return {**named, "test" if has_train else "train": unnamed[0]}
     if 2 * len(unnamed) > len(all_names) and not (has_train and has_held_out):
         raise _unclear(alike)
-    exact = [name for role, name in named.items() if name.lower() in _ROLES[role]]
+    exact = [name for name in named.values() if _sure_role(name)]
     if exact and not has_train:
         raise UsageError(f"it has a split named {exact[0]!r}, so it must have one named 'train'.")
-    # Alone, a name such as "train station" is a class's.
     is_split = exact or len(set(map(_role, all_names)) - {None}) > 1
     return named if has_train and is_split else {}
 
 
 def _unwrapped(folder: _Folder) -> _Folder:
-    """Steps into `training_set/training_set`."""
-    inner = folder.subfolders()
-    return inner[name] if list(inner) == [name := files.composed(folder.path.name)] else folder
+    """Steps into `training_set/training_set`, or into `train/images` if that holds classes."""
+    if len(inner := folder.subfolders()) != 1:
+        return folder
+    ((name, only),) = inner.items()
+    holds_classes = name.lower() in _FILLERS and only.holds_folders()
+    return only if holds_classes or name == files.composed(folder.path.name) else folder
 
 
 def _alike(folders: dict[str, _Folder]) -> list[str]:
@@ -148,6 +180,8 @@ def _splits_within_classes(top: _Folder) -> dict[str, Part]:
     found: dict[str, ByClass] = collections.defaultdict(dict)
     classes = top.subfolders()
     for name, folder in classes.items():
+        if _holds_splits(folder):  # `fold_1/train/cat`
+            return {}
         for inner, split in folder.subfolders().items():
             if (role := _role(inner)) is None or _role(name) is not None:
                 return {}
@@ -157,13 +191,25 @@ def _splits_within_classes(top: _Folder) -> dict[str, Part]:
     return {role: Part(pictures, f"each class's {role} folder") for role, pictures in found.items()}
 
 
-def _classes(folder: _Folder, notes: list[str]) -> Part:
-    part = folder.as_part()
-    if not part.pictures:
-        raise _no_classes(folder.path)
-    inner = sorted(p for p in folder.path.iterdir() if p.is_dir() and not files.is_hidden(p))
-    if empty := [str(path) for path in inner if files.composed(path.name) not in part.pictures]:
-        notes.append(f"Leaving out folder(s) with no pictures: {', '.join(map(repr, empty))}.")
+def _classes(top: _Folder, notes: list[str]) -> Part:
+    """Takes the subfolders for classes, and says where that is in doubt."""
+    part, folders = top.as_part(), top.subfolders()
+    divided = []
+    for name, folder in folders.items():
+        inner = folder.subfolders().keys()
+        # Such as an archive that was unpacked twice, or a backup.
+        if len((inner & folders.keys()) - {name}) >= max(2, len(folders) / 2):
+            del part.pictures[name]
+            notes.append(f"Not using {name!r}: it repeats the other classes' folders.")
+        elif len(inner) > 1:
+            divided.append(name)
+        elif _sure_role(name) == "test":
+            notes.append(f"Taking {name!r} for a class. If it is not one, move it elsewhere.")
+    if divided:
+        notes.append(
+            f"Taking each of {divided!r:.200} for one class, subfolders and all. "
+            "If its subfolders are the classes, give it as --image_dir."
+        )
     return part
 
 

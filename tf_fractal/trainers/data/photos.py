@@ -3,13 +3,14 @@
 import contextlib
 import math
 import os
+import struct
 import threading
 from collections.abc import Iterator
 from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from PIL import ExifTags, Image, ImageFile, ImageOps, JpegImagePlugin
+from PIL import ExifTags, Image, ImageFile, JpegImagePlugin
 
 from tf_fractal.trainers import UsageError
 
@@ -23,7 +24,16 @@ SIXTEEN_BITS = 2**16 - 1
 MOST_PIXELS = 178_000_000  # just within Pillow's own limit
 MOST_JPEG_PIXELS = 500_000_000  # A JPEG can be decoded at an eighth of its sides.
 
-_SIDEWAYS = (5, 6, 7, 8)  # EXIF orientations that swap height and width
+_TURNS = {  # by EXIF orientation
+    2: Image.Transpose.FLIP_LEFT_RIGHT,
+    3: Image.Transpose.ROTATE_180,
+    4: Image.Transpose.FLIP_TOP_BOTTOM,
+    5: Image.Transpose.TRANSPOSE,
+    6: Image.Transpose.ROTATE_270,
+    7: Image.Transpose.TRANSVERSE,
+    8: Image.Transpose.ROTATE_90,
+}
+_SIDEWAYS = (5, 6, 7, 8)  # These swap height and width.
 _DRAFT_MARGIN = 4
 _LARGE_PIXELS, _ONE_LARGE_AT_A_TIME = 30_000_000, threading.RLock()
 
@@ -43,10 +53,11 @@ def header(path: File) -> Header:
         if (values := _deep_values(path, file)) is not None:
             brightest = None if _is_fractions(values) else _brightest(values)
             return Header(values.shape[0], values.shape[1], is_grey, brightest)
-        (width, height), tags = file.size, file.getexif()
+        width, height = file.size
         if file.format == "TIFF":  # Only some versions of Pillow have turned its size already.
+            tags = file.getexif()
             width, height = tags[ExifTags.Base.ImageWidth], tags[ExifTags.Base.ImageLength]
-        if tags.get(ExifTags.Base.Orientation) in _SIDEWAYS:
+        if _orientation(file) in _SIDEWAYS:
             width, height = height, width
         return Header(height, width, is_grey, None)
 
@@ -73,7 +84,7 @@ def read(
         is_enough = white == SIXTEEN_BITS and file.mode[0] not in "IF"
         values = None if is_enough else _deep_values(path, file)
         if values is None:
-            image = ImageOps.exif_transpose(file)
+            image = _upright(file)
         elif _is_fractions(values):
             image = _eight_bit(values, 1)
         elif white is None and size is None and values.shape[2:] in ((), (channels,)):
@@ -90,10 +101,24 @@ def read(
         return np.atleast_3d(np.asarray(image))
 
 
+def _orientation(file: ImageFile.ImageFile) -> Any:
+    try:
+        return file.getexif().get(ExifTags.Base.Orientation)
+    except (SyntaxError, struct.error):  # A viewer shows a picture whose tags are damaged.
+        return None
+
+
+def _upright(file: ImageFile.ImageFile) -> Image.Image:
+    """Pillow's `exif_transpose` also rewrites the tags, and fails on those of the wrong type."""
+    file.load()  # This turns a TIFF, and drops its orientation.
+    turn = _TURNS.get(_orientation(file))
+    return file if turn is None else file.transpose(turn)
+
+
 def _deep_values(path: File, file: ImageFile.ImageFile) -> NDArray[Any] | None:
     """Returns the upright values of a picture with more than 8 bits, which Pillow would cut."""
     if file.mode[0] in "IF":
-        values = np.asarray(ImageOps.exif_transpose(file))
+        values = np.asarray(_upright(file))
         if not 0 <= values.min() <= values.max() < math.inf:
             raise ValueError(
                 f"its pixels must be finite and at least 0, not {values.min()} to {values.max()}"
@@ -103,8 +128,8 @@ def _deep_values(path: File, file: ImageFile.ImageFile) -> NDArray[Any] | None:
         return None
     with _opened(path) as again:
         again.tile = _other_bytes(again)
-        low = np.asarray(ImageOps.exif_transpose(again))
-    return np.asarray(ImageOps.exif_transpose(file)).astype(np.uint16) << 8 | low
+        low = np.asarray(_upright(again))
+    return np.asarray(_upright(file)).astype(np.uint16) << 8 | low
 
 
 def _other_bytes(file: ImageFile.ImageFile) -> list[Any]:

@@ -8,6 +8,8 @@ from keras import layers
 from tf_fractal.trainers.data.arrays import CLASSES
 from tf_fractal.trainers.training.settings import Settings
 
+BATCH_MOMENTUM = 0.9  # Keras's 0.99 averages too slowly for a few batches an epoch.
+
 # Pixel means and standard deviations of the two training sets.
 _MNIST_MOMENTS, _CIFAR_MOMENTS = (0.1307, 0.3081), (0.4734, 0.2516)
 _SMALLEST_UNPADDED_SIDE = 6  # The CNN's convolutions and pooling leave nothing of less.
@@ -89,8 +91,7 @@ def _block(x: Any, filters: int, stride: int) -> Any:
 
 
 def _activate(x: Any) -> Any:
-    # Keras's momentum of 0.99 averages too slowly for a few batches an epoch.
-    return layers.ReLU()(layers.BatchNormalization(momentum=0.9, epsilon=1e-5)(x))
+    return layers.ReLU()(layers.BatchNormalization(momentum=BATCH_MOMENTUM, epsilon=1e-5)(x))
 
 
 def _convolve(x: Any, filters: int, stride: int = 1, size: int = 3) -> Any:

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from tf_fractal.trainers import UsageError
 from tf_fractal.trainers.data.folder import Reading
 from tf_fractal.trainers.data.splits import Split
-from tf_fractal.trainers.training import classifier
+from tf_fractal.trainers.training import classifier, models
 
 _IMAGENET_MEAN, _IMAGENET_DEVIATION = [0.485, 0.456, 0.406], [0.229, 0.224, 0.225]
 # The scale and offset that turn pixels in 0–1 into each form. The last two are for colour.
@@ -55,7 +55,12 @@ class Pretrained:
 
     def network(self, shape: tuple[int, ...], classes: int, pixels: str) -> keras.Model:
         """Returns a new copy, which takes pixels in 0–1. Its last layer starts from zero."""
-        features = self._features(self._load_body()[0], shape, pixels)
+        body = self._load_body()[0]
+        for layer in _leaves(body):
+            # At MobileNet's 0.999, the statistics would still be those of the old pictures.
+            if isinstance(layer, layers.BatchNormalization):
+                layer.momentum = min(layer.momentum, models.BATCH_MOMENTUM)
+        features = self._features(body, shape, pixels)
         head = layers.Dense(classes, kernel_initializer="zeros", dtype="float32")
         return keras.Model(features.inputs[0], head(features.outputs[0]), name="fine_tuned")
 
@@ -63,6 +68,7 @@ class Pretrained:
         """A file does not say what pixels it takes, so find those that tell the classes apart."""
         if self._is_ours:
             return "0-1"
+        print("Trying which pixel values the model takes. --pixels skips this.", flush=True)
         rows = np.random.default_rng(0).permutation(len(train.labels))[:_TRIED_PICTURES]
         scale = 255 if train.images.dtype == np.uint8 else 1
         pieces = np.split(rows, range(_TRIED_AT_ONCE, len(rows), _TRIED_AT_ONCE))

@@ -13,7 +13,6 @@ import keras
 import tensorflow as tf
 
 import tf_fractal
-from tf_fractal.curvature.stateless import without_tf32
 from tf_fractal.trainers import UsageError
 from tf_fractal.trainers.data import loading
 from tf_fractal.trainers.data.folder import Reading
@@ -114,7 +113,11 @@ class Run:
     def complete(self) -> dict[str, Any]:
         with contextlib.ExitStack() as stack:
             if self.settings.model == "logistic":  # Its point is to reach the exact optimum.
-                stack.enter_context(without_tf32())
+                allow_tf32 = tf.config.experimental.enable_tensor_float_32_execution
+                stack.callback(
+                    allow_tf32, tf.config.experimental.tensor_float_32_execution_enabled()
+                )
+                allow_tf32(False)
             self.resume(stack)
             return self.finish(self.advance(verbose=self.cluster.is_chief))
 
