@@ -48,7 +48,7 @@ class Comparison:
         needed = f"{reached[0]:.0f}" if len(reached) else f"over {passes[-1]:.0f}"
         print(f"{needed:>16}{loss:12.4f}{accuracy:15.1%}")
         self._axes.semilogy(passes, curve, label=name, color=COLOURS[name])
-        self._axes.legend(fontsize=8)
+        self._axes.legend(fontsize=8, ncols=4, loc="upper center", bbox_to_anchor=(0.5, -0.18))
         # A point at every pass, since TensorBoard smooths over points. Its scale is linear.
         steps = np.arange(passes[0], passes[-1] + 1, dtype=int)
         with tf.summary.create_file_writer(str(self._workdir / name)).as_default():
@@ -144,9 +144,11 @@ def compare_on_whole_batches(train: Any, test: Any, axes: Any, workdir: pathlib.
         model, passes, losses = train_logistic(
             optimizers[name], has_callback, train, workdir / name
         )
-        excess = np.minimum.accumulate(losses) / lowest - 1  # Cycles overshoot on purpose.
+        # Cycles overshoot on purpose. Any other rise is a setback, and must show.
+        has_cycles = has_callback or name == "fractal"
+        excess = (np.minimum.accumulate(losses) if has_cycles else np.array(losses)) / lowest - 1
         table.add(name, passes, np.maximum(excess, 1e-6), losses[-1], accuracy(model, test))
-    axes.set(title="2. Logistic regression", xlabel="passes", ylabel="best loss / optimum − 1")
+    axes.set(title="2. Logistic regression", xlabel="passes", ylabel="loss / optimum − 1")
 
 
 def main(_: list[str]) -> None:
@@ -162,6 +164,9 @@ def main(_: list[str]) -> None:
     compare_on_whole_batches((x, y), (x_test, y_test), logistic_axes, workdir)
     print("\nAdam has its default rate here. docs/preconditioned.md compares it tuned as well.")
     pictures.save(figure, workdir / "loss.png")
+    print("It shows, by pass, 1. the test loss and 2. the training loss's excess over the optimum.")
+    print("Cycles overshoot on purpose, so fractal and both autos show their lowest loss so far.")
+    print("TensorBoard opens on the logarithms of the same curves. Lower is better.")
     print("For the logs:", text.command("tensorboard", "--logdir", workdir))
 
 

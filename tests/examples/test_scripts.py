@@ -7,14 +7,14 @@ import numpy as np
 import pytest
 from scipy import optimize
 
-from tests.helpers import ROOT, finish, read_events, start_python
+from tests.forks import Fork
+from tests.helpers import ROOT, finish, read_events
 
 
 def run(name, tmp_path):
     """Returns the numbers on each line of the output, by the line's first words."""
-    output, _ = finish(
-        start_python(ROOT / "examples" / f"{name}.py", "--workdir=out", cwd=tmp_path)
-    )
+    output, _ = finish(Fork(ROOT / "examples" / f"{name}.py", "--workdir=out", cwd=tmp_path))
+    print(output)  # pytest shows it on a failure.
     rows = (re.split(r"\s{2,}", line.strip().replace("%", "")) for line in output.splitlines())
     return output, {row[0]: row[1:] for row in rows}
 
@@ -36,6 +36,12 @@ def test_quickstart(tmp_path):
     assert max(logistic["fractal"], logistic["auto"]) < logistic["constant"]
     assert logistic["preconditioned_auto"] == min(logistic.values())
     assert pictures(tmp_path) == ["loss"] and read_events(tmp_path / "out" / "auto")["fractal/loss"]
+    logs = read_events(tmp_path / "out" / "preconditioned")
+    shown, real = (
+        np.array(logs[tag])[:256, 1]
+        for tag in ("0_by_pass/2_logistic_log10_excess", "fractal/loss")
+    )
+    assert np.corrcoef(10**shown, real)[0, 1] > 0.9999  # Only a cycle's overshoot is left out.
     program, *arguments = shlex.split(output.rpartition("For the logs:")[2])
     assert shutil.which(program) and arguments == ["--logdir", "out"]
 
