@@ -24,10 +24,11 @@ _FREE_FLAGS = (
     *("data_dir", "data_file", "image_dir", "image_size"),  # The data's fingerprint covers these.
     "keep_best",
 )
-_LABELS = {
-    "replicas": "strategy or --cpu_replicas (replicas)",
-    "data": "data_file, --data_dir or --image_dir (content)",
-}
+_LABELS = {"replicas": "strategy or --cpu_replicas (replicas)"}
+_OTHER_DATA = (
+    "the training pictures or their classes differ "
+    "(see --image_dir, --image_size, --data_file or --data_dir)"
+)
 # Format 1 did not record this, and its default directories must keep their names.
 _NOT_IN_THE_NAME = ("jit_compile",)
 # Formats 1 and 2 had these values, and did not record them.
@@ -52,7 +53,9 @@ def identity(
 
 def differences(before: dict[str, Any], now: dict[str, Any]) -> str:
     return "; ".join(
-        f"--{_LABELS.get(name, name)} was {before[name]} and is now {value}"
+        _OTHER_DATA
+        if name == "data"
+        else f"--{_LABELS.get(name, name)} was {before[name]} and is now {value}"
         for name, value in now.items()
         if name in before and before[name] != value
     )
@@ -105,7 +108,7 @@ class Workdir:
         if changed := differences(before, self._run):
             raise UsageError(
                 f"--workdir={self._name!r} holds a different run: {changed}. "
-                "Use the same flags to resume it, or another directory."
+                "Give another --workdir to train anew, or the same flags and data to resume."
             )
         return choices
 
