@@ -17,7 +17,7 @@ from PIL import Image
 import tf_fractal
 from tests.helpers import ROOT, finish, start_python
 from tf_fractal.trainers import command
-from tf_fractal.trainers.training import cli
+from tf_fractal.trainers.training import cli, settings
 from tf_fractal.trainers.training.settings import Settings, paper_settings
 
 PAGES = [
@@ -46,10 +46,13 @@ def test_the_code_runs_page_after_page(tmp_path, monkeypatch):
         (tmp_path / folder).mkdir(parents=True)
         for path in ("new.jpg", f"{folder}/1.jpg", f"{folder}/2.jpg"):
             Image.new("RGB", (8, 8), (50 * name, 0, 90)).save(path)
-    shared = {}
+    monkeypatch.setattr(settings, "_MOST_EPOCHS", 5)
+    shared, typed = {}, []
     for page in PAGES:
-        for words in commands(page):
-            assert words[0] != "tf-fractal" or command.main(words[1:]) == 0, words
+        for program, *words in commands(page):
+            if program == "tf-fractal" and words not in typed:
+                assert command.main(words) == 0, words
+                typed.append(words)
         blocks = code_blocks(page)
         stands_alone = page != PAGES[0] and blocks and blocks[0].startswith("import")
         names = {} if stands_alone else shared

@@ -16,6 +16,7 @@ from tf_fractal.trainers.data import loading
 from tf_fractal.trainers.training import checkpoint, progress, rates, trainer
 from tf_fractal.trainers.training.cluster import Cluster
 from tf_fractal.trainers.training.settings import paper_settings
+from tf_fractal.trainers.training.workdir import Workdir
 
 SHORT = {"cycle_length": 8, "min_curvature": 0.25, "batch_size": 50, "steps": 12}
 PRECONDITIONED = {"optimizer": "preconditioned", "schedule": "auto", "steps": 43}
@@ -58,6 +59,7 @@ def die_in_checkpoint(number):
 
 if __name__ == "__main__":
     cluster = None
+    Workdir.write_figure = lambda *_: None
     for flags in json.loads(sys.argv[1]):
         if "kill" in flags:
             die_in_checkpoint(flags.pop("kill"))

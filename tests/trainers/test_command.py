@@ -11,11 +11,12 @@ import pytest
 import tensorflow as tf
 from PIL import Image
 
+from tests.forks import Fork
 from tests.helpers import ROOT, finish, start_python
 from tests.trainers.runs import state, weights
 from tf_fractal.trainers import command, prediction
 from tf_fractal.trainers.data import files, photos
-from tf_fractal.trainers.training import augmentation, mistakes
+from tf_fractal.trainers.training import augmentation
 
 NAMES = ["$x^$ 50%", "tab\there", "猫"]
 SHOWN = [name.replace("\t", r"\t") for name in NAMES]
@@ -59,13 +60,8 @@ def trained(pets):
     return workdir, flags
 
 
-@pytest.fixture
-def no_figures(monkeypatch):
-    monkeypatch.setattr(mistakes.Workdir, "write_figure", lambda *_: None)
-
-
 @pytest.mark.filterwarnings("error:Glyph")
-def test_train_reports_what_it_gets_wrong_and_what_to_type_next(trained, capsys):
+def test_train_reports_what_it_gets_wrong_and_what_to_type_next(trained, capsys, figures):
     workdir, flags = trained
     output = run(capsys, "train", *flags).out
     assert "Resuming after update 32" in output and "test accuracy 90.00%" in output
@@ -76,6 +72,15 @@ def test_train_reports_what_it_gets_wrong_and_what_to_type_next(trained, capsys)
         assert Image.open(workdir / name).width > 400
     typed = shlex.split(next(line for line in output.splitlines() if " predict " in line))
     assert rows(run(capsys, *typed[1:]).out)[0][1] == NAMES[0]
+
+
+def test_a_picture_moved_to_another_class_is_the_stated_reason_not_to_resume(
+    trained, pets, tmp_path, capsys
+):
+    moved = shutil.copytree(pets, tmp_path / "pets") / "training_set"
+    (moved / NAMES[0] / "5.png").rename(moved / NAMES[1] / "moved.png")
+    errors = run(capsys, "train", *trained[1], f"--image_dir={moved.parent}", status=1).err
+    assert "pictures or their classes differ" in errors and "another --workdir" in errors
 
 
 def test_predict_agrees_with_training_and_keeps_names_as_text(trained, pets, capsys):
@@ -115,14 +120,14 @@ def test_predict_prints_before_it_has_listed_a_large_folder(trained, tmp_path, m
 def test_the_saved_model_needs_only_keras(trained, tmp_path):
     draw(tmp_path / "new.jpg", 2, (40, 50))
     script = (
-        "import sys; sys.modules['tf_fractal'] = None; import keras;"
+        "import sys; assert sys.modules.setdefault('tf_fractal', None) is None; import keras;"
         "picture = keras.utils.img_to_array(keras.utils.load_img('new.jpg'));"
         "print(keras.saving.load_model(sys.argv[1])(picture[None]).numpy().argmax())"
     )
-    assert finish(start_python("-c", script, trained[0] / "model.keras", cwd=tmp_path))[0] == "2\n"
+    assert finish(Fork("-c", script, trained[0] / "model.keras", cwd=tmp_path))[0] == "2\n"
 
 
-def test_the_saved_model_keeps_the_scale_of_deep_pictures(tmp_path, capsys, no_figures):
+def test_the_saved_model_keeps_the_scale_of_deep_pictures(tmp_path, capsys):
     """Brightness alone tells the classes apart, so a scale for each picture would lose them."""
     for name, level in [("bright", 3600), ("dark", 900)]:
         (tmp_path / "scans" / name).mkdir(parents=True)
@@ -138,7 +143,7 @@ def test_the_saved_model_keeps_the_scale_of_deep_pictures(tmp_path, capsys, no_f
         assert name == "dark" and chances[1] == pytest.approx(float(chance), abs=2e-3)
 
 
-def test_the_best_epoch_is_kept_across_a_resume(tmp_path, capsys, no_figures):
+def test_the_best_epoch_is_kept_across_a_resume(tmp_path, capsys):
     """The held-out labels are swapped, so the more it learns the worse it scores."""
     for hue in range(2):
         for number in range(4):
@@ -167,7 +172,7 @@ def test_augmentation_shifts_by_up_to_an_eighth_and_mirrors_if_asked(mirror):
     assert {each.tobytes() for each in found.numpy()} == expected
 
 
-def test_our_own_model_is_fine_tuned_under_a_new_head(trained, tmp_path, capsys, no_figures):
+def test_our_own_model_is_fine_tuned_under_a_new_head(trained, tmp_path, capsys):
     for name, hue in [("a", 2), ("b", 0)]:
         for number in range(5):
             draw(tmp_path / f"few/{name}/{number}.png", hue, (30, 30), seed=number)

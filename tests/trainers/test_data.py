@@ -8,7 +8,8 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 
-from tests.helpers import finish, start_python
+from tests.forks import Fork
+from tests.helpers import finish
 from tf_fractal.trainers import UsageError
 from tf_fractal.trainers.data import loading, tfds_source
 from tf_fractal.trainers.data.splits import Splits
@@ -208,7 +209,7 @@ def test_tensorflow_datasets_gives_what_the_file_gives(
     digits_file, digit_arrays, tmp_path, closed_proxy
 ):
     pytest.importorskip("tensorflow_datasets")
-    finish(start_python("-c", PREPARE, digits_file, tmp_path, **closed_proxy))
+    finish(Fork("-c", PREPARE, digits_file, tmp_path, **closed_proxy))
     splits = loading.load(paper_settings("logistic", data_dir=str(tmp_path)))
     assert splits.class_names == tuple("jihgfedcba")
     assert splits.fingerprint() == load(digits_file).fingerprint()
@@ -234,8 +235,6 @@ def test_of_two_workers_one_prepares_the_dataset_and_the_other_waits(tmp_path, m
 
 def test_a_failed_download_names_the_data_file_flag(tmp_path, closed_proxy):
     script = pathlib.Path("examples/train_mnist.py")
-    process = start_python(
-        script, f"--data_dir={tmp_path}", f"--workdir={tmp_path}/run", **closed_proxy
-    )
+    process = Fork(script, f"--data_dir={tmp_path}", f"--workdir={tmp_path}/run", **closed_proxy)
     _, errors = finish(process, status=1)
     assert "--data_file" in errors and "Traceback" not in errors

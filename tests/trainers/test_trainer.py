@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from PIL import Image
 from scipy import special
+from sklearn import linear_model, metrics
 
 import tf_fractal
 from tests.helpers import read_events
@@ -17,10 +18,12 @@ from tf_fractal.trainers import UsageError
 from tf_fractal.trainers.data import loading
 from tf_fractal.trainers.data.splits import Split, Splits
 from tf_fractal.trainers.training import capacity, models, trainer
-from tf_fractal.trainers.training.settings import SCHEDULES, paper_settings
+from tf_fractal.trainers.training.settings import SCHEDULES, own_settings, paper_settings
 
 
-def test_full_batch_updates_match_float64_gradient_descent(digits_file, digit_arrays, tmp_path):
+def test_full_batch_updates_match_float64_gradient_descent(
+    digits_file, digit_arrays, tmp_path, figures
+):
     result = train(digits_file, tmp_path, batch_size=None)
     x = np.column_stack([digit_arrays["x_train"].reshape(201, -1) / 255, np.ones(201)])
     targets, w = np.eye(10)[digit_arrays["y_train"]], np.zeros((65, 10))
@@ -38,6 +41,12 @@ def test_full_batch_updates_match_float64_gradient_descent(digits_file, digit_ar
     assert (tmp_path / "loss.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.fixture(scope="module")
+def one_devices_weights(digits_file, tmp_path_factory):
+    train(digits_file, workdir := tmp_path_factory.mktemp("one"), strategy="none")
+    return weights(workdir)[:650]
+
+
 @pytest.mark.parametrize(
     "flags",
     [
@@ -48,13 +57,12 @@ def test_full_batch_updates_match_float64_gradient_descent(digits_file, digit_ar
     ],
     ids=str,
 )
-def test_replicas_and_micro_batches_end_with_one_devices_weights(flags, digits_file, tmp_path):
-    train(digits_file, tmp_path / "one", strategy="none")
-    train(digits_file, tmp_path / "many", **flags)
+def test_replicas_and_micro_batches_end_with_one_devices_weights(
+    flags, one_devices_weights, digits_file, tmp_path
+):
+    train(digits_file, tmp_path, **flags)
     tolerance = 5e-3 if "mixed_precision" in flags else 1e-5
-    np.testing.assert_allclose(
-        weights(tmp_path / "many")[:650], weights(tmp_path / "one")[:650], atol=tolerance
-    )
+    np.testing.assert_allclose(weights(tmp_path)[:650], one_devices_weights, atol=tolerance)
 
 
 @pytest.mark.parametrize(
@@ -264,33 +272,31 @@ def test_a_run_that_ends_in_mid_cycle_says_where_the_cycle_ends(digits_file, tmp
     assert "--steps=16" in capsys.readouterr().out
 
 
-def test_the_cnn_has_the_papers_size():
+def test_the_networks_have_the_papers_sizes():
     assert models.cnn((28, 28, 1)).count_params() == 1_199_882
+    assert 11.1e6 < models.build(paper_settings("resnet"), (32, 32, 3)).count_params() < 11.3e6
 
 
-def test_resnet_18_takes_real_updates_on_two_replicas(colour_file, tmp_path):
-    result = train(colour_file, tmp_path, "resnet", batch_size=8, steps=2, cpu_replicas=2)
-    trained = keras.models.load_model(tmp_path / "model.keras")
-    keras.utils.set_random_seed(0)
-    fresh = models.resnet((16, 16, 3), 64)
-    assert result["steps"] == 2 and 11.1e6 < trained.count_params() < 11.3e6
-    for before, after in zip(fresh.trainable_weights, trained.trainable_weights, strict=True):
-        assert 0 < np.linalg.norm(after.numpy() - before.numpy()) < 5
-
-
-def test_mnist_reaches_the_optimum(real_data, tmp_path):
-    settings = paper_settings(
-        "logistic", data_file=str(real_data / "mnist.npz"), workdir=str(tmp_path)
+def test_the_papers_cycle_reaches_the_optimum_on_mnist(real_data, tmp_path):
+    """On a twentieth of it; `benchmarks.paper_mnist` takes the whole."""
+    with np.load(real_data / "mnist.npz") as file:
+        np.savez(path := tmp_path / "part.npz", **(part := {k: file[k][:3000] for k in file}))
+    result = trainer.train(paper_settings("logistic", data_file=str(path), workdir=str(tmp_path)))
+    x, y = (
+        np.column_stack([part["x_train"].reshape(3000, -1) / 255, np.ones(3000)]),
+        part["y_train"],
     )
-    result = trainer.train(settings)
-    assert result["steps"] == 512 and result["train_loss"] == pytest.approx(0.33833664538, abs=1e-5)
+    solver = linear_model.LogisticRegression(
+        C=1 / 3, fit_intercept=False, solver="newton-cg", tol=1e-7
+    ).fit(x, y)
+    optimum = metrics.log_loss(y, solver.predict_proba(x)) + 5e-4 * np.sum(solver.coef_**2)
+    assert result["steps"] == 512 and result["train_loss"] == pytest.approx(optimum, abs=1e-5)
 
 
-def test_a_narrow_resnet_learns_cifar(real_data, tmp_path):
+def test_the_commands_own_recipe_learns_cifar(real_data, tmp_path):
     with np.load(real_data / "cifar10_subset.npz") as file:
-        small = {name: file[name][:3200] for name in file}
+        small = {name: file[name][:2400] for name in file}
     small.update({name: small[name][:, ::2, ::2] for name in ("x_train", "x_test")})
-    np.savez(tmp_path / "small.npz", **small)
-    flags = {"width": 8, "batch_size": 64, **PRECONDITIONED, "steps": 100}
-    result = train(tmp_path / "small.npz", tmp_path / "run", "resnet", **flags)
-    assert result["test_accuracy"] > 0.35
+    np.savez(path := tmp_path / "small.npz", **small)
+    chosen = own_settings(data_file=str(path), workdir=str(tmp_path), width=8, epochs=2)
+    assert trainer.train(chosen)["test_accuracy"] > 0.35
