@@ -2,6 +2,7 @@
 
 import keras
 import numpy as np
+import tensorflow as tf
 from keras import layers, optimizers
 
 from tf_fractal import keras_internals
@@ -27,6 +28,16 @@ def test_an_optimizer_holds_its_counter_first_and_its_averages_beside_the_weight
     ((variable, average),) = keras_internals.moving_averages(optimizer)
     assert variable is weight is keras_internals.trained_variables(optimizer)[0]
     assert average.numpy() == 2 and optimizer.variables[0] is optimizer.iterations
+
+
+def test_a_checkpoint_finds_the_rate_by_its_attribute(tmp_path):
+    plain, renamed, target = (optimizers.SGD(rate) for rate in (0.25, 0.5, 1.0))
+    for optimizer in (renamed, target):
+        keras_internals.rename_rate_in_checkpoints(optimizer, "other")
+    for source, expected in ((plain, 1.0), (renamed, 0.5)):
+        path = tf.train.Checkpoint(source).save(tmp_path / "state")
+        tf.train.Checkpoint(target).restore(path).expect_partial()
+        assert target.learning_rate == expected and len(target.variables) == 2
 
 
 def test_the_list_of_callbacks_is_on_the_stack():

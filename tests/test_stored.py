@@ -11,6 +11,7 @@ import shutil
 import keras
 import numpy as np
 import pytest
+import tensorflow as tf
 
 import tf_fractal
 from tests.helpers import ROOT, Moves, fit_slope, in_batches, train
@@ -36,7 +37,9 @@ def test_a_preconditioned_model_goes_on_with_its_state():
     assert model.evaluate(data, verbose=0) < 0.04
 
 
-@pytest.mark.parametrize("way", ["keras", "h5", "weights.h5", "backup", "callback", "optimizer"])
+@pytest.mark.parametrize(
+    "way", ["keras", "h5", "weights.h5", "backup", "checkpoint", "callback", "optimizer"]
+)
 def test_a_trained_preconditioned_model_goes_on_without_a_jump(way, tmp_path):
     folder, callbacks = STORED.with_name("format_2") / "optimizer", []
     x = np.linspace(-1, 1, 64, dtype="float32")[np.arange(64) * 27 % 64, None]
@@ -50,6 +53,9 @@ def test_a_trained_preconditioned_model_goes_on_without_a_jump(way, tmp_path):
         assert (model.optimizer.weight_decay, model.optimizer.clipnorm) == (1e-4, 10)
     elif way == "weights.h5":
         model.load_weights(folder / "model.weights.h5")
+    elif way == "checkpoint":
+        checkpoint = tf.train.Checkpoint(model=model, optimizer=model.optimizer)
+        checkpoint.read(str(folder / way)).expect_partial()
     elif way == "backup":
         callbacks = [
             keras.callbacks.BackupAndRestore(shutil.copytree(folder / way, tmp_path / way))

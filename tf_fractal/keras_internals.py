@@ -38,6 +38,15 @@ def moving_averages(optimizer: keras.optimizers.Optimizer) -> list[tuple[Any, An
     return [(variable, average) for variable, average in pairs if average is not None]
 
 
+def rename_rate_in_checkpoints(optimizer: keras.optimizers.Optimizer, name: str) -> None:
+    """Makes `tf.train.Checkpoint` keep the rate under this name, and ignore one under Keras's."""
+    for attribute in ("_variables", "_learning_rate"):  # The list holds the rate too.
+        value = getattr(optimizer, attribute)
+        delattr(optimizer, attribute)
+        vars(optimizer)[attribute] = value
+    setattr(optimizer, name, optimizer._learning_rate)
+
+
 def callbacks_beside(callback: keras.callbacks.Callback) -> list[keras.callbacks.Callback]:
     """Returns the list that holds the callback. Call it within `on_train_begin`."""
     frame = inspect.currentframe()

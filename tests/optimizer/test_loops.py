@@ -176,7 +176,8 @@ def test_two_replicas_follow_one_and_never_drift_apart(callbacks, mirrored):
 @pytest.mark.parametrize("way", ["checkpoint", "h5", "set_weights", "get_state"])
 def test_a_restored_run_goes_on_as_if_unbroken(way, tmp_path):
     def compiled():
-        (model := network()).compile(PreconditionedSGD(), keras.losses.MeanSquaredError())
+        optimizer = PreconditionedSGD(use_ema=way == "checkpoint")
+        (model := network()).compile(optimizer, keras.losses.MeanSquaredError())
         model.optimizer.build(model.trainable_weights)
         return model
 

@@ -11,7 +11,7 @@ import keras
 import numpy as np
 from keras import ops
 
-from tf_fractal import checks
+from tf_fractal import checks, keras_internals
 from tf_fractal.optimizer import backends, clock, learning, rule
 from tf_fractal.optimizer.blocks import Tensor, arrange
 
@@ -99,6 +99,8 @@ class PreconditionedSGD(keras.optimizers.Optimizer):
             name=name,
             **given,
         )
+        if not callable(learning_rate):  # Format 1's rate, often 0, was no multiplier.
+            keras_internals.rename_rate_in_checkpoints(self, "_multiplier")
         self._waiting: collections.deque[Sequence[Any]] = collections.deque(maxlen=1)
 
     def build(self, variables: Sequence[Any]) -> None:
