@@ -103,6 +103,23 @@ def test_predict_names_what_it_cannot_read_and_goes_on(trained, tmp_path, capsys
     assert all(name in errors for name in ("missing.png", "bare", "empty.jpg"))
 
 
+@pytest.mark.parametrize(
+    ("content", "is_readable"),
+    [
+        ('["rosé", "b", "c"]'.encode("utf-8-sig"), True),
+        ('["rosé", "b", "c"]'.encode("cp1252"), False),
+        (b'["a", "b", "c",]', False),
+        (b'["a", "b"]', False),
+    ],
+)
+def test_edited_class_names_are_used_or_blamed(content, is_readable, trained, tmp_path, capsys):
+    shutil.copy(trained[0] / "model.keras", tmp_path)
+    (tmp_path / "class_names.json").write_bytes(content)
+    draw(picture := tmp_path / "new.png", 0)
+    output, errors = run(capsys, "predict", tmp_path, picture, status=int(not is_readable))
+    assert "\trosé\t" in output if is_readable else "names.json' must be a JSON list of 3" in errors
+
+
 def test_predict_prints_before_it_has_listed_a_large_folder(trained, tmp_path, monkeypatch):
     draw(tmp_path / "0.png", 0)
     for number in range(1, 400):

@@ -79,12 +79,17 @@ def _load(workdir: pathlib.Path) -> tuple[keras.Model, Sequence[str], int | None
         )
     try:
         model = keras.saving.load_model(saved, compile=False, safe_mode=True)
-        network, listed = classifier.network_in(model), workdir / "class_names.json"
-        # Format 1 saved the bare network, whose classes were the ten digits.
-        is_bare = network is None and not listed.exists()
-        names = classes.DIGITS if is_bare else json.loads(listed.read_bytes())
-        if not isinstance(names, list | tuple) or len(names) != model.output_shape[-1]:
-            raise ValueError(f"class_names.json must list {model.output_shape[-1]} names")
     except Exception as error:  # Keras has no common base for these.
         raise UsageError(f"The model in {str(workdir)!r} cannot be read: {error!s:.300}") from None
+    network, listed = classifier.network_in(model), workdir / "class_names.json"
+    # Format 1 saved the bare network, whose classes were the ten digits.
+    is_bare, count = network is None and not listed.exists(), model.output_shape[-1]
+    try:
+        names = classes.DIGITS if is_bare else json.loads(listed.read_bytes())
+        if not isinstance(names, list | tuple) or len(names) != count:
+            raise ValueError(f"Received: {names}")
+    except (OSError, ValueError) as error:
+        raise UsageError(
+            f"{str(listed)!r} must be a JSON list of {count} names, in UTF-8. {error!s:.300}"
+        ) from None
     return model if network is None else network, names, classifier.white_of(model)
