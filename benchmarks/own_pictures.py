@@ -18,7 +18,7 @@ from PIL import Image
 
 ROOT = pathlib.Path(__file__).resolve().parent.parent
 NAMES = ("plane", "car", "bird", "cat", "deer", "dog", "frog", "horse", "ship", "truck")
-PICTURES, FEW, FEW_STEPS = 5000, 200, 100
+PICTURES, FEW, FEW_STEPS = 5000, 200, 50
 
 Rows = Iterator[list[str]]
 
@@ -79,11 +79,13 @@ def fine_tuning(home: pathlib.Path) -> Rows:
 
 
 def ten_times(home: pathlib.Path) -> Rows:
-    """The pictures repeat, so the accuracy would mean nothing."""
+    """Reads and scores all, but trains briefly. The pictures repeat, so it gives no accuracy."""
     pictures = write(home / "many", "train", [*range(2 * PICTURES)] * 5)
     steps, _, *costs = train(pictures, home / "large", f"--steps={FEW_STEPS}")
-    yield [f"`train --steps={FEW_STEPS}` on {10 * PICTURES:,}", steps, "", *costs]
-    yield ["`predict` on all of those", "", "", *predict(home / "large", pictures)[2:]]
+    yield [f"`train` on {10 * PICTURES:,}, cut short by `--steps`", steps, "", *costs]
+    folders = [pictures / name for name in NAMES[:2]]
+    count = sum(len(os.listdir(folder)) for folder in folders)
+    yield [f"`predict` on {count:,} of those", "", "", *predict(home / "large", *folders)[2:]]
 
 
 def main(names: Sequence[str]) -> None:
