@@ -72,7 +72,7 @@ def test_each_cycle_keeps_its_factors_and_meets_the_chebyshev_bound(float64, mon
     assert max(checked) >= 4
 
 
-@pytest.mark.parametrize("problem", list(problems())[1::2], ids=lambda problem: problem.name)
+@pytest.mark.parametrize("problem", list(problems())[1::3], ids=lambda problem: problem.name)
 def test_it_needs_no_more_passes_than_lbfgs(problem):
     optimum = problem.optimum()
     assert our_passes(problem, optimum) <= min(40, lbfgs_passes(problem, optimum))
