@@ -261,6 +261,30 @@ def test_a_bias_that_a_norm_cancels_does_no_harm():
     assert held_out_loss([*stack, layers.Dense(1)], "mse", RAW, SUM, [AutoFractal()]) < 0.3
 
 
+def test_a_column_that_a_norm_cancels_is_not_blown_up():
+    x = np.c_[STANDARD, np.full(6000, -0.02)].astype("float32")
+    x[5000:, -1] = 1
+    stack = [layers.Dense(16), layers.BatchNormalization(momentum=0.9), layers.ReLU()]
+    assert held_out_loss([*stack, layers.Dense(1)], "mse", x, SUM, [], 2) < 0.2 * SUM.var()
+
+
+def test_logistic_regression_on_whole_batches_never_loses_its_way(digits):
+    penalty = keras.regularizers.L2(5e-5)
+    dense = layers.Dense(10, kernel_initializer="zeros", kernel_regularizer=penalty)
+    (model := keras.Sequential([keras.Input((64,)), dense])).compile(PreconditionedSGD(), ENTROPY)
+    losses = [model.train_on_batch(digits[0][:1280], digits[1][:1280]) for _ in range(120)]
+    assert max(losses[1:]) < losses[0] and losses[-1] < 0.15
+
+
+def test_the_callback_keeps_a_noisy_table_from_being_learnt_by_heart():
+    generator = np.random.default_rng(0)
+    x = generator.normal(size=(1600, 40)).astype("float32")
+    y = np.float32(x[:, :1] + generator.normal(size=(1600, 1)) > 0)
+    stack = [layers.Dense(128, "relu"), layers.Dense(64, "relu"), layers.Dense(1, "sigmoid")]
+    # The true probabilities have a loss of 0.5, and a guess has 0.69.
+    assert held_out_loss(stack, "binary_crossentropy", x, y, [AutoFractal()], 20) < 0.6
+
+
 @pytest.mark.parametrize("noise", [1, 1e-3])
 def test_linear_regression_at_batch_32_ends_within_a_hundredth_of_least_squares(noise):
     x = RAW[:4000]

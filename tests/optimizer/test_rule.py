@@ -17,11 +17,17 @@ def variables(*shapes, dtype="float32"):
     return [keras.Variable(generator.normal(0, 0.3, shape), dtype=dtype) for shape in shapes]
 
 
+def axes(factor):
+    """Its eigenvectors, strongest gain first, each times the root of its gain."""
+    gains, vectors = linalg.eigh(factor)
+    return (vectors * np.sqrt(gains))[:, ::-1]
+
+
 def twin(weights, gradients):
     """A first hidden layer's first updates, with the bias as the last row, in a two-layer model."""
     n, k = weights.shape[0] - 1, weights.shape[1]
     moments, outputs, momentum, power = 0, 0, np.zeros_like(weights), 0
-    left, right = np.eye(n + 1), np.eye(k)
+    left, right, squares = np.eye(n + 1), np.eye(k), 0
     for t, gradient in enumerate(gradients, 1):
         noise, share = (gradient - momentum) @ right, 2 / (t + 1)
         energy = (noise[:n] ** 2).sum(1)
@@ -43,12 +49,12 @@ def twin(weights, gradients):
         covariance = second[:n, :n] - np.outer(mean, mean)
         np.fill_diagonal(covariance, variance)
         correlation = covariance / np.outer(unit, unit)
-        damping = 0.1 + n * (0.005 + 4 / (k * t))
+        damping = 0.1 + n * (0.005 + 2 / (k * t))
         whiten = linalg.fractional_matrix_power(correlation + damping * np.eye(n), -0.6)
         standardise = np.block([[np.diag(1 / unit), (-mean / unit)[:, None]], [np.zeros(n), 1]])
         left = standardise.T @ linalg.block_diag(whiten, 1) @ standardise
         right = linalg.fractional_matrix_power(
-            k * outputs + (0.01 + k / n / t**2) * np.eye(k), -0.5
+            k * outputs + (0.003 + k / n / t**2) * np.eye(k), -0.5
         )
         white = whiten @ correlation
         reach = (np.trace(white @ white) + 1) / (np.trace(white) + 1)
@@ -57,9 +63,13 @@ def twin(weights, gradients):
         pull = 0.1 / np.sqrt(1 + t / 1000) * rate * weights[:n]
         weights = weights + np.vstack([-pull, mean @ pull])
         momentum = momentum + (gradient - momentum) / t
-        ahead = ((momentum + (gradient - momentum) / t) @ right).ravel()
-        step = np.kron(left, np.eye(k)) @ ahead
-        power += (ahead @ step - power) / t
+        inputs = standardise.T @ linalg.block_diag(axes(whiten), 1)
+        basis = np.kron(inputs, axes(right))
+        turned = basis.T @ (momentum + (gradient - momentum) / t).ravel()
+        squares += (turned**2 - squares) / t
+        even = turned / np.sqrt(squares + squares.mean())
+        step = basis @ even
+        power += (even @ even - power) / t
         size = 0.3 * 2**-0.2 * np.sqrt(k / reach / power)
         weights = weights - rate * size * step.reshape(n + 1, k)
         yield weights

@@ -99,7 +99,7 @@ class AutoFractal(ListeningCallback):
             raise ValueError("AutoFractal has no state before its first update.")
         state = {} if self._driver is None else self._driver.get_state()
         if self._guard is not None:
-            state["epoch_sums"] = self._guard.epoch_sums
+            state["epoch_sums"] = self._guard.epoch_sums.tolist()
         return {**state, "passes": self.extra_passes}
 
     def set_state(self, state: dict[str, Any]) -> None:
@@ -219,7 +219,7 @@ class AutoFractal(ListeningCallback):
         if self._guard is not None:
             if self._saved is not None and "optimizer" in self._saved:  # of format 1
                 preconditioned_optimizers(model)[0].set_state(self._saved["optimizer"])
-            self._guard.epoch_sums = (self._saved or {}).get("epoch_sums", [0, 0.0])
+            self._guard.epoch_sums += (self._saved or {}).get("epoch_sums", 0.0)
             if batch is None or not self._may_try_cycles(batch):
                 self._driver, self._is_prepared = None, True
                 return

@@ -12,7 +12,7 @@ from tf_fractal.auto.horizon import Horizon
 from tf_fractal.auto.planners import Plan
 from tf_fractal.auto.tuner import Decision, Outcome
 from tf_fractal.fit import optimizers
-from tf_fractal.fit.records import Leeway, Step, StepData
+from tf_fractal.fit.records import Leeway, Step, StepData, Update
 from tf_fractal.fit.snapshot import Snapshot, TrainingState, up_to_date
 from tf_fractal.optimizer import PreconditionedSGD
 
@@ -21,6 +21,7 @@ _RUINOUS_RISE = 1.0  # above the best window, in units of the first window's los
 _CLEAR_GAIN = 0.3  # of the first loss, after which the end need not be compared with the start
 _BRAKING, _EASING = 0.5, 1.25
 _COMPARED_BATCHES = 8
+_USUAL_BATCH = 32
 
 
 def preconditioned_optimizers(model: keras.Model) -> list[PreconditionedSGD]:
@@ -48,7 +49,7 @@ class Guard:
         self._batches: list[StepData] = []  # the latest
         self._first_batches: list[StepData] = []  # which it has had longest to forget
         self._first = self._first_level = self._best_level = math.nan
-        self.epoch_sums = [0, 0.0]  # its updates so far, and their losses
+        self.epoch_sums = np.zeros(3)  # its updates so far, their rows and their losses
         self._updates, self._brake, self._has_bad_data = 0, 1.0, False
 
     def plan_again(self) -> None:
@@ -78,7 +79,7 @@ class Guard:
         self._updates += 1
         self._losses.append(step.update.loss)
         if len(step.losses) == 1:  # Rival losses, as in a GAN, need not fall.
-            self._note(step)
+            self._note(step.update, step.batch)
         self._first = step.update.loss if self._updates == 1 else self._first
         if self._horizon.is_at_epoch_end:
             self._end_epoch()
@@ -87,9 +88,10 @@ class Guard:
         return self._end_window() if len(self._losses) >= self._window() else None
 
     def _end_epoch(self) -> None:
-        (count, losses), self.epoch_sums = self.epoch_sums, [0, 0.0]
+        (count, rows, losses), self.epoch_sums = self.epoch_sums, np.zeros(3)
+        updates = self._horizon.epoch_updates
         for optimizer in self._built() if count else ():
-            optimizer.note_epoch(self._horizon.epoch_updates, losses / count)
+            optimizer.note_epoch(updates, updates * rows / count, losses / count)
 
     def end(self) -> None:
         if self._latest is not None and not _is_finite(Snapshot(up_to_date(self._model).weights)):
@@ -99,11 +101,13 @@ class Guard:
             for optimizer in self._built():
                 optimizer.plan_run(math.inf, math.inf)
 
-    def _note(self, step: Step) -> None:
-        self.epoch_sums = [self.epoch_sums[0] + 1, self.epoch_sums[1] + self._losses[-1]]
-        if step.batch is not None:
-            self._batches = [*self._batches[1 - _COMPARED_BATCHES :], step.batch]
-            self._first_batches = [*self._first_batches, step.batch][:_COMPARED_BATCHES]
+    def _note(self, update: Update, batch: StepData | None) -> None:
+        # A custom step may count batches, or nothing, in place of rows.
+        rows = update.examples if update.examples > 1.5 else _USUAL_BATCH
+        self.epoch_sums = self.epoch_sums + np.array([1, rows, update.loss])
+        if batch is not None:
+            self._batches = [*self._batches[1 - _COMPARED_BATCHES :], batch]
+            self._first_batches = [*self._first_batches, batch][:_COMPARED_BATCHES]
 
     def _built(self) -> list[PreconditionedSGD]:
         up_to_date(self._model)

@@ -16,15 +16,21 @@ LONE_MOMENTUM = 0.5  # Whitening leaves one layer alone little to gain from more
 SAMPLING, RENEWAL = (1 / 12, 16.0), (1 / 2, 128.0)
 AVERAGED_SHARE = 1 / 7  # of the updates so far, that the final weights are an average of
 FIRST_EPOCHS, FIRST_UPDATES, HIGH_LOSS = 2.0, 200.0, 0.5
+WEIGHTS_PER_ROW = 10.0  # at which `spare` is a half
 UNIT_UPDATES, LONGEST_START = 12.0, 64.0
 
 
 def initial_state() -> dict[str, np.ndarray]:
-    """`age` counts the updates since the optimizer last began afresh."""
-    told = "planned", "remaining", "epoch", "epochs", "first_loss", "last_loss", "is_held"
+    """`age` counts the updates since the optimizer last began afresh.
+
+    `fall` is the heads' squared gradient over its peak. `spare` nears 1 in a model with weights
+    enough to learn its rows by heart, and 0 in one with far too few.
+    """
+    told = "planned", "remaining", "epoch", "epochs", "first_loss", "repeats", "is_held"
     found = "samples", "tries", "unit_updates", "is_trained", "averaged", "fall"
     state = dict.fromkeys((*told, *found), np.zeros(()))
-    return state | {"age": np.zeros((), "int32"), "brake": np.ones(()), "is_starting": np.ones(())}
+    state |= dict.fromkeys(("brake", "spare", "is_starting"), np.ones(()))
+    return state | {"age": np.zeros((), "int32")}
 
 
 @shared_trace
@@ -54,17 +60,14 @@ def for_learning(state: State, now: State, depth: Tensor) -> State:
     age, tries = now["age"], state["tries"]
     renews = ops.equal((state["age"] + 1) % ops.cast(_gap(age, *RENEWAL) + 0.5, "int32"), 0)
     given = {name: now[name] for name in ("age", "gap", "own_rate", "rate", "multiplier")}
-    given |= {name: state[name] for name in ("tries", "unit_updates", "is_trained", "is_starting")}
+    kept = "tries", "unit_updates", "is_trained", "is_starting", "fall", "spare"
+    given |= {name: state[name] for name in kept}
     return given | {
         "samples": state["samples"] + 1,
         "renews": ops.cast(renews, age.dtype),
         "averaging": ops.minimum(now["gap"] * now["averaging"], 1.0),
         "is_second_look": ops.cast(ops.equal(tries, 1) & (state["unit_updates"] < 1), age.dtype),
-        "fall": state["fall"],
-        "repeats": ops.clip(
-            (state["epochs"] - 1) / FIRST_EPOCHS, 0.0, ops.minimum(age / FIRST_UPDATES, 1.0)
-        )
-        * ops.minimum(state["last_loss"] / (HIGH_LOSS * state["first_loss"] + TINY), 1.0) ** 2,
+        "repeats": state["repeats"] * ops.minimum(age / FIRST_UPDATES, 1.0),
         # The different batches seen so far.
         "batches": ops.where(state["epoch"] > 0, ops.minimum(age, state["epoch"]), age),
         "depth": depth * now["learns"],
@@ -90,6 +93,12 @@ def after_learning(state: State, report: State) -> State:
         "age": ops.where(is_young, -1, state["age"]),
         "averaged": ops.where(is_young | (report["was_set"] > 0), 0.0, state["averaged"]),
     }
+
+
+def repeats(epochs: float, first_loss: float, loss: float) -> float:
+    """From 0 to 1: how far training has come to passes over data of which only noise is left."""
+    is_high = min(max(loss, 0.0) / (HIGH_LOSS * first_loss + TINY), 1.0) ** 2
+    return min((epochs - 1) / FIRST_EPOCHS, 1.0) * is_high
 
 
 def advance(state: State) -> State:

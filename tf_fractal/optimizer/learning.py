@@ -26,7 +26,10 @@ def initial_state(stack: Stack) -> dict[str, np.ndarray]:
         state[name] = np.stack(
             [np.full((count, height, 1), x, float) for x in _PACKED[name].values()]
         )
-    return state | factors.initial_state(stack)
+    state |= factors.initial_state(stack)
+    if "input_axes" in state:
+        state |= {"squares": np.zeros((count, inputs + 1, outputs)), "floor": state["pace"]}
+    return state
 
 
 def pair(state: State, name: str) -> Pair:
@@ -45,7 +48,7 @@ def learn(
 ) -> tuple[State, Pair, Tensor]:
     """Returns the new state, the weights and the report. What is not finite teaches nothing."""
     is_sound = ops.isfinite(state["power"])
-    names = "momentum", "bias_momentum", "power"
+    names = [name for name in ("momentum", "bias_momentum", "power", "squares") if name in state]
     state = state | {name: ops.where(is_sound, state[name], 0.0) for name in names}
     new, moved, report = _learn(
         Traits(*ops.unstack(packed_traits)), state, gradient, weights, clock
@@ -109,6 +112,8 @@ def _learn(
     own |= found
 
     state["pace"] = pace * ops.sqrt(traits.outputs / own["reach"])
+    if "floor" in state:
+        state["floor"] = sizes.floor(traits, clock["fall"])
     state |= {"first_row": weights.kernel[:, :1], "last_slope": gradient.bias}
     for name, value in zip(("average", "bias_average"), weights, strict=True):
         state[name] = state[name] + clock["averaging"] * (value - state[name])

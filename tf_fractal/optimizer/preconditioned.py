@@ -252,12 +252,20 @@ class PreconditionedSGD(keras.optimizers.Optimizer):
         for name, updates in (("planned", planned), ("remaining", remaining)):
             self._workspace.state.shared[name].assign(updates if updates < math.inf else 0)
 
-    def note_epoch(self, updates: int, loss: float) -> None:
+    def note_epoch(self, updates: int, rows: float, loss: float) -> None:
         """Gives the length and the mean loss of a pass over the data that has just ended."""
-        shared, epochs = self._workspace.state.shared, self._number("epochs")
-        values = {"epoch": updates, "epochs": epochs + 1, "last_loss": max(loss, 0.0)}
-        for name, value in (values | ({} if epochs else {"first_loss": abs(loss)})).items():
-            shared[name].assign(value)
+        space, epochs = self._workspace, self._number("epochs") + 1
+        first = self._number("first_loss") if epochs > 1 else abs(loss)
+        weights = sum(map(math.prod, space.rule.shapes))
+        values = {
+            "epoch": updates,
+            "epochs": epochs,
+            "first_loss": first,
+            "repeats": clock.repeats(epochs, first, loss),
+            "spare": weights / (weights + clock.WEIGHTS_PER_ROW * rows),
+        }
+        for name, value in values.items():
+            space.state.shared[name].assign(value)
 
     def set_brake(self, factor: float) -> None:
         self._workspace.state.shared["brake"].assign(factor)

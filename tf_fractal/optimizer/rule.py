@@ -10,7 +10,7 @@ from keras import ops
 
 from tf_fractal.optimizer import clock, factors, learning, sizes
 from tf_fractal.optimizer.backends import shared_trace
-from tf_fractal.optimizer.blocks import TINY, Pair, Stack, State, Tensor, inner, joined
+from tf_fractal.optimizer.blocks import TINY, Pair, Stack, State, Tensor, inner, joined, total
 
 VECTOR_SIZE = 0.3  # how far an entry that is in no block moves, at a rate of 1
 DEAD = 1e-10  # of the usual squared gradient; the dead channels of a trained model stay dead
@@ -146,12 +146,20 @@ def _stack_step(
     changes = [fresh * (g - m) for g, m in zip(gradient, old, strict=True)]
     momentum = Pair(*(m + change for m, change in zip(old, changes, strict=True)))
     ahead = Pair(*(m + (1 - fresh) * change for m, change in zip(momentum, changes, strict=True)))
-    standard = factors.standardise(state, factors.even_outputs(state, ahead))
-    white = factors.decorrelate(state, standard)
-    power = inner(standard, white)
+    new = {"momentum": momentum.kernel, "bias_momentum": momentum.bias}
+    if "squares" in state:
+        # Each pair of axes also gets a scale of its own, which calms one that starts to swing.
+        turned = factors.to_axes(state, factors.standardise(state, ahead))
+        new["squares"] = state["squares"] + fresh_power * (turned * turned - state["squares"])
+        even = turned * ops.rsqrt(new["squares"] + (state["floor"] * total(new["squares"]) + TINY))
+        white, power = factors.from_axes(state, even), total(even * even)
+    else:
+        standard = factors.standardise(state, factors.even_outputs(state, ahead))
+        white = factors.decorrelate(state, standard)
+        power = inner(standard, white)
     power = ops.maximum(state["power"] + fresh_power * (power - state["power"]), 0.1 * power)
     move = factors.to_weights(state, white, rate * state["pace"] / ops.sqrt(power + TINY))
-    return {"momentum": momentum.kernel, "bias_momentum": momentum.bias, "power": power}, move
+    return new | {"power": power}, move
 
 
 @shared_trace

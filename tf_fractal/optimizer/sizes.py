@@ -14,11 +14,12 @@ TRAINED_SIZE, LEAST_HEAD = 0.3, 0.1  # of the block's own outputs
 GROWTH, LEAP, EARLY_UPDATES = 0.5, 3.0, 64
 FAINT_INPUT, FAINTEST = 0.6, 0.02
 # The pull to zero: on every block, on rows that are rarely in use, and on data seen many times.
-SHRINKAGE, TABLE_SHRINKAGE, REPEAT_SHRINKAGE = 0.1, 0.7, 0.5
+SHRINKAGE, TABLE_SHRINKAGE, REPEAT_SHRINKAGE = 0.1, 0.7, 3.5
 # Below these shares of its peak, the heads' gradient shows little noise, and the first two fade.
 FITTED, NOISY = 1e-3, 0.05
 FEW_BATCHES, MANY_BATCHES = 100.0, 1000.0  # beyond which the last fades, and then all
 SHALLOW = 3.0  # blocks; in a deeper model the last fades too, since it would starve the signal
+SETTLING, LEAST_FLOOR = 0.3, 0.01  # Below this share of that peak, the floor falls too.
 
 
 @shared_trace
@@ -31,7 +32,7 @@ def adapt(
     slope, earlier = inner(now, now), inner(past, past)
     agreement = inner(now, past) / (ops.sqrt(slope) * ops.sqrt(earlier) + TINY)
     spread = ops.sqrt(total(state["variance"] * weights.kernel * weights.kernel) / traits.outputs)
-    is_short = (agreement > 0.5) & (slope > 0.4 * earlier)
+    is_short = (agreement > 0.5) & (slope > 0.5 * goes_on * state["peak_slope"])
     head = _head_size(state, goes_on, agreement, is_short, spread, clock)
     size = ops.where(is_head > 0, head, _hidden_size(traits, state, spread))
     pace = STEP_SHARE * size * ops.where(is_head > 0, HEAD_SIZE, clock["depth"] ** -DEPTH_POWER)
@@ -44,12 +45,25 @@ def adapt(
         "slope": slope,
         "peak_slope": ops.maximum(goes_on * state["peak_slope"], slope),
     }
-    # The pull gives way to gradients that agree, and never outdoes a head's own steps.
+    # The pull gives way to gradients that agree.
     strength = _shrinkage(traits, state, clock) * ops.clip(1 - 2 * new["agreement"], 0.0, mixes)
-    strength = strength * ops.clip(4 * HEAD_SIZE * size / (spread + TINY), 1 - is_head, 1.0)
     share = ops.minimum(strength * (clock["gap"] * clock["rate"]), 0.5)
     pull = weights.kernel * (share * ops.sign(state["energy"]))
     return new, pace, Pair(weights.kernel - pull, weights.bias + transposed(state["mean"]) @ pull)
+
+
+def floor(traits: Traits, fall: Tensor) -> Tensor:
+    """Entries whose square is below this share of the block's sum are not scaled up.
+
+    Amid noise it is their mean, since scaling up the weak ones would only fit that noise sooner.
+    """
+    entries = (traits.inputs + 1) * traits.outputs
+    return ops.maximum(_noise(fall, SETTLING), LEAST_FLOOR) / entries
+
+
+def _noise(fall: Tensor, full: float) -> Tensor:
+    """From 0 to 1, which it reaches at a `fall` of `full`. A `fall` of zero is unknown."""
+    return ops.where(fall > 0, ops.minimum(fall / full, 1.0), 1.0)
 
 
 def _hidden_size(traits: Traits, state: State, spread: Tensor) -> Tensor:
@@ -72,7 +86,7 @@ def _head_size(
     least = ops.maximum(usual * (1 - (1 - LEAST_HEAD) * clock["is_trained"]), LEAST_HEAD * spread)
     # Alone in the model, a head has only itself to blame for gradients that disagree.
     least = least * 1e-6 ** (goes_on * clock["is_alone"])
-    # At first, while its gradient stays as it was, its outputs may double at each update. So
+    # At first, while its gradient stays near its peak, its outputs may double at each update. So
     # targets in the millions are soon met.
     leap = ops.where(is_early & is_short, LEAP * spread / clock["own_rate"], 0.7 * size)
     growth = GROWTH * (1 + ops.cast(is_early, size.dtype))
@@ -83,10 +97,10 @@ def _head_size(
 def _shrinkage(traits: Traits, state: State, clock: State) -> Tensor:
     """A steady pull to zero undoes steps that only fitted noise."""
     fall, batches = clock["fall"], clock["batches"]
-    usual = SHRINKAGE * ops.where(fall > 0, ops.minimum(fall / FITTED, 1.0), 1.0)
-    rare = TABLE_SHRINKAGE * (1 - state["density"]) * ops.minimum(fall / NOISY, 1.0)
+    rare = TABLE_SHRINKAGE * (1 - state["density"]) * ops.sign(fall)
+    usual = SHRINKAGE * _noise(fall, FITTED) + rare * _noise(fall, NOISY)
     repeated = REPEAT_SHRINKAGE * clock["repeats"] * ops.sign(fall) / (1 + batches / FEW_BATCHES)
-    repeated = repeated * ops.minimum(SHALLOW / clock["depth"], 1.0) ** 2
+    repeated = repeated * (1 - traits.is_head) * ops.minimum(SHALLOW / clock["depth"], 1.0) ** 2
     # A linear model should reach its optimum. Under a norm, a pull only outruns the statistics.
     applies = (1 - clock["is_alone"]) * (1 - state["is_trained"]) * (1 - traits.is_normalised)
-    return applies * (usual + rare + repeated) / ops.sqrt(1 + batches / MANY_BATCHES)
+    return applies * clock["spare"] * (usual + repeated) / ops.sqrt(1 + batches / MANY_BATCHES)
