@@ -268,6 +268,13 @@ def test_a_column_that_a_norm_cancels_is_not_blown_up():
     assert held_out_loss([*stack, layers.Dense(1)], "mse", x, SUM, [], 2) < 0.2 * SUM.var()
 
 
+def test_weights_that_start_tiny_learn(digits):
+    tiny = functools.partial(keras.initializers.RandomNormal, 0, 0.001)
+    sizes = (32, "relu"), (32, "relu"), (10, None)
+    stack = [layers.Dense(*size, kernel_initializer=tiny()) for size in sizes]
+    assert held_out_loss(stack, ENTROPY, *digits, []) < 0.7
+
+
 def test_logistic_regression_on_whole_batches_never_loses_its_way(digits):
     penalty = keras.regularizers.L2(5e-5)
     dense = layers.Dense(10, kernel_initializer="zeros", kernel_regularizer=penalty)

@@ -89,16 +89,14 @@ def measure(traits: Traits, state: State, samples: Tensor, mixes: Tensor) -> Sta
     """`one` is the energy of an input of 1. A block whose `mixes` is 0 is not centred."""
     energy, inputs = state["energy"], traits.inputs
 
-    # Raw columns may differ by any factor. But a norm leaves a constant one only rounding for a
-    # gradient, which must not be taken for its unit.
-    is_raw = traits.is_first * (1 - traits.is_normalised)
-    dead = (1e-20 + 1e-4 * (1 - is_raw)) / inputs  # below this share of the sum
+    # Below this share of the sum, an input is all but dead. Raw columns may differ far more.
+    dead = (1e-20 + 1e-4 * (1 - traits.is_first)) / inputs
 
     def geometric_mean(x: Tensor, weights: Tensor) -> Tensor:
         logs = ops.log(x + dead * total(x) + TINY)
         return ops.exp(total(weights * logs) / (total(weights) + TINY))
 
-    silent = _SILENT_FIRST + _SILENT * (1 - is_raw)
+    silent = _SILENT_FIRST + _SILENT * (1 - traits.is_first * (1 - traits.is_normalised))
     has_bias = state["bias_energy"] > silent * geometric_mean(energy, ops.sign(energy))
     assumed = ops.minimum(inputs, ops.clip(inputs * state["density"] ** 4, *TOTAL_ENERGY))
     one = ops.where(has_bias, state["bias_energy"], total(energy) / assumed) + TINY
@@ -106,12 +104,15 @@ def measure(traits: Traits, state: State, samples: Tensor, mixes: Tensor) -> Sta
     square, mean = energy / one, state["cross"] / one * (has_bias * mixes)
     variance = ops.maximum(square - mean * mean, (1e-6 + samples**-3) * square)
 
+    # A norm leaves a constant input only rounding for a gradient, which says nothing of its unit.
+    is_rounding = energy * inputs < _SILENT_FIRST * traits.is_normalised * total(energy)
+    variety = ops.where(is_rounding, 0.0, state["variety"])
     # An input that is rarely in use, or one of very many, is not blown up to the others' size.
-    seen = ops.minimum(samples, MEMORY) * state["variety"]
+    seen = ops.minimum(samples, MEMORY) * variety
     many = ops.clip(1.5 / WHOLE_INPUTS * inputs - 0.5, 0.0, 1.0)
-    doubt = ops.maximum(1 - seen / TRUSTED_SAMPLES, ops.maximum(many, 1 - is_raw))
+    doubt = ops.maximum(1 - seen / TRUSTED_SAMPLES, ops.maximum(many, 1 - traits.is_first))
     average = total(variance) / inputs
-    usual = ops.maximum(geometric_mean(variance, state["variety"]), many * average / 2)
+    usual = ops.maximum(geometric_mean(variance, variety), many * average / 2)
     # A penalty gives even an unused input a gradient, and has no use for tiny ones.
     least = traits.is_penalised * ops.minimum(average, PENALISED_UNIT**2)
     unit = ops.sqrt(variance + doubt * doubt * usual + least + TINY)

@@ -151,8 +151,10 @@ def _stack_step(
         # Each pair of axes also gets a scale of its own, which calms one that starts to swing.
         turned = factors.to_axes(state, factors.standardise(state, ahead))
         new["squares"] = state["squares"] + fresh_power * (turned * turned - state["squares"])
-        even = turned * ops.rsqrt(new["squares"] + (state["floor"] * total(new["squares"]) + TINY))
+        total_squares = total(new["squares"])
+        even = turned * ops.rsqrt(new["squares"] + (state["floor"] * total_squares + TINY))
         white, power = factors.from_axes(state, even), total(even * even)
+        power = power + (total_squares - total_squares)  # An overflow must show.
     else:
         standard = factors.standardise(state, factors.even_outputs(state, ahead))
         white = factors.decorrelate(state, standard)

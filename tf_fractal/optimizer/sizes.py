@@ -12,7 +12,7 @@ HEAD_SIZE = 3.0
 DEPTH_POWER = 0.2  # Hidden layers' moves add up, so each moves less in a deeper model.
 TRAINED_SIZE, LEAST_HEAD = 0.3, 0.1  # of the block's own outputs
 GROWTH, LEAP, EARLY_UPDATES = 0.5, 3.0, 64
-FAINT_INPUT, FAINTEST = 0.6, 0.02
+FAINT_INPUT, FAINT_HEAD_INPUT, FAINTEST = 0.6, 0.15, 0.02
 # The pull to zero: on every block, on rows that are rarely in use, and on data seen many times.
 SHRINKAGE, TABLE_SHRINKAGE, REPEAT_SHRINKAGE = 0.1, 0.7, 3.5
 # Below these shares of its peak, the heads' gradient shows little noise, and the first two fade.
@@ -32,10 +32,16 @@ def adapt(
     slope, earlier = inner(now, now), inner(past, past)
     agreement = inner(now, past) / (ops.sqrt(slope) * ops.sqrt(earlier) + TINY)
     spread = ops.sqrt(total(state["variance"] * weights.kernel * weights.kernel) / traits.outputs)
-    is_short = (agreement > 0.5) & (slope > 0.5 * goes_on * state["peak_slope"])
+    is_short = (agreement > 0.5) & (slope > 0.25 * goes_on * state["peak_slope"])
     head = _head_size(state, goes_on, agreement, is_short, spread, clock)
-    size = ops.where(is_head > 0, head, _hidden_size(traits, state, spread))
-    pace = STEP_SHARE * size * ops.where(is_head > 0, HEAD_SIZE, clock["depth"] ** -DEPTH_POWER)
+    hidden = ops.where(
+        state["is_trained"] > 0,
+        TRAINED_SIZE * spread,
+        ops.maximum(_loudness(traits, state, FAINT_INPUT), FAINTEST),
+    )
+    size = ops.where(is_head > 0, head, hidden)
+    head_share = HEAD_SIZE * _loudness(traits, state, FAINT_HEAD_INPUT)
+    pace = STEP_SHARE * size * ops.where(is_head > 0, head_share, clock["depth"] ** -DEPTH_POWER)
 
     recent = ops.maximum(1 / clock["samples"], 0.2)
     slope = state["slope"] + recent * (slope - state["slope"])
@@ -66,12 +72,10 @@ def _noise(fall: Tensor, full: float) -> Tensor:
     return ops.where(fall > 0, ops.minimum(fall / full, 1.0), 1.0)
 
 
-def _hidden_size(traits: Traits, state: State, spread: Tensor) -> Tensor:
-    """Full steps on faint inputs would swamp their signal, and kill the units that follow."""
+def _loudness(traits: Traits, state: State, faint: float) -> Tensor:
+    """Full steps on faint inputs would swamp their signal, and blow up once the inputs grow."""
     is_exempt = ops.maximum(traits.is_first, 1 - state["has_bias"])
-    inputs = ops.sqrt(total(state["variance"]) / traits.inputs)
-    fresh = ops.clip(inputs / FAINT_INPUT, ops.maximum(is_exempt, FAINTEST), 1.0)
-    return ops.where(state["is_trained"] > 0, TRAINED_SIZE * spread, fresh)
+    return ops.clip(ops.sqrt(total(state["variance"]) / traits.inputs) / faint, is_exempt, 1.0)
 
 
 def _head_size(

@@ -14,6 +14,7 @@ FIGURES = {"is_trained": 0, "is_raw": 0, "stage": 0, "stride": 0, "first_slope":
 FIGURES |= {"shrunk": 1, "target_size": 1, "is_far": 0}
 
 RAW_INPUT = 4.0  # the size of an input above which a layer is refitted
+TINY_TARGETS = 0.05  # of the first outputs; outputs that only point the wrong way shrink less
 SHIFTING, DONE = 1, 4  # A head's stages: it shrinks, it shifts, and it closes in for two more.
 
 
@@ -98,7 +99,7 @@ def _fit_head(
     first = ops.where(state["first_slope"] > 0, state["first_slope"], slope)
     shrinks = is_first_stage & (inner(gradient, weights) > 0) & (slope < 3 * shrunk * first)
     factor = ops.where(shrinks & (state["first_slope"] > 0), ops.maximum(0.98 * shrunk, 0.3), 1.0)
-    is_tiny = shrinks & (shrunk * factor < 0.3)
+    is_tiny = shrinks & (shrunk * factor < TINY_TARGETS)
 
     # While the offset is all of the error, the bias's gradient stays the same. Then a secant.
     stride = state["stride"]
