@@ -35,5 +35,6 @@ NETWORKS: dict[str, Ablation] = {
     "No pull to zero": lambda: mock.patch.multiple(
         sizes, SHRINKAGE=0.0, TABLE_SHRINKAGE=0.0, REPEAT_SHRINKAGE=0.0
     ),
+    "No scaling along axes": _set(sizes, "LEAST_FLOOR", 1e4),
     "No refitting to raw inputs": _set(start, "RAW_INPUT", 1e15),
 }

@@ -17,7 +17,9 @@ from benchmarks.store import remembered
 from benchmarks.tasks import DESIGN, HELD_APART, ORIGINAL_TEN, SUITE, TASKS
 
 OURS, ALONE = "With AutoFractal", "Alone"
-COLUMNS = [OURS, "its best epoch", ALONE, "Adam()", "SOAP"]
+WORST, BEST_EPOCH = "its worst seed", "its best epoch"
+FIRST_SEED_RIVALS = "tuned AdamW", "Muon"
+COLUMNS = [OURS, WORST, BEST_EPOCH, ALONE, "Adam()", "SOAP", *FIRST_SEED_RIVALS]
 ABLATED = ["diamonds, batch 1024", "MLP, batch 64", "LSTM, batch 64", "noisy table"]
 
 
@@ -31,17 +33,19 @@ def curve(name: str, method: str, seed: int) -> list[float]:
 
 @functools.cache
 def ratios(name: str) -> dict[str, float]:
-    """Losses over tuned Adam's last. Ours and SOAP's are of the first seed."""
-    ours = curve(name, OURS, 0)
+    """Losses over tuned Adam's last. Those with the callback and both Adams' are medians."""
+    ours = [curve(name, OURS, seed) for seed in rivals.seeds(name)]
     losses = {
-        OURS: ours[-1],
-        "its best epoch": min(ours),
+        OURS: float(np.median([run[-1] for run in ours])),
+        WORST: max(run[-1] for run in ours),
+        BEST_EPOCH: float(np.median([min(run) for run in ours])),
         "Adam()": rivals.median_loss(name, "Adam()"),
     }
     if not TASKS[name].is_slow:
         losses[ALONE] = curve(name, ALONE, 0)[-1]
-    if name in SUITE:
-        losses["SOAP"] = rivals.loss(name, "SOAP", rivals.best_rate(name, "SOAP"), 0)
+    for rival in ["SOAP"] * (name in SUITE) + [*FIRST_SEED_RIVALS] * (ALONE in losses):
+        rate, decay = rivals.best_setting(name, rival)
+        losses[rival] = rivals.loss(name, rival, rate, 0, decay)
     return {key: loss / rivals.median_loss(name, "tuned Adam") for key, loss in losses.items()}
 
 

@@ -37,14 +37,10 @@ def fitted(model, x=X, y=Y, *callbacks):
     return unexplained(model, x, y)
 
 
-@pytest.fixture(scope="module")
-def usual():
-    return fitted(regressor())
-
-
 @pytest.mark.parametrize(
     ("x", "y", "options"),
     [
+        (X, Y, {}),
         (X * [3e3, 1e-3, 1, 50] + [3e4, 0, -9, 0], Y, {}),
         (X, Y * 1e5, {}),
         (X, Y * 1e-5, {}),
@@ -53,11 +49,10 @@ def usual():
         (X, Y, {"loss_weights": [1e-8]}),
         (X, Y, {"loss": keras.losses.MeanSquaredError(reduction="sum")}),
     ],
-    ids=["features", "large", "small", "offset", "heavy loss", "light loss", "summed loss"],
+    ids=["none", "features", "large", "small", "offset", "heavy loss", "light loss", "summed loss"],
 )
-def test_units_change_nothing_that_matters(usual, x, y, options):
-    assert usual < 0.03
-    assert fitted(regressor(**options), x.astype("float32"), y) < 2 * usual
+def test_units_change_nothing_that_matters(x, y, options):
+    assert fitted(regressor(**options), x.astype("float32"), y) < 0.03
 
 
 def test_a_penalty_on_tiny_columns_does_not_swamp_the_rest():
@@ -126,7 +121,7 @@ def test_outputs_that_are_multiplied_together_still_learn():
 
 
 @either
-def test_a_run_of_unknown_length(usual, callbacks):
+def test_a_run_of_unknown_length(callbacks):
     def endless():
         while True:
             rows = generator.integers(0, 512, 32)
@@ -136,16 +131,16 @@ def test_a_run_of_unknown_length(usual, callbacks):
     stop = keras.callbacks.EarlyStopping(patience=1, min_delta=0.01, restore_best_weights=True)
     options = {"steps_per_epoch": 64, "epochs": 1000, "validation_data": in_batches(X, Y, 512)}
     logs = train(model, endless(), stop, *callbacks(), **options)
-    assert len(logs["loss"]) < 10 and unexplained(model) < 3 * usual
+    assert len(logs["loss"]) < 10 and unexplained(model) < 0.05
     assert unexplained(model) * Y.var() == pytest.approx(logs["val_loss"][stop.best_epoch], 1e-3)
 
 
 @either
-def test_short_fits_add_up(usual, callbacks):
+def test_short_fits_add_up(callbacks):
     model, kept = regressor(), callbacks()
     for _ in range(6):
         train(model, in_batches(X, Y, 32), *kept, epochs=2)
-    assert unexplained(model) < 2 * usual
+    assert unexplained(model) < 0.04
 
 
 def test_sparse_inputs():

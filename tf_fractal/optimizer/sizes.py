@@ -32,7 +32,8 @@ def adapt(
     slope, earlier = inner(now, now), inner(past, past)
     agreement = inner(now, past) / (ops.sqrt(slope) * ops.sqrt(earlier) + TINY)
     spread = ops.sqrt(total(state["variance"] * weights.kernel * weights.kernel) / traits.outputs)
-    is_short = (agreement > 0.5) & (slope > 0.25 * goes_on * state["peak_slope"])
+    is_steep = (agreement > 0.5) & (slope > 0.25 * goes_on * state["peak_slope"])
+    is_short = is_steep | ((agreement > 0.99) & (ops.abs(slope - earlier) < 0.02 * earlier))
     head = _head_size(state, goes_on, agreement, is_short, spread, clock)
     hidden = ops.where(
         state["is_trained"] > 0,
@@ -90,8 +91,8 @@ def _head_size(
     least = ops.maximum(usual * (1 - (1 - LEAST_HEAD) * clock["is_trained"]), LEAST_HEAD * spread)
     # Alone in the model, a head has only itself to blame for gradients that disagree.
     least = least * 1e-6 ** (goes_on * clock["is_alone"])
-    # At first, while its gradient stays near its peak, its outputs may double at each update. So
-    # targets in the millions are soon met.
+    # At first, while its gradient stays near its peak or does not change, its outputs may double
+    # at each update. So targets in the millions are soon met.
     leap = ops.where(is_early & is_short, LEAP * spread / clock["own_rate"], 0.7 * size)
     growth = GROWTH * (1 + ops.cast(is_early, size.dtype))
     most = ops.maximum(ops.maximum(usual, leap), spread)
