@@ -144,7 +144,8 @@ def test_short_fits_add_up(callbacks):
 
 
 def test_sparse_inputs():
-    x = (RNG.random((256, 300)) < 0.05).astype("float32")
+    generator = np.random.default_rng(1)
+    x = (generator.random((256, 300)) < 0.05).astype("float32")
     y = x[:, :30].sum(1, keepdims=True)
     model = keras.Sequential([keras.Input((300,), sparse=True), layers.Dense(8), layers.Dense(1)])
     model.compile(PreconditionedSGD(), "mse")
@@ -153,8 +154,9 @@ def test_sparse_inputs():
 
 
 def test_a_wide_input_gets_no_square_factor():
+    generator = np.random.default_rng(1)
     y = Y[:128]
-    x = RNG.random((128, 50_000), "float32") + y * RNG.random(50_000, "float32")
+    x = generator.random((128, 50_000), "float32") + y * generator.random(50_000, "float32")
     model = keras.Sequential([keras.Input((50_000,)), layers.Dense(8), layers.Dense(1)])
     model.compile(PreconditionedSGD(), "mse")
     train(model, in_batches(x, y, 32), AutoFractal(), epochs=8)
@@ -207,7 +209,8 @@ SUM = (STANDARD.sum(1) + abs(STANDARD[:, 0]) + RNG.normal(0, 0.2, 6000)).astype(
 
 @either
 def test_an_output_bias_at_the_log_priors(callbacks):
-    y = np.digitize(SUM[:, 0] + RNG.normal(size=6000), [3, 5.5]).astype("int32")
+    generator = np.random.default_rng(1)
+    y = np.digitize(SUM[:, 0] + generator.normal(size=6000), [3, 5.5]).astype("int32")
     priors = keras.initializers.Constant(np.log(np.bincount(y) / 6000))
     stack = [layers.Dense(16, "relu"), layers.Dense(3, bias_initializer=priors)]
     assert held_out_loss(stack, ENTROPY, RAW, y, callbacks()) < 0.3
@@ -289,8 +292,9 @@ def test_the_callback_keeps_a_noisy_table_from_being_learnt_by_heart():
 
 @pytest.mark.parametrize("noise", [1, 1e-3])
 def test_linear_regression_at_batch_32_ends_within_a_hundredth_of_least_squares(noise):
+    generator = np.random.default_rng(1)
     x = RAW[:4000]
-    y = np.float32(STANDARD[:4000].sum(1, keepdims=True) + RNG.normal(3, noise, (4000, 1)))
+    y = np.float32(STANDARD[:4000].sum(1, keepdims=True) + generator.normal(3, noise, (4000, 1)))
     model = keras.Sequential([keras.Input((8,)), layers.Dense(1)])
     model.compile(PreconditionedSGD(), "mse")
     train(model, in_batches(x, y, 32), AutoFractal(), epochs=8)
