@@ -160,6 +160,18 @@ def test_it_ends_on_an_average_unless_the_weights_were_set(are_set):
         assert np.linalg.norm(flat(weights) - middle) < 0.6 * np.linalg.norm(seen[-1] - middle)
 
 
+def test_the_average_lies_between_the_sides_of_a_swing():
+    weights, optimizer, seen = layer_weights()[:2], PreconditionedSGD(), []
+    for step in range(230):
+        optimizer.apply(gradients(weights, scale=(-1) ** step), weights)
+        seen.append(flat(weights))
+    optimizer.finalize_variable_values(weights)
+    expected = seen[0]
+    for count, value in enumerate(seen[:-1], 1):
+        expected = expected + (value - expected) / max(count / 7, 1)
+    assert np.linalg.norm(flat(weights) - expected) < 0.2 * np.linalg.norm(seen[-1] - seen[-2])
+
+
 @pytest.mark.filterwarnings("ignore:Gradients do not exist")
 def test_a_variable_with_no_gradient_stays():
     weights, optimizer = layer_weights(), PreconditionedSGD()

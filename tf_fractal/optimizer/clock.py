@@ -15,6 +15,7 @@ LONE_MOMENTUM = 0.5  # Whitening leaves one layer alone little to gain from more
 # The gaps between samples and between new factors: a share of the updates so far, and a limit.
 SAMPLING, RENEWAL = (1 / 12, 16.0), (1 / 2, 128.0)
 AVERAGED_SHARE = 1 / 7  # of the updates so far, that the final weights are an average of
+LONGEST_AVERAGE = 50.0  # updates. Weights drift, and the mean of a curved path lies off it.
 FIRST_EPOCHS, FIRST_UPDATES, HIGH_LOSS = 2.0, 200.0, 0.5
 WEIGHTS_PER_ROW = 10.0  # at which `spare` is a half
 UNIT_UPDATES, LONGEST_START = 12.0, 64.0
@@ -51,7 +52,7 @@ def read(state: State, multiplier: Tensor, powers: Tensor, depth: Tensor) -> Sta
         # A held update moves nothing, and leaves the gradient itself as the momentum.
         "fresh": ops.maximum(ops.maximum(1 / age, 1 - momentum), state["is_held"]),
         "fresh_power": ops.maximum(1 / age, 1 - POWER_DECAY),
-        "averaging": 1 / ops.maximum(AVERAGED_SHARE * state["averaged"], 1.0),
+        "averaging": 1 / ops.clip(AVERAGED_SHARE * state["averaged"], 1.0, LONGEST_AVERAGE),
     }
 
 
@@ -65,7 +66,6 @@ def for_learning(state: State, now: State, depth: Tensor) -> State:
     return given | {
         "samples": state["samples"] + 1,
         "renews": ops.cast(renews, age.dtype),
-        "averaging": ops.minimum(now["gap"] * now["averaging"], 1.0),
         "is_second_look": ops.cast(ops.equal(tries, 1) & (state["unit_updates"] < 1), age.dtype),
         "repeats": state["repeats"] * ops.minimum(age / FIRST_UPDATES, 1.0),
         # The different batches seen so far.

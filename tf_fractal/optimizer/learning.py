@@ -50,15 +50,15 @@ def learn(
     is_sound = ops.isfinite(state["power"])
     names = [name for name in ("momentum", "bias_momentum", "power", "squares") if name in state]
     state = state | {name: ops.where(is_sound, state[name], 0.0) for name in names}
+    for name, value in zip(("average", "bias_average"), weights, strict=True):
+        state[name] = ops.where(is_sound, state[name], value)
     new, moved, report = _learn(
         Traits(*ops.unstack(packed_traits)), state, gradient, weights, clock
     )
     changed = {name: value for name, value in new.items() if value is not state[name]}
-    sums = [
-        ops.sum(new[name]) for name in ("inputs", "figures", "pace", "output_moments", "average")
-    ]
+    checked = moved.kernel, *(new[name] for name in ("inputs", "figures", "pace", "output_moments"))
     changed, moved, report = ops.cond(
-        ops.isfinite(sum(sums)),
+        ops.isfinite(sum(map(ops.sum, checked))),
         lambda: (changed, moved, report),
         lambda: ({name: state[name] for name in changed}, weights, ops.zeros_like(report)),
     )
@@ -115,8 +115,6 @@ def _learn(
     if "floor" in state:
         state["floor"] = sizes.floor(traits, clock["fall"])
     state |= {"first_row": weights.kernel[:, :1], "last_slope": gradient.bias}
-    for name, value in zip(("average", "bias_average"), weights, strict=True):
-        state[name] = state[name] + clock["averaging"] * (value - state[name])
     state |= {name: ops.stack([own[part] for part in parts]) for name, parts in _PACKED.items()}
     fall = traits.is_head * own["has_bias"] * own["slope"] / (own["peak_slope"] + TINY)
     report = (

@@ -66,8 +66,12 @@ class Rule:
         for place, (stack, gradient) in enumerate(zip(self.stacks, packed, strict=True)):
             own = stacks[place]
             new, move = _stack_step(own, gradient, *rates)
+            # Sampled as rarely as the statistics, it would catch one side of every swing.
+            before = stack.pack(weights)
+            for name, value in zip(("average", "bias_average"), before, strict=True):
+                new[name] = own[name] + now["averaging"] * (value - own[name])
             if decay is not None:
-                move = self._with_decay(stack, move, weights, now["rate"] * decay)
+                move = self._with_decay(stack, move, before, now["rate"] * decay)
             first_row = move.kernel[:, :1]
             if len(present) < len(weights):
                 first_row = first_row * stack.mask(present).kernel
@@ -117,10 +121,8 @@ class Rule:
         found = dict(zip(learning.REPORT, ops.unstack(report), strict=True))
         return moved, clock.after_learning(times, found), stacks
 
-    def _with_decay(
-        self, stack: Stack, move: Pair, weights: Sequence[Tensor], share: Tensor
-    ) -> Pair:
-        (kernel, bias), mask = stack.pack(weights), stack.mask(self.decayed)
+    def _with_decay(self, stack: Stack, move: Pair, weights: Pair, share: Tensor) -> Pair:
+        (kernel, bias), mask = weights, stack.mask(self.decayed)
         # A bias that holds the targets' offset decays no faster than one of size 1.
         bias = ops.clip(bias, -1.0, 1.0) * mask.bias
         return Pair(move.kernel + kernel * (share * mask.kernel), move.bias + share * bias)
