@@ -210,7 +210,7 @@ def test_an_empty_batch_is_passed_over(callbacks):
 
 
 def test_a_sparse_gradient_is_its_dense_one_and_leaves_unseen_rows_alone():
-    start, ends = np.random.default_rng(0).normal(0, 0.05, (200, 4)).astype("float32"), []
+    start, ends = np.random.default_rng(1).normal(0, 0.05, (200, 4)).astype("float32"), []
     for convert in (tf.convert_to_tensor, lambda gradient: gradient):
         table, optimizer = keras.Variable(start), PreconditionedSGD()
         for step in range(4):
