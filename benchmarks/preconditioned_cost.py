@@ -20,7 +20,9 @@ def measure(task: Task, is_ours: bool) -> tuple[list[float], float]:
     """Returns the seconds to each epoch's end, and the optimizer's state over the weights."""
     model = task.compiled(tf_fractal.PreconditionedSGD() if is_ours else keras.optimizers.Adam(), 0)
     times = [time.perf_counter()]
-    clock = keras.callbacks.LambdaCallback(lambda epoch, logs: times.append(time.perf_counter()))
+    clock = keras.callbacks.LambdaCallback(
+        on_epoch_begin=lambda epoch, logs: times.append(time.perf_counter())
+    )
     task.fit(model, 0, clock, *[tf_fractal.AutoFractal()] * is_ours)
     ends = [*times[2:], time.perf_counter()]
     parts = model.optimizer.variables, model.trainable_weights
