@@ -10,7 +10,7 @@ from keras import layers, ops
 
 from benchmarks import common
 from benchmarks.tasks import data, pretrained
-from benchmarks.tasks.parts import Positions, mean_over_words
+from benchmarks.parts import Positions, mean_over_words
 
 
 def regressor(shape: tuple[int, ...]) -> keras.Model:

@@ -7,7 +7,7 @@ import keras
 import numpy as np
 from keras import layers, ops
 
-from benchmarks.tasks.parts import Positions, mean_over_words
+from benchmarks.parts import Positions, mean_over_words
 
 MINILM, RESNET18 = "sentence-transformers/all-MiniLM-L6-v2", "timm/resnet18.a1_in1k"
 _IMAGENET_MEAN, _IMAGENET_DEVIATION = np.array([[0.485, 0.456, 0.406], [0.229, 0.224, 0.225]])

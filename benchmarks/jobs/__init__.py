@@ -1,0 +1,15 @@
+"""Ordinary training jobs, drawn at random: `job(n)` is the same job on every machine.
+
+A fixed list of tasks gets fitted, however honest its authors. A range of seeds that nobody has run
+is a clean test. Design on `DESIGN` alone, and spend a later range only on a frozen design.
+"""
+
+from benchmarks.jobs.generator import job
+from benchmarks.jobs.job import Job
+
+DESIGN = range(1000)
+PUBLISHED = range(
+    100
+)  # behind the docs' figures. The optimizer was designed before they were drawn.
+
+__all__ = ["DESIGN", "PUBLISHED", "Job", "job"]

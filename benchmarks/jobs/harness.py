@@ -1,0 +1,91 @@
+"""Runs a job as one compiled loop, for research. It needs the JAX back end.
+
+Settings are traced, so a job is compiled once for every setting and seed. The harness only stands
+in for `fit`: a test holds the two together, and our own figures come from `fit`.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import keras
+import numpy as np
+
+from benchmarks.jobs.job import Job, taken
+
+
+class Method(NamedTuple):
+    """An optimizer as pure functions. `settings` is any tree of numbers or arrays."""
+
+    start: Any  # the first state
+    step: Callable[..., Any]  # (gradients, weights, state, update, settings) to (weights, state)
+    # (weights, state, settings) to the weights that stopping now would leave
+    delivered: Callable[..., Any] = lambda weights, state, settings: weights
+
+
+def keras_method(optimizer: keras.Optimizer, variables: list[Any]) -> Method:
+    """Its settings are the rates, one for each update."""
+    optimizer.build(variables)
+    place = [id(variable) for variable in optimizer.variables].index(id(optimizer.learning_rate))
+
+    def step(gradients: Any, weights: Any, state: Any, update: Any, rates: Any) -> Any:
+        state = [*state[:place], rates[update], *state[place + 1 :]]
+        return optimizer.stateless_apply(state, gradients, weights)
+
+    return Method([variable.numpy() for variable in optimizer.variables], step)
+
+
+class Harness:
+    def __init__(self, job: Job) -> None:
+        self.job, self.model = job, job.network()
+        self._train, self._held_out = jax.device_put((job.train, job.held_out))
+        self._evaluate = jax.jit(lambda *arguments: self._loss(*arguments, training=False)[0])
+        self._start = functools.cache(self._first_values)
+
+    def runner(self, method: Method) -> Callable[[Any, int], list[float]]:
+        """Returns a function from settings and a seed to what `Job.curve` would return."""
+
+        @functools.partial(jax.jit, donate_argnums=0)
+        def advance(
+            carry: Any, first: Any, last: Any, train: Any, order: Any, settings: Any
+        ) -> Any:
+            def step(update: Any, carry: Any) -> Any:
+                weights, others, state = carry
+                differentiate = jax.grad(self._loss, has_aux=True)
+                gradients, others = differentiate(weights, others, taken(train, order[update]))
+                weights, state = method.step(gradients, weights, state, update, settings)
+                return weights, others, state
+
+            return jax.lax.fori_loop(first, last, step, carry)
+
+        deliver, job = jax.jit(method.delivered), self.job
+
+        def curve(settings: Any, seed: int) -> list[float]:
+            weights, others, order = self._start(seed)
+            carry = jax.tree.map(jax.numpy.array, (weights, others, method.start))
+            settings, done, losses = jax.device_put(settings), 0, []
+            for epoch in job.looks:
+                last = epoch * job.updates // job.epochs
+                weights, others, state = carry = advance(
+                    carry, done, last, self._train, order, settings
+                )
+                loss = self._evaluate(deliver(weights, state, settings), others, self._held_out)
+                done, losses = last, [*losses, job.excess(np.asarray(loss))]
+            return losses
+
+        return curve
+
+    def _loss(self, weights: Any, others: Any, rows: Any, training: bool = True) -> Any:
+        outputs, others, penalties = self.model.stateless_call(
+            weights, others, rows[0], training=training, return_losses=True
+        )
+        parts = zip(self.job.losses, *map(keras.tree.flatten, (rows[1], outputs)), strict=True)
+        return sum(loss(y, output) for loss, y, output in parts) + sum(penalties), others
+
+    def _first_values(self, seed: int) -> tuple[Any, Any, Any]:
+        model = self.model
+        values = dict(zip(map(id, model.variables), self.job.start(seed), strict=True))
+        parts = model.trainable_variables, model.non_trainable_variables
+        weights, others = ([values[id(variable)] for variable in part] for part in parts)
+        return weights, others, jax.device_put(self.job.order(seed).reshape(self.job.updates, -1))
