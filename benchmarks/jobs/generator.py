@@ -17,7 +17,7 @@ from benchmarks.jobs.tables import CLASS, COUNT, NUMBER
 _SOURCES = {data.table: 50, data.pictures: 22, data.text: 11, data.series: 10, data.ratings: 7}
 _BATCHES = {8: 1, 16: 2, 32: 8, 64: 5, 128: 4, 256: 2, 512: 1, 1024: 1}
 _ROWS, _UPDATES, _MOST_EPOCHS, _MOST_HELD_OUT = (500, 50_000), (50, 5000), 100, 2000
-_MOST_WORK = 6e9  # multiplications in a run's forward passes, which keeps it near a second
+_MOST_WORK = 5e9  # multiplications in a run's forward passes, which keeps it near a second
 
 
 def job(number: int) -> Job:
@@ -112,7 +112,7 @@ def _work(model: keras.Model, batch_size: int) -> float:
         shape = keras.tree.flatten(layer.output)[0].shape
         is_recurrent = isinstance(layer, layers.RNN | layers.Bidirectional)
         places = 3 * layer.input.shape[1] if is_recurrent else math.prod(shape[1:-1])
-        work += 10 * batch_size * math.prod(shape[1:])
+        work += 25 * batch_size * math.prod(shape[1:])
         for weight in (each for each in layer.trainable_weights if len(each.shape) > 1):
             size, outputs = math.prod(weight.shape), weight.shape[-1]
             sides = [side for side in (size // outputs, outputs) if side <= 1000]
