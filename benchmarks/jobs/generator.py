@@ -17,6 +17,7 @@ from benchmarks.jobs.tables import CLASS, COUNT, NUMBER
 _SOURCES = {data.table: 50, data.pictures: 22, data.text: 11, data.series: 10, data.ratings: 7}
 _BATCHES = {8: 1, 16: 2, 32: 8, 64: 5, 128: 4, 256: 2, 512: 1, 1024: 1}
 _ROWS, _UPDATES, _MOST_EPOCHS, _MOST_HELD_OUT = (500, 50_000), (50, 5000), 100, 2000
+_LOUDEST_EXPONENT = 50  # On larger inputs the first loss is infinite, under any optimizer.
 _MOST_WORK = 5e9  # multiplications in a run's forward passes, which keeps it near a second
 
 
@@ -33,6 +34,8 @@ def _attempt(number: int, attempt: int, draw_source: Any, wanted: int) -> Job | 
     source = draw_source(draw)
     source = source._replace(inputs=[_as_keras_takes(part) for part in source.inputs])
     ys, losses, heads = zip(*(_objective(draw, target) for target in source.targets), strict=True)
+    if heads[0][1] == "exponential" and np.abs(source.inputs[0]).max() > _LOUDEST_EXPONENT:
+        return None
     rows: Rows = tuple(tuple(part) if part[1:] else part[0] for part in (source.inputs, ys))
 
     start = draw.pick({"": 16, "trained": 2, "trained on other data": 2}, "{}")

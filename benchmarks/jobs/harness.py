@@ -46,19 +46,14 @@ class Harness:
     def runner(self, method: Method) -> Callable[[Any, int], list[float]]:
         """Returns a function from settings and a seed to what `Job.curve` would return."""
 
-        @functools.partial(jax.jit, donate_argnums=0)
-        def advance(
-            carry: Any, first: Any, last: Any, train: Any, order: Any, settings: Any
-        ) -> Any:
-            def step(update: Any, carry: Any) -> Any:
-                weights, others, state = carry
-                differentiate = jax.grad(self._loss, has_aux=True)
-                gradients, others = differentiate(weights, others, taken(train, order[update]))
-                weights, state = method.step(gradients, weights, state, update, settings)
-                return weights, others, state
+        def step(update: Any, carry: Any, train: Any, order: Any, settings: Any) -> Any:
+            weights, others, state = carry
+            differentiate = jax.grad(self._loss, has_aux=True)
+            gradients, others = differentiate(weights, others, taken(train, order[update]))
+            weights, state = method.step(gradients, weights, state, update, settings)
+            return weights, others, state
 
-            return jax.lax.fori_loop(first, last, step, carry)
-
+        advance = self.looped(step)
         deliver, job = jax.jit(method.delivered), self.job
 
         def curve(settings: Any, seed: int) -> list[float]:
@@ -75,6 +70,22 @@ class Harness:
             return losses
 
         return curve
+
+    def looped(self, step: Callable[..., Any]) -> Callable[..., Any]:
+        """Returns a function that takes a carry through the steps from `first` up to `last`."""
+
+        def inside(carry: Any, first: Any, last: Any, *fixed: Any) -> Any:
+            return jax.lax.fori_loop(first, last, lambda at, x: step(at, x, *fixed), carry)
+
+        def outside(carry: Any, first: int, last: int, *fixed: Any) -> Any:
+            for update in range(first, last):
+                carry = compiled(update, carry, *fixed)
+            return carry
+
+        # On a CPU, XLA's convolutions are several times slower inside a loop.
+        compiled = jax.jit(step, donate_argnums=1)
+        convolves = any("Conv" in type(layer).__name__ for layer in self.model.layers)
+        return outside if convolves else jax.jit(inside, donate_argnums=0)
 
     def _loss(self, weights: Any, others: Any, rows: Any, training: bool = True) -> Any:
         outputs, others, penalties = self.model.stateless_call(

@@ -86,7 +86,8 @@ def resnet(shape: tuple[int, ...], width: int, classes: int = CLASSES) -> keras.
 
 def _block(x: Any, filters: int, stride: int) -> Any:
     activated = _activate(x)
-    shortcut = x if stride == 1 else _convolve(activated, filters, stride, size=1)
+    # The same function as a strided 1 × 1 convolution, in which oneDNN crashes on few channels.
+    shortcut = x if stride == 1 else _convolve(activated[:, ::stride, ::stride], filters, size=1)
     return shortcut + _convolve(_activate(_convolve(activated, filters, stride)), filters)
 
 
