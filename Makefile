@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo docs test test-torch lint
+.PHONY: demo docs test test-all test-torch lint
 
 demo: $(VENV)/.examples-installed
 	$(BIN)/python examples/quickstart.py
@@ -10,13 +10,18 @@ demo: $(VENV)/.examples-installed
 docs: $(VENV)/.dev-installed
 	$(BIN)/python -m mkdocs build
 
+PYTEST := -m pytest -n 2 --dist worksteal
+
 test: $(VENV)/.dev-installed
-	$(BIN)/python -m pytest -n 2
-	KERAS_BACKEND=jax $(BIN)/python -m pytest -n 2 tests/backends
+	$(BIN)/python $(PYTEST) -m "not slow"
+	KERAS_BACKEND=jax $(BIN)/python $(PYTEST) tests/backends
+
+test-all: test
+	$(BIN)/python $(PYTEST) -m slow
 
 test-torch: $(VENV)/.dev-installed
 	$(BIN)/python -m pip install torch
-	KERAS_BACKEND=torch $(BIN)/python -m pytest -n 2 tests/backends
+	KERAS_BACKEND=torch $(BIN)/python $(PYTEST) tests/backends
 
 # The floors in setup.cfg. JAX is left to the resolver, which must fit it to that TensorFlow.
 LOWEST := $(shell sed -nE 's/^ +(keras|tensorflow)>=([0-9.]+)$$/\1==\2.0/p' setup.cfg)
@@ -26,7 +31,7 @@ test-lowest:
 	$(PYTHON) -m venv .venv-lowest
 	.venv-lowest/bin/python -m pip install --quiet --upgrade pip
 	.venv-lowest/bin/python -m pip install --editable ".[test]" $(LOWEST)
-	.venv-lowest/bin/python -m pytest -n 2
+	.venv-lowest/bin/python $(PYTEST) -m "not slow"
 
 lint: $(VENV)/.dev-installed
 	$(BIN)/ruff check .

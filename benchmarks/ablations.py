@@ -1,4 +1,4 @@
-"""PreconditionedSGD with one part taken out, or one added. Each is a patch for a `with` block."""
+"""The exact cycles with one part taken out. Each is a patch for a `with` block."""
 
 import contextlib
 from collections.abc import Callable
@@ -8,7 +8,6 @@ from unittest import mock
 import numpy as np
 
 from tf_fractal.auto import newton, planners
-from tf_fractal.optimizer import factors, sizes, start
 
 Ablation = Callable[[], contextlib.AbstractContextManager[Any]]
 WHOLE = "As shipped"
@@ -27,14 +26,4 @@ CONVEX: dict[str, Ablation] = {
     WHOLE: contextlib.nullcontext,
     "Flat steps for cycles": _set(planners.Plan, "steps", _flat),
     "No whole Hessian": _set(newton, "JOINT_ENTRIES", 0),
-}
-
-NETWORKS: dict[str, Ablation] = {
-    "No decorrelating of inputs": _set(factors, "INPUT_POWER", 0.0),
-    "No evening of outputs": _set(factors, "OUTPUT_POWER", 0.0),
-    "No pull to zero": lambda: mock.patch.multiple(
-        sizes, SHRINKAGE=0.0, TABLE_SHRINKAGE=0.0, REPEAT_SHRINKAGE=0.0
-    ),
-    "No scaling along axes": _set(sizes, "LEAST_FLOOR", 1e4),
-    "No refitting to raw inputs": _set(start, "RAW_INPUT", 1e15),
 }

@@ -1,64 +1,93 @@
-"""The seconds and the state of PreconditionedSGD beside `Adam()`'s, tracing included.
+"""PreconditionedSGD's seconds and memory over `Adam()`'s, on the back end that is set.
 
-Usage: python -m benchmarks.preconditioned_cost [task ...]
+Usage: python -m benchmarks.preconditioned_cost [jobs] [sizes]
 """
 
-import dataclasses
-import math
 import sys
 import time
 from collections.abc import Iterator
+from typing import Any
 
 import keras
+import numpy as np
+from keras import layers
 
 import tf_fractal
-from benchmarks import common, preconditioned, rivals
-from benchmarks.tasks import ORIGINAL_TEN, TASKS, Task
+from benchmarks import common
+from benchmarks.jobs import PUBLISHED, job, report
+
+OPTIMIZERS = keras.optimizers.Adam, tf_fractal.PreconditionedSGD
+TIMED_JOBS, FEWEST_UPDATES = 6, 1000
 
 
-def measure(task: Task, is_ours: bool) -> tuple[list[float], float]:
-    """Returns the seconds to each epoch's end, and the optimizer's state over the weights."""
-    model = task.compiled(tf_fractal.PreconditionedSGD() if is_ours else keras.optimizers.Adam(), 0)
-    times = [time.perf_counter()]
-    clock = keras.callbacks.LambdaCallback(
-        on_epoch_begin=lambda epoch, logs: times.append(time.perf_counter())
-    )
-    task.fit(model, 0, clock, *[tf_fractal.AutoFractal()] * is_ours)
-    ends = [*times[2:], time.perf_counter()]
-    parts = model.optimizer.variables, model.trainable_weights
-    state, weights = (sum(math.prod(variable.shape) for variable in part) for part in parts)
-    return [end - times[0] for end in ends], state / weights
-
-
-def first_fit_cost() -> float:
-    """The update's parts are traced once in a process, by the first model that needs them."""
-    task = dataclasses.replace(TASKS["MLP, batch 4096"], epochs=1)
-    measure(task, False)
-    return measure(task, True)[0][-1] - measure(task, True)[0][-1]
-
-
-def rows(names: list[str]) -> Iterator[list[str]]:
+def job_rows() -> Iterator[list[str]]:
+    """The whole of `fit`, tracing included, on the first drawn jobs that are long enough."""
     ratios = []
+    for drawn in (each for each in map(job, PUBLISHED) if each.updates >= FEWEST_UPDATES):
+        seconds = []
+        for kind, callbacks in zip(
+            (*OPTIMIZERS, OPTIMIZERS[1]), ([], [], [tf_fractal.AutoFractal()]), strict=True
+        ):
+            model, began = drawn.compiled(kind()), time.perf_counter()
+            drawn.fit(model, 0, *callbacks)
+            seconds.append(time.perf_counter() - began)
+        ratios.append(np.divide(seconds[1:], seconds[0]))
+        yield [drawn.name.partition(",")[0], f"{seconds[0]:.1f}", *(f"{x:.2f}" for x in ratios[-1])]
+        if len(ratios) == TIMED_JOBS:
+            break
+    yield ["Geometric mean", "", *map(report.mean_ratio, np.transpose(ratios))]
+
+
+def sized_model(name: str) -> tuple[keras.Model, Any]:
+    generator = np.random.default_rng(0)
+    if name.startswith("MobileNetV2"):
+        model = keras.applications.MobileNetV2((32, 32, 3), weights=None, classes=10)
+        return model, generator.random((32, 32, 32, 3), "float32")
+    if name.startswith("Embedding"):
+        stack = [layers.Embedding(1_000_000, 32), layers.GlobalAveragePooling1D()]
+        x: Any = generator.integers(0, 1_000_000, (32, 20))
+    else:
+        stack, x = [layers.Dense(64, "relu"), layers.Dense(64, "relu")], generator.random((32, 20))
+    return keras.Sequential([keras.Input((20,)), *stack, layers.Dense(10, "softmax")]), x
+
+
+def costs(name: str, is_ours: bool) -> tuple[float, float, float]:
+    """In a new process: the first step's seconds, a later step's, and the peak memory."""
+    (model, x), times = sized_model(name), []
+    model.compile(
+        OPTIMIZERS[is_ours](),
+        "sparse_categorical_crossentropy",
+        jit_compile="XLA" in name or "auto",
+    )
+    clock = keras.callbacks.LambdaCallback(
+        on_epoch_end=lambda *_: times.append(time.perf_counter())
+    )
+    began = time.perf_counter()
+    model.fit(x, np.arange(32) % 10, verbose=0, callbacks=[clock])
+    steps = 40 if name != "Small" else 1000
+    model.fit(
+        np.concatenate([x] * steps),
+        np.arange(32 * steps) % 10,
+        epochs=2,
+        verbose=0,
+        callbacks=[clock],
+    )
+    return times[0] - began, (times[2] - times[1]) / steps, common.peak_megabytes()
+
+
+def size_rows(names: list[str]) -> Iterator[list[str]]:
     for name in names:
-        (adam, _), (ours, state) = (measure(TASKS[name], is_ours) for is_ours in (False, True))
-        ratios.append(ours[-1] / adam[-1])
-        curve = preconditioned.curve(name, preconditioned.OURS, 0)
-        goal = rivals.median_loss(name, rivals.ADAM)
-        reached = [seconds for seconds, loss in zip(ours, curve, strict=True) if loss <= goal]
-        to_goal = f"{reached[0] / adam[-1]:.2f}" if reached else "never"
-        cells = f"{adam[-1]:.1f}", f"{ratios[-1]:.2f}", to_goal, f"{state:.1f}"
-        yield [name, str(TASKS[name].updates), *cells]
-    yield ["**Geometric mean**", "", "", f"**{rivals.geometric_mean(ratios):.2f}**", "", ""]
+        adam, ours = (common.in_new_process(costs, name, is_ours) for is_ours in (False, True))
+        pairs = zip(ours, adam, (1, 1000, 1), strict=True)
+        yield [name, *(f"{a * unit:.3g} against {b * unit:.3g}" for a, b, unit in pairs)]
 
 
 if __name__ == "__main__":
-    print(f"A process's first `fit` takes {first_fit_cost():.1f} s more.")
-    header = [
-        "Task",
-        "Updates",
-        "`Adam()`, s",
-        "Ours over that",
-        "To tuned Adam's loss",
-        "State over weights",
-    ]
-    common.print_table(header, rows(sys.argv[1:] or list(ORIGINAL_TEN)))
+    parts = sys.argv[1:] or ["jobs", "sizes"]
+    if "jobs" in parts:
+        common.print_table(["Job", "Adam(), s", "Alone", "With AutoFractal()"], job_rows())
+    if "sizes" in parts:
+        models = ["Small", "Embedding(1_000_000, 32)", "MobileNetV2", "MobileNetV2 under XLA"]
+        common.print_table(
+            ["Model", "First step, s", "Later steps, ms", "Peak MB"], size_rows(models)
+        )

@@ -37,6 +37,7 @@ def commands(page):
     return [words for line in lines if (words := shlex.split(line, comments=True))]
 
 
+@pytest.mark.slow
 def test_the_code_runs_page_after_page(tmp_path, monkeypatch):
     """A page that imports nothing goes on from the README's `model`, `x` and `y`."""
     monkeypatch.chdir(tmp_path)
@@ -75,6 +76,7 @@ def test_the_scripts_and_flags_that_the_pages_name_exist():
             assert importlib.util.find_spec(f"benchmarks.{name}"), page
 
 
+@pytest.mark.slow
 def test_the_notebook_runs_and_shows_what_it_says(monkeypatch):
     monkeypatch.delenv("MPLBACKEND")
     notebook = nbformat.read(ROOT / "docs" / "tour.ipynb", as_version=4)
@@ -88,6 +90,7 @@ assert losses["monitored"] < 0.5 and not losses["alone"] < 5, losses
     assert sum("image/png" in output.get("data", ()) for output in outputs) == 3
 
 
+@pytest.mark.slow
 def test_the_site_builds_with_no_warning_and_has_every_public_name(tmp_path):
     finish(start_python("-m", "mkdocs", "build", "--strict", f"--site-dir={tmp_path}"))
     reference = (tmp_path / "reference" / "index.html").read_text(encoding="utf-8")
@@ -119,6 +122,7 @@ def test_every_public_name_argument_and_flag_is_in_the_docs():
     assert names - set(re.findall(r"(?:--)?\w+", text)) == set()
 
 
+@pytest.mark.slow
 def test_the_wheel_holds_the_whole_package(tmp_path):
     pytest.importorskip("build")
     shutil.copytree(ROOT / "tf_fractal", tmp_path / "tf_fractal")

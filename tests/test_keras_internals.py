@@ -40,6 +40,21 @@ def test_a_checkpoint_finds_the_rate_by_its_attribute(tmp_path):
         assert target.learning_rate == expected and len(target.variables) == 2
 
 
+def test_an_optimizer_can_clip_and_decay_in_its_own_way():
+    class Own(keras_internals.OptimizerHooks):
+        def clipped(self, gradients):
+            return [10 * gradient for gradient in gradients]
+
+        def update_step(self, gradient, variable, learning_rate):
+            self.assign_sub(variable, gradient + self.place_of(variable))
+
+    weights, optimizer = [keras.Variable(9.0), keras.Variable(9.0)], Own(1.0, 0.5, clipvalue=4.0)
+    optimizer.exclude_from_weight_decay(weights[1:])
+    optimizer.apply([keras.ops.ones(())] * 2, weights)
+    assert [weight.numpy() for weight in weights] == [5, 4]
+    assert list(map(optimizer.is_decayed, weights)) == [True, False]
+
+
 def test_the_list_of_callbacks_is_on_the_stack():
     def look(logs):
         found.extend(keras_internals.callbacks_beside(looking))

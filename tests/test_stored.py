@@ -3,11 +3,15 @@
 Never regenerate them: add a folder for a new format. `stored/format_1` holds slope models saved
 after 11 updates. `format_2` holds a network after 16 updates of PreconditionedSGD on the parabola
 below, and in `optimizer` one after 160, saved in every way, with a backup from update 120.
+`format_3` holds one with a norm, saved in every way at update 120 of 160, and one at batch 280 of
+320 that accumulates its gradients under `use_ema`.
 """
 
 import pickle
 import shutil
+import zipfile
 
+import h5py
 import keras
 import numpy as np
 import pytest
@@ -32,8 +36,8 @@ def test_a_preconditioned_model_goes_on_with_its_state():
     x = np.linspace(-1, 1, 64, dtype="float32")[np.arange(64) * 27 % 64, None]
     data, callbacks = in_batches(x, x**2, 16), [tf_fractal.AutoFractal()]
     assert model.evaluate(data, verbose=0) == pytest.approx(0.070229, rel=1e-4)
-    model.fit(data, epochs=4, shuffle=False, verbose=0, callbacks=callbacks)
-    assert model.optimizer.iterations == 32
+    model.fit(data, epochs=12, shuffle=False, verbose=0, callbacks=callbacks)
+    assert model.optimizer.iterations == 64
     assert model.evaluate(data, verbose=0) < 0.04
 
 
@@ -68,7 +72,56 @@ def test_a_trained_preconditioned_model_goes_on_without_a_jump(way, tmp_path):
     logs = train(model, in_batches(x, x**2, 16), *callbacks, epochs=epochs)
     assert model.optimizer.learning_rate == 1
     assert model.optimizer.iterations == (160 if way == "backup" else 200)
-    if way == "checkpoint":  # Nothing in it tells the optimizer to take a trained model's steps.
-        assert logs["loss"][0] < 2 * 0.0021 and model.evaluate(x, x**2, verbose=0) < 0.01
+    assert max(logs["loss"]) < 1.2 * 0.0021 and logs["loss"][-1] < 0.95 * 0.00186
+
+
+@pytest.mark.parametrize(
+    "way", ["keras", "h5", "weights.h5", "backup", "checkpoint", "callbacks", "states"]
+)
+@pytest.mark.filterwarnings("error:.*(Skipping variable|stored state)")
+def test_a_model_saved_in_mid_run_by_0_2_goes_on_without_a_jump(way, tmp_path):
+    folder, callbacks = STORED.with_name("format_3") / "optimizer", [tf_fractal.AutoFractal()]
+    x = np.linspace(-1, 1, 64, dtype="float32")[np.arange(64) * 27 % 64, None]
+    stack = [
+        keras.layers.Dense(8, "tanh"),
+        keras.layers.LayerNormalization(),
+        keras.layers.Dense(1),
+    ]
+    (model := keras.Sequential([keras.Input((1,)), *stack])).compile(
+        tf_fractal.PreconditionedSGD(), "mse"
+    )
+    model.optimizer.build(model.trainable_weights)
+    if way in ("keras", "h5"):
+        objects = {"mse": keras.losses.mean_squared_error}
+        model = keras.models.load_model(folder / f"model.{way}", custom_objects=objects)
+        assert (model.optimizer.weight_decay, model.optimizer.clipnorm) == (1e-4, 10)
+    elif way == "checkpoint":
+        checkpoint = tf.train.Checkpoint(model=model, optimizer=model.optimizer)
+        checkpoint.read(str(folder / way)).expect_partial()
+    elif way == "backup":
+        callbacks.append(
+            keras.callbacks.BackupAndRestore(shutil.copytree(folder / way, tmp_path / way))
+        )
+    elif way == "states":
+        states = pickle.loads((folder / "states.pickle").read_bytes())
+        model.set_weights(states["weights"])
+        model.optimizer.set_state(states["optimizer"])
+        callbacks[0].set_state(states["callback"])
     else:
-        assert max(logs["loss"]) < 1.2 * 0.0021 and logs["loss"][-1] < 0.95 * 0.00186
+        model.load_weights(folder / "model.weights.h5")
+    if way == "callbacks":
+        callbacks = pickle.loads((folder / "callbacks.pickle").read_bytes())
+    logs = train(model, in_batches(x, x**2, 16), *callbacks, initial_epoch=30, epochs=40)
+    assert model.optimizer.learning_rate == 0.5 and model.optimizer.iterations == 160
+    assert way != "callbacks" or callbacks[1].history["step"].tolist() == list(range(160))
+    # The last epoch before the files were saved had a loss of 0.00091.
+    assert max(logs["loss"]) < 0.00091 and logs["loss"][-1] < 0.00064
+
+
+def test_a_model_saved_by_0_2_keeps_its_average_and_its_accumulated_gradients():
+    path = STORED.with_name("format_3") / "optimizer" / "accumulating.keras"
+    optimizer = keras.models.load_model(path).optimizer
+    with zipfile.ZipFile(path) as archive, h5py.File(archive.open("model.weights.h5")) as file:
+        stored = [file[f"optimizer/vars/{place}"][()] for place in range(14)]
+    np.testing.assert_equal([variable.numpy() for variable in optimizer.variables[:14]], stored)
+    assert stored[0] == 280 and all(np.any(value) for value in stored)

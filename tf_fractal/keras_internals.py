@@ -38,6 +38,27 @@ def moving_averages(optimizer: keras.optimizers.Optimizer) -> list[tuple[Any, An
     return [(variable, average) for variable, average in pairs if average is not None]
 
 
+class OptimizerHooks(keras.optimizers.Optimizer):
+    """A base for an optimizer that decays and clips in its own way."""
+
+    def place_of(self, variable: Any) -> int:
+        """Its place among the variables given to `build`. A replica's copy has the same."""
+        return self._get_variable_index(variable)
+
+    def is_decayed(self, variable: Any) -> bool:
+        return self._use_weight_decay(variable)
+
+    def clipped(self, gradients: list[Any]) -> list[Any]:
+        """Comes before Keras's own clipping, and so after any accumulation."""
+        return gradients
+
+    def _clip_gradients(self, grads: list[Any]) -> list[Any]:
+        return super()._clip_gradients(self.clipped(grads))
+
+    def _apply_weight_decay(self, variables: Sequence[Any]) -> None:
+        """Left to the subclass."""
+
+
 def rename_rate_in_checkpoints(optimizer: keras.optimizers.Optimizer, name: str) -> None:
     """Makes `tf.train.Checkpoint` keep the rate under this name, and ignore one under Keras's."""
     for attribute in ("_variables", "_learning_rate"):  # The list holds the rate too.

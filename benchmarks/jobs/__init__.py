@@ -8,8 +8,6 @@ from benchmarks.jobs.generator import job
 from benchmarks.jobs.job import Job
 
 DESIGN = range(1000)
-PUBLISHED = range(
-    100
-)  # behind the docs' figures. The optimizer was designed before they were drawn.
+PUBLISHED = range(1000, 1100)  # behind the docs' figures
 
 __all__ = ["DESIGN", "PUBLISHED", "Job", "job"]

@@ -36,7 +36,8 @@ def _attempt(number: int, attempt: int, draw_source: Any, wanted: int) -> Job | 
     ys, losses, heads = zip(*(_objective(draw, target) for target in source.targets), strict=True)
     if heads[0][1] == "exponential" and np.abs(source.inputs[0]).max() > _LOUDEST_EXPONENT:
         return None
-    rows: Rows = tuple(tuple(part) if part[1:] else part[0] for part in (source.inputs, ys))
+    x, y = (tuple(part) if part[1:] else part[0] for part in (source.inputs, ys))
+    rows: Rows = x, y
 
     start = draw.pick({"": 16, "trained": 2, "trained on other data": 2}, "{}")
     is_other = source.is_other & (start == "trained on other data")

@@ -13,6 +13,10 @@ import keras
 import numpy as np
 
 from benchmarks.jobs.job import Job, taken
+from tf_fractal.optimizer.clock import Advice
+from tf_fractal.optimizer.layouts import blocks_of
+from tf_fractal.optimizer.stacks import stacks_of
+from tf_fractal.optimizer.update import Update
 
 
 class Method(NamedTuple):
@@ -36,11 +40,39 @@ def keras_method(optimizer: keras.Optimizer, variables: list[Any]) -> Method:
     return Method([variable.numpy() for variable in optimizer.variables], step)
 
 
+def our_method(variables: list[Any]) -> Method:
+    """Its settings are the rule's, and what `alone` or `planned` returns."""
+    update = Update(stacks_of(blocks_of(variables), ()))
+
+    def step(gradients: Any, weights: Any, state: Any, done: Any, settings: Any) -> Any:
+        numbers, advice = settings
+        passes = done // jax.numpy.maximum(advice.batches, 1.0) * jax.numpy.sign(advice.batches)
+        advice = advice._replace(remaining=advice.planned - done, passes=passes)
+        return update.step(
+            gradients, weights, state._replace(advice=advice), 0.0, 1.0, None, numbers
+        )
+
+    def delivered(weights: Any, state: Any, settings: Any) -> Any:
+        return update.shifted(weights, [own.lag for own in state.stacks], state.mark, 1.0)[0]
+
+    return Method(jax.tree.map(np.float32, update.first_state()), step, delivered)
+
+
+def alone() -> Advice:
+    return Advice()
+
+
+def planned(job: Job) -> Advice:
+    """As under AutoFractal, but it neither follows the loss nor renews batch statistics."""
+    batches = job.updates // job.epochs
+    return Advice(float(job.updates), rows=float(batches * job.batch_size), batches=float(batches))
+
+
 class Harness:
     def __init__(self, job: Job) -> None:
         self.job, self.model = job, job.network()
         self._train, self._held_out = jax.device_put((job.train, job.held_out))
-        self._evaluate = jax.jit(lambda *arguments: self._loss(*arguments, training=False)[0])
+        self._evaluate = jax.jit(lambda w, others, rows: self._loss(w, others, rows, False)[0])
         self._start = functools.cache(self._first_values)
 
     def runner(self, method: Method) -> Callable[[Any, int], list[float]]:
@@ -59,7 +91,8 @@ class Harness:
         def curve(settings: Any, seed: int) -> list[float]:
             weights, others, order = self._start(seed)
             carry = jax.tree.map(jax.numpy.array, (weights, others, method.start))
-            settings, done, losses = jax.device_put(settings), 0, []
+            settings, done = jax.device_put(settings), 0
+            losses: list[float] = []
             for epoch in job.looks:
                 last = epoch * job.updates // job.epochs
                 weights, others, state = carry = advance(

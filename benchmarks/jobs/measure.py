@@ -45,7 +45,8 @@ def results(numbers: Iterable[int], files: list[str], workers: int) -> list[dict
 
 def through_fit(drawn: Job) -> dict[str, Any]:
     """One compiled model serves every run. Only the first run's seconds include compiling."""
-    starts, found = [drawn.start(seed) for seed in rivals.SEEDS], {}
+    starts = [drawn.start(seed) for seed in rivals.SEEDS]
+    found: dict[str, Any] = {}
 
     def runs(optimizer: keras.Optimizer, plan: list[tuple[str, int]]) -> None:
         model = drawn.compiled(optimizer)

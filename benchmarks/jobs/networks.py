@@ -143,7 +143,7 @@ def _autoencoder(style: Style, x: Any, activation: str | None) -> Any:
 
 
 def _of_sequence(style: Style, x: Any, plain: Callable[[], Any] | None) -> Any:
-    """`plain` makes the simplest summary. With None, each step has an output, and sees no later one."""
+    """`plain` makes the simplest summary. With None, each step has its own causal output."""
     draw, is_causal = style.draw, plain is None
     kind = draw.pick({"": 0 if is_causal else 3, "Conv1D": 3, "recurrent": 4, "attention": 2}, "{}")
     if kind == "recurrent":

@@ -63,9 +63,7 @@ def seconds_rows(results: Results) -> Iterator[list[str]]:
 
 
 def show(results: Results) -> None:
-    print(
-        f"\n{len(results)} jobs. Counts are of jobs above {BEHIND} ({FAR_BEHIND}) times Adam()'s loss."
-    )
+    print(f"\n{len(results)} jobs. Counts: jobs above {BEHIND} ({FAR_BEHIND}) times Adam()'s loss.")
     counts = "At the end", "At the best epoch", "Worst seeds, at the end"
     common.print_table(["Method", "Over tuned Adam", "Its median", *counts], quality_rows(results))
     for method in OURS:

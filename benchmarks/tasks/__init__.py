@@ -1,19 +1,7 @@
-"""Real tasks on which optimizers are compared."""
+"""Fixed tasks: pretrained models, data with no noise, a long run and a wide transformer."""
 
-from benchmarks.tasks.data import diamonds, mnist, randhie
-from benchmarks.tasks.networks import mlp
-from benchmarks.tasks.suite import DESIGN, HELD_APART, ORIGINAL_TEN, SUITE, TASKS
+from benchmarks.tasks.data import diamonds, randhie
+from benchmarks.tasks.suite import TASKS
 from benchmarks.tasks.task import Task
 
-__all__ = [
-    "DESIGN",
-    "HELD_APART",
-    "ORIGINAL_TEN",
-    "SUITE",
-    "TASKS",
-    "Task",
-    "diamonds",
-    "mlp",
-    "mnist",
-    "randhie",
-]
+__all__ = ["TASKS", "Task", "diamonds", "randhie"]

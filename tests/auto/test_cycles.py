@@ -9,7 +9,7 @@ from benchmarks.convex_problems import problems
 from benchmarks.preconditioned_convex import lbfgs_passes, our_passes
 from tests.helpers import fit_full
 from tf_fractal import AutoFractal, PreconditionedSGD
-from tf_fractal.auto import newton
+from tf_fractal.auto import cycles, newton
 
 
 @pytest.fixture
@@ -37,22 +37,29 @@ def test_each_cycle_keeps_its_factors_and_meets_the_chebyshev_bound(float64, mon
     x, y = rng.normal(size=(200, 5)) @ (np.eye(5) + 0.8), rng.normal(size=(200, 1))
     features = np.column_stack([x, np.ones(200)])
     hessian, best = 2 * features.T @ features / 200, np.linalg.lstsq(features, y)[0].ravel()
-    root = np.diag(np.diag(hessian) ** -0.5)
-    poor = newton.Preconditioner(root, np.eye(1), np.ones((6, 1)), False)
-    monkeypatch.setattr(newton, "preconditioner", lambda *_: (poor, (root @ hessian @ root).dot))
+    roots = []
+
+    def poor(*_):
+        """Each differs from the last, so that one made within a cycle would show."""
+        roots.append(root := np.diag(np.diag(hessian) ** -0.5 * rng.uniform(0.7, 1.3, 6)))
+        factors = newton.Preconditioner(root, np.eye(1), np.ones((6, 1)), False)
+        return factors, (root @ hessian @ root).dot
+
+    monkeypatch.setattr(newton, "preconditioner", poor)
+    monkeypatch.setattr(cycles, "_STALE_FALL", 0.0)
     model = keras.Sequential([keras.Input((5,)), layers.Dense(1)])
     model.compile(PreconditionedSGD(), "mse")
     auto, seen = AutoFractal(), []
 
     def look(batch, logs):
-        seen.append((np.concatenate([w.ravel() for w in model.get_weights()]) - best, root))
+        seen.append((np.concatenate([w.ravel() for w in model.get_weights()]) - best, roots[-1]))
 
     fit_full(model, x, y, 60, auto, keras.callbacks.LambdaCallback(on_train_batch_end=look))
     end, checked = 0, []
     for decision in auto.decisions:
         plan, start = decision.plan, end
         end += plan.cycle_length * plan.repeats
-        error, root = seen[start - 1]
+        error, root = seen[start - 1][0], seen[start][1]
         if not start or np.linalg.norm(error) < 1e-9:
             continue
         assert decision.outcome == "accepted"
@@ -69,7 +76,7 @@ def test_each_cycle_keeps_its_factors_and_meets_the_chebyshev_bound(float64, mon
         bound = 2 * rho**plan.cycle_length / (1 + rho ** (2 * plan.cycle_length))
         assert np.linalg.norm(after[inside]) <= 1.001 * bound * np.linalg.norm(before)
         checked.append(plan.cycle_length)
-    assert max(checked) >= 4
+    assert max(checked) >= 4 and len(roots) > 2
 
 
 @pytest.mark.parametrize("problem", list(problems())[1::3], ids=lambda problem: problem.name)

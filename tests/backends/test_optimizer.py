@@ -8,6 +8,7 @@ import pytest
 from keras import layers, ops
 
 from tf_fractal import AutoFractal, FractalMultiplier, PreconditionedSGD, fractal_steps
+from tf_fractal.optimizer.layouts import blocks_of
 
 X = np.random.default_rng(0).normal(size=(256, 4)).astype("float32")
 X, Y = X * np.float32([1, 100, 1, 1]), np.abs(X[:, :1]) + X[:, 1:2]
@@ -51,10 +52,10 @@ def gradients(weights, seed=1, scale=1.0):
     return [ops.convert_to_tensor(value, "float32") for value in values]
 
 
-def moves(optimizer, updates=1):
+def moves(optimizer, updates=1, scale=1.0):
     start = flat(weights := layer_weights())
     for seed in range(updates):
-        optimizer.apply(gradients(weights, seed), weights)
+        optimizer.apply(gradients(weights, seed, scale), weights)
     return flat(weights) - start
 
 
@@ -72,7 +73,7 @@ def test_train_on_batch_and_eager_steps_follow_fit():
     for batch in BATCHES:
         models[2].train_on_batch(*batch)
     for model in models[1:]:
-        np.testing.assert_allclose(flat(model.weights), flat(models[0].weights), atol=2e-3)
+        np.testing.assert_allclose(flat(model.weights), flat(models[0].weights), atol=1e-4)
 
 
 def test_the_learning_rate_multiplies_the_step():
@@ -80,7 +81,7 @@ def test_the_learning_rate_multiplies_the_step():
     schedule = keras.optimizers.schedules.ExponentialDecay(0.25, 10, 0.5)
     for rate, factor in ((0.5, 0.5), (3, 3), (schedule, 0.25), (lambda: 2.0, 2)):
         np.testing.assert_allclose(moves(PreconditionedSGD(rate)), factor * whole, atol=2e-7)
-    assert np.abs(whole).max() > 1e-3
+    assert np.abs(whole).max() > 1000 * 2e-7
 
 
 @either
@@ -106,20 +107,70 @@ def test_weight_decay_follows_the_step_and_spares_what_is_excluded():
     optimizer.exclude_from_weight_decay(weights[2:4])
     before = [weight.numpy() for weight in weights]
     optimizer.apply(gradients(weights, scale=0), weights)
-    shrunk = 1 - 2.0 * 0.5 * 0.006 / np.sqrt(1.02)
-    for weight, old, factor in zip(weights, before, [shrunk, shrunk, 1, 1, shrunk], strict=True):
-        np.testing.assert_allclose(weight.numpy(), factor * old, rtol=1e-5)
+    shrunk = 1 - 2.0 * 0.5 * 0.057 / 8 / np.sqrt(1 + 1 / 30)
+    assert 1 - 2.0 * optimizer.step_size == pytest.approx(shrunk)
+    own = moves(PreconditionedSGD(0.5), scale=0)  # by the decay that it sets itself
+    factors = [shrunk, shrunk, 1, 1, shrunk]
+    expected = flat(factor * old for factor, old in zip(factors, before, strict=True)) + own
+    np.testing.assert_allclose(flat(weights), expected, rtol=1e-5)
+
+
+def clipped_by_hand(option, parts, limit):
+    """A kernel and its bias share one factor."""
+    size = np.linalg.norm if option != "clipvalue" else lambda x: np.abs(x).max()
+    if option == "global_clipnorm":
+        return [x * min(1, limit / size(flat(parts))) for x in parts]
+    factors = [min(1, limit / max(map(size, parts[at : at + 2]))) for at in (0, 0, 2, 2)]
+    last = (
+        np.clip(parts[4], -limit, limit)
+        if option == "clipvalue"
+        else parts[4] * min(1, limit / size(parts[4]))
+    )
+    return [*(x * factor for x, factor in zip(parts, factors, strict=False)), last]
 
 
 @pytest.mark.parametrize("option", ["clipnorm", "clipvalue", "global_clipnorm"])
-def test_clipping_limits_the_gradient(option):
-    ends = []
-    for spike in (1e3, 1e6):
-        weights, optimizer = layer_weights(), PreconditionedSGD(**{option: 0.01})
-        for seed in range(3):
-            optimizer.apply(gradients(weights, seed, spike if seed == 1 else 1), weights)
-        ends.append(flat(weights))
-    np.testing.assert_allclose(*ends, atol=1e-5)
+@pytest.mark.parametrize("pieces", [1, 2])
+def test_clipping_limits_the_mean_gradient_as_with_adam(option, pieces):
+    """The rule ignores a factor that never changes, so only some of the gradients are large."""
+    ours, by_hand, unclipped = (layer_weights() for _ in range(3))
+    accumulation = {"gradient_accumulation_steps": pieces} if pieces > 1 else {}
+    optimizers = (
+        PreconditionedSGD(**{option: 1.0}, **accumulation),
+        PreconditionedSGD(),
+        PreconditionedSGD(),
+    )
+    for seed, scale in enumerate([1, 0.1, 3]):
+        parts = [gradients(ours, 2 * seed + piece, scale) for piece in range(pieces)]
+        for part in parts:
+            optimizers[0].apply(part, ours)
+        mean = [ops.convert_to_numpy(sum(each)) / pieces for each in zip(*parts, strict=True)]
+        for optimizer, values, weights in zip(
+            optimizers[1:],
+            (clipped_by_hand(option, mean, 1.0), mean),
+            (by_hand, unclipped),
+            strict=True,
+        ):
+            optimizer.apply([ops.convert_to_tensor(x, "float32") for x in values], weights)
+    np.testing.assert_allclose(flat(ours), flat(by_hand), atol=1e-6)
+    assert np.abs(flat(ours) - flat(unclipped)).max() > 1e-4
+
+
+def test_a_variable_that_is_listed_twice_gets_the_sum_of_its_gradients():
+    weights, start = layer_weights(), flat(layer_weights())
+    pairs = list(zip(gradients(weights, 0, 0.5), weights, strict=True))
+    PreconditionedSGD().apply_gradients([*pairs, *pairs])
+    np.testing.assert_allclose(flat(weights) - start, moves(PreconditionedSGD()), atol=1e-7)
+
+
+def test_a_state_of_the_wrong_length_is_refused_and_a_missing_field_starts_afresh():
+    moves(optimizer := PreconditionedSGD(), 3)
+    state = optimizer.get_state()
+    with pytest.raises(ValueError, match="`weights` must match"):
+        optimizer.set_weights(list(state["variables"].values())[:-1])
+    size = state["variables"].pop("step_size")
+    optimizer.set_state(state)
+    assert size > 0 == optimizer.step_size and optimizer.iterations.numpy() == 3
 
 
 def test_accumulation_and_a_loss_scale_give_the_mean_gradients_step():
@@ -167,9 +218,9 @@ def test_the_average_lies_between_the_sides_of_a_swing():
         seen.append(flat(weights))
     optimizer.finalize_variable_values(weights)
     expected = seen[0]
-    for count, value in enumerate(seen[:-1], 1):
-        expected = expected + (value - expected) / max(count / 7, 1)
-    assert np.linalg.norm(flat(weights) - expected) < 0.2 * np.linalg.norm(seen[-1] - seen[-2])
+    for count, value in enumerate(seen, 1):
+        expected = expected + (value - expected) / max(count / 8, 1)
+    assert np.linalg.norm(flat(weights) - expected) < 0.01 * np.linalg.norm(seen[-1] - seen[-2])
 
 
 @pytest.mark.filterwarnings("ignore:Gradients do not exist")
@@ -184,7 +235,7 @@ def test_a_variable_with_no_gradient_stays():
 
 
 @pytest.mark.parametrize("at", [0, 3, 50])
-@pytest.mark.parametrize("bad", [np.nan, np.inf, 1e30])
+@pytest.mark.parametrize("bad", [np.nan, np.inf, 1e30, 0])
 def test_training_goes_on_once_spoilt_weights_are_restored(at, bad, quadratic_run):
     assert quadratic_run(at, bad) < 0.02
 
@@ -247,9 +298,36 @@ def test_a_saved_model_goes_on_as_the_model_does(dtype, tmp_path):
         {"ema_overwrite_frequency": 0},
         {"gradient_accumulation_steps": 1},
         {"momentum": 0.9},
+        {"beta_1": 0.5},
+        {"lr": 0.1},
     ],
     ids=str,
 )
 def test_a_bad_argument_is_named(bad):
     with pytest.raises((TypeError, ValueError), match=next(iter(bad))):
         PreconditionedSGD(**bad)
+
+
+@pytest.mark.skipif(keras.backend.backend() != "torch", reason="It is about PyTorch")
+def test_torchs_own_linear_layers_are_read_rightly():
+    import torch
+
+    stack = torch.nn.Sequential(torch.nn.Linear(3, 5), torch.nn.Linear(5, 5), torch.nn.Linear(5, 2))
+    (model := keras.Sequential([layers.TorchModuleWrapper(stack)]))(ops.ones((1, 3)))
+    found = [(b.inputs, b.outputs, b.output_axes, b.bias) for b in blocks_of(model.weights)]
+    assert found == [(3, 5, (0,), 1), (5, 5, (0,), 3), (5, 2, (0,), 5)]
+
+
+@pytest.mark.skipif(keras.backend.backend() != "torch", reason="It is about PyTorch")
+def test_no_update_after_the_first_reads_a_number_from_the_device(monkeypatch):
+    import torch
+
+    weights, optimizer, read = layer_weights(), PreconditionedSGD(), []
+    optimizer.apply(gradients(weights), weights)
+    clock = [v.value for v in optimizer.variables if v.name.startswith(("clock", "advice"))]
+    for name in ("item", "__bool__", "__float__", "__int__", "numpy", "tolist"):
+        original = getattr(torch.Tensor, name)
+        monkeypatch.setattr(torch.Tensor, name, lambda x, f=original: read.append(x) or f(x))
+    for seed in range(40):
+        optimizer.apply(gradients(weights, seed))
+    assert read and set(map(id, read)) <= set(map(id, clock))

@@ -23,6 +23,7 @@ def pictures(tmp_path):
     return sorted(path.stem for path in (tmp_path / "out").glob("*.png"))
 
 
+@pytest.mark.slow
 def test_quickstart(tmp_path):
     output, _ = run("quickstart", tmp_path)
     network, logistic = (

@@ -1,6 +1,7 @@
 """PreconditionedSGD in TensorFlow's own loops, custom steps, strategies and checkpoints."""
 
 import contextlib
+import functools
 
 import keras
 import numpy as np
@@ -58,7 +59,7 @@ def test_plain_tensorflow_variables_of_any_shape():
         optimizer.apply([2 * (weight - best) for weight, best in pairs], weights)
     optimizer.finalize_variable_values(weights)
     for weight, best in pairs:
-        np.testing.assert_allclose(weight, best, atol=0.04)
+        np.testing.assert_allclose(weight, best, atol=0.02)
 
 
 class Autoencoder(keras.Model):
@@ -117,6 +118,7 @@ MODELS = {
 
 
 @pytest.mark.parametrize("name", MODELS)
+@pytest.mark.slow
 def test_models_with_their_own_code_learn_more_than_under_adam(name):
     def last_loss(optimizer, *callbacks):
         keras.utils.set_random_seed(0)
@@ -152,26 +154,74 @@ class Rivals(keras.Model):
 
 
 @either
+@pytest.mark.slow
 def test_a_gan_with_an_optimizer_for_each_network(callbacks):
     (model := Rivals()).compile(PreconditionedSGD(), PreconditionedSGD())
     train(model, DATA.repeat(20), *callbacks(), epochs=5)
     made = model.generator(X[:, :1]).numpy()
-    assert made.mean() == pytest.approx(3, abs=1.5) and made.std() < 3
+    assert made.mean() == pytest.approx(3, abs=1.5) and 0.3 < made.std() < 3
 
 
-@either
-def test_two_replicas_follow_one_and_never_drift_apart(callbacks, mirrored):
-    models = []
-    for scope in (contextlib.nullcontext(), mirrored.scope()):
-        keras.utils.set_random_seed(0)
-        with scope:
-            models.append(model := network())
-            model.compile(PreconditionedSGD(weight_decay=0.01), "mse")
-        train(model, DATA, *callbacks(), epochs=6)
-    one, two = (model.evaluate(DATA, verbose=0) for model in models)
-    assert two == pytest.approx(one, rel=0.02) and one < 0.2 * Y.var()
+def trained(*callbacks, scope=None, **options):
+    keras.utils.set_random_seed(0)
+    with scope or contextlib.nullcontext():
+        (model := network()).compile(PreconditionedSGD(weight_decay=0.01), "mse", **options)
+    train(model, DATA, *callbacks, epochs=6)
+    return model
+
+
+@functools.cache
+def plain_predictions(has_callback):
+    predictions = trained(*[AutoFractal()] * has_callback)(X)
+    assert np.mean((predictions - Y) ** 2) < 0.15 * Y.var()
+    return predictions
+
+
+@pytest.mark.parametrize(
+    "options", [{"jit_compile": True}, {"steps_per_execution": 3}, {"run_eagerly": True}], ids=str
+)
+def test_how_the_step_is_run_changes_nothing(options):
+    np.testing.assert_allclose(
+        trained(AutoFractal(), **options)(X), plain_predictions(True), atol=1e-4
+    )
+
+
+@pytest.mark.parametrize("has_callback", [False, True])
+def test_two_replicas_follow_one_and_never_drift_apart(has_callback, mirrored):
+    model = trained(*[AutoFractal()] * has_callback, scope=mirrored.scope())
+    np.testing.assert_allclose(model(X), plain_predictions(has_callback), atol=1e-4)
     for variable in model.weights + model.optimizer.variables:
         np.testing.assert_array_equal(*mirrored.experimental_local_results(variable.value))
+
+
+@pytest.mark.parametrize("dtype", ["mixed_float16", "mixed_bfloat16"])
+def test_mixed_precision_with_a_bias_that_a_norm_cancels(dtype):
+    """Half precision leaves that bias a gradient, which is all rounding."""
+    stack = [layers.Dense(16, dtype=dtype), layers.BatchNormalization(momentum=0.8, dtype=dtype)]
+    model = keras.Sequential([keras.Input((4,)), *stack, layers.ReLU(), layers.Dense(1)])
+    model.compile(keras.optimizers.LossScaleOptimizer(PreconditionedSGD()), "mse")
+    train(model, DATA.repeat(12))
+    assert np.mean((model(X) - Y) ** 2) < 0.15 * Y.var() and np.abs(stack[0].bias).max() < 0.1
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"clipnorm": 1.0},
+        {"global_clipnorm": 0.01},
+        {"clipvalue": 1.0},
+        {"gradient_accumulation_steps": 2},
+    ],
+    ids=str,
+)
+@pytest.mark.parametrize("is_linear", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_a_far_off_column_trains_under_clipping_and_accumulation(options, is_linear):
+    model = keras.Sequential([layers.Dense(1)]) if is_linear else network()
+    model.compile(PreconditionedSGD(**options), "mse")
+    x = X * np.float32([1, 100, 1, 1]) + np.float32([0, 0, 500, 0])
+    epochs = 20 * options.get("gradient_accumulation_steps", 1)
+    train(model, in_batches(x, Y, 32), AutoFractal(), epochs=epochs)
+    assert np.mean((model(x) - Y) ** 2) < (0.45 if is_linear else 0.1)
 
 
 @pytest.mark.parametrize("way", ["checkpoint", "h5", "set_weights", "get_state"])
@@ -209,7 +259,7 @@ def test_an_empty_batch_is_passed_over(callbacks):
     assert model.evaluate(DATA, verbose=0) < 0.05
 
 
-def test_a_sparse_gradient_is_its_dense_one_and_leaves_unseen_rows_alone():
+def test_a_sparse_gradient_is_its_dense_one_and_unseen_rows_only_shrink():
     start, ends = np.random.default_rng(1).normal(0, 0.05, (200, 4)).astype("float32"), []
     for convert in (tf.convert_to_tensor, lambda gradient: gradient):
         table, optimizer = keras.Variable(start), PreconditionedSGD()
@@ -218,4 +268,6 @@ def test_a_sparse_gradient_is_its_dense_one_and_leaves_unseen_rows_alone():
             optimizer.apply([convert(tf.IndexedSlices(X[rows], rows, (200, 4)))], [table])
         ends.append(table.numpy())
     np.testing.assert_allclose(*ends, atol=1e-6)
-    assert np.abs(ends[0] - start)[:4].max(1).min() > 1e-4 > np.abs(ends[0] - start)[8:].max()
+    shrunk = ends[0][8, 0] / start[8, 0]
+    np.testing.assert_allclose(ends[0][8:], shrunk * start[8:], rtol=1e-6)
+    assert 0.99 < shrunk <= 1 and np.abs(ends[0] - shrunk * start)[:4].max(1).min() > 1e-4

@@ -37,22 +37,25 @@ def fitted(model, x=X, y=Y, *callbacks):
     return unexplained(model, x, y)
 
 
+@pytest.fixture(scope="module")
+def usual():
+    left = fitted(regressor())
+    assert left < 0.03
+    return left
+
+
 @pytest.mark.parametrize(
-    ("x", "y", "options"),
+    "options",
     [
-        (X, Y, {}),
-        (X * [3e3, 1e-3, 1, 50] + [3e4, 0, -9, 0], Y, {}),
-        (X, Y * 1e5, {}),
-        (X, Y * 1e-5, {}),
-        (X, Y + 1e4, {}),
-        (X, Y, {"loss_weights": [1e6]}),
-        (X, Y, {"loss_weights": [1e-8]}),
-        (X, Y, {"loss": keras.losses.MeanSquaredError(reduction="sum")}),
+        {"loss_weights": [1e6]},
+        {"loss_weights": [1e-8]},
+        {"loss": keras.losses.MeanSquaredError(reduction="sum")},
     ],
-    ids=["none", "features", "large", "small", "offset", "heavy loss", "light loss", "summed loss"],
+    ids=["heavy loss", "light loss", "summed loss"],
 )
-def test_units_change_nothing_that_matters(x, y, options):
-    assert fitted(regressor(**options), x.astype("float32"), y) < 0.03
+def test_the_units_of_the_loss_change_nothing(usual, options):
+    """`test_cases.py` has those of the columns and the targets, which cost some updates."""
+    assert fitted(regressor(**options)) == pytest.approx(usual, rel=0.25)
 
 
 def test_a_penalty_on_tiny_columns_does_not_swamp_the_rest():
@@ -95,6 +98,7 @@ def recurrent():
 
 
 @pytest.mark.parametrize("build", [Tied, attention, convolutions, recurrent])
+@pytest.mark.slow
 def test_every_kind_of_layer_learns_more_than_under_adam(build, digits):
     x, y = digits[0].reshape(-1, 8, 8), digits[1]
     data, held_out = in_batches(x[:1408], y[:1408], 32), in_batches(x[1408:], y[1408:], 400)
@@ -190,6 +194,7 @@ def held_out_loss(stack, loss, x, y, callbacks, epochs=5, optimizer=Precondition
 
 
 @either
+@pytest.mark.slow
 def test_sentences_into_a_tiny_relu_layer_are_learnt_on_every_seed(callbacks):
     generator, shares = np.random.default_rng(0), 1 / np.arange(1, 2001)
     x = generator.choice(2000, (4000, 20), p=shares / shares.sum()).astype("int32")
@@ -208,6 +213,7 @@ SUM = (STANDARD.sum(1) + abs(STANDARD[:, 0]) + RNG.normal(0, 0.2, 6000)).astype(
 
 
 @either
+@pytest.mark.slow
 def test_an_output_bias_at_the_log_priors(callbacks):
     generator = np.random.default_rng(1)
     y = np.digitize(SUM[:, 0] + generator.normal(size=6000), [3, 5.5]).astype("int32")
@@ -231,6 +237,7 @@ class Nameless(layers.Layer):
 
 @either
 @pytest.mark.parametrize("case", ["random biases", "no names", "offset and decay"])
+@pytest.mark.slow
 def test_a_regression_on_raw_columns_comes_close_to_its_noise(case, callbacks):
     bias = "random_normal" if case == "random biases" else "zeros"
     stack = [layers.Dense(16, "relu", bias_initializer=bias), layers.Dense(1)]
@@ -242,6 +249,7 @@ def test_a_regression_on_raw_columns_comes_close_to_its_noise(case, callbacks):
 
 
 @either
+@pytest.mark.slow
 def test_spectral_normalisation_does_as_well_as_under_adam(callbacks, real_data):
     with np.load(real_data / "mnist.npz") as file:
         x, y = file["x_train"][:4266].reshape(-1, 14, 2, 14, 2), file["y_train"][:4266]
@@ -281,6 +289,7 @@ def test_logistic_regression_on_whole_batches_never_loses_its_way(digits):
     assert max(losses[1:]) < losses[0] and losses[-1] < 0.15
 
 
+@pytest.mark.slow
 def test_the_callback_keeps_a_noisy_table_from_being_learnt_by_heart():
     generator = np.random.default_rng(0)
     x = generator.normal(size=(1600, 40)).astype("float32")
@@ -291,6 +300,7 @@ def test_the_callback_keeps_a_noisy_table_from_being_learnt_by_heart():
 
 
 @pytest.mark.parametrize("noise", [1, 1e-3])
+@pytest.mark.slow
 def test_linear_regression_at_batch_32_ends_within_a_hundredth_of_least_squares(noise):
     generator = np.random.default_rng(1)
     x = RAW[:4000]

@@ -8,6 +8,8 @@ import pytest
 
 from tests.helpers import finish, start_python
 
+pytestmark = pytest.mark.slow
+
 COMMON = """
 import json, keras, numpy as np, tf_fractal
 generator = np.random.default_rng(0)
@@ -33,6 +35,22 @@ ON_JAX = """
 alone = fitted_loss()
 keras.distribution.set_distribution(keras.distribution.DataParallel())
 print(json.dumps([len(keras.distribution.list_devices()), alone, fitted_loss()]))
+"""
+
+SHARDED = """
+mesh = keras.distribution.DeviceMesh((1, 4), ["batch", "model"], keras.distribution.list_devices())
+layouts = keras.distribution.LayoutMap(mesh)
+layouts["wide.*/kernel"] = (None, "model")
+keras.distribution.set_distribution(keras.distribution.ModelParallel(layout_map=layouts))
+found = []
+for optimizer in (keras.optimizers.Adam(), tf_fractal.PreconditionedSGD()):
+    stack = [keras.layers.Dense(512, "relu", name=f"wide{n}") for n in range(3)]
+    model = keras.Sequential([keras.Input((6,)), *stack, keras.layers.Dense(1)])
+    model.compile(optimizer, "mse")
+    loss = model.fit(x, y, 64, verbose=0).history["loss"][0]
+    shards = [v.value.addressable_shards[0].data for v in optimizer.variables]
+    found.append([loss, sum(shard.nbytes for shard in shards)])
+print(json.dumps(found))
 """
 
 STRATEGY = "import tensorflow as tf; strategy = tf.distribute.MultiWorkerMirroredStrategy()"
@@ -65,7 +83,13 @@ def on_one_replica():
 def test_jax_on_one_device_and_on_two_ends_where_tensorflow_does(on_one_replica):
     two = {"KERAS_BACKEND": "jax", "XLA_FLAGS": "--xla_force_host_platform_device_count=2"}
     devices, *losses = json.loads(finish(start_python("-c", COMMON + ON_JAX, **two))[0])
-    assert devices == 2 and losses == pytest.approx([on_one_replica] * 2, rel=0.02)
+    assert devices == 2 and losses == pytest.approx([on_one_replica] * 2, rel=1e-4)
+
+
+def test_the_state_of_a_sharded_model_is_laid_out_like_its_weights():
+    four = {"KERAS_BACKEND": "jax", "XLA_FLAGS": "--xla_force_host_platform_device_count=4"}
+    (_, adams), (loss, ours) = json.loads(finish(start_python("-c", COMMON + SHARDED, **four))[0])
+    assert ours < 1.2 * adams and loss < 1.4
 
 
 def test_two_workers_stay_equal_and_end_where_one_replica_does(on_one_replica):
@@ -77,4 +101,4 @@ def test_two_workers_stay_equal_and_end_where_one_replica_does(on_one_replica):
     script = STRATEGY + COMMON + ON_WORKER
     workers = [start_python("-c", script, TF_CONFIG=json.dumps(config)) for config in configs]
     first, second = (json.loads(finish(worker)[0].splitlines()[-1]) for worker in workers)
-    assert first == second and first[0] == pytest.approx(on_one_replica, rel=0.02)
+    assert first == second and first[0] == pytest.approx(on_one_replica, rel=1e-4)

@@ -123,6 +123,7 @@ def test_cyclic_schedule_in_fit():
     assert weight(model) == -0.5 * (1 + 1 + 4 + 1 + 2 + 4)
 
 
+@pytest.mark.slow
 def test_jax_back_end():
     pytest.importorskip("jax")
     script = """

@@ -189,6 +189,7 @@ def test_augmentation_shifts_by_up_to_an_eighth_and_mirrors_if_asked(mirror):
     assert {each.tobytes() for each in found.numpy()} == expected
 
 
+@pytest.mark.slow
 def test_our_own_model_is_fine_tuned_under_a_new_head(trained, tmp_path, capsys):
     for name, hue in [("a", 2), ("b", 0)]:
         for number in range(5):

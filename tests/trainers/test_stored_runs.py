@@ -3,7 +3,7 @@
 Never regenerate them: add a folder for a new format. Those in `stored/format_1` come from `train`
 below at 19 steps. `three_digits` is the default directory of that run with labels from 1 to 3.
 Those in `format_2` come from `preconditioned` below, and their checkpoints were gzipped afterwards.
-The two that finished made 20 updates, and the others were stopped at 19 of 40.
+The two that finished made 20 updates, and the others were stopped at 19 of 40, as in `format_3`.
 """
 
 import gzip
@@ -71,8 +71,8 @@ def test_a_work_directory_keeps_its_history_and_its_tuner(digits_file, tmp_path)
     assert result["train_loss"] < old["accepted_loss"]
 
 
-def unpack(name, folder):
-    shutil.copytree(STORED.with_name("format_2") / name, folder)
+def unpack(name, folder, version=2):
+    shutil.copytree(STORED.with_name(f"format_{version}") / name, folder)
     (packed,) = folder.rglob("latest.npz.gz")
     packed.with_suffix("").write_bytes(gzip.decompress(packed.read_bytes()))
     return packed.parent.parent
@@ -85,19 +85,22 @@ def preconditioned(model="logistic", **flags):
 
 
 @pytest.mark.parametrize(
-    ("name", "flags"),
+    ("version", "name", "flags"),
     [
-        ("stopped", {}),
-        ("mixed", {"mixed_precision": True}),
-        ("resnet", {"model": "resnet", "width": 1}),
-        ("default_name", {"workdir": None}),
+        (2, "stopped", {}),
+        (2, "mixed", {"mixed_precision": True}),
+        pytest.param(2, "resnet", {"model": "resnet", "width": 1}, marks=pytest.mark.slow),
+        (2, "default_name", {"workdir": None}),
+        (3, "stopped", {}),
+        (3, "mixed", {"mixed_precision": True}),
+        pytest.param(3, "resnet", {"model": "resnet", "width": 1}, marks=pytest.mark.slow),
     ],
 )
 def test_a_preconditioned_run_goes_on_under_the_new_optimizer(
-    name, flags, digits_file, tmp_path, monkeypatch, capsys
+    version, name, flags, digits_file, tmp_path, monkeypatch, capsys
 ):
     monkeypatch.chdir(tmp_path)
-    workdir = unpack(name, tmp_path / "runs")
+    workdir = unpack(name, tmp_path / "runs", version)
     old = state(workdir)["monitor"]["history"]["loss"]
     result = preconditioned(data_file=digits_file, **{"workdir": "runs", **flags})
     assert f"Resuming after update {len(old)}" in capsys.readouterr().out

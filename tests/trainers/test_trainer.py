@@ -89,7 +89,7 @@ def test_preconditioned_replicas_follow_one_devices_losses(flags, digits_file, t
     one = train(digits_file, tmp_path / "one", strategy="none", **flags)
     train(digits_file, tmp_path / "two", cpu_replicas=2, micro_batch_size=40, **flags)
     assert one["train_loss"] < math.log(10) / 2 and not one["diverged"]
-    np.testing.assert_allclose(losses(tmp_path / "two"), losses(tmp_path / "one"), rtol=5e-3)
+    np.testing.assert_allclose(losses(tmp_path / "two"), losses(tmp_path / "one"), rtol=1e-4)
 
 
 def test_the_rate_and_the_schedule_multiply_the_preconditioned_step(digits_file, tmp_path):
@@ -277,6 +277,7 @@ def test_the_networks_have_the_papers_sizes():
     assert 11.1e6 < models.build(paper_settings("resnet"), (32, 32, 3)).count_params() < 11.3e6
 
 
+@pytest.mark.slow
 def test_the_papers_cycle_reaches_the_optimum_on_mnist(real_data, tmp_path):
     """On a twentieth of it; `benchmarks.paper_mnist` takes the whole."""
     with np.load(real_data / "mnist.npz") as file:
@@ -293,6 +294,7 @@ def test_the_papers_cycle_reaches_the_optimum_on_mnist(real_data, tmp_path):
     assert result["steps"] == 512 and result["train_loss"] == pytest.approx(optimum, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_the_commands_own_recipe_learns_cifar(real_data, tmp_path):
     with np.load(real_data / "cifar10_subset.npz") as file:
         small = {name: file[name][:2400] for name in file}

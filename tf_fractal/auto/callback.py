@@ -6,10 +6,12 @@ import operator
 import warnings
 from typing import Any
 
+import keras
 import numpy as np
 
 from tf_fractal import checks
 from tf_fractal.auto.cycles import CycleDriver, may_cycle
+from tf_fractal.auto.delivery import Delivery
 from tf_fractal.auto.guard import Guard, preconditioned_optimizers
 from tf_fractal.auto.horizon import Horizon
 from tf_fractal.auto.plain import PlainDriver
@@ -23,7 +25,11 @@ from tf_fractal.fit.callback import ListeningCallback
 from tf_fractal.fit.records import Leeway, Rate, Step, StepData
 from tf_fractal.fit.snapshot import Snapshot, up_to_date
 from tf_fractal.fit.trials import Trials
+from tf_fractal.keras_internals import callbacks_beside
 from tf_fractal.steps.cycles import Place
+
+# They keep the weights of an epoch's end, with or without validation.
+_WATCHERS = keras.callbacks.ModelCheckpoint, keras.callbacks.EarlyStopping
 
 
 class AutoFractal(ListeningCallback):
@@ -74,6 +80,7 @@ class AutoFractal(ListeningCallback):
         self._passes = 0.0  # apart from those that `_source` is still counting
         self._driver: PlainDriver | CycleDriver | None = None  # It measures, and sets the rate.
         self._guard: Guard | None = None
+        self._delivery: Delivery | None = None
         self._compiled: list[Any] | None = None
         self._source: Source | None = None
         self._saved: dict[str, Any] | None = None
@@ -148,6 +155,8 @@ class AutoFractal(ListeningCallback):
         accumulation = optimizers.accumulation_steps(optimizer)
         self._horizon = Horizon(self.params, accumulation, getattr(model, "steps_per_execution", 1))
         self._guard = Guard(model, self._horizon, self._loss_on) if held else None
+        self._delivery = Delivery(model, self._horizon, self._trials) if held else None
+        self._is_watched = any(isinstance(other, _WATCHERS) for other in callbacks_beside(self))
         self._before, self._fitting, self._is_prepared = None, False, False
 
     def on_epoch_begin(self, epoch: int, logs: dict[str, Any] | None = None) -> None:
@@ -159,6 +168,8 @@ class AutoFractal(ListeningCallback):
 
     def before_step(self, batch: StepData | None, index: int) -> Rate | None:
         self._horizon.begin_batch(index)
+        if self._delivery is not None:
+            self._delivery.withdraw()
         if not self._is_prepared:
             self._prepare(batch)
         elif batch is not None and self._source is not None:
@@ -172,7 +183,9 @@ class AutoFractal(ListeningCallback):
         return None
 
     def leeway(self) -> Leeway:
-        return self._guard.leeway() if self._guard and self._driver is None else Leeway(1)
+        if self._guard is None or self._delivery is None or self._driver is not None:
+            return Leeway(1)
+        return min(self._guard.leeway(), self._delivery.leeway())
 
     def after_step(self, step: Step) -> None:
         if self._before is not None:
@@ -181,6 +194,8 @@ class AutoFractal(ListeningCallback):
         if self._driver is None and self._guard is not None and self._is_prepared:
             self._horizon.end_batch(max(step.batches, 1))
             self._log(self._guard.after_step(step))
+            if self._delivery is not None:
+                self._delivery.note(step)
         if step.planned is None or self._driver is None or self._source is None:
             return
         self._horizon.end_batch()
@@ -196,16 +211,25 @@ class AutoFractal(ListeningCallback):
     def pause(self) -> None:
         if self._fitting and self._driver is not None:
             self._left = Snapshot(self.model.trainable_weights)
+        elif self._delivery is not None and self._guard and not self._guard.has_restored_start:
+            self._delivery.show()
+            if self._is_watched or self._horizon.remaining < 1:
+                self._renew_statistics()
+
+    def on_test_begin(self, logs: dict[str, Any] | None = None) -> None:
+        super().on_test_begin(logs)
+        self._renew_statistics()
 
     def on_train_end(self, logs: dict[str, Any] | None = None) -> None:
         self._pause_all()
+        self._renew_statistics()
         if self._fitting and self._driver is not None and not self._weights_changed():
             self._log(self._driver.finish())
             self._left = Snapshot(self.model.trainable_weights)
         self._fitting = False
         if self._guard is not None:
             self._guard.end()
-        self._guard = None
+        self._guard = self._delivery = None
         super().on_train_end(logs)
         if self._driver is not None and self._source is not None:
             self._release_source()
@@ -275,9 +299,17 @@ class AutoFractal(ListeningCallback):
             self._passes, self._source = self.extra_passes, None
 
     def _loss_on(self, batch: StepData, weights: Snapshot | None) -> float:
+        return self._trials(1).loss(batch, weights, None)
+
+    def _trials(self, steps: int) -> Trials:
+        """Counts the cost of the steps that the caller is about to make."""
         assert self._dispatcher is not None
-        self._passes += 1 / (self._horizon.batches_per_epoch or self._horizon.batches_seen)
-        return Trials(self._dispatcher).loss(batch, weights, None)
+        self._passes += steps / (self._horizon.batches_per_epoch or self._horizon.batches_seen)
+        return Trials(self._dispatcher)
+
+    def _renew_statistics(self) -> None:
+        if self._delivery is not None:
+            self._delivery.renew_statistics()
 
     def _check_arguments(self) -> None:
         if self.min_curvature is not None:

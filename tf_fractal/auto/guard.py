@@ -1,6 +1,7 @@
 """What AutoFractal adds to PreconditionedSGD on any model: the run's length, and a way back."""
 
 import math
+import re
 import statistics
 import warnings
 from collections.abc import Callable
@@ -15,6 +16,7 @@ from tf_fractal.fit import optimizers
 from tf_fractal.fit.records import Leeway, Step, StepData, Update
 from tf_fractal.fit.snapshot import Snapshot, TrainingState, up_to_date
 from tf_fractal.optimizer import PreconditionedSGD
+from tf_fractal.optimizer.clock import Advice
 
 _WINDOW_SHARE, _WINDOW = 0.5, (16, 512)  # of the updates so far, and its limits
 _RUINOUS_RISE = 1.0  # above the best window, in units of the first window's loss
@@ -22,6 +24,9 @@ _CLEAR_GAIN = 0.3  # of the first loss, after which the end need not be compared
 _BRAKING, _EASING = 0.5, 1.25
 _COMPARED_BATCHES = 8
 _USUAL_BATCH = 32
+_SETTLING_UPDATES = (
+    24  # Until then the loss may be all the data's units, and show nothing of its noise.
+)
 
 
 def preconditioned_optimizers(model: keras.Model) -> list[PreconditionedSGD]:
@@ -51,6 +56,8 @@ class Guard:
         self._first = self._first_level = self._best_level = math.nan
         self.epoch_sums = np.zeros(3)  # its updates so far, their rows and their losses
         self._updates, self._brake, self._has_bad_data = 0, 1.0, False
+        self._has_labels = _has_labels(model)
+        self.has_restored_start = False
 
     def plan_again(self) -> None:
         self._unplanned = self._optimizers
@@ -60,16 +67,28 @@ class Guard:
         if self._unplanned:
             up_to_date(self._model)
             for optimizer in filter(lambda each: each.built, self._unplanned):
-                optimizer.plan_run(horizon.planned, horizon.remaining)
+                self._plan(optimizer)
             # A custom step builds its optimizers at its first run, if it uses them at all.
             self._unplanned = [x for x in self._unplanned if not x.built and not self._updates]
         if self._latest is None:
             self._kept = self._latest = TrainingState(self._model)
+            self._brake = min([1.0, *(each.advice.brake for each in self._built())])
             if horizon.is_at_run_start:
                 self._start = Snapshot(self._model.weights)
 
+    def _plan(self, optimizer: PreconditionedSGD) -> None:
+        horizon = self._horizon
+        if horizon.is_at_first_batch:  # Another `fit` may bring other data.
+            optimizer.advise(**Advice()._asdict())
+        if horizon.planned < math.inf:
+            optimizer.advise(planned=horizon.planned, remaining=horizon.remaining)
+
     def leeway(self) -> Leeway:
-        return Leeway(1 if self._unplanned else max(1, self._window() - len(self._losses)))
+        return Leeway(
+            1
+            if self._unplanned or not self._updates
+            else max(1, self._window() - len(self._losses))
+        )
 
     def after_step(self, step: Step) -> Decision | None:
         if step.update is None:
@@ -91,20 +110,27 @@ class Guard:
         (count, rows, losses), self.epoch_sums = self.epoch_sums, np.zeros(3)
         updates = self._horizon.epoch_updates
         for optimizer in self._built() if count else ():
-            optimizer.note_epoch(updates, updates * rows / count, losses / count)
+            known, loss = optimizer.advice, losses / count
+            is_early = (known.passes - 1) * updates < _SETTLING_UPDATES
+            first = abs(loss) if is_early else known.first_loss
+            # On labels, a loss that vanishes shows learning by heart, not data with no noise.
+            left = 1.0 if self._has_labels or not first else max(loss, 0.0) / first
+            optimizer.advise(rows=updates * rows / count, batches=updates)
+            optimizer.advise(passes=known.passes + 1, first_loss=first, loss_left=left)
 
     def end(self) -> None:
         if self._latest is not None and not _is_finite(Snapshot(up_to_date(self._model).weights)):
             self._latest.restore(keep_clock=True)
-        self._set_brake(1.0)
-        if self._horizon.remaining >= 1:  # What follows a run that was stopped is another run.
-            for optimizer in self._built():
-                optimizer.plan_run(math.inf, math.inf)
+        for optimizer in self._built():  # What follows is another run.
+            optimizer.advise(**Advice()._asdict())
 
     def _note(self, update: Update, batch: StepData | None) -> None:
         # A custom step may count batches, or nothing, in place of rows.
         rows = update.examples if update.examples > 1.5 else _USUAL_BATCH
         self.epoch_sums = self.epoch_sums + np.array([1, rows, update.loss])
+        if self._updates == 1 and self._horizon.batches_per_epoch:
+            for optimizer in (each for each in self._built() if not each.advice.rows):
+                optimizer.advise(rows=rows * self._horizon.epoch_updates)
         if batch is not None:
             self._batches = [*self._batches[1 - _COMPARED_BATCHES :], batch]
             self._first_batches = [*self._first_batches, batch][:_COMPARED_BATCHES]
@@ -141,6 +167,7 @@ class Guard:
         is_doubtful = level > self._first - _CLEAR_GAIN * abs(self._first)
         if start is not None and is_doubtful and self._is_worse_than(start, self._first_batches):
             start.restore()
+            self.has_restored_start = True
             return self._decide("rejected", level)
         return self._decide("accepted", level)
 
@@ -181,7 +208,7 @@ class Guard:
     def _set_brake(self, brake: float) -> None:
         self._brake = brake
         for optimizer in self._built():
-            optimizer.set_brake(brake)
+            optimizer.advise(brake=brake)
 
     def _decide(self, outcome: Outcome, loss: float) -> Decision:
         """Its plan is the brake, as one constant rate."""
@@ -191,6 +218,12 @@ class Guard:
         return Decision(
             outcome, Plan(1 / brake, 1 / brake, 1, False, updates), math.nan, loss, text
         )
+
+
+def _has_labels(model: keras.Model) -> bool:
+    losses = keras.tree.flatten(getattr(model, "loss", None))
+    names = (str(getattr(loss, "name", getattr(loss, "__name__", loss))) for loss in losses)
+    return any(re.search("crossentropy|hinge|^[bs]?c?ce$", name, re.IGNORECASE) for name in names)
 
 
 def _is_finite(snapshot: Snapshot) -> bool:

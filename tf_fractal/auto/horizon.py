@@ -30,6 +30,10 @@ class Horizon:
         return self._done == 0
 
     @property
+    def is_at_first_batch(self) -> bool:
+        return self._epoch == self._done == 0
+
+    @property
     def epoch_was_whole(self) -> bool:
         """False if the run resumed within it, or if the monitor skipped a batch."""
         return self._seen_in_epoch == max(self._done, self.batches_per_epoch or 0)

@@ -211,7 +211,7 @@ class JaxStepper(Stepper):
         """Gives the variables the state of the moment. The next step starts from them."""
         if not self._is_executing:
             self._sync_with_keras()
-        elif self._state is not None:
+        if self._state is not None:
             for variables, values in zip(self._variables(), self._state, strict=True):
                 Snapshot(variables, values).restore()
             self._state = None

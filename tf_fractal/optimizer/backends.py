@@ -1,8 +1,4 @@
-"""What `keras.ops` cannot do alike on every back end: read sparse values, and trace only once.
-
-Tracing the whole update takes TensorFlow seconds. So its parts are traced for arrays of any size,
-and every stack of every model in the process shares them.
-"""
+"""What `keras.ops` cannot do alike on every back end, or does too slowly for every update."""
 
 import contextlib
 import functools
@@ -11,13 +7,115 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import keras
+import numpy as np
 
-from tf_fractal.optimizer.blocks import Tensor
-
+Tensor = Any
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _BACKEND = keras.backend.backend()
 _library = importlib.import_module(_BACKEND)
+
+# PyTorch branches in Python. So there the clock stays on the host, where reading it never waits.
+IS_EAGER = _BACKEND == "torch"
+
+
+class _TorchOps:
+    """The part of `keras.ops` that the rule uses. Keras's own copies each number to the device."""
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(_library, name)
+
+    def minimum(self, x: Any, most: Any) -> Any:
+        return self._limited(x, most, min, "max")
+
+    def maximum(self, x: Any, least: Any) -> Any:
+        return self._limited(x, least, max, "min")
+
+    def clip(self, x: Tensor, least: Any, most: Any) -> Tensor:
+        return self.minimum(self.maximum(x, least), most)
+
+    def cast(self, x: Tensor, dtype: Any) -> Tensor:
+        return x.to(dtype)
+
+    def eigh(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        return _library.linalg.eigh(x)
+
+    def equal(self, x: Tensor, y: Tensor) -> Tensor:
+        return x == y
+
+    def transpose(self, x: Tensor, axes: Any) -> Tensor:
+        return x.permute(*axes)
+
+    def unstack(self, x: Tensor, count: int) -> tuple[Tensor, ...]:
+        return x.unbind()
+
+    def _limited(self, x: Any, limit: Any, of_numbers: Any, side: str) -> Any:
+        if _library.is_tensor(x):
+            return x.clamp(**{side: limit})
+        return (
+            self._limited(limit, x, of_numbers, side)
+            if _library.is_tensor(limit)
+            else of_numbers(x, limit)
+        )
+
+
+class _TensorFlowOps:
+    """The same for TensorFlow, where Keras's take far longer to trace."""
+
+    def __getattr__(self, name: str) -> Any:
+        renamed = {"sum": "reduce_sum", "max": "reduce_max", "all": "reduce_all"}
+        name = (renamed | {"isfinite": "is_finite"}).get(name, name)
+        return getattr(_library.math, name, None) or getattr(_library, name)
+
+    def clip(self, x: Tensor, least: Any, most: Any) -> Tensor:
+        return _library.minimum(_library.maximum(x, least), most)
+
+    def concatenate(self, parts: list[Tensor], axis: int = 0) -> Tensor:
+        return _library.concat(parts, axis)
+
+    def eigh(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        return _library.linalg.eigh(x)
+
+
+ops: Any = {"torch": _TorchOps(), "tensorflow": _TensorFlowOps()}.get(_BACKEND, keras.ops)
+scalars: Any = np if IS_EAGER else ops
+
+
+def beside_the_clock(is_wanted: bool = True) -> Any:
+    return keras.device("cpu") if IS_EAGER and is_wanted else contextlib.nullcontext()
+
+
+def read(slot: keras.Variable) -> Tensor:
+    return _library.convert_to_tensor(slot.value) if _BACKEND == "tensorflow" else slot.value
+
+
+def read_scalar(slot: keras.Variable) -> Any:
+    return slot.value.item() if IS_EAGER else read(slot)
+
+
+def count_if_needed(count: Callable[[], Any], age: Any, dtype: str) -> Any:
+    """Keras's count of updates is on the device, and the rule asks for it only at an age of 0."""
+    if IS_EAGER:
+        return 0.0 if age else float(keras.ops.convert_to_numpy(count()))
+    return dense(count(), dtype)
+
+
+def leaves(tree: Any) -> list[Any]:
+    """Of nested tuples. `keras.tree` would take longer than PyTorch's update itself."""
+    return [x for part in tree for x in leaves(part)] if isinstance(tree, tuple) else [tree]
+
+
+def mapped(function: Callable[[Any], Any], tree: Any) -> Any:
+    if not isinstance(tree, tuple):
+        return function(tree)
+    parts = [mapped(function, part) for part in tree]
+    return type(tree)(*parts) if hasattr(tree, "_fields") else tuple(parts)
+
+
+def either(is_first: Any, first: Callable[[], Any], second: Callable[[], Any]) -> Any:
+    if IS_EAGER:
+        return first() if is_first else second()
+    return keras.ops.cond(is_first, first, second)
 
 
 def dense(value: Any, dtype: str) -> Tensor:
@@ -30,6 +128,22 @@ def dense(value: Any, dtype: str) -> Tensor:
     return tensor if is_right else keras.ops.cast(tensor, dtype)
 
 
+def constant(value: Any, dtype: Any) -> Tensor:
+    return keras.ops.convert_to_tensor(np.asarray(value, keras.backend.standardize_dtype(dtype)))
+
+
+def reshaped(x: Tensor, shape: tuple[int, ...]) -> Tensor:
+    return _library.reshape(x, shape) if _BACKEND == "tensorflow" else x.reshape(shape)
+
+
+def padded(x: Tensor, rows: int, columns: int) -> Tensor:
+    if not rows and not columns:
+        return x
+    if IS_EAGER:
+        return _library.nn.functional.pad(x, (0, columns, 0, rows))
+    return (_library if _BACKEND == "tensorflow" else ops).pad(x, [[0, 0], [0, rows], [0, columns]])
+
+
 def outside_any_graph() -> Any:
     """`fit` may build an optimizer while it traces, where an assignment would run at every step."""
     return _library.init_scope() if _BACKEND == "tensorflow" else contextlib.nullcontext()
@@ -37,13 +151,17 @@ def outside_any_graph() -> Any:
 
 def compiled(function: Function) -> Function:
     """Spares `fit` a second trace of a pure function, and an eager loop its hundreds of calls."""
-    if _BACKEND == "tensorflow":
-        return _library.function(function, autograph=False)
-    return _library.jit(function) if _BACKEND == "jax" else function
+    if IS_EAGER:
+        return _library.compiler.disable(_library.no_grad()(function))
+    return (
+        _library.jit(function)
+        if _BACKEND == "jax"
+        else _library.function(function, autograph=False)
+    )
 
 
 def shared_trace(function: Function, is_rare: bool = False) -> Function:
-    """For a pure function of nested tensors, that never asks for their last three sizes."""
+    """TensorFlow traces the function once for stacks of all sizes, so it must not ask for them."""
     if _BACKEND != "tensorflow":
         return function
     tf = _library
@@ -52,9 +170,10 @@ def shared_trace(function: Function, is_rare: bool = False) -> Function:
     unoptimised = tf.compat.v1.ConfigProto(allow_soft_placement=True)
     unoptimised.graph_options.rewrite_options.disable_meta_optimizer = True
 
-    def spec(tensor: Tensor) -> Any:
-        shape = list(tensor.shape)
-        return tf.TensorSpec(shape[:-3] + [None] * len(shape[-3:]), tensor.dtype)
+    def spec(value: Any) -> Any:
+        return (
+            tf.TensorSpec([None] * len(value.shape), value.dtype) if tf.is_tensor(value) else value
+        )
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
@@ -65,7 +184,7 @@ def shared_trace(function: Function, is_rare: bool = False) -> Function:
             return concrete(*arguments)
         concrete.add_to_graph()
         results = tf.raw_ops.PartitionedCall(
-            args=tf.nest.flatten(arguments),
+            args=list(filter(tf.is_tensor, tf.nest.flatten(arguments))),
             Tout=[output.dtype for output in concrete.outputs],
             f=concrete,
             config_proto=unoptimised.SerializeToString(),

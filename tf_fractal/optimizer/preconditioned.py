@@ -2,9 +2,8 @@
 
 import collections
 import functools
-import json
-import math
-from collections.abc import Callable, Sequence
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import keras
@@ -12,42 +11,52 @@ import numpy as np
 from keras import ops
 
 from tf_fractal import checks, keras_internals
-from tf_fractal.optimizer import backends, clock, learning, rule
-from tf_fractal.optimizer.blocks import Tensor, arrange
+from tf_fractal.optimizer import backends, formats, stacks
+from tf_fractal.optimizer.backends import Tensor
+from tf_fractal.optimizer.clock import Advice
+from tf_fractal.optimizer.layouts import blocks_of
+from tf_fractal.optimizer.update import State, Update
 
-FORMAT_VERSION = 2
-_FORMAT_1_KEY = "tf_fractal"
-_FEWEST_AVERAGED = 16  # updates
+_OF_OTHER_OPTIMIZERS = (
+    "amsgrad",
+    "beta_1",
+    "beta_2",
+    "centered",
+    "epsilon",
+    "momentum",
+    "nesterov",
+    "rho",
+)
 
 
 @functools.lru_cache(16)
-def _compiled_step(update_rule: rule.Rule) -> Callable[..., Any]:
-    """Models of one shape share it, as in a search over seeds or settings."""
-    return backends.compiled(update_rule.step)
+def _compiled(update: Update) -> tuple[Callable[..., Any], Callable[..., Any]]:
+    """Models of one shape share them, as in a search over seeds or settings."""
+    return backends.compiled(update.step), backends.compiled(update.shifted)
 
 
 class _Workspace:
     """Keras would copy and track these containers if they were the optimizer's own attributes."""
 
-    def __init__(self, variables: Sequence[Any], update_rule: rule.Rule, state: rule.Whole) -> None:
-        self.variables, self.rule, self.state = list(variables), update_rule, state
-        self.step = _compiled_step(update_rule)
-        self.expected = 0
+    def __init__(self, variables: Sequence[Any], update: Update, slots: State) -> None:
+        self.variables, self.update, self.slots = list(variables), update, slots
+        self.step, self.shifted = _compiled(update)
+        self.named = dict(_named(slots))
+        self.present: list[Any] = []  # the variables that have a gradient in the call under way
         self.arrived: dict[int, list[tuple[Tensor, Any]]] = collections.defaultdict(list)
 
 
 @keras.saving.register_keras_serializable("tf_fractal")
-class PreconditionedSGD(keras.optimizers.Optimizer):
+class PreconditionedSGD(keras_internals.OptimizerHooks):
     """An optimizer with no rate to tune. Use it wherever you would use `"adam"`.
 
     It learns the means, units and correlations of each layer's inputs from the gradients, and
-    takes its steps as if those inputs were standardised and uncorrelated.
+    takes its steps as if those inputs were standardised and uncorrelated. Every step is bounded.
 
     Args:
         learning_rate: A multiple of the step that it chooses itself: a number, a schedule or a
             callable.
-        weight_decay: Each update multiplies the weights by 1 − this × the step's size, which
-            is at most 0.06 × `learning_rate`.
+        weight_decay: Each update multiplies the weights by 1 − this × `step_size`.
         clipnorm: Scale each layer's gradient so that no variable's part exceeds this norm.
         clipvalue: Scale each layer's gradient so that no entry exceeds this size.
         global_clipnorm: Clip the whole gradient to this norm.
@@ -73,7 +82,15 @@ class PreconditionedSGD(keras.optimizers.Optimizer):
         loss_scale_factor: float | None = None,
         gradient_accumulation_steps: int | None = None,
         name: str | None = None,
+        **unknown: Any,
     ) -> None:
+        if unknown:
+            is_foreign = set(unknown) <= set(_OF_OTHER_OPTIMIZERS)
+            why = "sets its own momentum and scaling, so drop" if is_foreign else "does not take"
+            received = ", ".join(f"{key}={value!r}" for key, value in unknown.items())
+            raise TypeError(
+                f"PreconditionedSGD {why} `{'`, `'.join(unknown)}`. Received: {received}"
+            )
         sizes = {
             "clipnorm": clipnorm,
             "clipvalue": clipvalue,
@@ -101,213 +118,287 @@ class PreconditionedSGD(keras.optimizers.Optimizer):
         )
         if not callable(learning_rate):  # Format 1's rate, often 0, was no multiplier.
             keras_internals.rename_rate_in_checkpoints(self, "_multiplier")
-        self._waiting: collections.deque[Sequence[Any]] = collections.deque(maxlen=1)
+        self._waiting: collections.deque[Callable[[], None]] = collections.deque(maxlen=1)
+
+    @property
+    def step_size(self) -> float:
+        """The size that it chose for the last update, times `learning_rate`; 0 before the first."""
+        return float(self._workspace.slots.step_size.numpy()) if self.built else 0.0
 
     def build(self, variables: Sequence[Any]) -> None:
         # The `.h5` loader builds for no variables, and then sets the weights. Both can wait.
         if self.built or not variables:
             return
+        variables = list({id(variable): variable for variable in variables}.values())
         super().build(variables)
+        self._keras_count = len(self.variables)
         dtypes = {keras.backend.standardize_dtype(variable.dtype) for variable in variables}
-        dtype = "float64" if "float64" in dtypes else "float32"
-        stacks, loose = arrange(variables, dtype)
-        update_rule = rule.Rule(
-            tuple(stacks),
-            tuple(loose),
-            shapes=tuple(tuple(variable.shape) for variable in variables),
-            dtype=dtype,
-            decayed=frozenset(i for i, v in enumerate(variables) if self._use_weight_decay(v)),
+        blocks = [b for b in blocks_of(variables) if not _is_overwritten(variables[b.variable])]
+        update = Update(
+            stacks.stacks_of(blocks, [i for i, v in enumerate(variables) if _is_sharded(v)]),
+            dtype="float64" if "float64" in dtypes else "float32",
+            decayed=frozenset(i for i, v in enumerate(variables) if self.is_decayed(v)),
+            constrained=frozenset(
+                i for i, v in enumerate(variables) if getattr(v, "constraint", None)
+            ),
         )
-
-        def slots(prefix: str, values: dict[str, np.ndarray]) -> dict[str, keras.Variable]:
-            return {name: slot(f"{prefix}_{name}", values[name]) for name in sorted(values)}
-
-        def slot(name: str, value: np.ndarray) -> keras.Variable:
-            kind = "int32" if value.dtype == "int32" else dtype
-
-            def fill(shape: Any, dtype: Any = None) -> Tensor:
-                return ops.convert_to_tensor(value.astype(kind))
-
-            return self.add_variable(value.shape, fill if value.any() else "zeros", kind, name=name)
-
-        shared, states = update_rule.initial_state()
-        state = rule.Whole(
-            slots("shared", shared), [slots(f"stack_{n}", own) for n, own in enumerate(states)]
+        references = {
+            f"stacks_{index}_{name}_kernel": variables[stack.blocks[0].variable]
+            for index, stack in enumerate(update.stacks)
+            for name in ("momentum", "lag")
+            if stack.is_sharded
+        }
+        slots, first = {}, update.first_state()
+        for name, value in _named(first):
+            if name in references:
+                slots[name] = self.add_variable_from_reference(references[name], name)
+                continue
+            with _home_of(name):
+                slots[name] = self.add_variable(
+                    np.shape(value), _filling(value), update.dtype, name=name
+                )
+        self._state = dict(slots)  # `tf.train.Checkpoint` finds them here, by name.
+        each = iter(slots.values())
+        self._workspace = _Workspace(
+            variables, update, backends.mapped(lambda _: next(each), first)
         )
-        self._slots = keras.tree.flatten(state)  # `tf.train.Checkpoint` finds them here.
-        self._workspace = _Workspace(variables, update_rule, state)
         if self._waiting:
             with backends.outside_any_graph():
-                self.set_weights(self._waiting.pop())
+                self._waiting.pop()()
 
     def apply(self, grads: Any, trainable_variables: Any = None) -> None:
         grads = list(grads)
         if trainable_variables is not None:
-            trainable_variables = list(trainable_variables)
+            grads, trainable_variables = _each_once(grads, list(trainable_variables))
             if grads and not self.built:
                 with keras.name_scope(self.name, caller=self):
                     self.build(trainable_variables)
         if self.built:
             space = self._workspace
-            given = list(zip(grads, trainable_variables or space.variables, strict=False))
+            given = zip(grads, trainable_variables or space.variables, strict=False)
+            space.present = [v for g, v in given if g is not None and not _is_overwritten(v)]
             space.arrived.clear()
-            space.expected = sum(
-                g is not None and not getattr(v, "overwrite_with_gradient", False) for g, v in given
-            )
-            if self.clipnorm or self.clipvalue:
-                grads = self._scaled_to_limit(grads, [variable for _, variable in given])
         super().apply(grads, trainable_variables)
+
+    def clipped(self, gradients: list[Any]) -> list[Any]:
+        """Gives a kernel and its bias one factor, which leaves Keras nothing to clip.
+
+        Centring takes small differences of their entries, which clipping them apart would ruin.
+        """
+        space, limit = self._workspace, self.clipnorm or self.clipvalue
+        if not limit:
+            return gradients
+        own = dict(zip(map(self.place_of, space.present), gradients, strict=True))
+        for block in (block for stack in space.update.stacks for block in stack.blocks):
+            if block.bias is not None and {block.variable, block.bias} <= own.keys():
+                parts = {
+                    i: backends.dense(own[i], space.update.dtype)
+                    for i in (block.variable, block.bias)
+                }
+                sizes = (
+                    ops.sqrt(ops.sum(x * x)) if self.clipnorm else ops.max(abs(x))
+                    for x in parts.values()
+                )
+                factor = limit / ops.maximum(ops.maximum(*sizes), limit)
+                own |= {i: ops.cast(factor * x, space.variables[i].dtype) for i, x in parts.items()}
+        return list(own.values())
 
     def update_step(self, gradient: Any, variable: Any, learning_rate: Any) -> None:
         """Keras brings the gradients one by one, for each replica. The last sets off the step."""
         space = self._workspace
-        arrived = space.arrived[self._get_variable_index(variable)]
+        arrived = space.arrived[self.place_of(variable)]
         arrived.append((gradient, variable))
-        if len(space.arrived) < space.expected:
+        if len(space.arrived) < len(space.present):
             return
         own = {index: replicas[len(arrived) - 1] for index, replicas in space.arrived.items()}
-        dtype, places = space.rule.dtype, range(len(space.variables))
+        dtype, places, before = space.update.dtype, range(len(space.variables)), self._read_state()
         weights, state = space.step(
             [backends.dense(own[i][0], dtype) if i in own else None for i in places],
             [backends.dense(own[i][1] if i in own else space.variables[i], dtype) for i in places],
-            self._read_state(),
+            before,
+            backends.count_if_needed(lambda: self.iterations, before.clock.age, dtype),
             backends.dense(learning_rate, dtype),
             None if self.weight_decay is None else backends.dense(self.weight_decay, dtype),
         )
         for index, (_, target) in own.items():
             self.assign(target, weights[index])
-        for slot, value in zip(self._slots, keras.tree.flatten(state), strict=True):
-            self.assign(slot, value)
+        for (name, slot), old, new in zip(
+            space.named.items(), *map(backends.leaves, (before, state)), strict=True
+        ):
+            if new is not old:
+                with _home_of(name):
+                    self.assign(slot, new)
 
     def finalize_variable_values(self, var_list: Sequence[Any]) -> None:
         """Ends on the average of the recent weights. `fit` calls it; a loop of your own should.
 
-        It does nothing if the rate has come down to a planned end, or if the weights have been set
-        by others since the last update.
+        It does nothing if the weights have been set by others since the last update.
         """
         super().finalize_variable_values(var_list)
-        if not self.built:
-            return
-        space, state = self._workspace, self._read_state()
-        averaged, remaining, planned = map(self._number, ("averaged", "remaining", "planned"))
-        space.state.shared["averaged"].assign(0)
-        is_near_end = planned > 0 and 0 <= remaining <= clock.AVERAGED_SHARE * planned
-        if self.use_ema or is_near_end or averaged < _FEWEST_AVERAGED:
-            return
-        weights = [backends.dense(variable, space.rule.dtype) for variable in space.variables]
-        for stack, own in zip(space.rule.stacks, state.stacks, strict=True):
-            if ops.any(learning.was_set(own["first_row"], stack.pack(weights).kernel)):
-                return
-        wanted = set(map(id, var_list))
-        for index, average in space.rule.unpack(state, "average", weights).items():
-            variable = space.variables[index]
-            if id(variable) in wanted and getattr(variable, "constraint", None) is None:
-                variable.assign(ops.cast(average, variable.dtype))
-
-    def get_state(self) -> dict[str, Any]:
-        """Returns the optimizer's variables as arrays, for `set_state`."""
-        values = [ops.convert_to_numpy(variable) for variable in self.variables]
-        return {"format_version": FORMAT_VERSION, "variables": values}
-
-    def set_state(self, state: dict[str, Any]) -> None:
-        """Takes what `get_state` returned, in this release or an earlier one."""
-        if state["format_version"] > FORMAT_VERSION:
-            raise ValueError(
-                f"PreconditionedSGD's state has format {state['format_version']}, and this "
-                f"release reads up to {FORMAT_VERSION}. Upgrade tf_fractal."
-            )
-        if state["format_version"] == FORMAT_VERSION:
-            self.set_weights(state["variables"])
-            return
-        updates = (state["tuning"] or {}).get("updates", 0)
-        batches = updates * (self.gradient_accumulation_steps or 1)
-        self.set_weights([int(self.variables[0].numpy()) or batches, 0.0])
-
-    def set_weights(self, weights: Sequence[Any]) -> None:
-        """If the optimizer is not built yet, they take effect when it is."""
-        shapes = [tuple(np.shape(value)) for value in weights]
-        is_format_1 = len(shapes) == 2 or (len(shapes) != len(self.variables) and (4,) in shapes)
-        if not self.built:
-            self._waiting.append([np.array(value) for value in weights])
-        elif is_format_1:  # Its rate meant something else, and its factors are learnt again.
-            batches = int(np.asarray(weights[0]))
-            self.variables[0].assign(batches)
-            self._workspace.state.shared["is_trained"].assign(float(batches > 0))
-        else:
-            super().set_weights(weights)
-
-    def load_own_variables(self, store: Any) -> None:
-        if _FORMAT_1_KEY in list(store.keys()):
-            counter = json.loads(np.array(store[_FORMAT_1_KEY]).tobytes())["own"][0]
-            if isinstance(counter, dict):
-                counter = np.array(store[f"{_FORMAT_1_KEY}_{counter['__array__']}"])
-            self.set_weights([counter, 0.0])
-        else:
-            super().load_own_variables(store)
+        if self.built:
+            self.show_average(var_list)
+            self._reset(lambda name: "_lag_" in name or name == "clock_shows_average")
 
     # What AutoFractal tells it, and asks of it. The optimizer must be built.
 
-    def plan_run(self, planned: float, remaining: float) -> None:
-        """Gives the updates in the whole run and in what is left of it, or infinity."""
-        for name, updates in (("planned", planned), ("remaining", remaining)):
-            self._workspace.state.shared[name].assign(updates if updates < math.inf else 0)
+    @property
+    def advice(self) -> Advice:
+        return Advice(*(float(slot.numpy()) for slot in self._workspace.slots.advice))
 
-    def note_epoch(self, updates: int, rows: float, loss: float) -> None:
-        """Gives the length and the mean loss of a pass over the data that has just ended."""
-        space, epochs = self._workspace, self._number("epochs") + 1
-        first = self._number("first_loss") if epochs > 1 else abs(loss)
-        weights = sum(map(math.prod, space.rule.shapes))
-        values = {
-            "epoch": updates,
-            "epochs": epochs,
-            "first_loss": first,
-            "repeats": clock.repeats(epochs, first, loss),
-            "spare": weights / (weights + clock.WEIGHTS_PER_ROW * rows),
-        }
-        for name, value in values.items():
-            space.state.shared[name].assign(value)
+    def advise(self, **changes: float) -> None:
+        with backends.beside_the_clock():
+            for name, value in changes.items():
+                getattr(self._workspace.slots.advice, name).assign(value)
 
-    def set_brake(self, factor: float) -> None:
-        self._workspace.state.shared["brake"].assign(factor)
-
-    def hold_next_update(self) -> None:
-        """Makes it move nothing, and only note the gradients for `last_gradients`."""
-        self._workspace.state.shared["is_held"].assign(1)
+    def show_average(self, variables: Sequence[Any] | None = None, shown: bool = True) -> None:
+        """Puts the average in place of the training weights, or with `shown=False` the reverse."""
+        space = self._workspace
+        flag, dtype = space.slots.clock.shows_average, space.update.dtype
+        if self.use_ema or bool(flag.numpy()) == shown:
+            return
+        weights = [backends.dense(variable, dtype) for variable in space.variables]
+        lags = backends.mapped(backends.read, tuple(own.lag for own in space.slots.stacks))
+        moved, mark = space.shifted(
+            weights, lags, backends.read(space.slots.mark), backends.constant(2 * shown - 1, dtype)
+        )
+        for variable in variables or space.variables:
+            if (place := self.place_of(variable)) not in space.update.constrained:
+                variable.assign(ops.cast(moved[place], variable.dtype))
+        space.slots.mark.assign(mark)
+        flag.assign(float(shown))
 
     def last_gradients(self, variables: Sequence[Any]) -> list[np.ndarray]:
+        """Returns those of an update that was held."""
         space = self._workspace
-        state = keras.tree.map_structure(lambda slot: slot.value, space.state)
-        values = space.rule.unpack(state, "momentum", space.variables)
-        return [ops.convert_to_numpy(values[self._get_variable_index(v)]) for v in variables]
+        values = space.update.momentum(self._read_state(), space.variables)
+        return [ops.convert_to_numpy(values[self.place_of(variable)]) for variable in variables]
 
-    def _apply_weight_decay(self, variables: Sequence[Any]) -> None:
-        """The rule does it, since Keras's would follow the multiplier and not the step's size."""
+    # Saving and loading.
 
-    def _scaled_to_limit(self, grads: list[Any], variables: Sequence[Any]) -> list[Any]:
-        """Gives a kernel and its bias one factor, which leaves Keras nothing to clip.
+    def get_state(self) -> dict[str, Any]:
+        """Returns the optimizer's variables as arrays by name, for `set_state`."""
+        values = {name: variable.numpy() for name, variable in self._by_name().items()}
+        return {"format_version": formats.FORMAT_VERSION, "variables": values}
 
-        Centring takes small differences of their entries, which clipping them apart would ruin.
-        """
-        space, grads = self._workspace, list(grads)
-        limit = (self.clipnorm or self.clipvalue) * (self.loss_scale_factor or 1)
-        known = {id(variable): index for index, variable in enumerate(space.variables)}
-        places = {known.get(id(v)): n for n, v in enumerate(variables) if grads[n] is not None}
-        for block in (block for stack in space.rule.stacks for block in stack.blocks):
-            if block.bias is None or not {block.kernel, block.bias} <= places.keys():
-                continue
-            own = places[block.kernel], places[block.bias]
-            parts = [backends.dense(grads[place], space.rule.dtype) for place in own]
-            sizes = (ops.sqrt(ops.sum(x**2)) if self.clipnorm else ops.max(abs(x)) for x in parts)
-            factor = limit / ops.maximum(ops.maximum(*sizes), limit)
-            for place, part in zip(own, parts, strict=True):
-                grads[place] = ops.cast(factor * part, variables[place].dtype)
-        return grads
+    def set_state(self, state: dict[str, Any]) -> None:
+        """Takes what `get_state` returned, in this release or an earlier one."""
+        if (version := state["format_version"]) > formats.FORMAT_VERSION:
+            raise ValueError(
+                f"PreconditionedSGD's state has format {version}, and this release reads up to "
+                f"{formats.FORMAT_VERSION}. Upgrade tf_fractal."
+            )
+        if version == 1:
+            batches = formats.batches_in_format_1_state(
+                state, self.gradient_accumulation_steps or 1
+            )
+            self.set_weights([int(self.variables[0].numpy()) or batches, 0.0])
+        elif version == 2:
+            self.set_weights(state["variables"])
+        else:
+            self._load(state["variables"])
 
-    def _read_state(self) -> rule.Whole:
-        def read(slot: keras.Variable) -> Tensor:
-            return backends.dense(slot.value, slot.dtype)
+    def set_weights(self, weights: Sequence[Any]) -> None:
+        """If the optimizer is not built yet, they take effect when it is."""
+        values = [np.array(value) for value in weights]
+        if not self.built:
+            self._waiting.append(functools.partial(self.set_weights, values))
+        elif [value.shape for value in values] == [tuple(v.shape) for v in self.variables]:
+            super().set_weights(values)
+        elif (own := formats.from_list(values, self._keras_count)) is not None:
+            self._load({str(place): value for place, value in enumerate(own)})
+        else:
+            raise ValueError(
+                f"`weights` must match the optimizer's {len(self.variables)} variables in number "
+                f"and in shape. Received: {len(values)} arrays"
+            )
 
-        return keras.tree.map_structure(read, self._workspace.state)
+    def save_own_variables(self, store: Any) -> None:
+        for name, variable in self._by_name().items():
+            store[name] = variable.numpy()
 
-    def _number(self, name: str) -> float:
-        return float(self._workspace.state.shared[name].numpy())
+    def load_own_variables(self, store: Any) -> None:
+        names = list(store.keys())
+        if (own := formats.from_format_1_store(store)) is not None:
+            self._load({"0": own[0]})
+        elif all(map(str.isdigit, names)) and len(names) > getattr(self, "_keras_count", 2):
+            self.set_weights([store[str(place)] for place in range(len(names))])
+        else:
+            self._load({name: np.array(store[name]) for name in names})
+
+    def _load(self, values: Mapping[str, Any]) -> None:
+        """What the values lack starts afresh, so a new field breaks no file."""
+        if not self.built:
+            self._waiting.append(functools.partial(self._load, values))
+            return
+        known = self._by_name()
+        if any(
+            name not in known or np.shape(x) != tuple(known[name].shape)
+            for name, x in values.items()
+        ):
+            warnings.warn(
+                f"The stored state of optimizer '{self.name}' is for other variables, so only its "
+                "count of updates is loaded.",
+                stacklevel=3,
+            )
+            values = {"0": values["0"]}
+        self._reset(lambda name: name not in values)
+        for name, value in values.items():
+            known[name].assign(value)
+
+    def _reset(self, is_chosen: Callable[[str], bool]) -> None:
+        for name, value in _named(self._workspace.update.first_state()):
+            if is_chosen(name):
+                self._workspace.named[name].assign(np.array(value, self._workspace.update.dtype))
+
+    def _by_name(self) -> dict[str, Any]:
+        """Keras's own variables go by their places, as in any Keras optimizer."""
+        own = self.variables[: self._keras_count] if self.built else self.variables
+        return {str(place): v for place, v in enumerate(own)} | (
+            self._workspace.named if self.built else {}
+        )
+
+    def _read_state(self) -> State:
+        slots = self._workspace.slots
+        on_host = [backends.mapped(backends.read_scalar, part) for part in slots[:2]]
+        return State(*on_host, *backends.mapped(backends.read, slots[2:]))
+
+
+def _named(tree: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
+    if not isinstance(tree, tuple):
+        yield prefix[:-1], tree
+        return
+    for name, part in zip(getattr(tree, "_fields", range(len(tree))), tree, strict=True):
+        yield from _named(part, f"{prefix}{name}_")
+
+
+def _home_of(name: str) -> Any:
+    return backends.beside_the_clock(name.startswith(("clock", "advice")))
+
+
+def _filling(value: Any) -> Any:
+    """Only numbers start at anything but zero."""
+    return keras.initializers.Constant(value) if isinstance(value, float) and value else "zeros"
+
+
+def _each_once(gradients: list[Any], variables: list[Any]) -> tuple[list[Any], list[Any]]:
+    """A variable that is listed twice gets the sum of its gradients, as if it were used twice."""
+    if len(set(map(id, variables))) == len(variables):
+        return gradients, variables
+    sums: dict[int, Any] = dict.fromkeys(map(id, variables))
+    for gradient, variable in zip(gradients, variables, strict=True):
+        if gradient is not None:
+            earlier, own = sums[id(variable)], backends.dense(gradient, variable.dtype)
+            sums[id(variable)] = own if earlier is None else earlier + own
+    return list(sums.values()), list({id(variable): variable for variable in variables}.values())
+
+
+def _is_overwritten(variable: Any) -> bool:
+    """A float8 layer's scales are set to their gradients, by Keras."""
+    return getattr(variable, "overwrite_with_gradient", False)
+
+
+def _is_sharded(variable: Any) -> bool:
+    distribution = keras.distribution.distribution()
+    if not isinstance(distribution, keras.distribution.ModelParallel):
+        return False
+    return any(distribution.get_variable_layout(variable).axes)

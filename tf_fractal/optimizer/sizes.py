@@ -1,111 +1,203 @@
 """How far each block's outputs move in one update, and how fast its weights shrink."""
 
-from keras import ops
+from collections.abc import Sequence
+from typing import NamedTuple
 
-from tf_fractal.optimizer.backends import shared_trace
-from tf_fractal.optimizer.blocks import TINY, Pair, State, Tensor, Traits, inner, total, transposed
+from tf_fractal.optimizer import backends
+from tf_fractal.optimizer.backends import Tensor, ops
+from tf_fractal.optimizer.clock import Tick
+from tf_fractal.optimizer.factors import by_row, mixed, total, transposed
+from tf_fractal.optimizer.inputs import Inputs, Moments
+from tf_fractal.optimizer.limits import Level
+from tf_fractal.optimizer.settings import TINY, Settings
+from tf_fractal.optimizer.stacks import Facts, Pair, Stack
 
-FIGURES = {"size": 0, "agreement": 0, "slope": 0, "peak_slope": 0}
-
-STEP_SHARE = 0.3  # of a block's size, that its outputs move at a rate of 1
-HEAD_SIZE = 3.0
-DEPTH_POWER = 0.2  # Hidden layers' moves add up, so each moves less in a deeper model.
-TRAINED_SIZE, LEAST_HEAD = 0.3, 0.1  # of the block's own outputs
-GROWTH, LEAP, EARLY_UPDATES = 0.5, 3.0, 64
-FAINT_INPUT, FAINT_HEAD_INPUT, FAINTEST = 0.6, 0.15, 0.02
-# The pull to zero: on every block, on rows that are rarely in use, and on data seen many times.
-SHRINKAGE, TABLE_SHRINKAGE, REPEAT_SHRINKAGE = 0.1, 0.7, 3.5
-# Below these shares of its peak, the heads' gradient shows little noise, and the first two fade.
-FITTED, NOISY = 1e-3, 0.05
-FEW_BATCHES, MANY_BATCHES = 100.0, 1000.0  # beyond which the last fades, and then all
-SHALLOW = 3.0  # blocks; in a deeper model the last fades too, since it would starve the signal
-SETTLING, LEAST_FLOOR = 0.3, 0.01  # Below this share of that peak, the floor falls too.
+_LEAST_GAIN = 1e-6
+_CHANCE = 24.0  # Over a matrix's shorter side, it is more than chance adds to its `_structure`.
+_STRUCTURED = 0.2  # beyond that, at which the matrix counts as wholly trained
+_UNANIMOUS = 10  # a power that leaves a mean of signs nothing, unless nearly all are alike
+_DEEPEST_FALL = 8.0
 
 
-@shared_trace
-def adapt(
-    traits: Traits, state: State, now: Pair, past: Pair, weights: Pair, mixes: Tensor, clock: State
-) -> tuple[State, Tensor, Pair]:
-    """Takes the standardised gradient and momentum. Also returns the pace, and shrunk weights."""
-    is_head, age = traits.is_head, clock["age"]
-    goes_on = ops.cast(age > 2, age.dtype) * (1 - state["is_far"])
-    slope, earlier = inner(now, now), inner(past, past)
-    agreement = inner(now, past) / (ops.sqrt(slope) * ops.sqrt(earlier) + TINY)
-    spread = ops.sqrt(total(state["variance"] * weights.kernel * weights.kernel) / traits.outputs)
-    is_steep = (agreement > 0.5) & (slope > 0.25 * goes_on * state["peak_slope"])
-    is_short = is_steep | ((agreement > 0.99) & (ops.abs(slope - earlier) < 0.02 * earlier))
-    head = _head_size(state, goes_on, agreement, is_short, spread, clock)
-    hidden = ops.where(
-        state["is_trained"] > 0,
-        TRAINED_SIZE * spread,
-        ops.maximum(_loudness(traits, state, FAINT_INPUT), FAINTEST),
+class Start(NamedTuple):
+    """What the first update found."""
+
+    facts: Tensor  # `Facts`, stacked
+    row_squares: Tensor  # the first size, as the sum of a row's squares
+    bias_squares: Tensor
+    trained: Tensor  # from 0 for a random matrix to 1
+    pace: Tensor
+
+
+class Gains(NamedTuple):
+    kernel: Tensor
+    bias: Tensor
+    agreement: Tensor  # of successive gradients
+    # Running means of +1 where the gradient asks for smaller weights, and −1 where for larger:
+    block_sign: Tensor
+    row_sign: Tensor
+    offset_sign: Tensor
+
+
+class Paces(NamedTuple):
+    """All that the steps until the next sample need."""
+
+    kernel: Tensor
+    bias: Tensor
+    reach: Tensor
+    decay: Tensor
+    shrink: Tensor
+    offset_shrink: Tensor
+
+
+def first_look(stacks: Sequence[Stack], weights: Sequence[Pair], settings: Settings) -> list[Start]:
+    """Vectors have no spectrum, so they count as trained as far as the matrices do."""
+    arrays = [
+        backends.constant(s.facts, w.kernel.dtype) for s, w in zip(stacks, weights, strict=True)
+    ]
+    facts = [Facts(*ops.unstack(array, len(Facts._fields))) for array in arrays]
+    found = [_structure(own, pair.kernel) for own, pair in zip(facts, weights, strict=True)]
+    entries = [own.inputs * own.outputs * (1 - own.is_vector) for own in facts]
+    overall = sum(ops.sum(n * x) for n, x in zip(entries, found, strict=True))
+    overall = overall / (sum(map(ops.sum, entries)) + TINY)
+    depth = ops.maximum(sum(ops.sum(1 - own.is_vector) for own in facts), 1.0)
+    starts = []
+    for array, own, pair, trained in zip(arrays, facts, weights, found, strict=True):
+        trained = ops.where(own.is_vector > 0, overall, trained)
+        least = settings.least_start**2 * own.outputs
+        squares = ops.maximum(total(pair.kernel * pair.kernel), least) / own.inputs
+        pace = depth**-settings.depth_power * settings.trained_size**trained
+        starts.append(Start(array, squares, ops.maximum(squares, own.outputs), trained, pace))
+    return starts
+
+
+def _structure(facts: Facts, kernel: Tensor) -> Tensor:
+    """Compares the sum of the singular values' fourth powers with a random matrix's."""
+    kernel = kernel * ops.rsqrt(total(kernel * kernel) + TINY)
+    across = transposed(kernel)
+    gram = kernel @ across if kernel.shape[1] < kernel.shape[2] else across @ kernel
+    ratio = total(gram * gram) * facts.inputs * facts.outputs / (facts.inputs + facts.outputs + 1)
+    return ops.clip(
+        (ratio - 1 - _CHANCE / ops.minimum(facts.inputs, facts.outputs)) / _STRUCTURED, 0.0, 1.0
     )
-    size = ops.where(is_head > 0, head, hidden)
-    head_share = HEAD_SIZE * _loudness(traits, state, FAINT_HEAD_INPUT)
-    pace = STEP_SHARE * size * ops.where(is_head > 0, head_share, clock["depth"] ** -DEPTH_POWER)
-
-    recent = ops.maximum(1 / clock["samples"], 0.2)
-    slope = state["slope"] + recent * (slope - state["slope"])
-    new = {
-        "size": size,
-        "agreement": state["agreement"] + recent * (goes_on * agreement - state["agreement"]),
-        "slope": slope,
-        "peak_slope": ops.maximum(goes_on * state["peak_slope"], slope),
-    }
-    # The pull gives way to gradients that agree.
-    strength = _shrinkage(traits, state, clock) * ops.clip(1 - 2 * new["agreement"], 0.0, mixes)
-    share = ops.minimum(strength * (clock["gap"] * clock["rate"]), 0.5)
-    pull = weights.kernel * (share * ops.sign(state["energy"]))
-    return new, pace, Pair(weights.kernel - pull, weights.bias + transposed(state["mean"]) @ pull)
 
 
-def floor(traits: Traits, fall: Tensor) -> Tensor:
-    """Entries whose square is below this share of the block's sum are not scaled up.
+class Outputs(NamedTuple):
+    """A block's outputs, in the inputs' unknown unit, as the present weights give them."""
 
-    Amid noise it is their mean, since scaling up the weak ones would only fit that noise sooner.
-    """
-    entries = (traits.inputs + 1) * traits.outputs
-    return ops.maximum(_noise(fall, SETTLING), LEAST_FLOOR) / entries
-
-
-def _noise(fall: Tensor, full: float) -> Tensor:
-    """From 0 to 1, which it reaches at a `fall` of `full`. A `fall` of zero is unknown."""
-    return ops.where(fall > 0, ops.minimum(fall / full, 1.0), 1.0)
+    row_squares: Tensor  # the mean square of each row of weights
+    offset: Tensor  # the outputs at the mean input, in their own units
+    size: Tensor  # of the kernel's part
+    whole: Tensor  # with the offset, and without the inputs' means
 
 
-def _loudness(traits: Traits, state: State, faint: float) -> Tensor:
-    """Full steps on faint inputs would swamp their signal, and blow up once the inputs grow."""
-    is_exempt = ops.maximum(traits.is_first, 1 - state["has_bias"])
-    return ops.clip(ops.sqrt(total(state["variance"]) / traits.inputs) / faint, is_exempt, 1.0)
+def outputs_of(weights: Pair, moments: Moments, inputs: Inputs, facts: Facts) -> Outputs:
+    squares = by_row(weights.kernel * weights.kernel) / facts.outputs
+    offset = weights.bias + transposed(inputs.mean) @ weights.kernel
+    whole = total(inputs.variance * squares) + moments.one * total(offset * offset) / facts.outputs
+    return Outputs(squares, offset, ops.sqrt(total(moments.energy * squares)), ops.sqrt(whole))
 
 
-def _head_size(
-    state: State, goes_on: Tensor, agreement: Tensor, is_short: Tensor, spread: Tensor, clock: State
+def size_of(
+    outputs: Outputs,
+    moments: Moments,
+    inputs: Inputs,
+    start: Start,
+    facts: Facts,
+    settings: Settings,
 ) -> Tensor:
-    """It grows towards the `spread` of the head's outputs while successive gradients agree."""
-    size, usual, is_early = (
-        goes_on * state["size"],
-        state["target_size"],
-        clock["age"] <= EARLY_UPDATES,
+    """That of the outputs which the first weights give, until the present ones far exceed it."""
+    first = ops.sqrt(start.row_squares / facts.outputs * total(moments.energy))
+    quieter = ops.minimum(first, ops.maximum(outputs.size, ops.sqrt(inputs.ordinary)))
+    first = ops.where(facts.is_table + facts.is_vector > 0, first, quieter)
+    size = ops.maximum(first, outputs.size / settings.slack)
+    is_unscaled = (1 - inputs.has_bias) * (1 - facts.is_vector)
+    return size * settings.unscaled_size**is_unscaled
+
+
+def gains_after(
+    old: Gains,
+    now: Pair,
+    past: Pair,
+    weights: Pair,
+    outputs: Outputs,
+    inputs: Inputs,
+    most: Tensor,
+    tick: Tick,
+    settings: Settings,
+) -> Gains:
+    """Takes the standardised gradient and momentum. A gain rises while they agree."""
+    products = [
+        [total(a * b) for a, b in zip(x, y, strict=True)]
+        for x, y in ((now, past), (now, now), (past, past))
+    ]
+
+    def cosine(both: Tensor, first: Tensor, second: Tensor) -> Tensor:
+        return both / (ops.sqrt(first) * ops.sqrt(second) + TINY)
+
+    def followed(gain: Tensor, agreement: Tensor) -> Tensor:
+        # One that joins a run under way, as from an older file, starts all the more gently.
+        gain = ops.where(gain > 0, gain, settings.first_gain * tick.updates**-0.5)
+        drift = ops.clip(-ops.log(gain), -settings.drift_down, settings.drift_up)
+        return ops.clip(gain * ops.exp(settings.growth * (agreement + drift)), _LEAST_GAIN, most)
+
+    kernel, bias = (
+        followed(gain, cosine(*own)) for gain, *own in zip(old[:2], *products, strict=True)
     )
-    least = ops.maximum(usual * (1 - (1 - LEAST_HEAD) * clock["is_trained"]), LEAST_HEAD * spread)
-    # Alone in the model, a head has only itself to blame for gradients that disagree.
-    least = least * 1e-6 ** (goes_on * clock["is_alone"])
-    # At first, while its gradient stays near its peak or does not change, its outputs may double
-    # at each update. So targets in the millions are soon met.
-    leap = ops.where(is_early & is_short, LEAP * spread / clock["own_rate"], 0.7 * size)
-    growth = GROWTH * (1 + ops.cast(is_early, size.dtype))
-    most = ops.maximum(ops.maximum(usual, leap), spread)
-    return ops.maximum(ops.minimum(size * ops.exp(growth * agreement), most), least)
+    agreement = mixed(old.agreement, cosine(*(a + b for a, b in products)), settings.fresh_signs)
+    rows, offset = by_row(now.kernel * weights.kernel), total(now.bias * outputs.offset)
+    block = total(rows / inputs.scale) + offset / (inputs.bias_scale + TINY)
+    signs = (
+        mixed(mean, ops.sign(x), settings.fresh_signs)
+        for mean, x in zip(old[3:], (block, rows, offset), strict=True)
+    )
+    return Gains(kernel, bias, agreement, *signs)
 
 
-def _shrinkage(traits: Traits, state: State, clock: State) -> Tensor:
+def shrinks_of(
+    outputs: Outputs,
+    inputs: Inputs,
+    gains: Gains,
+    facts: Facts,
+    early: Tensor,
+    settings: Settings,
+) -> tuple[Tensor, Tensor]:
+    """For each row and for the offset. An initialiser assumes inputs and targets of size 1."""
+    strength = settings.shrink * early * (1 - facts.is_table - facts.is_vector)
+    is_quiet = inputs.has_bias * ops.cast(outputs.size**2 < inputs.ordinary, early.dtype)
+    whole = is_quiet * ops.maximum(gains.block_sign, 0.0) ** _UNANIMOUS
+
+    def shrink(loudness: Tensor, sign: Tensor) -> Tensor:
+        own = ((1 + sign) / 2) ** 2 * (1 - 1 / ops.maximum(loudness, 1.0))
+        return ops.minimum(strength * (own + whole), settings.largest_share)
+
+    return (
+        shrink(inputs.variance * outputs.row_squares / (inputs.ordinary + TINY), gains.row_sign),
+        shrink(total(outputs.offset**2) / facts.outputs, gains.offset_sign) * inputs.has_bias,
+    )
+
+
+def decay_of(
+    outputs: Outputs,
+    gains: Gains,
+    start: Start,
+    facts: Facts,
+    level: Level,
+    tick: Tick,
+    settings: Settings,
+) -> Tensor:
     """A steady pull to zero undoes steps that only fitted noise."""
-    fall, batches = clock["fall"], clock["batches"]
-    rare = TABLE_SHRINKAGE * (1 - state["density"]) * ops.sign(fall)
-    usual = SHRINKAGE * _noise(fall, FITTED) + rare * _noise(fall, NOISY)
-    repeated = REPEAT_SHRINKAGE * clock["repeats"] * ops.sign(fall) / (1 + batches / FEW_BATCHES)
-    repeated = repeated * (1 - traits.is_head) * ops.minimum(SHALLOW / clock["depth"], 1.0) ** 2
-    # A linear model should reach its optimum. Under a norm, a pull only outruns the statistics.
-    applies = (1 - clock["is_alone"]) * (1 - state["is_trained"]) * (1 - traits.is_normalised)
-    return applies * clock["spare"] * (usual + repeated) / ops.sqrt(1 + batches / MANY_BATCHES)
+    size = ops.sqrt(total(outputs.row_squares) * facts.outputs / (start.row_squares * facts.inputs))
+    own = mixed(
+        ops.minimum(size / settings.decayed_size, 1.0), settings.table_decay, facts.is_table
+    )
+    fall = ops.clip(ops.exp(level.usual) / (level.recent + TINY), 1.0, _DEEPEST_FALL)
+    shared = tick.decay * fall**settings.fall_power
+    own = own * ops.clip(1 - settings.yielding * gains.agreement, 0.0, 1.0)
+    return (
+        shared
+        * own
+        * (1 - facts.is_vector)
+        * ops.minimum(gains.kernel, 1.0)
+        * settings.trained_size**start.trained
+    )

@@ -1,0 +1,82 @@
+"""Trains in each way that the package offers, and prints JSON. It needs a process of its own.
+
+Usage: python -m tests.gpu.rehearsal (gpu | cpu) (library | trainers <data file> <folder>)
+"""
+
+import contextlib
+import functools
+import json
+import sys
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+import tf_fractal
+from tests.gpu import imitation
+from tests.helpers import in_batches, train
+from tf_fractal.trainers.training import trainer
+from tf_fractal.trainers.training.cluster import mirrored_cpus
+from tf_fractal.trainers.training.settings import paper_settings
+
+SGD = keras.optimizers.SGD
+USES = {
+    "schedule": lambda: (SGD(tf_fractal.FractalSchedule(0.01, max_cycle_length=16)), []),
+    "multiplier": lambda: (SGD(0.01), [tf_fractal.FractalMultiplier()]),
+    "monitor": lambda: (SGD(0.03), [tf_fractal.InstabilityMonitor(on_divergence="recover")]),
+    "optimizer": lambda: (tf_fractal.PreconditionedSGD(), []),
+    "optimizer and callback": lambda: (tf_fractal.PreconditionedSGD(), [tf_fractal.AutoFractal()]),
+}
+
+
+def library_loss(use, is_mirrored):
+    """Keras turns XLA on where it finds a GPU, unless there is a strategy."""
+    generator = np.random.default_rng(0)
+    standard = generator.normal(size=(512, 4)).astype("float32")
+    y = np.float32(standard[:, :1] - standard[:, 1:2] + generator.normal(0, 0.3, (512, 1)))
+    # Centring a far-off column takes a small difference of large numbers.
+    x = standard + np.float32([0, 0, 0, 100 * use.startswith("optimizer")])
+    keras.utils.set_random_seed(0)
+    with mirrored_cpus(2).scope() if is_mirrored else contextlib.nullcontext():
+        stack = [keras.Input((4,)), keras.layers.Dense(16, "relu"), keras.layers.Dense(1)]
+        optimizer, callbacks = USES[use]()
+        (model := keras.Sequential(stack)).compile(optimizer, "mse", jit_compile=not is_mirrored)
+    return train(model, in_batches(x, y, 32).repeat(4), *callbacks, epochs=4)["loss"][-1]
+
+
+def trainer_loss(model, is_mirrored, data_file, folder):
+    flags = {"cpu_replicas": 2} if is_mirrored else {"strategy": "none"}
+    flags |= {"steps": 2} if model == "resnet" else {}
+    workdir = f"{folder}/{model}-{is_mirrored}"
+    return trainer.train(paper_settings(model, data_file=data_file, workdir=workdir, **flags))[
+        "train_loss"
+    ]
+
+
+def rehearsed(run, is_mirrored):
+    """The placement would undo a strategy's own, so there the variables' types are checked."""
+    placement = contextlib.nullcontext() if is_mirrored else imitation.integers_on_the_host()
+    with imitation.training_operations() as nodes, imitation.tf32_products(), placement:
+        loss = run()
+    variables = (node for node in nodes if node.op.endswith("VariableOp"))
+    return {
+        "loss": loss,
+        "operations": len(nodes),
+        "on the host": imitation.without_gpu_kernel(nodes),
+        "variable types": sorted({tf.as_dtype(node.attr["dtype"].type).name for node in variables}),
+    }
+
+
+if __name__ == "__main__":
+    machine, part, *paths = sys.argv[1:]
+    mirrored_cpus(2)
+    names, loss = (
+        (USES, library_loss) if part == "library" else (("logistic", "resnet"), trainer_loss)
+    )
+    results = {}
+    for name in names:
+        for is_mirrored in (False, True):
+            run = functools.partial(loss, name, is_mirrored, *paths)
+            found = rehearsed(run, is_mirrored) if machine == "gpu" else {"loss": run()}
+            results[name + ", mirrored" * is_mirrored] = found
+    print(json.dumps(results))

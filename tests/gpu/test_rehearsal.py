@@ -1,0 +1,96 @@
+"""No GPU is used. What differs on one is imitated, and training must not notice."""
+
+import json
+
+import keras
+import numpy as np
+import pytest
+import tensorflow as tf
+
+from tests.forks import Fork
+from tests.gpu import imitation
+from tests.helpers import finish, start_python
+
+pytestmark = pytest.mark.skipif(
+    not tf.test.is_built_with_cuda(), reason="This build of TensorFlow lists no GPU kernels"
+)
+
+
+def rehearse(machine, *arguments):
+    output, _ = finish(Fork("-m", "tests.gpu.rehearsal", machine, *arguments))
+    return json.loads(output.splitlines()[-1])
+
+
+def assert_stays_on_the_device(results):
+    for name, found in results.items():
+        assert found["operations"] > 50 and found["on the host"] == [], name
+        assert "float32" in found["variable types"] and "int32" not in found["variable types"], name
+
+
+def test_the_schedule_the_callbacks_and_the_optimizer_train_as_on_a_gpu():
+    assert_stays_on_the_device(results := rehearse("gpu", "library"))
+    # The noise alone has a loss of 0.09, and the mean one of 2.
+    assert len(results) == 10 and max(found["loss"] for found in results.values()) < 0.11
+
+
+@pytest.mark.slow
+def test_both_trainers_with_their_default_flags_train_as_on_a_gpu(colour_arrays, tmp_path):
+    np.savez(path := tmp_path / "few.npz", **{k: x[:16] for k, x in colour_arrays.items()})
+    gpu, cpu = (rehearse(name, "trainers", path, tmp_path / name) for name in ("gpu", "cpu"))
+    assert_stays_on_the_device(gpu)
+    for name in ("resnet", "resnet, mirrored"):
+        assert gpu[name]["loss"] == pytest.approx(cpu[name]["loss"], rel=0.01)
+        assert gpu[name]["loss"] != cpu[name]["loss"]
+    for name in ("logistic", "logistic, mirrored"):  # It turns TF32 off, to reach the optimum.
+        assert gpu[name]["loss"] == pytest.approx(cpu[name]["loss"], rel=1e-6)
+
+
+GRADIENTS = """
+import json, keras, numpy as np, tensorflow as tf
+from tf_fractal.trainers.training import models, settings
+x, found = np.random.default_rng(0).random((64, 28, 28, 3), "float32"), {}
+for name in settings.NETWORKS:
+    keras.utils.set_random_seed(0)
+    network = models.build(settings.own_settings(name, width=4), x.shape[1:])
+    @tf.function(autograph=False)
+    def length(x):
+        with tf.GradientTape() as tape:
+            loss = tf.reduce_mean((network(x, training=True) - 1) ** 2)
+        return tf.linalg.global_norm(tape.gradient(loss, network.trainable_weights))
+    found[name] = [float(length(x)) for _ in range(3)]
+print(json.dumps(found))
+"""
+
+
+@pytest.mark.slow
+def test_every_model_has_the_same_gradients_with_onednn_and_without():
+    processes = [start_python("-c", GRADIENTS, TF_ENABLE_ONEDNN_OPTS=flag) for flag in "10"]
+    on, off = (json.loads(finish(process)[0]) for process in processes)
+    assert len(on) == 4
+    for name, lengths in on.items():
+        assert lengths == pytest.approx(off[name], rel=1e-3), name
+
+
+def test_the_imitation_keeps_int32_from_xla():
+    def count(dtype):
+        with imitation.integers_on_the_host():
+            counter, weight = keras.Variable(0, dtype=dtype), keras.Variable(1.0)
+        tf.function(lambda: [counter.assign_add(1), weight.assign_add(1)], jit_compile=True)()
+        return counter.numpy()
+
+    assert count("int") == 1
+    with pytest.raises(tf.errors.InvalidArgumentError, match="located in device"):
+        count("int32")
+
+
+def test_the_imitation_rounds_products_as_tf32_does():
+    x = tf.constant([[1 + 2**-10 + 2**-12]])
+    with imitation.tf32_products():
+        assert tf.function(lambda x: x @ tf.ones((1, 1)))(x) == 1 + 2**-10
+
+
+def test_the_imitation_finds_operations_with_no_gpu_kernel():
+    total = tf.Variable(0.0)
+    with imitation.training_operations() as nodes:
+        tf.function(lambda x: total.assign_add(tf.linalg.sqrtm(x)[0, 0]))(tf.eye(2))
+    assert imitation.without_gpu_kernel(nodes) == ["MatrixSquareRoot float32"]

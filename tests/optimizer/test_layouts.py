@@ -1,0 +1,201 @@
+"""Every layer that Keras ships, against what its forward pass does with each entry."""
+
+import inspect
+import math
+
+import keras
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from keras import layers
+
+from tf_fractal.optimizer import stacks
+from tf_fractal.optimizer.layouts import Kind, blocks_of
+
+ROW, STEPS, PICTURE, VOLUME = (2, 3), (2, 6, 3), (2, 6, 6, 3), (2, 6, 6, 6, 3)
+SIDES = dict(zip((1, 2, 3), (STEPS, PICTURE, VOLUME), strict=True))
+
+
+def kernel(inputs, outputs, has_bias=True):
+    return Kind.KERNEL, inputs, outputs, has_bias
+
+
+def vectors(*sizes):
+    return [(Kind.VECTOR, 1, size, False) for size in sizes]
+
+
+def recurrent(inputs, units, gates, taps=1):
+    return [kernel(taps * inputs, gates * units), kernel(taps * units, gates * units, False)]
+
+
+GRU = [kernel(3, 15), kernel(5, 15)]
+# For each class: how to make one, its inputs' shapes, and its blocks.
+LAYERS = {
+    "Dense": (lambda: layers.Dense(5), [ROW], [kernel(3, 5)]),
+    "EinsumDense": (
+        lambda: layers.EinsumDense("ab,bcd->acd", (2, 4), bias_axes="cd"),
+        [ROW],
+        [kernel(3, 8)],
+    ),
+    "Embedding": (lambda: layers.Embedding(9, 4), [ROW], [(Kind.TABLE, 9, 4, False)]),
+    "ReversibleEmbedding": (
+        lambda: layers.ReversibleEmbedding(9, 4, False),
+        [ROW],
+        [(Kind.TABLE, 9, 4, False), kernel(4, 9, False)],
+    ),
+    "DepthwiseConv1D": (
+        lambda: layers.DepthwiseConv1D(2, depth_multiplier=2),
+        [STEPS],
+        [kernel(2, 6)],
+    ),
+    "DepthwiseConv2D": (lambda: layers.DepthwiseConv2D(2, name="mine"), [PICTURE], [kernel(4, 3)]),
+    "SeparableConv1D": (
+        lambda: layers.SeparableConv1D(3, 2),
+        [STEPS],
+        [kernel(2, 3, False), kernel(3, 3)],
+    ),
+    "SeparableConv2D": (
+        lambda: layers.SeparableConv2D(5, 2),
+        [PICTURE],
+        [kernel(4, 3, False), kernel(3, 5)],
+    ),
+    "SimpleRNN": (lambda: layers.SimpleRNN(5), [STEPS], recurrent(3, 5, 1)),
+    "LSTM": (lambda: layers.LSTM(5), [STEPS], recurrent(3, 5, 4)),
+    "GRU": (lambda: layers.GRU(5), [STEPS], GRU),
+    "SimpleRNNCell": (lambda: layers.RNN(layers.SimpleRNNCell(5)), [STEPS], recurrent(3, 5, 1)),
+    "LSTMCell": (lambda: layers.RNN(layers.LSTMCell(5)), [STEPS], recurrent(3, 5, 4)),
+    "GRUCell": (
+        lambda: layers.RNN(layers.GRUCell(5, reset_after=False)),
+        [STEPS],
+        recurrent(3, 5, 3),
+    ),
+    "Bidirectional": (lambda: layers.Bidirectional(layers.GRU(5)), [STEPS], 2 * GRU),
+    "MultiHeadAttention": (
+        lambda: layers.MultiHeadAttention(2, 4),
+        [STEPS] * 2,
+        [*[kernel(3, 8)] * 3, kernel(8, 3)],
+    ),
+    "GroupQueryAttention": (
+        lambda: layers.GroupQueryAttention(4, 2, 1, use_bias=False),
+        [STEPS] * 2,
+        [kernel(3, 8, False), *[kernel(3, 4, False)] * 2, kernel(8, 3, False)],
+    ),
+    "Attention": (lambda: layers.Attention(True, "concat"), [[STEPS] * 2], vectors(1, 1)),
+    "AdditiveAttention": (layers.AdditiveAttention, [[STEPS] * 2], vectors(3)),
+    "BatchNormalization": (layers.BatchNormalization, [PICTURE], vectors(3, 3)),
+    "LayerNormalization": (lambda: layers.LayerNormalization([1, 2]), [STEPS], vectors(18, 18)),
+    "GroupNormalization": (lambda: layers.GroupNormalization(3), [PICTURE], vectors(3, 3)),
+    "RMSNormalization": (layers.RMSNormalization, [STEPS], vectors(3)),
+    "PReLU": (layers.PReLU, [PICTURE], vectors(108)),
+    "SpectralNormalization": (
+        lambda: layers.SpectralNormalization(layers.Dense(5)),
+        [ROW],
+        [(Kind.PROJECTED, 3, 5, False), *vectors(5)],
+    ),
+    "LoRA": (lambda: layers.Dense(5, lora_rank=2), [ROW], [kernel(3, 2, False), kernel(2, 5)]),
+    "a square transposed convolution": (
+        lambda: layers.Conv2DTranspose(3, 2),
+        [PICTURE],
+        [kernel(12, 3)],
+    ),
+}
+for rank, shape in SIDES.items():
+    for name in (f"Conv{rank}D", f"Conv{rank}DTranspose"):
+        LAYERS[name] = (
+            lambda name=name: getattr(layers, name)(5, 2, name="mine"),
+            [shape],
+            [kernel(3 * 2**rank, 5)],
+        )
+    name = f"ConvLSTM{rank}D"
+    LAYERS[name] = (
+        lambda name=name: getattr(layers, name)(5, 2),
+        [(2, 2, *shape[1:])],
+        recurrent(3, 5, 4, 2**rank),
+    )
+# These hold no trained weights, or only those of other layers or libraries.
+OTHERS = "RNN JaxLayer FlaxLayer TFSMLayer Normalization StringLookup IntegerLookup"
+
+
+def built(name):
+    make, shapes, expected = LAYERS[name]
+    if not hasattr(layers, name) and name.isidentifier() and name != "LoRA":
+        pytest.skip(f"This Keras has no {name}")
+    inputs = [
+        [keras.KerasTensor(s) for s in x] if isinstance(x, list) else keras.KerasTensor(x)
+        for x in shapes
+    ]
+    (layer := make())(*inputs)
+    return layer, expected
+
+
+@pytest.mark.parametrize("name", LAYERS)
+def test_a_layer_is_read_as_matrices_from_inputs_to_outputs(name):
+    layer, expected = built(name)
+    for weights in (layer.trainable_weights, layer.trainable_weights[::-1]):
+        found = [(b.kind, b.inputs, b.outputs, b.bias is not None) for b in blocks_of(weights)]
+        assert sorted(found, key=str) == sorted(expected, key=str)
+
+
+def test_every_layer_of_keras_that_makes_weights_is_listed():
+    def makes_weights(cls):
+        own = (
+            each
+            for each in cls.__mro__
+            if issubclass(each, keras.Layer) and each is not keras.Layer
+        )
+        return any("self.add_weight(" in inspect.getsource(each) for each in own)
+
+    classes = {
+        cls
+        for cls in vars(layers).values()
+        if inspect.isclass(cls) and issubclass(cls, keras.Layer)
+    }
+    listed = {getattr(layers, name, None) for name in (*LAYERS, *OTHERS.split())}
+    unlisted = {cls.__name__ for cls in classes - listed if makes_weights(cls)}
+    assert unlisted <= {"STFTSpectrogram", "TernaryDense"} and len(listed & classes) > 35
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "Conv2D",
+        "Conv2DTranspose",
+        "a square transposed convolution",
+        "DepthwiseConv1D",
+        "EinsumDense",
+    ],
+)
+def test_a_column_of_the_matrix_feeds_the_output_that_its_bias_does(name):
+    layer, _ = built(name)
+    (block,), x = blocks_of(layer.weights), np.ones(LAYERS[name][1][0], "float32")
+
+    def changed_outputs(in_kernel):
+        column = np.eye(block.outputs, dtype="float32")[1] * np.ones(
+            (1, block.inputs, 1), "float32"
+        )
+        pair = stacks.Pair(column * in_kernel, column[:, :1] * (1 - in_kernel))
+        values = stacks.unpack([stacks.Stack((block,))], [pair], layer.weights)
+        layer.set_weights([np.array(values[place]) for place in range(2)])
+        return np.array(layer(x)) != 0
+
+    np.testing.assert_array_equal(changed_outputs(1), changed_outputs(0))
+
+
+@given(st.lists(st.lists(st.integers(1, 4), max_size=4), min_size=1, max_size=6))
+def test_every_variable_has_one_place_and_comes_back_from_it(shapes):
+    weights = [
+        keras.Variable(np.arange(math.prod(s), dtype="float32").reshape(s) + n)
+        for n, s in enumerate(shapes)
+    ]
+    blocks = blocks_of(weights)
+    places = [place for b in blocks for place in (b.variable, b.bias) if place is not None]
+    assert sorted(places) == [*range(len(shapes))]
+    found, values = (
+        stacks.stacks_of(blocks, places[:1]),
+        [keras.ops.convert_to_tensor(w) for w in weights],
+    )
+    for place, value in stacks.unpack(
+        found, [stack.pack(values) for stack in found], weights
+    ).items():
+        np.testing.assert_array_equal(value, weights[place], strict=True)

@@ -1,0 +1,191 @@
+"""`docs/rule.md` in float64, one block and one row at a time. It shares only the settings."""
+
+import types
+
+import numpy as np
+from scipy import linalg
+
+
+def over(a, b):
+    return a / b if b else 0 * a
+
+
+def rms(x):
+    return np.sqrt(np.mean(np.square(x)))
+
+
+def cosine(a, b):
+    return over(np.vdot(a, b), np.linalg.norm(a) * np.linalg.norm(b))
+
+
+def inverse_root(moments, floor):
+    return linalg.inv(linalg.sqrtm(moments + floor * np.eye(len(moments))))
+
+
+class Block:
+    """`kind` is "kernel", "table", "vector" or "projected"."""
+
+    def __init__(self, kind, kernel, bias):
+        self.kind, self.W, self.b = kind, np.array(kernel), np.array(bias)
+        self.d, self.k = self.W.shape
+        self.M, self.m, self.mean_W, self.mean_b = 0 * self.W, 0 * self.b, 0, 0
+        self.pi = self.eps = self.chi = self.eps0 = self.nu = self.Ca = self.Cd = 0
+        self.cosine = self.rho = self.rho0 = self.rhos = 0
+
+    def structure(self):
+        d, k, gram = self.d, self.k, self.W.T @ self.W
+        ratio = d * k / (d + k + 1) * over(np.vdot(gram, gram), np.vdot(self.W, self.W) ** 2)
+        return np.clip((ratio - 1 - 24 / min(d, k)) / 0.2, 0, 1)
+
+    def standardised(self, X, x):
+        return (X - np.outer(self.mu, x)) / self.sigma[:, None], x * self.over_sigma0
+
+    def learn_inputs(self, G, E, e, now, o):
+        a, T, pulls = now.a, np.vdot(E, E) + np.vdot(e, e), G * self.W
+        self.eps += a * (over((E**2).sum(1), T) - self.eps)
+        self.chi += a * (over(E @ e, T) - self.chi)
+        self.eps0 += a * (over(e @ e, T) - self.eps0)
+        nu = (pulls.sum(0) ** 2).sum() / (pulls**2).sum() if pulls.any() else 1
+        self.nu += a * (nu - self.nu)
+        if not now.renews:
+            return
+        self.h = float(self.eps0 > self.eps.mean() * (1e-3 if self.nu < 0.1 else 1e-11))
+        self.mu, self.over_sigma0 = (
+            self.h * (1 - (now.n + 1) ** -2) * over(self.chi, self.eps0),
+            over(self.h, self.eps0**0.5),
+        )
+        self.v = np.maximum(self.eps - self.mu * self.chi, (1e-5 + now.n**-2) * self.eps)
+        usual = np.exp(np.log(self.v[self.v > 0]).mean()) if self.v.any() else 1
+        self.eps1 = self.eps0 if self.h else usual
+        self.sigma = np.sqrt(self.v + (o.unit_floor + 1 / now.n) * min(usual, self.eps1))
+        if self.kind == "table":
+            self.sigma = np.full(self.d, np.sqrt(self.eps.mean()))
+
+    def learn_factors(self, U, u0, V, now, o):
+        left, right = (U - V) @ (U - V).T, U.T @ U + np.outer(u0, u0)
+        self.Ca += now.a * (over(left, np.trace(left)) - self.Ca)
+        self.Cd += now.a * (over(right, np.trace(right)) - self.Cd)
+        if now.renews:
+            self.A = np.eye(self.d)
+            if self.kind == "kernel" and self.d <= 128:
+                self.A = inverse_root(self.d * self.Ca, o.floor * max(now.phi, o.least_floor))
+            is_whole = self.kind in ("kernel", "table") and self.k <= 128
+            moments = self.Cd if is_whole else np.diag(np.diag(self.Cd))
+            self.D = inverse_root(self.k * moments, o.output_floor * max(now.phi, o.least_floor))
+
+    def sample(self, G, g, now, o):
+        self.learn_inputs(G, G - self.M, g - self.m, now, o)
+        (U, u0), (V, v0) = self.standardised(G, g), self.standardised(self.M, self.m)
+        self.learn_factors(U, u0, V, now, o)
+        W, h, f = self.W, self.h, (1 - self.tau) * np.exp(-now.u / o.start)
+        rows, offset = (W**2).mean(1), self.b + self.mu @ W
+        omega, omega0 = np.sqrt(self.eps @ rows), self.w0 * np.sqrt(self.eps.sum())
+        is_kernel = self.kind in ("kernel", "projected")
+        omega0 = min(omega0, max(omega, np.sqrt(self.eps1))) if is_kernel else omega0
+        size = max(omega0, omega / o.slack)
+        size *= 1 if h or self.kind == "vector" else o.unscaled_size
+        spread = over((self.d + 1) * self.k, (self.v / self.sigma**2).sum() + h)
+        self.c = size * o.trained_size**self.tau * now.matrices**-o.depth_power * np.sqrt(spread)
+
+        outputs = np.sqrt(self.v @ rows + self.eps0 * rms(offset) ** 2)
+        most = np.exp(o.boost + o.first_boost * f) * max(1, o.output_boost * over(outputs, size))
+
+        def followed(gain, agreement):
+            drift = np.clip(-np.log(gain), -o.drift_down, o.drift_up)
+            return np.clip(gain * np.exp(o.growth * (agreement + drift)), 1e-6, most)
+
+        self.gamma = followed(self.gamma, cosine(U, V))
+        self.gamma0 = followed(self.gamma0, cosine(u0, v0))
+
+        whole = np.vdot(G - np.outer(self.mu, g), W) + h * g @ offset
+        self.cosine += o.fresh_signs * (
+            cosine(np.vstack([U, u0]), np.vstack([V, v0])) - self.cosine
+        )
+        self.rhos += o.fresh_signs * (np.sign((U * W).sum(1)) - self.rhos)
+        self.rho0 += o.fresh_signs * (np.sign(u0 @ offset) - self.rho0)
+        self.rho += o.fresh_signs * (np.sign(whole) - self.rho)
+
+        def shrink(loudness, rho):
+            own = ((1 + rho) / 2) ** 2 * (1 - 1 / np.maximum(loudness, 1))
+            quiet = max(self.rho, 0) ** 10 * (omega**2 < self.eps1) * h
+            return np.minimum(o.shrink * f * is_kernel * (own + quiet), o.largest_share)
+
+        self.s = shrink(over(self.v * rows, self.eps1), self.rhos)
+        self.s0 = h * shrink(rms(offset) ** 2, self.rho0)
+        j = {"table": o.table_decay, "vector": 0}.get(
+            self.kind, min(rms(W) / self.w0 / o.decayed_size, 1)
+        )
+        j *= np.clip(1 - o.yielding * self.cosine, 0, 1)
+        self.delta = now.decay * j * min(self.gamma, 1) * o.trained_size**self.tau
+
+    def step(self, G, g, now, o):
+        q, eta, W = now.q, now.eta, self.W
+        self.M, self.m = self.M + q * (G - self.M), self.m + q * (g - self.m)
+        Y, y = self.standardised((1 - q) * self.M + q * G, (1 - q) * self.m + q * g)
+        Z, z = self.A @ Y @ self.D, y @ self.D
+        self.pi += max(1 / now.t, o.fresh) * (np.vdot(Z, Z) + z @ z - self.pi)
+        move = np.zeros_like(W)
+        for i in range(self.d):
+            kappa = min(eta * self.delta + self.s[i], o.largest_share)
+            step = over(eta * self.gamma * self.c * Z[i] / self.sigma[i], np.sqrt(self.pi))
+            share = min(eta * o.reach * max(self.gamma, 1), o.largest_share - kappa)
+            move[i] = step * min(1, over(share * max(rms(W[i]), self.w0), rms(step))) + kappa * W[i]
+        bias = over(eta * self.gamma0 * self.c * z * self.over_sigma0, np.sqrt(self.pi))
+        bias = bias + self.s0 * (self.b + self.mu @ W) - self.mu @ move
+        most = o.largest_share * max(rms(self.b), self.w0, 1)
+        fits = most / max(rms(bias), most)
+        self.W, self.b = W - fits * move, self.b - fits * bias
+        self.mean_W += now.averaging * (self.W - self.mean_W)
+        self.mean_b += now.averaging * (self.b - self.mean_b)
+
+
+class Twin:
+    def __init__(self, blocks, settings):
+        self.blocks, self.o = blocks, settings
+        self.t = self.n = self.sampled = self.renewed = self.L = self.log_H = 0
+        self.matrices = [block for block in blocks if block.kind != "vector"]
+        overall = np.average(
+            [b.structure() for b in self.matrices], weights=[b.W.size for b in self.matrices]
+        )
+        for block in blocks:
+            block.tau = overall if block.kind == "vector" else block.structure()
+            block.w0 = max(rms(block.W), settings.least_start / np.sqrt(block.d))
+            block.gamma = block.gamma0 = settings.first_gain
+
+    def step(self, gradients, P=None, R=np.inf, N=0, B=1, p=0, loss=1):
+        """`gradients` has a kernel's and a bias's for each block."""
+        o, t = self.o, self.t + 1
+        now = types.SimpleNamespace(t=t, u=t, matrices=len(self.matrices))
+        now.eta = o.rate * min(t / o.warm_up, 1) / np.sqrt(1 + t / o.steady)
+        if P:
+            warmed = min(min(t, P - R + 1) / o.warm_up, 1)
+            now.eta = o.rate * warmed * R / P / np.sqrt(1 + t / o.planned_steady)
+        now.phi, r, C = (
+            min(loss / o.fitted_loss, 1) ** 2,
+            max(p - 1, 0),
+            sum(b.W.size for b in self.blocks),
+        )
+        now.decay = now.phi * (o.decay + o.repeat_decay * r / (r + o.repeat_passes) / np.sqrt(B))
+        now.decay *= C / (C + o.weights_per_row * N)
+        now.q = max(1 / t, o.fresh * max(now.phi, o.least_fresh))
+        now.averaging = 1 / max(1, min(t / o.averaged_share, o.longest_average, R))
+
+        m = max(np.abs(part).max() for pair in gradients for part in pair)
+        if t == 2:
+            hindsight = min(1, o.spike * m / self.L)
+            self.L *= hindsight
+            for b in self.blocks:
+                b.M, b.m, b.pi = hindsight * b.M, hindsight * b.m, hindsight**2 * b.pi
+        factor = 1 if t == 1 else min(1, o.spike * self.L / m)
+        self.t, self.L = t, self.L + now.q * (factor * m - self.L)
+        self.log_H += (np.log(self.L) - self.log_H) / max(t - 1, 1)
+        now.decay *= np.clip(np.exp(self.log_H) / self.L, 1, 8) ** o.fall_power
+
+        if samples := t - self.sampled >= min(t / 12, 16):
+            now.renews = t - self.renewed >= min(t / 3, 64)
+            self.n, self.sampled, self.renewed = self.n + 1, t, t if now.renews else self.renewed
+            now.n, now.a = self.n, max(2 / (self.n + 1), o.fresh_statistics)
+        for block, (G, g) in zip(self.blocks, gradients, strict=True):
+            if samples:
+                block.sample(factor * G, factor * g, now, o)
+            block.step(factor * G, factor * g, now, o)

@@ -1,0 +1,142 @@
+"""Between epochs, shows the model that stopping now would deliver.
+
+That is the average of the recent weights, with batch statistics that belong to it. Keras's own
+are a slow average over weights that have moved on since.
+"""
+
+import collections
+import math
+from collections.abc import Callable
+
+import keras
+import numpy as np
+
+from tf_fractal.auto.guard import preconditioned_optimizers
+from tf_fractal.auto.horizon import Horizon
+from tf_fractal.curvature.layers import all_layers
+from tf_fractal.fit.records import Leeway, Step, StepData
+from tf_fractal.fit.snapshot import Snapshot, up_to_date
+from tf_fractal.fit.trials import Trials
+
+_COST = 0.04  # of the steps since the statistics were last renewed, or at the end of all steps
+_FEWEST_ROWS, _FEWEST_ROWS_AT_THE_END = 128, 512
+_MOST_BATCHES, _MOST_VALUES = 64, 2**24  # that are kept for it
+_HUGE = 1e30
+
+
+class Delivery:
+    """`trials` takes a count of steps, and gives the means to make them on the side."""
+
+    def __init__(
+        self, model: keras.Model, horizon: Horizon, trials: Callable[[int], Trials]
+    ) -> None:
+        self._model, self._horizon, self._trials = model, horizon, trials
+        self._optimizers = preconditioned_optimizers(model)
+        self._norms = [
+            x for x in all_layers(model) if isinstance(x, keras.layers.BatchNormalization)
+        ]
+        self._batches: collections.deque[tuple[float, StepData]] = collections.deque()
+        self._memory: dict[int, float] | None = None
+        self._may_be_shown = True  # A resumed run may begin so.
+        self._shown: Snapshot | None = None  # the statistics as they were shown, until renewed
+
+    def leeway(self) -> Leeway:
+        """Only the last batch of a run of steps can be kept."""
+        return (
+            Leeway(max(1, self._horizon.epoch_updates // _MOST_BATCHES))
+            if self._norms
+            else Leeway()
+        )
+
+    def note(self, step: Step) -> None:
+        if self._norms and step.batch is not None and step.applied and step.is_sound:
+            self._batches.append((step.examples, step.batch))
+            leaves = keras.tree.flatten(list(step.batch.parts))
+            values = sum(math.prod(filter(None, getattr(leaf, "shape", ()))) for leaf in leaves)
+            while len(self._batches) > np.clip(
+                _MOST_VALUES // (values or _MOST_VALUES), 2, _MOST_BATCHES
+            ):
+                self._batches.popleft()
+
+    def show(self) -> None:
+        self._show(True)
+        self._shown = Snapshot(self._statistics())
+
+    def withdraw(self) -> None:
+        """Puts the training weights back, unless others have set the weights meanwhile."""
+        if self._may_be_shown:
+            self._show(False)
+            self._shown = None
+            if self._horizon.is_at_epoch_start:  # So a resumed run has the same batches.
+                self._batches.clear()
+
+    def renew_statistics(self) -> None:
+        """Runs the model's own step on recent batches, with the weights held still."""
+        shown, self._shown = self._shown, None
+        if shown is None or not self._batches:
+            return
+        now = Snapshot(self._statistics()).values
+        if not all(map(np.array_equal, shown.values, now)):  # Others have restored earlier ones.
+            return
+        batches = self._chosen_batches()
+        if self._memory is None:
+            self._memory = self._measure_memory(batches[0])
+        live = [variable for variable in shown.variables if id(variable) in self._memory]
+        sums = self._after(batches, live, 0.0)
+        means = [
+            x / (1 - self._memory[id(v)] ** len(batches)) for v, x in zip(live, sums, strict=True)
+        ]
+        if all(np.isfinite(mean).all() for mean in means):
+            Snapshot(live, means).restore()
+
+    def _chosen_batches(self) -> list[StepData]:
+        """A short batch would weigh as much as a whole one."""
+        horizon, rows = self._horizon, max(rows for rows, _ in self._batches)
+        is_end = horizon.remaining < 1
+        steps = horizon.planned if is_end else horizon.batches_per_epoch or len(self._batches)
+        fewest = (_FEWEST_ROWS_AT_THE_END if is_end else _FEWEST_ROWS) / rows
+        whole = [batch for own, batch in self._batches if own == rows]
+        return whole[-math.ceil(max(_COST * steps, fewest)) :]
+
+    def _measure_memory(self, batch: StepData) -> dict[int, float]:
+        """The share of a statistic that outlasts a step. It may call a layer often, or never."""
+        before = Snapshot(self._statistics())
+        after = self._after([batch], before.variables, None)
+        changed = zip(before.variables, map(np.array_equal, before.values, after), strict=True)
+        live = [variable for variable, is_same in changed if not is_same]
+        left = (
+            float(np.mean(x, dtype="float64")) / _HUGE for x in self._after([batch], live, _HUGE)
+        )
+        return {
+            id(variable): share for variable, share in zip(live, left, strict=True) if share < 1
+        }
+
+    def _after(
+        self, batches: list[StepData], variables: list[keras.Variable], first: float | None
+    ) -> list[np.ndarray]:
+        """Returns the variables' values after those batches, from `first`. Nothing changes."""
+        if not variables:
+            return []
+        trials = self._trials(len(batches))
+        with trials.undone():
+            for optimizer in self._built():
+                optimizer.advise(brake=0.0)
+            for variable in variables if first is not None else ():
+                variable.assign(np.full(variable.shape, first, variable.dtype))
+            for batch in batches:
+                trials.step(batch, None)
+            return [np.array(value) for value in Snapshot(variables).values]
+
+    def _show(self, shown: bool) -> None:
+        self._may_be_shown = shown
+        for optimizer in self._built():
+            optimizer.show_average(shown=shown)
+
+    def _statistics(self) -> list[keras.Variable]:
+        up_to_date(self._model)
+        built = [norm for norm in self._norms if norm.built and norm.trainable]
+        return [variable for norm in built for variable in (norm.moving_mean, norm.moving_variance)]
+
+    def _built(self) -> list:
+        up_to_date(self._model)
+        return [optimizer for optimizer in self._optimizers if optimizer.built]

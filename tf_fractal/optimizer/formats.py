@@ -1,0 +1,39 @@
+"""Reads what earlier releases stored of the optimizer. Their statistics are learnt again.
+
+Each function returns values for the first few of `optimizer.variables`, which are Keras's own:
+the count of batches, the rate, `use_ema`'s averages and the accumulated gradients.
+"""
+
+import json
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+FORMAT_VERSION = 3
+_FORMAT_1_KEY = "tf_fractal"
+_FORMAT_1_NUMBERS = (4,)  # the shape of a slot that it had for each kernel
+
+
+def from_list(values: Sequence[Any], own: int) -> list[Any] | None:
+    """`own` counts Keras's variables. Returns None for a list that no earlier release made."""
+    shapes = [np.shape(value) for value in values]
+    if shapes[own : own + 1] == [()] and np.asarray(values[own]).dtype.kind == "i":  # 2's age
+        return list(values[:own])
+    has_format_1_slots = _FORMAT_1_NUMBERS in shapes and () not in shapes[2:]
+    if shapes[:2] == [(), ()] and (len(shapes) == 2 or has_format_1_slots):
+        return [values[0]]  # Its rate was no multiplier.
+    return None
+
+
+def from_format_1_store(store: Any) -> list[Any] | None:
+    if _FORMAT_1_KEY not in list(store.keys()):
+        return None
+    counter = json.loads(np.array(store[_FORMAT_1_KEY]).tobytes())["own"][0]
+    if isinstance(counter, dict):
+        counter = np.array(store[f"{_FORMAT_1_KEY}_{counter['__array__']}"])
+    return [counter]
+
+
+def batches_in_format_1_state(state: dict[str, Any], accumulation: int) -> int:
+    return (state["tuning"] or {}).get("updates", 0) * accumulation

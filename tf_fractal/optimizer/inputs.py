@@ -1,0 +1,75 @@
+"""The mean and the unit of each of a layer's inputs, from its gradients alone.
+
+A kernel's gradient is a sum of inputs times errors, and its bias's is that of an input which is
+always 1. So the noise of one against the other shows the inputs, though no data is read.
+Energies are all in one unknown unit, which cancels in the step.
+"""
+
+from typing import NamedTuple
+
+from tf_fractal.optimizer.backends import Tensor, ops
+from tf_fractal.optimizer.clock import Tick
+from tf_fractal.optimizer.factors import by_row, mixed, total, transposed
+from tf_fractal.optimizer.settings import TINY, Settings
+from tf_fractal.optimizer.stacks import Facts, Pair
+
+# What rounding leaves: of a bias's energy before a norm, in half precision and in single, as a
+# share of an input's; and of a constant input's energy, as its variance.
+_HALF_ROUNDING, _SINGLE_ROUNDING, _LEAST_VARIANCE = 1e-3, 1e-11, 1e-5
+_NORMED = 0.1  # `scaling` is near 1, or near 0 before a norm.
+
+
+class Moments(NamedTuple):
+    energy: Tensor  # of each input
+    cross: Tensor  # of each input with the bias's
+    one: Tensor  # the energy of the bias's input
+    scaling: Tensor  # how much the loss cares for each output's scale
+
+
+class Inputs(NamedTuple):
+    mean: Tensor
+    variance: Tensor
+    scale: Tensor  # one over each input's unit
+    bias_scale: Tensor
+    ordinary: Tensor  # the energy of an input of size 1, or with no bias that of a usual one
+    has_bias: Tensor  # 0 if there is none, or if a norm cancels it
+
+
+def standardised(gradient: Pair, inputs: Inputs) -> Pair:
+    """Returns the gradient that the layer would have on centred inputs of one size."""
+    kernel = (gradient.kernel - inputs.mean * gradient.bias) * inputs.scale
+    return Pair(kernel, gradient.bias * inputs.bias_scale)
+
+
+def observed(old: Moments, noise: Pair, pulls: Tensor, share: Tensor) -> Moments:
+    """Each sample has a total of 1, so that old ones do not outweigh those of a falling loss.
+
+    `pulls` is the kernel times its gradient, entry by entry.
+    """
+    energy, one = by_row(noise.kernel * noise.kernel), total(noise.bias * noise.bias)
+    whole = total(energy) + one + TINY
+    scaling = (total(ops.sum(pulls, 1, keepdims=True) ** 2) + TINY) / (total(pulls * pulls) + TINY)
+    sample = energy / whole, noise.kernel @ transposed(noise.bias) / whole, one / whole, scaling
+    return Moments(*(mixed(a, b, share) for a, b in zip(old, sample, strict=True)))
+
+
+def measured(moments: Moments, facts: Facts, tick: Tick, settings: Settings) -> Inputs:
+    energy, cross, one, scaling = moments
+    usual_energy = total(energy) / facts.inputs
+    rounding = ops.where(
+        scaling < _NORMED, _HALF_ROUNDING * usual_energy, _SINGLE_ROUNDING * usual_energy
+    )
+    has_bias = ops.cast(one > rounding + TINY, one.dtype)
+    # An exact fit to the first few samples would leave only rounding to learn from.
+    mean = has_bias * (1 - (tick.sample + 1) ** -2) * cross / (one + TINY)
+    variance = ops.maximum(energy - mean * cross, (_LEAST_VARIANCE + tick.sample**-2) * energy)
+
+    # An input that hardly varies is not blown up to the others' size.
+    is_used = ops.sign(variance)
+    usual = ops.exp(total(is_used * ops.log(variance + TINY)) / ops.maximum(total(is_used), 1.0))
+    ordinary = ops.where(has_bias > 0, one, usual)
+    squares = variance + (settings.unit_floor + 1 / tick.sample) * ops.minimum(usual, ordinary)
+    # A table's rows share one unit, since larger steps on its rare rows would only fit noise.
+    squares = ops.where(facts.is_table > 0, usual_energy, squares)
+    scales = ops.rsqrt(squares + TINY), has_bias * ops.rsqrt(one + TINY)
+    return Inputs(mean, variance, *scales, ordinary, has_bias)

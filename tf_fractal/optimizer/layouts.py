@@ -1,0 +1,130 @@
+"""How each variable, with its bias, becomes a matrix whose rows are inputs and columns outputs.
+
+This is the only place that looks at shapes, names or owners. The rule bounds its steps whatever
+the matrix means, so a layout that is read wrongly costs speed and nothing else.
+"""
+
+import dataclasses
+import enum
+import itertools
+import math
+import re
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+_ELEMENTWISE = "alpha", "beta", "gamma", "scale"  # of PReLU and the norms, in any shape
+_NEVER_BIASED = "depthwise_kernel", "recurrent_kernel", "lora_kernel_a"
+_PROJECTIONS = "query", "key", "value", "gate"  # Attention's have their heads among the outputs.
+
+
+class Kind(enum.Enum):
+    KERNEL = enum.auto()
+    TABLE = enum.auto()  # Its rows are looked up, not multiplied.
+    VECTOR = enum.auto()  # Each entry acts alone. It is a matrix of one row.
+    PROJECTED = enum.auto()  # Something projects it after each step, so steps may not mix entries.
+
+
+@dataclasses.dataclass(frozen=True)
+class Block:
+    """`variable` and `bias` are places in the optimizer's list of variables."""
+
+    variable: int
+    shape: tuple[int, ...]
+    output_axes: tuple[int, ...]
+    kind: Kind = Kind.KERNEL
+    bias: int | None = None
+    bias_row: int | None = None  # A GRU keeps both of its biases in one variable.
+
+    @property
+    def axes(self) -> tuple[int, ...]:
+        """The variable's axes, with the inputs' first."""
+        return *(a for a in range(len(self.shape)) if a not in self.output_axes), *self.output_axes
+
+    @property
+    def outputs(self) -> int:
+        return math.prod(self.shape[axis] for axis in self.output_axes)
+
+    @property
+    def inputs(self) -> int:
+        return math.prod(self.shape) // self.outputs
+
+
+class _Named(NamedTuple):
+    owner: str
+    name: str
+    shape: tuple[int, ...]
+    place: int
+    is_constrained: bool
+
+    @property
+    def is_matrix(self) -> bool:
+        return len(self.shape) > 1 and self.name not in (*_ELEMENTWISE, "bias")
+
+    @property
+    def is_projected(self) -> bool:
+        return self.is_constrained or (self.is_matrix and "spectral_normalization" in self.owner)
+
+    @property
+    def order(self) -> list[Any]:
+        """Keras numbers nameless variables as they are made."""
+        return [self.owner, re.sub(r"\d+", lambda digits: digits[0].zfill(12), self.name)]
+
+
+def blocks_of(variables: Sequence[Any]) -> list[Block]:
+    """Every variable that has entries is in one block, or in two if it is a GRU's bias."""
+    named = []
+    for place, variable in enumerate(variables):
+        path = getattr(variable, "path", None) or variable.name.partition(":")[0]
+        owner, _, name = path.rpartition("/")
+        if math.prod(shape := tuple(variable.shape)):
+            is_constrained = getattr(variable, "constraint", None) is not None
+            named.append(_Named(owner, name, shape, place, is_constrained))
+    layers = itertools.groupby(sorted(named, key=lambda each: each.order), lambda each: each.owner)
+    return [block for _, own in layers for block in _blocks_of_layer(list(own))]
+
+
+def _blocks_of_layer(own: list[_Named]) -> Iterator[Block]:
+    free = [each for each in own if each.is_matrix and not each.is_projected]
+    for kernel in (each for each in own if each.is_matrix and each.is_projected):
+        yield Block(kernel.place, kernel.shape, _possible_outputs(kernel)[0], Kind.PROJECTED)
+    for other in (each for each in own if not each.is_matrix):
+        gates = [each for each in free if (2, each.shape[-1]) == other.shape]
+        if other.name == "bias" and [each.name for each in gates] == ["kernel", "recurrent_kernel"]:
+            for row, kernel in enumerate(gates):
+                free.remove(kernel)
+                yield Block(kernel.place, kernel.shape, (1,), bias=other.place, bias_row=row)
+            continue
+        # As a rule a bias is made just after its kernel.
+        earlier = [each for each in free if own.index(each) < own.index(other)]
+        takers = [each for each in (*earlier[::-1], *free) if each.name not in _NEVER_BIASED]
+        fits = (
+            (kernel, axes)
+            for kernel in takers
+            for axes in _possible_outputs(kernel)
+            if math.prod(kernel.shape[axis] for axis in axes) == math.prod(other.shape)
+        )
+        may_be_bias = other.name not in _ELEMENTWISE and not other.is_projected
+        if may_be_bias and (found := next(fits, None)):
+            kernel, axes = found
+            free.remove(kernel)
+            yield Block(kernel.place, kernel.shape, axes, bias=other.place)
+        else:
+            yield Block(other.place, other.shape, tuple(range(len(other.shape))), Kind.VECTOR)
+    for kernel in free:
+        is_table = kernel.name in ("embeddings", "lora_embeddings_a")
+        kind = Kind.TABLE if is_table else Kind.KERNEL
+        yield Block(kernel.place, kernel.shape, _possible_outputs(kernel)[0], kind)
+
+
+def _possible_outputs(kernel: _Named) -> list[tuple[int, ...]]:
+    """Which axes may be the outputs, the likeliest first. A bias's size picks among them."""
+    axes, layer = tuple(range(len(kernel.shape))), kernel.owner.rpartition("/")[2]
+    likeliest = axes[-1:]
+    if "torch" in kernel.owner:
+        likeliest = axes[:1]
+    elif len(axes) > 2 and "transpose" in layer:
+        likeliest = axes[-2:-1]
+    elif len(axes) > 2 and ("depthwise" in layer + kernel.name or layer in _PROJECTIONS):
+        likeliest = axes[-2:]
+    trailing = [axes[first:] for first in reversed(axes[1:])]
+    return [likeliest, *trailing, axes[-2:-1], axes[:1]]
