@@ -14,10 +14,11 @@ PYTEST := -m pytest -n 2 --dist worksteal
 
 test: $(VENV)/.dev-installed
 	$(BIN)/python $(PYTEST) -m "not slow"
-	KERAS_BACKEND=jax $(BIN)/python $(PYTEST) tests/backends
+	KERAS_BACKEND=jax $(BIN)/python $(PYTEST) -m "not slow" tests/backends
 
 test-all: test
 	$(BIN)/python $(PYTEST) -m slow
+	KERAS_BACKEND=jax $(BIN)/python $(PYTEST) -m slow tests/backends
 
 test-torch: $(VENV)/.dev-installed
 	$(BIN)/python -m pip install torch

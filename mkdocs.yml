@@ -25,6 +25,7 @@ nav:
   - README.md
   - choosing.md
   - preconditioned.md
+  - rule.md
   - monitor.md
   - trainers.md
   - schedules.md

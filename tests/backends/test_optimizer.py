@@ -234,7 +234,7 @@ def test_a_variable_with_no_gradient_stays():
     assert moved == [False, True, True, True, False]
 
 
-@pytest.mark.parametrize("at", [0, 3, 50])
+@pytest.mark.parametrize("at", [0, *(pytest.param(n, marks=pytest.mark.slow) for n in (3, 50))])
 @pytest.mark.parametrize("bad", [np.nan, np.inf, 1e30, 0])
 def test_training_goes_on_once_spoilt_weights_are_restored(at, bad, quadratic_run):
     assert quadratic_run(at, bad) < 0.02
@@ -269,7 +269,9 @@ def test_a_constraint_holds_and_its_optimum_is_reached():
     np.testing.assert_allclose(model.get_weights()[0][:, 0], best, atol=0.1)
 
 
-@pytest.mark.parametrize("dtype", ["float32", "mixed_float16"])
+@pytest.mark.parametrize(
+    "dtype", ["float32", pytest.param("mixed_float16", marks=pytest.mark.slow)]
+)
 @pytest.mark.filterwarnings("error:Skipping variable loading")
 def test_a_saved_model_goes_on_as_the_model_does(dtype, tmp_path):
     optimizer = PreconditionedSGD(0.5, weight_decay=0.001, clipnorm=1e3)

@@ -27,6 +27,7 @@ def assert_stays_on_the_device(results):
         assert "float32" in found["variable types"] and "int32" not in found["variable types"], name
 
 
+@pytest.mark.slow
 def test_the_schedule_the_callbacks_and_the_optimizer_train_as_on_a_gpu():
     assert_stays_on_the_device(results := rehearse("gpu", "library"))
     # The noise alone has a loss of 0.09, and the mean one of 2.

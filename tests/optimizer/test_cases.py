@@ -57,14 +57,18 @@ def split(x, y, passes=12):
     return in_batches(x[:3008], y[:3008], 32).repeat(passes), (x[3008:], y[3008:])
 
 
-def test_a_model_that_adam_trained_on_raw_columns_is_spared(table):
-    y = np.float32(X[:, [RAW.std(0).argmax()]] + RNG.normal(0, 0.09, (4000, 1)))
+@pytest.mark.parametrize("offset", [0, 20])
+def test_a_model_that_adam_trained_on_raw_columns_is_spared(table, offset):
+    y = np.float32(
+        X[:, [RAW.std(0).argmax()]] + np.random.default_rng(1).normal(0, 0.09, (4000, 1))
+    )
     (data, held_out), model = split(RAW, y, 30), table.fresh(keras.optimizers.Adam)
     for rate in (1e-2, 1e-3, 1e-4):
         model.optimizer.learning_rate = rate
         train(model, data)
     assert model.evaluate(in_batches(*held_out, 1000), verbose=0) < 0.03
-    ours, adam = table.losses(data.take(20), held_out, model.get_weights())
+    (data, held_out), weights = split(RAW, y + offset), model.get_weights()
+    ours, adam = table.losses(data.take(20), held_out, [*weights[:-1], weights[-1] + offset])
     assert ours < 1.5 * adam
 
 

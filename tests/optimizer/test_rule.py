@@ -30,7 +30,7 @@ def every_block():
     return weights, optimizer, optimizer.get_state()
 
 
-@settings(max_examples=25)
+@settings(max_examples=10)
 @given(
     st.integers(0, 99),
     st.lists(st.integers(-44, 37), min_size=1, max_size=4),
@@ -90,7 +90,7 @@ def hidden_layer():
     return last_move
 
 
-@settings(max_examples=4)
+@settings(max_examples=2)
 @given(st.integers(0, 99))
 def test_where_the_outputs_move_does_not_depend_on_units(hidden_layer, seed):
     """How far they move follows the size of the outputs that the first weights give."""

@@ -30,7 +30,7 @@ class Block:
         self.d, self.k = self.W.shape
         self.M, self.m, self.mean_W, self.mean_b = 0 * self.W, 0 * self.b, 0, 0
         self.pi = self.eps = self.chi = self.eps0 = self.nu = self.Ca = self.Cd = 0
-        self.cosine = self.rho = self.rho0 = self.rhos = 0
+        self.cosine = self.alpha = self.rho = self.rho0 = self.rhos = 0
 
     def structure(self):
         d, k, gram = self.d, self.k, self.W.T @ self.W
@@ -57,7 +57,8 @@ class Block:
         self.v = np.maximum(self.eps - self.mu * self.chi, (1e-5 + now.n**-2) * self.eps)
         usual = np.exp(np.log(self.v[self.v > 0]).mean()) if self.v.any() else 1
         self.eps1 = self.eps0 if self.h else usual
-        self.sigma = np.sqrt(self.v + (o.unit_floor + 1 / now.n) * min(usual, self.eps1))
+        grown = np.maximum((self.W**2).mean(1) / self.w0**2, 1)
+        self.sigma = np.sqrt(self.v + (o.unit_floor + 1 / now.n) * min(usual, self.eps1) / grown)
         if self.kind == "table":
             self.sigma = np.full(self.d, np.sqrt(self.eps.mean()))
 
@@ -104,9 +105,10 @@ class Block:
         self.rhos += o.fresh_signs * (np.sign((U * W).sum(1)) - self.rhos)
         self.rho0 += o.fresh_signs * (np.sign(u0 @ offset) - self.rho0)
         self.rho += o.fresh_signs * (np.sign(whole) - self.rho)
+        self.alpha = max(self.alpha, self.cosine)
 
         def shrink(loudness, rho):
-            own = ((1 + rho) / 2) ** 2 * (1 - 1 / np.maximum(loudness, 1))
+            own = (self.alpha * (1 + rho) / 2) ** 2 * (1 - 1 / np.maximum(loudness, 1))
             quiet = max(self.rho, 0) ** 10 * (omega**2 < self.eps1) * h
             return np.minimum(o.shrink * f * is_kernel * (own + quiet), o.largest_share)
 

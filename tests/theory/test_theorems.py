@@ -89,6 +89,7 @@ def test_cycle_length_for_an_error_is_the_shortest(bounds, error):
 
 
 @pytest.mark.parametrize(("spread", "allowance"), [(20, 1), (1000, 1), (1e5, 2.9)])
+@pytest.mark.slow
 def test_other_lengths_are_stable_numerically(spread, allowance):
     """A check, not a proof: suffixes never grow the error, and infixes stay near κ − 1."""
     for length in [*range(1, 140), 255, 333, 1000]:

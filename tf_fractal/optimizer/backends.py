@@ -3,6 +3,8 @@
 import contextlib
 import functools
 import importlib
+import math
+import types
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
@@ -78,7 +80,15 @@ class _TensorFlowOps:
 
 
 ops: Any = {"torch": _TorchOps(), "tensorflow": _TensorFlowOps()}.get(_BACKEND, keras.ops)
-scalars: Any = np if IS_EAGER else ops
+_PYTHON_OPS = types.SimpleNamespace(
+    minimum=min,
+    maximum=max,
+    sqrt=math.sqrt,
+    exp=math.exp,
+    clip=lambda x, least, most: min(max(x, least), most),
+    where=lambda is_first, first, second: first if is_first else second,
+)
+scalars: Any = _PYTHON_OPS if IS_EAGER else ops
 
 
 def beside_the_clock(is_wanted: bool = True) -> Any:

@@ -53,7 +53,10 @@ def observed(old: Moments, noise: Pair, pulls: Tensor, share: Tensor) -> Moments
     return Moments(*(mixed(a, b, share) for a, b in zip(old, sample, strict=True)))
 
 
-def measured(moments: Moments, facts: Facts, tick: Tick, settings: Settings) -> Inputs:
+def measured(
+    moments: Moments, grown: Tensor, facts: Facts, tick: Tick, settings: Settings
+) -> Inputs:
+    """`grown` is each row's squares over its first size's."""
     energy, cross, one, scaling = moments
     usual_energy = total(energy) / facts.inputs
     rounding = ops.where(
@@ -64,11 +67,12 @@ def measured(moments: Moments, facts: Facts, tick: Tick, settings: Settings) -> 
     mean = has_bias * (1 - (tick.sample + 1) ** -2) * cross / (one + TINY)
     variance = ops.maximum(energy - mean * cross, (_LEAST_VARIANCE + tick.sample**-2) * energy)
 
-    # An input that hardly varies is not blown up to the others' size.
+    # An input that hardly varies is not blown up to the others' size, until its weights grow.
     is_used = ops.sign(variance)
     usual = ops.exp(total(is_used * ops.log(variance + TINY)) / ops.maximum(total(is_used), 1.0))
     ordinary = ops.where(has_bias > 0, one, usual)
-    squares = variance + (settings.unit_floor + 1 / tick.sample) * ops.minimum(usual, ordinary)
+    floor = (settings.unit_floor + 1 / tick.sample) * ops.minimum(usual, ordinary)
+    squares = variance + floor / ops.maximum(grown, 1.0)
     # A table's rows share one unit, since larger steps on its rare rows would only fit noise.
     squares = ops.where(facts.is_table > 0, usual_energy, squares)
     scales = ops.rsqrt(squares + TINY), has_bias * ops.rsqrt(one + TINY)

@@ -6,6 +6,7 @@ the matrix means, so a layout that is read wrongly costs speed and nothing else.
 
 import dataclasses
 import enum
+import functools
 import itertools
 import math
 import re
@@ -85,8 +86,12 @@ def blocks_of(variables: Sequence[Any]) -> list[Block]:
 
 def _blocks_of_layer(own: list[_Named]) -> Iterator[Block]:
     free = [each for each in own if each.is_matrix and not each.is_projected]
+    # PyTorch's own layers put the outputs first. Any of them that is not square shows it.
+    pairs = itertools.pairwise(own)
+    is_torchs = any(b.shape == a.shape[:1] != a.shape[-1:] for a, b in pairs)
+    possible_outputs = functools.partial(_possible_outputs, is_torchs)
     for kernel in (each for each in own if each.is_matrix and each.is_projected):
-        yield Block(kernel.place, kernel.shape, _possible_outputs(kernel)[0], Kind.PROJECTED)
+        yield Block(kernel.place, kernel.shape, possible_outputs(kernel)[0], Kind.PROJECTED)
     for other in (each for each in own if not each.is_matrix):
         gates = [each for each in free if (2, each.shape[-1]) == other.shape]
         if other.name == "bias" and [each.name for each in gates] == ["kernel", "recurrent_kernel"]:
@@ -100,7 +105,7 @@ def _blocks_of_layer(own: list[_Named]) -> Iterator[Block]:
         fits = (
             (kernel, axes)
             for kernel in takers
-            for axes in _possible_outputs(kernel)
+            for axes in possible_outputs(kernel)
             if math.prod(kernel.shape[axis] for axis in axes) == math.prod(other.shape)
         )
         may_be_bias = other.name not in _ELEMENTWISE and not other.is_projected
@@ -113,14 +118,14 @@ def _blocks_of_layer(own: list[_Named]) -> Iterator[Block]:
     for kernel in free:
         is_table = kernel.name in ("embeddings", "lora_embeddings_a")
         kind = Kind.TABLE if is_table else Kind.KERNEL
-        yield Block(kernel.place, kernel.shape, _possible_outputs(kernel)[0], kind)
+        yield Block(kernel.place, kernel.shape, possible_outputs(kernel)[0], kind)
 
 
-def _possible_outputs(kernel: _Named) -> list[tuple[int, ...]]:
+def _possible_outputs(is_torchs: bool, kernel: _Named) -> list[tuple[int, ...]]:
     """Which axes may be the outputs, the likeliest first. A bias's size picks among them."""
     axes, layer = tuple(range(len(kernel.shape))), kernel.owner.rpartition("/")[2]
     likeliest = axes[-1:]
-    if "torch" in kernel.owner:
+    if is_torchs:
         likeliest = axes[:1]
     elif len(axes) > 2 and "transpose" in layer:
         likeliest = axes[-2:-1]

@@ -10,7 +10,7 @@ import numpy as np
 from tf_fractal.optimizer import backends, inputs, sizes
 from tf_fractal.optimizer.backends import ops, rarely_run
 from tf_fractal.optimizer.clock import Tick
-from tf_fractal.optimizer.factors import Diagonal, Identity, Whole, total, transposed
+from tf_fractal.optimizer.factors import Diagonal, Identity, Whole, by_row, total, transposed
 from tf_fractal.optimizer.inputs import Inputs, Moments, standardised
 from tf_fractal.optimizer.limits import Limit
 from tf_fractal.optimizer.settings import TINY, Settings
@@ -38,7 +38,7 @@ def first(stack: Stack) -> Learnt:
         Inputs(row, row, row, one, one, one),
         (Whole if mixes_inputs else Identity).first(count, inputs),
         (Whole if mixes_outputs else Diagonal).first(count, outputs),
-        Gains(one, one, one, one, row, one),
+        Gains(one, one, one, one, one, row, one),
         Paces(row, one, one, one, row, one),
     )
 
@@ -60,9 +60,10 @@ def learn(
     noise = Pair(*(g - m for g, m in zip(gradient, momentum, strict=True)))
     share = ops.maximum(2 / (tick.sample + 1), settings.fresh_statistics)
     moments = inputs.observed(known.moments, noise, gradient.kernel * weights.kernel, share)
+    grown = by_row(weights.kernel * weights.kernel) / known.start.row_squares
     units = backends.either(
         tick.renews > 0,
-        lambda: inputs.measured(moments, facts, tick, settings),
+        lambda: inputs.measured(moments, grown, facts, tick, settings),
         lambda: known.inputs,
     )
     now, past = standardised(gradient, units), standardised(momentum, units)

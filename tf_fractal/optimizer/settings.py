@@ -26,7 +26,7 @@ class Settings(NamedTuple):
     fresh_statistics: Any = 0.08  # a new sample's share in the moments
     fresh_signs: Any = 0.25  # and in the running means of signs and of agreement
     spike: Any = 4.0  # The gradient is limited to this many times its recent size.
-    unit_floor: Any = 0.17  # of the usual variance, added to each input's
+    unit_floor: Any = 0.03  # of the usual variance, added to each input's
     floor: Any = 0.5  # of the mean eigenvalue, added to each of the inputs'
     output_floor: Any = 0.05  # and to each of the outputs'
     least_floor: Any = 0.01  # of both, on data with no noise
@@ -40,7 +40,7 @@ class Settings(NamedTuple):
     output_boost: Any = 0.7  # The limit grows by this share of the outputs over the size.
     start: Any = 48.0  # updates in which what belongs to the start fades
     slack: Any = 3.7  # A layer's size follows its outputs once they are this many times it.
-    shrink: Any = 0.5  # the share by which outputs that are far too large shrink in one update
+    shrink: Any = 0.55  # the share by which outputs that are far too large shrink in one update
 
     reach: Any = 2.2  # A row moves by at most this times the rate, in shares of its size,
     largest_share: Any = 0.5  # and never by more than this share.

@@ -33,6 +33,7 @@ class Gains(NamedTuple):
     kernel: Tensor
     bias: Tensor
     agreement: Tensor  # of successive gradients
+    peak_agreement: Tensor  # It stays low in a model that came fitted.
     # Running means of +1 where the gradient asks for smaller weights, and −1 where for larger:
     block_sign: Tensor
     row_sign: Tensor
@@ -149,9 +150,9 @@ def gains_after(
     block = total(rows / inputs.scale) + offset / (inputs.bias_scale + TINY)
     signs = (
         mixed(mean, ops.sign(x), settings.fresh_signs)
-        for mean, x in zip(old[3:], (block, rows, offset), strict=True)
+        for mean, x in zip(old[4:], (block, rows, offset), strict=True)
     )
-    return Gains(kernel, bias, agreement, *signs)
+    return Gains(kernel, bias, agreement, ops.maximum(old.peak_agreement, agreement), *signs)
 
 
 def shrinks_of(
@@ -168,7 +169,7 @@ def shrinks_of(
     whole = is_quiet * ops.maximum(gains.block_sign, 0.0) ** _UNANIMOUS
 
     def shrink(loudness: Tensor, sign: Tensor) -> Tensor:
-        own = ((1 + sign) / 2) ** 2 * (1 - 1 / ops.maximum(loudness, 1.0))
+        own = (gains.peak_agreement * (1 + sign) / 2) ** 2 * (1 - 1 / ops.maximum(loudness, 1.0))
         return ops.minimum(strength * (own + whole), settings.largest_share)
 
     return (
