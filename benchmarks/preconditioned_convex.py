@@ -9,15 +9,10 @@ import numpy as np
 from scipy import optimize
 
 import tf_fractal
-from benchmarks import ablations, auto_mnist, common, tasks
+from benchmarks import ablations, auto_mnist, common
 from benchmarks.convex_problems import Problem, problems
 
 GOAL, BUDGET = 1e-6, 1000  # The goal is a share of the optimal loss, where that is above 1.
-REGRESSIONS = {
-    "Full batch, 10 updates": (16000, 10),
-    "Batch 256, 100 updates": (256, 100),
-    "Batch 32, 2,000 updates": (32, 2000),
-}
 
 
 def excess(problem: Problem, model: keras.Model, optimum: float) -> float:
@@ -75,22 +70,5 @@ def mnist_row() -> list[str]:
     return ["MNIST", *(f"{r.passes:.0f}" if r.passes < math.inf else over for r in results)]
 
 
-def regression_rows() -> Iterator[list[str]]:
-    for table in (tasks.randhie, tasks.diamonds):
-        x, y = table()[0]
-        features = np.column_stack([x, np.ones(len(x))])
-        least = np.mean((features @ np.linalg.lstsq(features, y)[0] - y) ** 2)
-        cells = []
-        for batch_size, updates in REGRESSIONS.values():
-            keras.utils.set_random_seed(0)
-            model = keras.Sequential([keras.Input(x.shape[1:]), keras.layers.Dense(1)])
-            model.compile(tf_fractal.PreconditionedSGD(), "mse")
-            common.fit(model, common.batches((x, y), batch_size), updates, tf_fractal.AutoFractal())
-            loss = np.mean(((features @ np.vstack(model.get_weights())).ravel() - y) ** 2)
-            cells.append(f"{loss / least - 1:.2%}")
-        yield [table.__name__, *cells]
-
-
 if __name__ == "__main__":
     common.print_table(["Problem", "L-BFGS", *ablations.CONVEX], [mnist_row(), *rows()])
-    common.print_table(["Table", *REGRESSIONS], regression_rows())

@@ -35,8 +35,6 @@ METHODS = {
     "Nesterov momentum": Method(lambda rate: optimizers.SGD(rate, 0.9, nesterov=True), 0.1),
     "Adam": Method(optimizers.Adam, 0.009),
     "SGD with AutoFractal": Method(optimizers.SGD, has_callback=True, seeds=SEEDS[:1]),
-    "PreconditionedSGD": Method(tf_fractal.PreconditionedSGD),
-    "PreconditionedSGD with AutoFractal": Method(tf_fractal.PreconditionedSGD, has_callback=True),
 }
 
 

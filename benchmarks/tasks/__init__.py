@@ -1,7 +1,6 @@
 """Fixed tasks: pretrained models, data with no noise, a long run and a wide transformer."""
 
-from benchmarks.tasks.data import diamonds, randhie
 from benchmarks.tasks.suite import TASKS
 from benchmarks.tasks.task import Task
 
-__all__ = ["TASKS", "Task", "diamonds", "randhie"]
+__all__ = ["TASKS", "Task"]

@@ -38,26 +38,6 @@ def _standardised(splits: Splits) -> Splits:
 
 
 @functools.cache
-def randhie() -> Splits:
-    """Doctor's visits in the RAND Health Insurance Experiment, from statsmodels."""
-    from statsmodels.datasets import randhie as source
-
-    table = source.load_pandas()
-    return _split(table.exog, table.endog, 16000, 4000)
-
-
-@functools.cache
-def diamonds() -> Splits:
-    """Prices in dollars, from ggplot2's table as plotnine ships it; grades are one-hot."""
-    import pandas as pd
-    from plotnine.data import diamonds as table
-
-    # A few stones have mistyped sizes, which would decide the held-out loss alone.
-    table = table[table[["x", "y", "z"]].gt(0).all(axis=1) & (table.y < 12) & (table.z < 12)]
-    return _split(pd.get_dummies(table.drop(columns="price")), table.price, 16000, 10000)
-
-
-@functools.cache
 def docstrings() -> Splits:
     """Which package of Python's standard library a docstring's first sentence comes from."""
     labels: dict[str, int] = {}

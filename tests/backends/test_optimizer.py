@@ -333,3 +333,26 @@ def test_no_update_after_the_first_reads_a_number_from_the_device(monkeypatch):
     for seed in range(40):
         optimizer.apply(gradients(weights, seed))
     assert read and set(map(id, read)) <= set(map(id, clock))
+
+
+@pytest.mark.parametrize("scale", [1e-25, 1e25])
+def test_the_size_of_the_gradients_changes_nothing_and_zeros_spoil_nothing(scale):
+    """XLA would turn two divisions into one, by a product that can overflow."""
+    np.testing.assert_allclose(
+        moves(PreconditionedSGD(), 3, scale), moves(PreconditionedSGD(), 3), atol=1e-5
+    )
+    assert np.isfinite(moves(PreconditionedSGD(), 3, 0)).all()
+
+
+def test_a_bias_between_faint_inputs_and_a_norm_stays_put():
+    """Their variance is below the norm's epsilon, and the bias's gradient is all rounding."""
+    keras.utils.set_random_seed(0)
+    stack = [
+        layers.Rescaling([1e-3, 1e-5, 1e-3, 1e-3]),
+        layers.Dense(16),
+        layers.BatchNormalization(),
+    ]
+    model = keras.Sequential([keras.Input((4,)), *stack, layers.ReLU(), layers.Dense(1)])
+    model.compile(PreconditionedSGD(), "mse")
+    fit(model, epochs=2)
+    assert np.abs(stack[1].bias.numpy()).max() < 0.1

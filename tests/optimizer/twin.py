@@ -49,7 +49,9 @@ class Block:
         self.nu += a * (nu - self.nu)
         if not now.renews:
             return
-        self.h = float(self.eps0 > self.eps.mean() * (1e-3 if self.nu < 0.1 else 1e-11))
+        has_means = self.chi @ self.chi > self.eps0 * self.eps.sum() / 4
+        least = 1e-3 if self.nu < 0.1 else 1e-11 if has_means else 1e-7
+        self.h = float(self.eps0 > least * self.eps.mean())
         self.mu, self.over_sigma0 = (
             self.h * (1 - (now.n + 1) ** -2) * over(self.chi, self.eps0),
             over(self.h, self.eps0**0.5),

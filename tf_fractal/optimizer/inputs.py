@@ -13,10 +13,11 @@ from tf_fractal.optimizer.factors import by_row, mixed, total, transposed
 from tf_fractal.optimizer.settings import TINY, Settings
 from tf_fractal.optimizer.stacks import Facts, Pair
 
-# What rounding leaves: of a bias's energy before a norm, in half precision and in single, as a
-# share of an input's; and of a constant input's energy, as its variance.
-_HALF_ROUNDING, _SINGLE_ROUNDING, _LEAST_VARIANCE = 1e-3, 1e-11, 1e-5
+# A bias's energy over an input's: what rounding may leave of none, and what the largest inputs do.
+_HALF_ROUNDING, _SINGLE_ROUNDING, _HUGE_INPUTS = 1e-3, 1e-7, 1e-11
 _NORMED = 0.1  # `scaling` is near 1, or near 0 before a norm.
+_MEANS = 0.25  # of the inputs' energy
+_LEAST_VARIANCE = 1e-5  # of an input's energy; less is rounding
 
 
 class Moments(NamedTuple):
@@ -59,9 +60,11 @@ def measured(
     """`grown` is each row's squares over its first size's."""
     energy, cross, one, scaling = moments
     usual_energy = total(energy) / facts.inputs
-    rounding = ops.where(
-        scaling < _NORMED, _HALF_ROUNDING * usual_energy, _SINGLE_ROUNDING * usual_energy
-    )
+    # Beside the inputs, a bias's gradient is faint if they are huge, or if it is all rounding.
+    # Huge inputs have means, and no norm follows them.
+    has_means = total(cross * cross) > _MEANS * one * total(energy)
+    rounding = ops.where(has_means, _HUGE_INPUTS * usual_energy, _SINGLE_ROUNDING * usual_energy)
+    rounding = ops.where(scaling < _NORMED, _HALF_ROUNDING * usual_energy, rounding)
     has_bias = ops.cast(one > rounding + TINY, one.dtype)
     # An exact fit to the first few samples would leave only rounding to learn from.
     mean = has_bias * (1 - (tick.sample + 1) ** -2) * cross / (one + TINY)

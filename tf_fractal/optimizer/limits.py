@@ -44,8 +44,9 @@ def _limit(peaks: Tensor, level: Level, tick: Tick, settings: Settings) -> Limit
     # The first gradient had none to be compared with, so the second limits it in hindsight.
     hindsight = ops.minimum(level.recent, settings.spike * peak)
     past = mixed(hindsight, level.recent, xp.clip(tick.age - 2, 0.0, 1.0))
-    kept = ops.where(past * (1 - tick.fresh) > 0, ops.minimum(peak, settings.spike * past), peak)
-    recent = mixed(past, kept, tick.fresh)
+    share = ops.minimum(settings.spike * past / (peak + TINY), 1.0)
+    share = ops.where(past * (1 - tick.fresh) > 0, share, 1.0)
+    recent = mixed(past, share * peak, tick.fresh)
     unit = recent + TINY
     usual = mixed(level.usual, ops.log(unit), 1 / xp.maximum(tick.age - 1, 1.0))
-    return Limit(Level(recent, usual), is_finite, kept / unit / (peak + TINY), past / unit, spoilt)
+    return Limit(Level(recent, usual), is_finite, share / unit, past / unit, spoilt)

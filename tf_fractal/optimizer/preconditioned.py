@@ -17,7 +17,7 @@ from tf_fractal.optimizer.clock import Advice
 from tf_fractal.optimizer.layouts import blocks_of
 from tf_fractal.optimizer.update import State, Update
 
-_OF_OTHER_OPTIMIZERS = (
+_FOREIGN = (
     "amsgrad",
     "beta_1",
     "beta_2",
@@ -85,7 +85,7 @@ class PreconditionedSGD(keras_internals.OptimizerHooks):
         **unknown: Any,
     ) -> None:
         if unknown:
-            is_foreign = set(unknown) <= set(_OF_OTHER_OPTIMIZERS)
+            is_foreign = set(unknown) <= set(_FOREIGN)
             why = "sets its own momentum and scaling, so drop" if is_foreign else "does not take"
             received = ", ".join(f"{key}={value!r}" for key, value in unknown.items())
             raise TypeError(
