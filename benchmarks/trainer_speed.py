@@ -12,7 +12,7 @@ import psutil
 import tensorflow as tf
 
 from benchmarks import common, relay
-from tf_fractal.trainers.training import capacity, models, trainer
+from tf_fractal.trainers.training import memory, models, trainer
 from tf_fractal.trainers.training.settings import Settings, paper_settings
 
 BATCH_SIZE = 400
@@ -87,7 +87,7 @@ def growth_and_estimate(model: str, flags: dict[str, Any], workdir: str) -> list
         run.resume(stack)
         run.advance(verbose=False)
     network, held = run.model.network, run.pieces.micro_batch_size or run.pipeline.batch_size
-    estimate = capacity.fixed_bytes(network, chosen, 1) + held * capacity.bytes_per_example(network)
+    estimate = memory.fixed_bytes(network, chosen, 1) + held * memory.bytes_per_example(network)
     return [f"{megabytes:,.0f}" for megabytes in (common.peak_megabytes() - before, estimate / 1e6)]
 
 

@@ -48,7 +48,7 @@ def docstrings() -> Splits:
                 if isinstance(node, kinds) and (text := ast.get_docstring(node)):
                     sentence = " ".join(re.split(r"\.\s|\n\n", text)[0].split())
                     labels.setdefault(sentence.rstrip("."), label)
-    tokens = pretrained.minilm_tokens(list(labels), 12)
+    tokens = pretrained.bert_tokens(list(labels), 12)
     return _deal(tokens, np.array(list(labels.values()), "int32"), 800, 400)
 
 
@@ -58,6 +58,22 @@ def few_pictures() -> Splits:
     with np.load(common.data_file("cifar10_subset.npz")) as file:
         x, y = file["x_train"][:1300], file["y_train"][:1300]
     return _deal(x.astype("float32") / 255, y.ravel().astype("int32"), 800, 500)
+
+
+@functools.cache
+def few_digits() -> Splits:
+    """800 MNIST pictures, with three equal colours in 0–1."""
+    with np.load(common.data_file("mnist.npz")) as file:
+        x, y = file["x_train"][:1300], file["y_train"][:1300]
+    return _deal(np.float32(x[..., None].repeat(3, -1) / 255), y.astype("int32"), 800, 500)
+
+
+@functools.cache
+def review_verdicts() -> Splits:
+    """Whether a food review, of those below, gave five stars, by its first words."""
+    table = r_table("modeldata/training_data")
+    tokens = pretrained.bert_tokens(list(table.review), 16)
+    return _deal(tokens, np.array(table.score == "great", "int32"), 800, 400)
 
 
 def _reviews(vocabulary: int) -> list[tuple[list[list[int]], Any]]:

@@ -17,14 +17,15 @@ def regressor(shape: tuple[int, ...]) -> keras.Model:
     return keras.Sequential([keras.Input(shape), *hidden, layers.Dense(1)])
 
 
-def text_classifier(shape: tuple[int, ...]) -> keras.Model:
-    base = pretrained.minilm(shape[0])
-    return keras.Model(base.input, layers.Dense(len(data.PACKAGES))(base.output))
+def text_classifier(model: str, classes: int, shape: tuple[int, ...]) -> keras.Model:
+    base = pretrained.bert(model, shape[0])
+    return keras.Model(base.input, layers.Dense(classes)(base.output))
 
 
-def picture_classifier(shape: tuple[int, ...]) -> keras.Model:
-    base = pretrained.resnet18(48, stages=3)  # The fourth would see only 2 × 2 positions.
-    return keras.Sequential([keras.Input(shape), layers.Resizing(48, 48), base, layers.Dense(10)])
+def picture_classifier(model: str, side: int, shape: tuple[int, ...]) -> keras.Model:
+    base = pretrained.resnet(model, side, stages=3)  # The fourth would see too few positions.
+    stack = [layers.Resizing(side, side), base, layers.Dense(10)]
+    return keras.Sequential([keras.Input(shape), *stack])
 
 
 def tanh_network(shape: tuple[int, ...], width: int = 64) -> keras.Model:

@@ -1,6 +1,7 @@
-"""Two published models from the Hugging Face hub, rebuilt in Keras's own layers."""
+"""Published models from the Hugging Face hub, rebuilt in Keras's own layers."""
 
 import functools
+import re
 from typing import Any
 
 import keras
@@ -9,7 +10,8 @@ from keras import layers, ops
 
 from benchmarks.parts import Positions, mean_over_words
 
-MINILM, RESNET18 = "sentence-transformers/all-MiniLM-L6-v2", "timm/resnet18.a1_in1k"
+MINILM, E5 = "sentence-transformers/all-MiniLM-L6-v2", "intfloat/e5-small-v2"
+RESNET18, RESNET50 = "timm/resnet18.a1_in1k", "timm/resnet50.a1_in1k"
 _IMAGENET_MEAN, _IMAGENET_DEVIATION = np.array([[0.485, 0.456, 0.406], [0.229, 0.224, 0.225]])
 
 
@@ -26,6 +28,11 @@ def published_weights(model: str) -> dict[str, Any]:
     return load_file(_download(model, "model.safetensors"))
 
 
+def _blocks(weights: dict[str, Any], pattern: str) -> list[str]:
+    names = {found[0] for name in weights if (found := re.match(pattern, name))}
+    return sorted(names, key=lambda name: list(map(int, re.findall(r"\d+", name))))
+
+
 def _loaded(layer: layers.Layer, values: list[Any], *inputs: Any, **options: Any) -> Any:
     """Calls the layer, which builds it, and gives it the values."""
     outputs = layer(*inputs, **options)
@@ -34,7 +41,8 @@ def _loaded(layer: layers.Layer, values: list[Any], *inputs: Any, **options: Any
     return outputs
 
 
-def minilm_tokens(sentences: list[str], length: int) -> Any:
+def bert_tokens(sentences: list[str], length: int) -> Any:
+    """Both text models have BERT's vocabulary."""
     from tokenizers import Tokenizer, Truncation
 
     tokenizer = Tokenizer.from_file(_download(MINILM, "tokenizer.json"))
@@ -43,9 +51,9 @@ def minilm_tokens(sentences: list[str], length: int) -> Any:
     return keras.utils.pad_sequences([list(row.ids) for row in rows], length, padding="post")
 
 
-def minilm(length: int) -> keras.Model:
-    """A BERT of six blocks, from `minilm_tokens` to a sentence's vector."""
-    weights = published_weights(MINILM)
+def bert(model: str, length: int) -> keras.Model:
+    """A BERT of width 384, from `bert_tokens` to a sentence's vector."""
+    weights = published_weights(model)
 
     def values(*names: str) -> list[Any]:
         return [weights[f"{name}.{part}"].T for name in names for part in ("weight", "bias")]
@@ -62,7 +70,7 @@ def minilm(length: int) -> keras.Model:
     x = _loaded(layers.Embedding(*words.shape), [words], tokens)
     x = _loaded(Positions(), [positions[:length] + segments[0]], x)
     x = layers.Dropout(0.1)(normalise(x, "embeddings"))
-    for block in (f"encoder.layer.{index}" for index in range(6)):
+    for block in _blocks(weights, r"encoder\.layer\.\d+"):
         parts = ("self.query", "self.key", "self.value", "output.dense")
         projections = values(*(f"{block}.attention.{part}" for part in parts))
         attention = layers.MultiHeadAttention(12, 32, dropout=0.1)
@@ -74,9 +82,9 @@ def minilm(length: int) -> keras.Model:
     return keras.Model(tokens, mean_over_words(x, tokens))
 
 
-def resnet18(side: int, stages: int = 4) -> keras.Model:
+def resnet(model: str, side: int, stages: int) -> keras.Model:
     """An ImageNet ResNet without its head, from pixels in 0–1 to the last kept stage's features."""
-    weights = published_weights(RESNET18)
+    weights = published_weights(model)
 
     def convolve(x: Any, name: str, normalisation: str, stride: int = 1) -> Any:
         kernel = weights[f"{name}.weight"].transpose(2, 3, 1, 0)
@@ -92,10 +100,14 @@ def resnet18(side: int, stages: int = 4) -> keras.Model:
     x = layers.Normalization(mean=_IMAGENET_MEAN, variance=_IMAGENET_DEVIATION**2)(pixels)
     x = layers.ReLU()(convolve(x, "conv1", "bn1", 2))
     x = layers.MaxPooling2D(3, 2)(layers.ZeroPadding2D(1)(x))
-    for block in (f"layer{stage + 1}.{index}" for stage in range(stages) for index in range(2)):
-        stride = 2 if f"{block}.downsample.0.weight" in weights else 1
-        change = layers.ReLU()(convolve(x, f"{block}.conv1", f"{block}.bn1", stride))
-        if stride == 2:
+    for block in _blocks(weights, rf"layer[1-{stages}]\.\d+"):
+        stride = 2 if block.endswith(".0") and block != "layer1.0" else 1
+        strides = [1, stride, 1] if f"{block}.conv3.weight" in weights else [stride, 1]
+        change = x
+        for number, own in enumerate(strides, 1):
+            change = change if number == 1 else layers.ReLU()(change)
+            change = convolve(change, f"{block}.conv{number}", f"{block}.bn{number}", own)
+        if f"{block}.downsample.0.weight" in weights:
             x = convolve(x, f"{block}.downsample.0", f"{block}.downsample.1", stride)
-        x = layers.ReLU()(x + convolve(change, f"{block}.conv2", f"{block}.bn2"))
+        x = layers.ReLU()(x + change)
     return keras.Model(pixels, layers.GlobalAveragePooling2D()(x))

@@ -8,7 +8,7 @@ import pytest
 import tensorflow as tf
 
 from tf_fractal.trainers import UsageError
-from tf_fractal.trainers.training import capacity, cluster, devices, loop, memory, models, trainer
+from tf_fractal.trainers.training import cluster, devices, loop, memory, models, trainer
 from tf_fractal.trainers.training.settings import paper_settings
 
 GIB = 2**30
@@ -59,7 +59,7 @@ def test_ulimits_count(kind, use):
 
 def test_resnet_18s_estimate_covers_its_measured_need():
     measured = 6.2 * 2**20
-    assert measured < capacity.bytes_per_example(models.resnet((32, 32, 3), 64)) < 2 * measured
+    assert measured < memory.bytes_per_example(models.resnet((32, 32, 3), 64)) < 2 * measured
 
 
 def out_of_memory(*_):
@@ -68,13 +68,13 @@ def out_of_memory(*_):
 
 @pytest.mark.parametrize(("room", "fits"), [(2000, 1024), (1024, 512), (100, 64), (1, 0)])
 def test_a_gpu_is_tried_with_fewer_examples_until_there_is_a_margin(room, fits):
-    assert capacity.by_trial(lambda count: count <= room or out_of_memory(), 1024) == fits
+    assert memory.by_trial(lambda count: count <= room or out_of_memory(), 1024) == fits
 
 
 def test_the_trial_differentiates_a_copy():
     network = models.cnn((8, 8, 1))
     before = [variable.numpy().tobytes() for variable in network.variables]
-    assert capacity.gradient_trial(network)(3) > 0
+    assert memory.gradient_trial(network)(3) > 0
     assert before == [variable.numpy().tobytes() for variable in network.variables]
 
 
@@ -101,7 +101,7 @@ def test_a_run_that_ran_out_of_memory_takes_the_advice(prepare, monkeypatch):
 
 def test_a_resumed_run_keeps_its_micro_batch_while_it_fits(prepare, monkeypatch):
     def pieces(fits):
-        monkeypatch.setattr(capacity, "on_cpu", lambda *_: fits)
+        monkeypatch.setattr(memory, "on_cpu", lambda *_: fits)
         return prepare("logistic", steps=1)
 
     pieces(100).complete()

@@ -7,7 +7,7 @@ from keras import layers
 
 from tf_fractal.trainers import UsageError
 from tf_fractal.trainers.data.splits import Split
-from tf_fractal.trainers.training import capacity
+from tf_fractal.trainers.training import memory
 from tf_fractal.trainers.training.pretrained import Pretrained
 
 PICTURES = np.random.default_rng(0).random((5, 8, 8, 3), "float32")
@@ -20,7 +20,7 @@ def saved(model, tmp_path):
 
 def features(base, pixels, pictures=PICTURES):
     network = base.network(pictures.shape[1:], 2, pixels)
-    assert capacity.bytes_per_example(network) > 4 * pictures[0].size
+    assert memory.bytes_per_example(network) > 4 * pictures[0].size
     return keras.Model(network.input, network.layers[-1].input)(pictures)
 
 

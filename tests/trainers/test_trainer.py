@@ -17,7 +17,7 @@ from tests.trainers.runs import PRECONDITIONED, RECOVERING, losses, settings, st
 from tf_fractal.trainers import UsageError
 from tf_fractal.trainers.data import loading
 from tf_fractal.trainers.data.splits import Split, Splits
-from tf_fractal.trainers.training import capacity, models, trainer
+from tf_fractal.trainers.training import memory, models, trainer
 from tf_fractal.trainers.training.settings import SCHEDULES, own_settings, paper_settings
 
 
@@ -153,7 +153,7 @@ def test_a_batch_too_large_is_cut_up_with_the_same_dropout(
 ):
     flags = {"batch_size": 50, "steps": 6, "schedule": "constant"}
     assert train(digits_file, tmp_path / "whole", "cnn", **flags)["micro_batch_size"] is None
-    monkeypatch.setattr(capacity, "on_cpu", lambda *_: 21)
+    monkeypatch.setattr(memory, "on_cpu", lambda *_: 21)
     assert train(digits_file, tmp_path / "cut", "cnn", **flags)["micro_batch_size"] == 16
     assert capsys.readouterr().out.count("using --micro_batch_size=16") == 1
     np.testing.assert_allclose(weights(tmp_path / "cut"), weights(tmp_path / "whole"), atol=1e-6)

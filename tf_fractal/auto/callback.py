@@ -10,9 +10,10 @@ import keras
 import numpy as np
 
 from tf_fractal import checks
+from tf_fractal.auto.advisor import Advisor
 from tf_fractal.auto.cycles import CycleDriver, may_cycle
 from tf_fractal.auto.delivery import Delivery
-from tf_fractal.auto.guard import Guard, preconditioned_optimizers
+from tf_fractal.auto.guard import Guard
 from tf_fractal.auto.horizon import Horizon
 from tf_fractal.auto.plain import PlainDriver
 from tf_fractal.auto.planners import Plan
@@ -30,6 +31,7 @@ from tf_fractal.steps.cycles import Place
 
 # They keep the weights of an epoch's end, with or without validation.
 _WATCHERS = keras.callbacks.ModelCheckpoint, keras.callbacks.EarlyStopping
+_OVERFITTED = 0.25  # a rise in `val_loss` above its best, as a share of that
 
 
 class AutoFractal(ListeningCallback):
@@ -87,7 +89,9 @@ class AutoFractal(ListeningCallback):
         self._pickled_at: int | None = None  # the optimizer's counter, if `_saved` is a pickle's
         self._left: Snapshot | None = None  # the weights as others last got to see them
         self._before: Snapshot | None = None  # the weights before a step on a non-finite loss
-        self._fitting = self._has_state = False
+        self._epochs: list[tuple[float, float, int]] = []  # each one's two losses and its number
+        self._fitting = self._has_state = self._has_warned = False
+        self._watchers: list[keras.callbacks.Callback] = []
 
     @property
     def extra_passes(self) -> float:
@@ -106,7 +110,7 @@ class AutoFractal(ListeningCallback):
             raise ValueError("AutoFractal has no state before its first update.")
         state = {} if self._driver is None else self._driver.get_state()
         if self._guard is not None:
-            state["epoch_sums"] = self._guard.epoch_sums.tolist()
+            state["epoch_sums"] = self._guard.advisor.epoch_sums.tolist()
         return {**state, "passes": self.extra_passes}
 
     def set_state(self, state: dict[str, Any]) -> None:
@@ -136,7 +140,7 @@ class AutoFractal(ListeningCallback):
 
     def on_train_begin(self, logs: dict[str, Any] | None = None) -> None:
         model = self.model
-        held = preconditioned_optimizers(model)
+        held = optimizers.preconditioned(model)
         optimizer = held[0] if held else optimizers.inner_optimizer(model)
         if held:
             self._check_arguments()
@@ -154,9 +158,10 @@ class AutoFractal(ListeningCallback):
             self._compiled, self._driver, self._left, self._has_state = compiled, None, None, False
         accumulation = optimizers.accumulation_steps(optimizer)
         self._horizon = Horizon(self.params, accumulation, getattr(model, "steps_per_execution", 1))
-        self._guard = Guard(model, self._horizon, self._loss_on) if held else None
+        self._guard = Guard(Advisor(model, self._horizon), self._loss_on) if held else None
         self._delivery = Delivery(model, self._horizon, self._trials) if held else None
-        self._is_watched = any(isinstance(other, _WATCHERS) for other in callbacks_beside(self))
+        self._watchers = [x for x in callbacks_beside(self) if isinstance(x, _WATCHERS)]
+        self._epochs = []
         self._before, self._fitting, self._is_prepared = None, False, False
 
     def on_epoch_begin(self, epoch: int, logs: dict[str, Any] | None = None) -> None:
@@ -164,7 +169,7 @@ class AutoFractal(ListeningCallback):
             self._source.end_epoch(self._horizon.epoch_was_whole)
         self._horizon.begin_epoch(epoch)
         if self._guard is not None:
-            self._guard.plan_again()
+            self._guard.advisor.plan_again()
 
     def before_step(self, batch: StepData | None, index: int) -> Rate | None:
         self._horizon.begin_batch(index)
@@ -200,7 +205,7 @@ class AutoFractal(ListeningCallback):
             return
         self._horizon.end_batch()
         if step.batch is not None:
-            self._source.keep(step.examples, math.isfinite(step.loss))
+            self._source.keep(step.rows, math.isfinite(step.loss))
         remaining = self._horizon.remaining
         if step.update is not None:
             self._log(self._driver.observe(step.update, remaining))
@@ -211,10 +216,21 @@ class AutoFractal(ListeningCallback):
     def pause(self) -> None:
         if self._fitting and self._driver is not None:
             self._left = Snapshot(self.model.trainable_weights)
-        elif self._delivery is not None and self._guard and not self._guard.has_restored_start:
+        elif self._delivery is not None and self._guard is not None:
             self._delivery.show()
-            if self._is_watched or self._horizon.remaining < 1:
+            if is_end := self._horizon.is_last_epoch or self._horizon.remaining < 1:
+                self._log(self._guard.finish())
+            if self._watchers or is_end:
                 self._renew_statistics()
+
+    def leave_off(self) -> None:
+        if self._guard is not None:
+            self._guard.advisor.suspend()
+
+    def on_epoch_end(self, epoch: int, logs: dict[str, Any] | None = None) -> None:
+        super().on_epoch_end(epoch, logs)
+        if logs and {"loss", "val_loss"} <= logs.keys():
+            self._epochs.append((float(logs["val_loss"]), float(logs["loss"]), epoch + 1))
 
     def on_test_begin(self, logs: dict[str, Any] | None = None) -> None:
         super().on_test_begin(logs)
@@ -222,6 +238,8 @@ class AutoFractal(ListeningCallback):
 
     def on_train_end(self, logs: dict[str, Any] | None = None) -> None:
         self._pause_all()
+        if self._guard is not None:
+            self._log(self._guard.finish())
         self._renew_statistics()
         if self._fitting and self._driver is not None and not self._weights_changed():
             self._log(self._driver.finish())
@@ -234,6 +252,7 @@ class AutoFractal(ListeningCallback):
         if self._driver is not None and self._source is not None:
             self._release_source()
             self._driver.end()
+        self._warn_of_overfitting()
 
     def _prepare(self, batch: StepData | None) -> None:
         """Runs at the first batch, by when the model is built and checkpoints are restored."""
@@ -242,8 +261,8 @@ class AutoFractal(ListeningCallback):
             self._saved = None  # A copy on another run must not go back to the first one's weights.
         if self._guard is not None:
             if self._saved is not None and "optimizer" in self._saved:  # of format 1
-                preconditioned_optimizers(model)[0].set_state(self._saved["optimizer"])
-            self._guard.epoch_sums += (self._saved or {}).get("epoch_sums", 0.0)
+                optimizers.preconditioned(model)[0].set_state(self._saved["optimizer"])
+            self._guard.advisor.epoch_sums += (self._saved or {}).get("epoch_sums", 0.0)
             if batch is None or not self._may_try_cycles(batch):
                 self._driver, self._is_prepared = None, True
                 return
@@ -331,6 +350,21 @@ class AutoFractal(ListeningCallback):
                 f"`keras.optimizers.SGD()`. Received: {departure or 'SGD with use_ema=True'}"
             )
         optimizers.require_settable_rate(self.model, "AutoFractal")
+
+    def _warn_of_overfitting(self) -> None:
+        watchers, self._watchers = self._watchers, []
+        is_cared_for = any(getattr(each, "save_best_only", True) for each in watchers)
+        if self._has_warned or is_cared_for or not self._epochs:
+            return
+        (best, loss_then, epoch), (last, loss, _) = min(self._epochs), self._epochs[-1]
+        if last > best + _OVERFITTED * abs(best) and loss < loss_then:
+            self._has_warned = True
+            warnings.warn(
+                f"The model has overfitted: `val_loss` was {best:.4g} after epoch {epoch}, and "
+                f"ends at {last:.4g}. Train for fewer epochs, or add the callback "
+                "`keras.callbacks.EarlyStopping(patience=3, restore_best_weights=True)`.",
+                stacklevel=2,
+            )
 
     def _weights_changed(self) -> bool:
         """Whether someone else, such as `EarlyStopping`, has set the weights since the pause."""

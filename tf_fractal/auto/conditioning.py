@@ -6,12 +6,12 @@ from typing import Any
 
 import keras
 import numpy as np
-import tensorflow as tf
 
 from tf_fractal.auto.linear import dense_calls
 from tf_fractal.auto.source import LOSS, Source
 from tf_fractal.curvature import stateless
 from tf_fractal.curvature.layers import all_layers
+from tf_fractal.lazy import tf
 
 _EXAMPLES = 512
 _LONGEST_RUN = 10_000  # updates, for a run whose end is far off or unknown

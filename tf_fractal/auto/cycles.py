@@ -5,13 +5,14 @@ The optimizer holds still and notes the gradient. The step is made here, in floa
 
 import dataclasses
 import math
+import warnings
 from typing import Any
 
 import keras
 import numpy as np
 
 from tf_fractal.auto import newton
-from tf_fractal.auto.linear import linear_layer, penalty_curvature, row_reader
+from tf_fractal.auto.linear import NotRowByRowError, linear_layer, penalty_curvature, row_reader
 from tf_fractal.auto.planners import Plan, WhitenedPlanner
 from tf_fractal.auto.source import GRADIENT, LOSS, PRODUCT, Source
 from tf_fractal.auto.tuner import PRECISION, Decision, as_multiplier
@@ -20,6 +21,7 @@ from tf_fractal.curvature.objective import Objective
 from tf_fractal.fit import optimizers
 from tf_fractal.fit.records import Rate, Update
 from tf_fractal.fit.snapshot import Snapshot, read
+from tf_fractal.lazy import IS_TENSORFLOW
 from tf_fractal.optimizer import PreconditionedSGD
 from tf_fractal.steps.cycles import Place
 from tf_fractal.steps.lanczos import largest_eigenpair
@@ -29,20 +31,19 @@ _MARGIN, _TOLERANCE, _PRODUCTS = 1.1, 0.05, (4, 12)
 _STALE_FALL = 0.2  # in the loss, after which factors that cost Hessian products are made again
 _EXACT_TOLERANCE = 1e-3  # between the step's loss and the measured one, as a share of their scale
 _RESOLVED = 20.0  # roundings of the loss by which it must fall to show the curvature
-_NONLINEAR_OPTIONS = "clipnorm clipvalue global_clipnorm weight_decay gradient_accumulation_steps"
+_NONLINEAR = "clipnorm clipvalue global_clipnorm weight_decay use_ema gradient_accumulation_steps"
 
 
 def may_cycle(model: keras.Model) -> bool:
     """Cycles need a step that is linear in the gradient, of a model that can be measured."""
     holders = optimizers.rate_holders(model)
-    if keras.backend.backend() != "tensorflow" or len(holders) != 1:
+    if not IS_TENSORFLOW or len(holders) != 1:
         return False
     (optimizer,) = holders
-    is_plain = not any(
-        getattr(optimizer, name) for name in (*_NONLINEAR_OPTIONS.split(), "use_ema")
-    )
+    is_plain = not any(getattr(optimizer, name) for name in _NONLINEAR.split())
     has_number = isinstance(optimizer.learning_rate, keras.Variable)
-    return is_plain and has_number and linear_layer(model) is not None
+    is_own = not optimizers.has_custom_step(model) or getattr(model, "loss", None) is not None
+    return is_plain and has_number and is_own and linear_layer(model) is not None
 
 
 @dataclasses.dataclass
@@ -95,8 +96,16 @@ class CycleDriver:
         if self._plan is None and not self._is_noisy:
             try:
                 self._plan_cycle(remaining)
-            except Exception:  # The user's model may fail in any way outside its own step.
+            except NotRowByRowError:
                 self._is_noisy = True
+            except Exception as error:  # The user's model may fail in any way outside its step.
+                self._is_noisy = True
+                warnings.warn(
+                    "AutoFractal cannot measure this linear model, so it takes the usual steps "
+                    f"and no exact cycles. {type(error).__name__}: {error!s:.300}",
+                    RuntimeWarning,
+                    stacklevel=2,
+                )
         if self._is_noisy or self._plan is None:
             # Undo the cycle under way, or a first one that was made for one batch alone.
             (self._first if state.updates <= 1 else self._kept).restore()

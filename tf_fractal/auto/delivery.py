@@ -11,9 +11,9 @@ from collections.abc import Callable
 import keras
 import numpy as np
 
-from tf_fractal.auto.guard import preconditioned_optimizers
 from tf_fractal.auto.horizon import Horizon
 from tf_fractal.curvature.layers import all_layers
+from tf_fractal.fit import optimizers
 from tf_fractal.fit.records import Leeway, Step, StepData
 from tf_fractal.fit.snapshot import Snapshot, up_to_date
 from tf_fractal.fit.trials import Trials
@@ -31,7 +31,7 @@ class Delivery:
         self, model: keras.Model, horizon: Horizon, trials: Callable[[int], Trials]
     ) -> None:
         self._model, self._horizon, self._trials = model, horizon, trials
-        self._optimizers = preconditioned_optimizers(model)
+        self._optimizers = optimizers.preconditioned(model)
         self._norms = [
             x for x in all_layers(model) if isinstance(x, keras.layers.BatchNormalization)
         ]

@@ -44,6 +44,10 @@ class Horizon:
         return (self.batches_per_epoch or math.inf) - self._done < self._accumulation
 
     @property
+    def is_last_epoch(self) -> bool:
+        return self._epoch + 1 == self._params.get("epochs")
+
+    @property
     def epoch_updates(self) -> int:
         return max(1, (self.batches_per_epoch or 0) // self._accumulation)
 

@@ -1,5 +1,7 @@
 """Reads a model whose only trained layer is one `Dense`: its inputs, and the loss's curvature."""
 
+from __future__ import annotations
+
 import contextlib
 import dataclasses
 import functools
@@ -9,7 +11,6 @@ from typing import Any
 
 import keras
 import numpy as np
-import tensorflow as tf
 from numpy.typing import NDArray
 
 from tf_fractal.curvature import stateless
@@ -18,8 +19,13 @@ from tf_fractal.curvature.data import Chunks
 from tf_fractal.curvature.layers import all_layers
 from tf_fractal.curvature.team import Team
 from tf_fractal.keras_internals import calls_replaced
+from tf_fractal.lazy import tf
 
 _MOST_INPUTS, _MOST_OUTPUTS = 1024, 128
+
+
+class NotRowByRowError(Exception):
+    """The layer reads several rows for an example, as of a sequence, or is called twice."""
 
 
 @dataclasses.dataclass
@@ -99,12 +105,12 @@ def _rows(model: keras.Model, layer: keras.layers.Dense, seed: int, chunk: Batch
     with stateless.scope(model, weights + stateless.seeded(model, seed)), outer:
         with inner, dense_calls([layer], (outer, inner)) as calls:
             loss = stateless.loss_of(model, chunk, model(chunk.x, training=True), True)
+            if [inputs.shape.rank for _, inputs, _ in calls] != [2]:
+                raise NotRowByRowError
             ((_, inputs, outputs),) = calls
             if stateless.reductions(model) != {"sum"}:
                 loss *= tf.cast(tf.shape(outputs)[0], loss.dtype)
         slopes = inner.gradient(loss, outputs)
-    if inputs.shape.rank != 2:
-        raise ValueError("The layer reads more than one row for each example.")
     hessians = outer.batch_jacobian(slopes, outputs, tf.UnconnectedGradients.ZERO, 1, False)
     dtype = "float64" if outputs.dtype == tf.float64 else "float32"
     parts = {"inputs": inputs, "slopes": slopes, "hessians": hessians}

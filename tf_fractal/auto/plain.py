@@ -64,9 +64,7 @@ class PlainDriver:
         if not self._is_checked and (self._updates >= _CONDITIONING_AFTER or remaining < 1):
             self._is_checked, updates = True, self._updates + remaining
             check_conditioning(self._model, self._source, updates, self._tuner.exact)
-        batch = (self._source.batch or 0) * self._source.accumulation
-        # A custom step may count batches, or nothing, in place of examples.
-        examples = update.examples if update.examples > 1.5 or batch == 1 else batch
+        examples = update.rows or (self._source.batch or 0) * self._source.accumulation
         if not examples:
             return self._tuner.observe(update.loss, None)
         self._landscape.trained_on(examples)

@@ -69,11 +69,9 @@ class Source:
             self.version += self._horizon.batches_seen < self.accumulation
             self.sample.look(shares)
 
-    def keep(self, examples: float, is_sound: bool) -> None:
+    def keep(self, rows: int | None, is_sound: bool) -> None:
         """Says that the batch last looked at has been trained on."""
-        # A custom step may count batches, or nothing, in place of examples.
-        counts_rows = examples > 1.5 or sum(share.size for share in self.shares) <= 1
-        self._epoch_examples += round(examples) if counts_rows else self.batch or 1
+        self._epoch_examples += rows or self.batch or 1
         if self.given is None and is_sound:
             self.sample.keep(self.shares)
 

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 
 import keras
 import numpy as np
-import tensorflow as tf
+
+from tf_fractal.lazy import IS_TENSORFLOW, components, is_tf, tf
 
 # A default chunk holds about this many input values, within these limits on its examples.
 _CHUNK_VALUES = 2**20
@@ -22,7 +23,7 @@ class Batch(NamedTuple):
 
     @property
     def leaves(self) -> list[Any]:
-        return [leaf for leaf in tf.nest.flatten(tuple(self)) if leaf is not None]
+        return [leaf for leaf in keras.tree.flatten(tuple(self)) if leaf is not None]
 
     @property
     def size(self) -> int:
@@ -30,13 +31,13 @@ class Batch(NamedTuple):
 
     @property
     def nbytes(self) -> int:
-        return sum(map(_count_bytes, tf.nest.flatten(self.leaves, expand_composites=True)))
+        return sum(map(_count_bytes, components(self.leaves)))
 
     def rows(self, index: Any) -> "Batch":
         return Batch(*take_rows(tuple(self), index, self.size))
 
     def default_size(self) -> int:
-        leaves = [leaf for leaf in tf.nest.flatten(self.x) if leaf is not None]
+        leaves = [leaf for leaf in keras.tree.flatten(self.x) if leaf is not None]
         values = sum(math.prod(size or 1 for size in leaf.shape[1:]) for leaf in leaves)
         return int(np.clip(2 ** int(math.log2(_CHUNK_VALUES / values)), *_CHUNK_EXAMPLES))
 
@@ -48,7 +49,7 @@ class Batch(NamedTuple):
 
 
 def count_rows(structure: Any) -> int:
-    shapes: Iterator[Any] = (getattr(leaf, "shape", ()) for leaf in tf.nest.flatten(structure))
+    shapes: Iterator[Any] = (getattr(leaf, "shape", ()) for leaf in keras.tree.flatten(structure))
     return next((int(shape[0]) for shape in shapes if len(shape)), 0)
 
 
@@ -63,17 +64,17 @@ def joined(batches: Sequence[Batch]) -> Batch:
     def join(*leaves: Any) -> Any:
         if len(leaves) == 1 or not count_rows(leaves[0]):
             return leaves[0]
-        return tf.concat(leaves, 0) if tf.is_tensor(leaves[0]) else keras.ops.concatenate(leaves)
+        return tf.concat(leaves, 0) if IS_TENSORFLOW else keras.ops.concatenate(leaves)
 
-    return tf.nest.map_structure(join, *batches)
+    return keras.tree.map_structure(join, *batches)
 
 
 def map_arrays(function: Any, structure: Any) -> Any:
-    return tf.nest.map_structure(lambda x: None if x is None else function(x), structure)
+    return keras.tree.map_structure(lambda x: None if x is None else function(x), structure)
 
 
 def _count_bytes(leaf: Any) -> int:
-    if not isinstance(leaf, tf.Tensor):
+    if not is_tf(leaf, "Tensor"):
         return int(getattr(leaf, "nbytes", 0))
     if leaf.dtype == tf.string:
         return int(tf.reduce_sum(tf.strings.length(leaf)))
@@ -81,7 +82,7 @@ def _count_bytes(leaf: Any) -> int:
 
 
 def _take(array: Any, index: Any) -> Any:
-    if isinstance(array, tf.SparseTensor):
+    if is_tf(array, "SparseTensor"):
         rows = np.arange(array.shape[0])[index]
         places = np.full(array.shape[0], -1)
         places[rows] = np.arange(len(rows))
@@ -90,6 +91,6 @@ def _take(array: Any, index: Any) -> Any:
         kept = indices[:, 0] >= 0
         shape = [len(rows), *array.shape[1:]]
         return tf.sparse.reorder(tf.SparseTensor(indices[kept], array.values[kept], shape))
-    if isinstance(index, slice) or not tf.is_tensor(array):
+    if isinstance(index, slice) or not is_tf(array, "Tensor", "RaggedTensor"):
         return array[index]
     return tf.gather(array, index)

@@ -8,10 +8,10 @@ from typing import Any
 
 import keras
 import numpy as np
-import tensorflow as tf
 
 from tf_fractal import checks
 from tf_fractal.curvature.batch import Batch, map_arrays
+from tf_fractal.lazy import is_tf, tf
 
 _SAMPLE_CHUNKS = 16
 
@@ -80,7 +80,7 @@ def given_chunks(
 ) -> Chunks:
     """Checks the data that a user gave as the argument `name`."""
     size = None if batch_size is None else checks.integer("batch_size", batch_size)
-    if isinstance(x, tf.data.Dataset | keras.utils.PyDataset):
+    if is_tf(x, "data.Dataset") or isinstance(x, keras.utils.PyDataset):
         _check_dataset(x, y, sample_weight, name)
         chunks = Chunks(dataset=x, size=size)
         if next(iter(chunks), None) is None:
@@ -91,7 +91,7 @@ def given_chunks(
 
 
 def _batches(dataset: Any) -> Iterator[Batch]:
-    if isinstance(dataset, tf.data.Dataset):
+    if is_tf(dataset, "data.Dataset"):
         return (Batch(*keras.utils.unpack_x_y_sample_weight(batch)) for batch in dataset)
     batches = (dataset[index] for index in range(dataset.num_batches))
     return (_from_arrays(Batch(*keras.utils.unpack_x_y_sample_weight(b)), "x") for b in batches)
@@ -99,7 +99,7 @@ def _batches(dataset: Any) -> Iterator[Batch]:
 
 def _as_array(value: Any) -> Any:
     """Reads an array as `fit` does."""
-    if isinstance(value, tf.RaggedTensor | tf.SparseTensor):
+    if is_tf(value, "RaggedTensor", "SparseTensor"):
         return value
     if hasattr(value, "tocoo"):
         entries = value.tocoo()

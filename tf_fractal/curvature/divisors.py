@@ -1,13 +1,15 @@
 """What a loss divides its sum by, which is how the losses of chunks must be weighed."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import keras
-import tensorflow as tf
 
 from tf_fractal.curvature import stateless
 from tf_fractal.curvature.batch import Batch
 from tf_fractal.curvature.layers import all_layers, parts_of
+from tf_fractal.lazy import tf
 
 
 class _Count(keras.losses.Loss):

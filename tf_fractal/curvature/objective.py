@@ -1,5 +1,7 @@
 """A compiled model's loss over some data, with its gradient and Hessian-vector products."""
 
+from __future__ import annotations
+
 import dataclasses
 import weakref
 from collections.abc import Callable
@@ -7,7 +9,6 @@ from typing import Any
 
 import keras
 import numpy as np
-import tensorflow as tf
 
 from tf_fractal.checks import Floats
 from tf_fractal.curvature import divisors, stateless
@@ -15,6 +16,7 @@ from tf_fractal.curvature.batch import Batch
 from tf_fractal.curvature.data import Chunks
 from tf_fractal.curvature.layers import all_layers, fixed_batch_size
 from tf_fractal.curvature.team import Team
+from tf_fractal.lazy import tf
 from tf_fractal.steps.lanczos import Vector
 
 # TensorFlow treats these as constant, so second derivatives through them are silently wrong.

@@ -1,5 +1,7 @@
 """Runs a model on a chunk of data, and leaves its weights, statistics, metrics and seeds alone."""
 
+from __future__ import annotations
+
 import contextlib
 import inspect
 from collections.abc import Callable, Iterable, Iterator
@@ -7,14 +9,14 @@ from typing import Any
 
 import keras
 import numpy as np
-import tensorflow as tf
 
 from tf_fractal.curvature.batch import Batch
 from tf_fractal.curvature.layers import fixed_batch_size
+from tf_fractal.lazy import IS_TENSORFLOW, tf
 
 
 def require_tensorflow() -> None:
-    if keras.backend.backend() != "tensorflow":
+    if not IS_TENSORFLOW:
         raise ValueError(
             "Measuring a model needs Keras's TensorFlow back end. "
             f"Received: {keras.backend.backend()}"

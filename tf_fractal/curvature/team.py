@@ -1,20 +1,24 @@
 """Shares measurements out over a strategy's devices, and brings the workers' results together."""
 
+from __future__ import annotations
+
 import contextlib
 import io
 import json
+import types
 from typing import Any
 
 import numpy as np
-import tensorflow as tf
 from numpy.typing import NDArray
 
 from tf_fractal.checks import Floats
+from tf_fractal.lazy import IS_TENSORFLOW, tf
+
+_ONE_REPLICA = types.SimpleNamespace(num_replicas_in_sync=1, scope=contextlib.nullcontext)
 
 
-def strategy_of(model: Any) -> tf.distribute.Strategy:
-    """On another back end it is the default one, of a single replica."""
-    return getattr(model, "distribute_strategy", None) or tf.distribute.get_strategy()
+def strategy_of(model: Any) -> Any:
+    return model.distribute_strategy if IS_TENSORFLOW else _ONE_REPLICA
 
 
 class Team:

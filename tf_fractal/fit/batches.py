@@ -7,7 +7,6 @@ from typing import Any
 
 import keras
 import numpy as np
-import tensorflow as tf
 
 from tf_fractal.checks import Floats
 from tf_fractal.curvature.batch import Batch, joined
@@ -16,6 +15,7 @@ from tf_fractal.curvature.divisors import treats_rows_apart
 from tf_fractal.curvature.layers import fixed_batch_size
 from tf_fractal.curvature.team import Team
 from tf_fractal.fit.optimizers import accumulation_steps, inner_optimizer
+from tf_fractal.lazy import components, tf
 
 # The reservoir and the sample last drawn from it are each within this, on each worker.
 BYTE_LIMIT = 64 * 2**20
@@ -117,7 +117,7 @@ class BatchSample:
 
     def get_state(self) -> dict[str, Any]:
         def arrays(share: Batch) -> list[Any]:
-            return [np.asarray(part) for part in tf.nest.flatten(share.leaves, True)]
+            return [np.asarray(part) for part in components(share.leaves)]
 
         def can_store(share: Batch) -> bool:
             return all(isinstance(x, tf.Tensor) and x.dtype != tf.string for x in share.leaves)

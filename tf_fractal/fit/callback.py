@@ -6,8 +6,10 @@ from typing import Any
 import keras
 
 from tf_fractal import _released
+from tf_fractal.fit import optimizers
 from tf_fractal.fit.dispatcher import Dispatcher, Listener, dispatcher_for
 from tf_fractal.fit.snapshot import up_to_date
+from tf_fractal.keras_internals import callbacks_beside
 
 
 class ListeningCallback(keras.callbacks.Callback, Listener):
@@ -27,6 +29,11 @@ class ListeningCallback(keras.callbacks.Callback, Listener):
 
     def on_train_begin(self, logs: dict[str, Any] | None = None) -> None:
         self._dispatcher = dispatcher_for(self.model)
+        if optimizers.preconditioned(self.model) and getattr(self.model, "train_function", None):
+            # Loggers must find `step_size`, wherever they are listed. `fit`'s loop is past these.
+            beside = callbacks_beside(self)
+            if place := beside and beside.index(self):
+                beside[: place + 1] = [self, *beside[:place]]
 
     def on_train_batch_begin(self, batch: int, logs: dict[str, Any] | None = None) -> None:
         if self._dispatcher is not None:
@@ -41,6 +48,8 @@ class ListeningCallback(keras.callbacks.Callback, Listener):
 
     def on_epoch_end(self, epoch: int, logs: dict[str, Any] | None = None) -> None:
         self._pause_all()
+        if logs is not None and self._dispatcher and self._dispatcher.step_size is not None:
+            logs["step_size"] = self._dispatcher.step_size
 
     def on_train_end(self, logs: dict[str, Any] | None = None) -> None:
         """Call it last, so that the listener still hears what the others announce."""

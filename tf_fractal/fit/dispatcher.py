@@ -46,6 +46,9 @@ class Listener:
     def pause(self) -> None:
         """An epoch's steps are over; as a rule, no other callback has seen the weights yet."""
 
+    def leave_off(self) -> None:
+        """The model trains without this listener, as after Ctrl-C has ended its `fit`."""
+
     def hear(self, note: str) -> None:
         """Gets what a listener on the same `fit` has announced."""
 
@@ -63,20 +66,24 @@ class Dispatcher:
     def __init__(self, model: keras.Model) -> None:
         self.model, self.is_executing = model, False
         self._own_step: OwnStep | None = None
+        self._listeners: list[Listener] = []
 
     def begin_fit(self) -> None:
         model = self.model
+        for listener in self._listeners:
+            listener.leave_off()
         self._cancel_own_step()
         self.updates = UpdateCounter(model)
         self._waiting: list[Listener] = []
-        self._listeners: list[Listener] = []
+        self._listeners = []
+        self.step_size: float | None = None  # of the last update
         self._thread = threading.get_ident()
         self._prepared = self._has_executed = self._running = False
         self.logs: Logs = {}  # what the other callbacks are about to get
         function = getattr(model, "train_function", None)
         if function is not None and not isinstance(function, Stepper):
             stepper = STEPPERS[keras.backend.backend()]
-            model.train_function = stepper(model, lambda: bool(self._waiting), self._execute)
+            model.train_function = stepper(model, self._is_wanted, self._execute)
         self._expects_execution = function is not None
 
     def begin_batch(self, listener: Listener, index: int, params: Logs | None) -> None:
@@ -131,6 +138,11 @@ class Dispatcher:
         logs, (step,) = self._run(batch, planned, Leeway(1))
         up_to_date(self.model)
         return logs, step
+
+    def _is_wanted(self) -> bool:
+        for listener in () if self._waiting else self._listeners:
+            listener.leave_off()
+        return bool(self._waiting)
 
     def _execute(self, batches: Iterator[Any], size: int) -> Logs:
         self._cancel_own_step()
@@ -193,6 +205,8 @@ class Dispatcher:
         # Other callbacks only ever see the base rate.
         with rate_lent(self.model, planned.place.multiplier, planned.base):
             logs, (step,) = self.model.train_function.run(batch, Leeway(1))
+        if step.step_size is not None and planned.base is not None:  # The callback makes the step.
+            step = step._replace(step_size=step.rate)
         return logs, [step._replace(planned=planned)]
 
     def _discard(self, step: Step, logs: Logs) -> Logs:
@@ -206,7 +220,7 @@ class Dispatcher:
         return {name: results.get(name, 0.0) for name in logs}
 
     def _publish(self, step: Step) -> None:
-        self._running = True
+        self._running, self.step_size = True, step.step_size
         step = step._replace(update=self.updates.update(step))
         for listener in self._listeners:
             listener.after_step(step)
@@ -265,11 +279,14 @@ class UpdateCounter:
         self._counted = step.number + 1
         self._total += step.loss * step.examples
         self._examples += step.examples
+        self._rows += step.rows or 0
         if step.counter % self.accumulation + max(step.batches, 1) < self.accumulation:
             return None
-        update = Update(step.rate, self._total / self._examples, self._examples)
+        update = Update(
+            step.rate, self._total / self._examples, self._examples, True, self._rows or None
+        )
         self.drop_accumulated()
         return update
 
     def drop_accumulated(self) -> None:
-        self._total = self._examples = 0.0
+        self._total, self._examples, self._rows = 0.0, 0.0, 0

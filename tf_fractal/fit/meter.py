@@ -3,21 +3,24 @@
 Keras's batch hooks see only the float32 mean loss since the epoch began, once for each execution.
 """
 
+from __future__ import annotations
+
 import math
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import keras
-import tensorflow as tf
 from keras import ops
 
 from tf_fractal.curvature.team import strategy_of
 from tf_fractal.fit import optimizers
 from tf_fractal.fit.records import Keep, Logs, Step
 from tf_fractal.fit.snapshot import Snapshot, TrainingState, is_finite, up_to_date
+from tf_fractal.lazy import IS_TENSORFLOW, tf
 
 _TOKEN_WEIGHT = 2.0**-30  # in place of the batch size, when a custom step counts no examples
+_as_written: Any = tf.autograph.experimental.do_not_convert if IS_TENSORFLOW else lambda same: same
 
 
 class Meter:
@@ -28,6 +31,8 @@ class Meter:
         self._counters = optimizers.counters_of(model)
         places = {id(counter): index for index, counter in enumerate(self._counters)}
         self._places = [places[id(optimizers.batch_counter(each))] for each in self._holders]
+        self._sized = optimizers.preconditioned(model)[:1]
+        self._first_loss = len(self._holders) + len(self._sized)  # its place among the reals
         self._scales_loss = optimizers.scales_loss(model)
         self._has_rivals = len(optimizers.optimizers_of(model, nested=False)) > 1
         means = {id(m): m for m in model.metrics if isinstance(m, keras.metrics.Mean)}.values()
@@ -62,7 +67,7 @@ class Meter:
         else:
             sums = self._put_back(earlier)
         squares = [_squares((rows or {}).get(id(v), v)) for v in self._checked]
-        reals = [*rates, *self.losses_in(logs), *sums, *squares] or [0.0]
+        reals = [*rates, *self.step_sizes(), *self.losses_in(logs), *sums, *squares] or [0.0]
         dtype = keras.config.floatx() if keras.config.floatx() == "float64" else "float32"
         wholes = [*counters, *map(_value, self._counters)] or [0]
         return ops.stack(wholes), ops.stack([ops.cast(real, dtype) for real in reals])
@@ -71,6 +76,9 @@ class Meter:
         """Returns the counters and the rates."""
         rates = [_value(optimizer.learning_rate) for optimizer in self._holders]
         return [_value(counter) for counter in self._counters], rates
+
+    def step_sizes(self) -> list[Any]:
+        return [_value(each.step_size_variable) if each.built else 0.0 for each in self._sized]
 
     def losses_in(self, logs: Any) -> list[Any]:
         """Finds the losses by name. Beside "loss", others are its parts, unless in a contest."""
@@ -82,8 +90,7 @@ class Meter:
 
     def is_calm(self, reals: tf.Tensor, limit: tf.Tensor) -> tf.Tensor:
         """Says in the graph whether all is finite, and the loss within the limit."""
-        first = len(self._holders)
-        losses = reals[first : first + len(self._names)]
+        losses = reals[self._first_loss : self._first_loss + len(self._names)]
         loss = tf.reduce_sum(tf.abs(losses) if len(self._names) > 1 else losses)
         squares = tf.reduce_sum(reals[reals.shape[0] - len(self._checked) :])
         return tf.math.is_finite(loss + squares) & (tf.cast(loss, limit.dtype) <= limit)
@@ -95,10 +102,10 @@ class Meter:
             if after[place]:
                 counter, rate = before[place], reals[index]
                 break
-        start = len(self._holders) + len(self._names)
+        start = self._first_loss + len(self._names)
         own, _ = self._means(reals)
         losses, examples = {}, 0.0
-        for name, logged in zip(self._names, reals[len(self._holders) : start], strict=True):
+        for name, logged in zip(self._names, reals[self._first_loss : start], strict=True):
             total, count = own.get(name, (0.0, 0.0))
             losses[name], examples = total / count if count > 0 else logged, examples or count
         squares = reals[start + 2 * len(self.sums) :][: len(self._checked)]
@@ -112,6 +119,7 @@ class Meter:
             examples + _TOKEN_WEIGHT,
             math.isfinite(sum(squares)) or self._are_finite(),  # A square may overflow.
             squares[: len(self._trainable)],
+            reals[len(self._holders)] if self._sized else None,
         )
 
     def running_logs(self, logs: Any, reals: Sequence[float]) -> Logs:
@@ -131,7 +139,7 @@ class Meter:
 
     def _means(self, reals: Sequence[float]) -> tuple[dict[str, Any], dict[str, Any]]:
         """Returns each name's total and count, of this batch and of the epoch."""
-        at, means = len(self._holders) + len(self._names), ({}, {})  # type: ignore[var-annotated]
+        at, means = self._first_loss + len(self._names), ({}, {})  # type: ignore[var-annotated]
         for sums in means:
             for name in self._tracked:  # Compiled models within the model bring the same names.
                 total, count = sums.get(name, (0.0, 0.0))
@@ -142,14 +150,14 @@ class Meter:
         up_to_date(self._model)
         return all(map(is_finite, self._checked))
 
-    @tf.autograph.experimental.do_not_convert
+    @_as_written
     def _set_aside(self) -> list[Any]:
         earlier = [_value(variable) for variable in self.sums]
         for variable in self.sums:
             variable.assign(ops.zeros((), variable.dtype))
         return earlier
 
-    @tf.autograph.experimental.do_not_convert
+    @_as_written
     def _put_back(self, earlier: list[Any]) -> list[Any]:
         own = [_value(variable) for variable in self.sums]
         running = [now + before for now, before in zip(own, earlier, strict=True)]
@@ -175,11 +183,11 @@ def _is_number(value: Any) -> bool:
 def _value(variable: Any) -> Any:
     """Returns a tensor that later assignments leave alone."""
     value = variable.value if isinstance(variable, keras.Variable) else variable
-    return tf.convert_to_tensor(value) if tf.is_tensor(value) else ops.copy(value)
+    return tf.convert_to_tensor(value) if IS_TENSORFLOW else ops.copy(value)
 
 
 def _squares(variable: Any) -> Any:
     value = variable.value if isinstance(variable, keras.Variable) else variable
     if "16" in str(value.dtype) or "float8" in str(value.dtype):
         value = ops.cast(value, "float32")
-    return tf.nn.l2_loss(value) if tf.is_tensor(value) else (value * value).sum()
+    return tf.nn.l2_loss(value) if IS_TENSORFLOW else (value * value).sum()

@@ -8,6 +8,7 @@ from keras.optimizers import LossScaleOptimizer, Optimizer
 
 from tf_fractal.curvature.layers import all_layers
 from tf_fractal.keras_internals import held_by
+from tf_fractal.optimizer import PreconditionedSGD
 
 
 def has_custom_step(model: keras.Model) -> bool:
@@ -27,6 +28,16 @@ def optimizers_of(model: keras.Model, nested: bool = True) -> list[Optimizer]:
 def rate_holders(model: keras.Model) -> list[Optimizer]:
     """Returns the optimizers that make updates, out of loss scaling and `MultiOptimizer`."""
     return list(dict.fromkeys(each for outer in optimizers_of(model) for each in _within(outer)))
+
+
+def preconditioned(model: keras.Model) -> list[PreconditionedSGD]:
+    return [each for each in rate_holders(model) if isinstance(each, PreconditionedSGD)]
+
+
+def loss_names(model: keras.Model) -> list[str]:
+    """Returns those of the compiled losses, in lower case and in the order of `keras.tree`."""
+    losses = keras.tree.flatten(getattr(model, "loss", None))
+    return [str(getattr(x, "name", getattr(x, "__name__", x))).lower() for x in losses]
 
 
 def variables_of(optimizer: Optimizer) -> list[keras.Variable]:

@@ -49,7 +49,7 @@ class OwnStep:
         losses = _floats(self._meter.losses_in(logs or self._model.get_metrics_result()))
         running = self._running_sums()
         own = [now - old for now, old in zip(running, self._sums, strict=True)]
-        reals = [*self._rates, *losses, *own, *running]
+        reals = [*self._rates, *_floats(self._meter.step_sizes()), *losses, *own, *running]
         step = self._meter.decode(self._counters + self._clock()[0], reals)
         return step._replace(planned=self._planned)
 

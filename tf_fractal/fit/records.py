@@ -6,10 +6,10 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import keras
-import tensorflow as tf
 
 from tf_fractal.curvature.batch import Batch
 from tf_fractal.fit.snapshot import Snapshot
+from tf_fractal.lazy import is_tf
 from tf_fractal.steps.cycles import Place
 
 Logs = dict[str, Any]
@@ -39,12 +39,12 @@ class StepData(NamedTuple):
     @property
     def shares(self) -> list[Batch]:
         """Each replica's inputs, targets and weights. Some may have no rows."""
-        return [_unpacked(tf.nest.map_structure(_or_none, part)) for part in self.parts]
+        return [_unpacked(keras.tree.map_structure(_or_none, part)) for part in self.parts]
 
 
 def _or_none(leaf: Any) -> Any:
     """`tf.data` cannot carry None, so Keras wraps a missing input."""
-    return None if isinstance(leaf, tf.experimental.Optional) else leaf
+    return None if is_tf(leaf, "experimental.Optional") else leaf
 
 
 def _unpacked(data: Any) -> Batch:
@@ -68,6 +68,7 @@ class Update(NamedTuple):
     loss: float
     examples: float  # on all replicas together
     applied: bool = True  # False if loss scaling has skipped too many batches in a row
+    rows: int | None = None  # as a step's
 
 
 class Step(NamedTuple):
@@ -82,12 +83,20 @@ class Step(NamedTuple):
     examples: float
     finite: bool  # whether the variables that the listeners keep are still finite
     squares: Sequence[float]  # in proportion to each trainable weight's sum of squares, if kept
+    step_size: float | None = None  # that of the first `PreconditionedSGD`, if there is one
     planned: Rate | None = None
     # Only the last step of a run has the next two, and none in a loop without `train_function`.
     batch: StepData | None = None
     before: Snapshot | None = None  # as much as the listeners' `keeps` ask for
     number: int = 0  # of the update that it belongs to
     update: Update | None = None  # the update that it completed
+
+    @property
+    def rows(self) -> int | None:
+        """None if a custom step counts batches, or nothing, in place of examples."""
+        if self.examples > 1.5:
+            return round(self.examples)
+        return 1 if self.batch and sum(share.size for share in self.batch.shares) == 1 else None
 
     @property
     def is_sound(self) -> bool:

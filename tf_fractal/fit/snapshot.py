@@ -1,5 +1,7 @@
 """Reads variables, and puts earlier values back: the one way to go back in training."""
 
+from __future__ import annotations
+
 import contextlib
 import copy
 from collections.abc import Iterable, Iterator
@@ -7,12 +9,12 @@ from typing import Any, NamedTuple
 
 import keras
 import numpy as np
-import tensorflow as tf
 from numpy.typing import NDArray
 
 from tf_fractal import keras_internals
 from tf_fractal.curvature.layers import all_layers
 from tf_fractal.fit import optimizers
+from tf_fractal.lazy import IS_TENSORFLOW, tf
 
 
 def up_to_date(model: keras.Model) -> keras.Model:
@@ -56,8 +58,8 @@ def rate_lent(model: keras.Model, multiplier: float, base: float | None) -> Iter
 def _handle(variable: keras.Variable) -> tf.Tensor | None:
     """A variable on one TensorFlow device is much cheaper to reach by its resource."""
     value = variable.value
-    is_plain = isinstance(value, tf.Variable) and not hasattr(value, "distribute_strategy")
-    return value.handle if is_plain else None
+    is_plain = IS_TENSORFLOW and not hasattr(value, "distribute_strategy")
+    return value.handle if is_plain and isinstance(value, tf.Variable) else None
 
 
 class Rows(NamedTuple):
@@ -75,7 +77,7 @@ class Snapshot:
         self.variables = list(variables)
         self.values = list(map(read, self.variables) if values is None else values)
 
-    def holding(self, values: list[Any]) -> "Snapshot":
+    def holding(self, values: list[Any]) -> Snapshot:
         twin = copy.copy(self)
         twin.values = values
         return twin

@@ -1,5 +1,7 @@
 """Stand-ins for each back end's `train_function`, which run measured steps for the dispatcher."""
 
+from __future__ import annotations
+
 import contextlib
 import copy
 import itertools
@@ -8,13 +10,13 @@ from typing import Any
 
 import keras
 import numpy as np
-import tensorflow as tf
 from keras import ops
 
 from tf_fractal.fit.meter import Meter
 from tf_fractal.fit.records import Keep, Leeway, Logs, Step, StepData
 from tf_fractal.fit.snapshot import Snapshot
 from tf_fractal.fit.tables import Tables
+from tf_fractal.lazy import tf
 
 # Takes an execution's batches and how many it may use. None says that nobody is listening.
 Execute = Callable[[Iterator[Any], int], Logs | None]
@@ -191,10 +193,10 @@ class JaxStepper(Stepper):
     _is_executing = False
 
     def __call__(self, state: Any, iterator: Iterator[Any]) -> tuple[Logs | None, Any]:
-        if not self._is_wanted():
-            return self._original(state, iterator)
         self._state, self._is_executing = state, True
         try:
+            if not self._is_wanted():
+                return self._original(self._state or self._read_state(), iterator)
             logs = self._execute(iterator, 1)
             return logs, self._state or self._read_state()
         except BaseException:

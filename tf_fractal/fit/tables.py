@@ -3,14 +3,16 @@
 Only TensorFlow updates a table row by row. Elsewhere the step itself costs a whole pass.
 """
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable
 from typing import Any
 
 import keras
-import tensorflow as tf
 
 from tf_fractal.fit.snapshot import Rows
+from tf_fractal.lazy import tf
 
 _FEWEST_ROWS, _FEWEST_VALUES = 2**12, 2**18  # A smaller table is cheap enough to watch whole.
 _READERS = ("ReadVariableOp", "ResourceGather", "VariableShape")

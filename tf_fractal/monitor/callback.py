@@ -82,6 +82,7 @@ class InstabilityMonitor(ListeningCallback):
         """Each update's "step", from 0, its "learning_rate" and its own batch's "loss".
 
         Several named losses each get an array too, and "loss" is the sum of their sizes.
+        `PreconditionedSGD` adds its "step_size".
         """
         return self._history.arrays()
 

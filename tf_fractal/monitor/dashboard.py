@@ -8,10 +8,11 @@ import numpy as np
 
 from tf_fractal.fit.records import Step, Update
 from tf_fractal.fit.snapshot import Snapshot, read
+from tf_fractal.lazy import IS_TENSORFLOW
 from tf_fractal.monitor.detector import cycle_position
 from tf_fractal.monitor.event_log import EventLog
 from tf_fractal.monitor.events import Event
-from tf_fractal.monitor.forward import HAS_GRADIENTS, Forward, ForwardError, as_array, norm
+from tf_fractal.monitor.forward import Forward, ForwardError, as_array, norm
 from tf_fractal.steps.cycles import Place
 
 _SETTLED_LOSS, _LARGEST_RATE = "/at_a_glance/loss", "/at_a_glance/largest_rate"
@@ -27,7 +28,7 @@ class Dashboard:
         self._decisions: list[str] = []
         self._settled = math.inf
         self._cycle_loss: float | None = None
-        self._has_gradients = HAS_GRADIENTS
+        self._has_gradients = IS_TENSORFLOW
 
     def begin(self, model: keras.Model, step: int, tables: list[Any], spacing: int) -> None:
         """A pass over the `tables` is worth it only once in `spacing` updates."""
@@ -57,6 +58,8 @@ class Dashboard:
             _LARGEST_RATE: top_rate,
             f"{_LARGEST_RATE}_log10": math.log10(top_rate) if top_rate > 0 else math.nan,
         }
+        if record.step_size is not None:
+            values["step_size"] = record.step_size
         if len(record.losses) > 1:
             values |= {f"losses/{name}": value for name, value in record.losses.items()}
         if loss > self._peak or math.isnan(loss):

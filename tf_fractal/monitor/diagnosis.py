@@ -6,18 +6,18 @@ from collections.abc import Iterator
 from typing import Any
 
 import keras
+import ml_dtypes
 import numpy as np
-import tensorflow as tf
 
 from tf_fractal.curvature.batch import Batch, count_rows, take_rows
 from tf_fractal.curvature.layers import Part
 from tf_fractal.curvature.team import Team
 from tf_fractal.fit.records import Step, StepData
 from tf_fractal.fit.snapshot import is_finite
+from tf_fractal.lazy import IS_TENSORFLOW, is_tf, tf
 from tf_fractal.monitor.detector import rate_advice
 from tf_fractal.monitor.events import Cause, Event
 from tf_fractal.monitor.forward import (
-    HAS_GRADIENTS,
     Call,
     Forward,
     ForwardError,
@@ -143,7 +143,7 @@ def _from_outcome(forward: Forward, step: Step, is_custom: bool) -> Finding:
                     return Finding("layer", part.name, (), f"{_name(part)}'s statistics", True)
                 if is_custom:
                     return Finding("gradient", part.name, subject="`train_step`")
-                if not HAS_GRADIENTS:
+                if not IS_TENSORFLOW:
                     return Finding(None, part.name)
                 return Finding(None, part.name, (), f"the update of {_name(part)}", True)
     return Finding(subject="the optimizer's state", overflow=True)
@@ -250,7 +250,7 @@ def _is_huge(tensors: Any) -> bool:
     """Whether some finite value is so large that a product of a few would overflow."""
     floats = float_tensors(tensors)
     dtypes = {keras.backend.standardize_dtype(tensor.dtype) for tensor in floats}
-    limit = min((float(tf.as_dtype(dtype).max) for dtype in dtypes), default=math.inf) ** 0.4
+    limit = min((float(ml_dtypes.finfo(dtype).max) for dtype in dtypes), default=math.inf) ** 0.4
     sizes = (np.abs(as_array(tensor)) for tensor in floats)
     return any(((limit < size) & (size < math.inf)).any() for size in sizes)
 
@@ -262,12 +262,12 @@ def _finite(tensors: Any) -> bool:
 def _non_finite_rows(structure: Any, size: int) -> list[int]:
     """Returns the rows that hold NaN or infinity, among the tensors that have `size` rows."""
     rows: set[int] = set()
-    for leaf in tf.nest.flatten(structure):
+    for leaf in keras.tree.flatten(structure):
         if count_rows(leaf) != size or "float" not in str(leaf.dtype):
             continue
-        if isinstance(leaf, tf.SparseTensor):
+        if is_tf(leaf, "SparseTensor"):
             found = leaf.indices[:, 0][~tf.math.is_finite(leaf.values)]
-        elif isinstance(leaf, tf.RaggedTensor):
+        elif is_tf(leaf, "RaggedTensor"):
             bad = tf.ragged.map_flat_values(lambda values: ~tf.math.is_finite(values), leaf)
             found = tf.where(tf.reduce_any(bad, axis=list(range(1, len(leaf.shape)))))[:, 0]
         else:

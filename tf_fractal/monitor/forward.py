@@ -3,6 +3,8 @@
 It works on this worker alone, with no collective call. Gradients need TensorFlow.
 """
 
+from __future__ import annotations
+
 import contextlib
 import functools
 import math
@@ -11,7 +13,6 @@ from typing import Any, NamedTuple
 
 import keras
 import numpy as np
-import tensorflow as tf
 from keras import layers, ops
 from numpy.typing import NDArray
 
@@ -20,8 +21,9 @@ from tf_fractal.curvature.batch import Batch
 from tf_fractal.curvature.layers import Part, parts_of
 from tf_fractal.fit.snapshot import Snapshot, up_to_date
 from tf_fractal.keras_internals import calls_replaced
+from tf_fractal.lazy import IS_TENSORFLOW, components, is_tf, tf
 
-HAS_GRADIENTS = keras.backend.backend() == "tensorflow"
+BAD_OPERANDS = (tf.errors.InvalidArgumentError,) if IS_TENSORFLOW else ()
 
 _NOISE_LAYERS = layers.AlphaDropout, layers.Dropout, layers.GaussianDropout, layers.GaussianNoise
 # A pass holds every layer's output, and a batch may be one that trains only in micro-batches.
@@ -45,7 +47,9 @@ class Pass:
 
     def __init__(self, model: keras.Model, batch: Batch, values: dict[int, Any]) -> None:
         self.batch, self._model, self._values = batch, model, values
-        self.tape = tf.GradientTape(persistent=True, watch_accessed_variables=False)
+        self.tape: Any = contextlib.nullcontext()
+        if IS_TENSORFLOW:
+            self.tape = tf.GradientTape(persistent=True, watch_accessed_variables=False)
         self.calls: list[Call] = []  # as they end, so a layer comes before the one around it
         self.prediction: Any = None
         self.loss: Any = None  # None if only a custom step knows the loss
@@ -55,7 +59,7 @@ class Pass:
 
     def gradients(self, tensors: list[Any], scale: float = 1.0) -> list[Any]:
         """Returns the gradient of `scale` times the loss; None where no path leads."""
-        if self.loss is None or not tensors or not HAS_GRADIENTS:
+        if self.loss is None or not tensors or not IS_TENSORFLOW:
             return [None] * len(tensors)
         return self.tape.gradient(self.loss, tensors, tf.cast(scale, self.loss.dtype))
 
@@ -69,7 +73,7 @@ class Pass:
         """Returns the loss of another prediction. A label out of range gives NaN, as in XLA."""
         try:
             return as_array(_loss(self._model, batch, prediction)).item()
-        except tf.errors.InvalidArgumentError:
+        except BAD_OPERANDS:
             return math.nan
 
 
@@ -78,7 +82,8 @@ class Forward:
         self._model, self.parts = model, parts_of(model)
         self.trainable_parts = [part for part in self.parts if part.trainable]
         self._variables, self._runs = model.variables, 0
-        self._traced = tf.function(self._gradients, autograph=False, reduce_retracing=True)
+        if IS_TENSORFLOW:
+            self._traced = tf.function(self._gradients, autograph=False, reduce_retracing=True)
 
     @contextlib.contextmanager
     def run(
@@ -92,12 +97,12 @@ class Forward:
         calls = [_recorded(part, run.calls, noise) for part in self.parts]
         with _guarded(), stateless.scope(model, zip(self._variables, values, strict=True)):
             with run.tape, calls_replaced([part.layer for part in self.parts], calls):
-                if HAS_GRADIENTS:
+                if IS_TENSORFLOW:
                     run.tape.watch(run.values(model.trainable_weights) + float_tensors(batch.x))
                 run.prediction = model(batch.x, training=True)
                 try:
                     run.loss = _loss(model, batch, run.prediction)
-                except tf.errors.InvalidArgumentError:
+                except BAD_OPERANDS:
                     run.loss = tf.constant(np.nan)
                 except (ValueError, TypeError):
                     run.loss = None
@@ -130,7 +135,7 @@ class Forward:
 
     def _values(self, weights: Snapshot | None) -> list[Any]:
         held = {} if weights is None else weights.by_id()
-        convert = tf.convert_to_tensor if HAS_GRADIENTS else ops.convert_to_tensor
+        convert = tf.convert_to_tensor if IS_TENSORFLOW else ops.convert_to_tensor
         up_to_date(self._model)
         return [convert(held.get(id(v), v.value), v.dtype) for v in self._variables]
 
@@ -146,7 +151,7 @@ def pieces(batch: Batch) -> Iterator[Batch]:
 
 def float_tensors(structure: Any) -> list[Any]:
     """Returns the dense values of each floating-point tensor, ragged and sparse ones too."""
-    leaves = tf.nest.flatten(structure, expand_composites=True)
+    leaves = components(structure)
     arrays = (leaf for leaf in leaves if ops.is_tensor(leaf) or isinstance(leaf, np.ndarray))
     return [leaf for leaf in arrays if "float" in str(leaf.dtype)]
 
@@ -158,7 +163,7 @@ def as_array(tensor: Any) -> NDArray[Any]:
 
 def norm(values: Any) -> float:
     """A table's gradient stays sparse, and none counts as zero."""
-    if isinstance(values, tf.IndexedSlices):
+    if is_tf(values, "IndexedSlices"):
         rows, places = tf.unique(values.indices)
         values = tf.math.unsorted_segment_sum(values.values, places, tf.size(rows))
     flat = np.zeros(0) if values is None else as_array(values).ravel()
@@ -181,7 +186,8 @@ def _recorded(part: Part, calls: list[Call], noise: bool) -> Callable[..., Any]:
         outputs = call(*args, **kwargs)
         inputs, results = float_tensors((args, kwargs)), float_tensors(outputs)
         # A cell within a traced loop has no values to show.
-        if tf.executing_eagerly() and not any("Tracer" in type(t).__name__ for t in results):
+        is_traced = IS_TENSORFLOW and not tf.executing_eagerly()
+        if not is_traced and not any("Tracer" in type(t).__name__ for t in results):
             calls.append(Call(part, inputs, results))
         return outputs
 
@@ -199,5 +205,5 @@ def _guarded() -> Iterator[None]:
 
 def _loss(model: keras.Model, batch: Batch, prediction: Any) -> Any:
     # Inside a strategy's scope Keras divides the loss among the replicas.
-    replicas = tf.distribute.get_strategy().num_replicas_in_sync
+    replicas = tf.distribute.get_strategy().num_replicas_in_sync if IS_TENSORFLOW else 1
     return ops.mean(stateless.compute_loss(model, batch, prediction, True)) * replicas

@@ -65,7 +65,7 @@ class History:
         return {name: np.array(values) for name, values in self._columns.items()}
 
     def append(self, step: int, rate: float, loss: float, named: Mapping[str, float]) -> None:
-        """Each `named` loss gets a column, which holds NaN wherever a step did not log it."""
+        """Each `named` value gets a column, which holds NaN wherever a step did not log it."""
         columns, row = self._columns, {**named, "step": step, "learning_rate": rate, "loss": loss}
         for name in named.keys() - columns.keys():
             columns[name] = array.array("d", [math.nan] * len(columns["step"]))

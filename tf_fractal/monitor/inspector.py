@@ -3,11 +3,12 @@
 import collections
 import contextlib
 import dataclasses
+import itertools
+import re
 from collections.abc import Sequence
 
 import keras
 import numpy as np
-import tensorflow as tf
 
 from tf_fractal.curvature.batch import Batch, joined
 from tf_fractal.curvature.layers import Part, fixed_batch_size
@@ -16,7 +17,8 @@ from tf_fractal.fit import optimizers
 from tf_fractal.fit.records import Step, StepData
 from tf_fractal.fit.snapshot import Snapshot
 from tf_fractal.monitor import diagnosis, vitals
-from tf_fractal.monitor.forward import Forward, ForwardError, pieces
+from tf_fractal.monitor.events import Event
+from tf_fractal.monitor.forward import BAD_OPERANDS, Forward, ForwardError, as_array, pieces
 
 _MOST_BATCHES, _MOST_BYTES, _SAMPLE_ROWS = 16, 2**26, 128
 _LEAD, _LONGEST = 4, 512  # updates whose norms are kept from before the loss rose, and after
@@ -59,6 +61,31 @@ class Inspector:
         finding = diagnosis.diagnose(self.forward, self._team, step, sound, is_custom)
         return None if step.is_sound and (finding.overflow or not finding.cause) else finding
 
+    def bad_targets(self, step: Step) -> Event | None:
+        """Explains a negative loss, if it is a binary cross-entropy on targets beyond 0 and 1."""
+        names = optimizers.loss_names(self._model)
+        is_binary = [
+            name == "bce" or bool(re.match("binary.*crossentropy", name)) for name in names
+        ]
+        if step.batch is None or not any(is_binary):
+            return None
+        targets = [
+            as_array(y)
+            for share in step.batch.shares
+            if share.size
+            for y, is_chosen in zip(keras.tree.flatten(share.y), itertools.cycle(is_binary))
+            if is_chosen and y is not None
+        ]
+        own = [float(end) for y in targets for end in (y.min(), y.max())]
+        ends = [end for each in self._team.exchange(own) for end in each]
+        if all(0 <= end <= 1 for end in ends):
+            return None
+        message = (
+            f"The loss is {step.loss:.4g} at update {step.number}, and a cross-entropy cannot be "
+            f"negative. The targets range from {min(ends):g} to {max(ends):g}; scale them to 0–1."
+        )
+        return Event("divergence", step.number, step.loss, message, cause="targets")
+
     def first_to_run_away(self) -> Part | None:
         """Returns the first layer to double in norm; failing that, to grow by a tenth."""
         parts, squares = self.forward.trainable_parts, np.array([*self._calm, *self._troubled])
@@ -96,7 +123,7 @@ class Inspector:
             return shares[0] if shares else None
         try:
             sample = joined(shares)
-        except (tf.errors.InvalidArgumentError, RuntimeError, TypeError, ValueError):
+        except (*BAD_OPERANDS, RuntimeError, TypeError, ValueError):
             sample = shares[0]  # The batches differ in shape.
         if sample.size > _SAMPLE_ROWS:  # From all over the batch, which may be sorted by class
             sample = sample.rows(np.random.default_rng(0).choice(sample.size, _SAMPLE_ROWS, False))

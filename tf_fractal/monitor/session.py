@@ -193,6 +193,7 @@ class Session(Listener):
     def _record(self, step: Step, update: Update, place: Place | None) -> None:
         history, planned = self._history, step.planned
         named, loss = step.losses if len(step.losses) > 1 else {}, update.loss
+        named = named if step.step_size is None else {**named, "step_size": step.step_size}
         history.append(step.number, update.rate, loss if step.losses else math.nan, named)
         history.counts_itself = self._dispatcher.updates.counts_itself
         if self._dashboard is not None:
@@ -226,6 +227,10 @@ class Session(Listener):
             is_broken = finding is not None or not (step.is_sound and step.applied)
         if is_broken:
             fault = self._non_finite(step, finding, place)
+        elif step.loss < 0 and self._inspector and (event := self._inspector.bad_targets(step)):
+            fault = event if detector.raise_alarm() else None
+            if fault is not None and self._recovery is not None:  # No rate is to blame.
+                return self._recover(fault, "failed", "")
         elif update is not None and step.losses:
             fault = None if _is_guarded(step) else self._divergence(step, update, place)
             if fault is None:

@@ -6,12 +6,12 @@ from typing import Any
 
 import keras
 import numpy as np
-import tensorflow as tf
 from numpy.typing import NDArray
 
 from tf_fractal.curvature.batch import Batch, count_rows, take_rows
 from tf_fractal.fit.snapshot import Snapshot
-from tf_fractal.monitor.forward import HAS_GRADIENTS, Call, Forward, Pass, as_array, norm
+from tf_fractal.lazy import IS_TENSORFLOW, is_tf
+from tf_fractal.monitor.forward import Call, Forward, Pass, as_array, norm
 
 _SILENT = 1e-6
 _RECTIFIERS = ("relu", "relu6", "gelu", "silu", "swish", "mish", "softplus")
@@ -53,7 +53,7 @@ def measure(forward: Forward, batch: Batch, weights: Snapshot | None = None) -> 
         gradients = {
             part.path: math.hypot(*(norm(next(found)) for _ in part.trainable)) for part in parts
         }
-        has_gradients = HAS_GRADIENTS and run.loss is not None
+        has_gradients = IS_TENSORFLOW and run.loss is not None
         latest = {call.part.path: call for call in run.calls if _has_rows(call, batch.size)}
         whole = run.calls[-1]
         layers = [
@@ -130,9 +130,10 @@ def _has_rows(call: Call, size: int) -> bool:
 
 
 def _rows_differ(structure: Any) -> bool:
-    composite = tf.RaggedTensor | tf.SparseTensor
-    leaves = [leaf for leaf in tf.nest.flatten(structure) if count_rows(leaf) > 1]
-    return any(isinstance(a, composite) or keras.ops.any(a != a[:1]) for a in leaves)
+    leaves = [leaf for leaf in keras.tree.flatten(structure) if count_rows(leaf) > 1]
+    return any(
+        is_tf(a, "RaggedTensor", "SparseTensor") or keras.ops.any(a != a[:1]) for a in leaves
+    )
 
 
 def _variation(output: NDArray[Any]) -> float:

@@ -1,6 +1,7 @@
 """The Keras optimizer: it keeps the rule's state in variables, and hands it the gradients."""
 
 import collections
+import contextvars
 import functools
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -11,22 +12,13 @@ import numpy as np
 from keras import ops
 
 from tf_fractal import checks, keras_internals
-from tf_fractal.optimizer import backends, formats, stacks
+from tf_fractal.optimizer import backends, formats, slips, stacks
 from tf_fractal.optimizer.backends import Tensor
 from tf_fractal.optimizer.clock import Advice
 from tf_fractal.optimizer.layouts import blocks_of
 from tf_fractal.optimizer.update import State, Update
 
-_FOREIGN = (
-    "amsgrad",
-    "beta_1",
-    "beta_2",
-    "centered",
-    "epsilon",
-    "momentum",
-    "nesterov",
-    "rho",
-)
+_is_from_config = contextvars.ContextVar("is_from_config", default=False)
 
 
 @functools.lru_cache(16)
@@ -84,13 +76,7 @@ class PreconditionedSGD(keras_internals.OptimizerHooks):
         name: str | None = None,
         **unknown: Any,
     ) -> None:
-        if unknown:
-            is_foreign = set(unknown) <= set(_FOREIGN)
-            why = "sets its own momentum and scaling, so drop" if is_foreign else "does not take"
-            received = ", ".join(f"{key}={value!r}" for key, value in unknown.items())
-            raise TypeError(
-                f"PreconditionedSGD {why} `{'`, `'.join(unknown)}`. Received: {received}"
-            )
+        slips.refuse(unknown)
         sizes = {
             "clipnorm": clipnorm,
             "clipvalue": clipvalue,
@@ -118,12 +104,33 @@ class PreconditionedSGD(keras_internals.OptimizerHooks):
         )
         if not callable(learning_rate):  # Format 1's rate, often 0, was no multiplier.
             keras_internals.rename_rate_in_checkpoints(self, "_multiplier")
+        if not _is_from_config.get():  # A stored rate may have been lowered in training.
+            slips.warn_if_meant_for_adam(learning_rate)
         self._waiting: collections.deque[Callable[[], None]] = collections.deque(maxlen=1)
+
+    @classmethod
+    def from_config(cls, config: dict[str, Any], custom_objects: Any = None) -> Any:
+        token = _is_from_config.set(True)
+        try:
+            return super().from_config(config, custom_objects)
+        finally:
+            _is_from_config.reset(token)
+
+    @property
+    def learning_rate(self) -> Any:
+        """The multiple of its own step that it takes."""
+        return super().learning_rate
+
+    @learning_rate.setter
+    def learning_rate(self, rate: Any) -> None:
+        keras.Optimizer.learning_rate.fset(self, rate)
+        if not callable(rate) and not self.variables[0].numpy():  # as by `LearningRateScheduler`
+            slips.warn_if_meant_for_adam(rate)
 
     @property
     def step_size(self) -> float:
         """The size that it chose for the last update, times `learning_rate`; 0 before the first."""
-        return float(self._workspace.slots.step_size.numpy()) if self.built else 0.0
+        return float(self.step_size_variable.numpy()) if self.built else 0.0
 
     def build(self, variables: Sequence[Any]) -> None:
         # The `.h5` loader builds for no variables, and then sets the weights. Both can wait.
@@ -240,6 +247,10 @@ class PreconditionedSGD(keras_internals.OptimizerHooks):
             self._reset(lambda name: "_lag_" in name or name == "clock_shows_average")
 
     # What AutoFractal tells it, and asks of it. The optimizer must be built.
+
+    @property
+    def step_size_variable(self) -> keras.Variable:
+        return self._workspace.slots.step_size
 
     @property
     def advice(self) -> Advice:

@@ -40,7 +40,10 @@ def print_classes(workdir: str, paths: Sequence[str]) -> bool:
     read = functools.partial(photos.read, channels=channels, size=(height, width), white=white)
     pictures = folder.each(read, _pictures(paths, complain), lambda _, error: complain(error))
     size = min(_LARGEST_BATCH, math.ceil(_VALUES_IN_A_BATCH / math.prod(shape)))
+    pages = None
     while batch := list(itertools.islice(pictures, size)):
+        if pages is None and (pages := photos.note_on_pages(path for path, _ in batch)):
+            print(pages, file=sys.stderr)
         found = probabilities(np.stack([pixels for _, pixels in batch])).numpy()
         for (path, _), row in zip(batch, found, strict=True):
             print(text.row(path, names[row.argmax()], f"{row.max():.4f}"))

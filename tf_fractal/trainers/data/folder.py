@@ -56,6 +56,8 @@ def read(path: str, image_size: int | None, seed: int, reading: Reading) -> Spli
     headers = dict(each(photos.header, itertools.chain(*files), note_fault))
     if not (training := [headers[file] for file in files[0] if file in headers]):
         raise _broken(faults)
+    if pages := photos.note_on_pages(headers):
+        print(pages)
     size = reading.size or _common_size(training, image_size, reading.longest_default_side)
     channels = reading.channels or (1 if all(header.is_grey for header in training) else 3)
     white = _white(headers, reading.white)

@@ -5,7 +5,7 @@ import math
 import os
 import struct
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
@@ -60,6 +60,22 @@ def header(path: File) -> Header:
         if _orientation(file) in _SIDEWAYS:
             width, height = height, width
         return Header(height, width, is_grey, None)
+
+
+def note_on_pages(paths: Iterable[File]) -> str | None:
+    """Speaks of TIFFs whose second page is no mere thumbnail. Call it on files that open."""
+    stacks = []
+    for path in (path for path in paths if os.fspath(path).lower().endswith((".tif", ".tiff"))):
+        with _opened(path) as file, contextlib.suppress(Exception):  # It may have no such page.
+            size = file.size
+            file.seek(1)
+            stacks += [os.fspath(path)] * (file.size == size)
+    if not stacks:
+        return None
+    return (
+        f"Only the first page is read of TIFFs that have several, such as {stacks[0]!r}. If the "
+        "pages are a picture's bands, merge them into one RGB page."
+    )
 
 
 def white_for(brightest: float) -> int:

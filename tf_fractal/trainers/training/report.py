@@ -1,18 +1,26 @@
-"""What a finished run leaves for people: its scores, its plot and its model."""
+"""What a finished run leaves for people: its model, its plot, and what it gets wrong."""
 
+import math
 import os
 from collections.abc import Iterable
+from typing import Any
 
 import keras
+import numpy as np
+from matplotlib import font_manager
 from matplotlib.figure import Figure
+from numpy.typing import NDArray
 
 import tf_fractal
 from tf_fractal.trainers import text
 from tf_fractal.trainers.data.splits import Split, Splits
 from tf_fractal.trainers.training import classifier
-from tf_fractal.trainers.training.scoring import Scorer
+from tf_fractal.trainers.training.scoring import Scorer, Scores
 from tf_fractal.trainers.training.step import TrainingModel
-from tf_fractal.trainers.training.workdir import Workdir
+from tf_fractal.trainers.training.workdir import Workdir, write_atomically
+
+_MOST_DRAWN, _COLUMNS, _MOST_PRINTED = 24, 6, 5
+_MOST_CLASSES_DRAWN, _LONGEST_LABEL = 25, 18
 
 
 def evaluate(
@@ -29,8 +37,9 @@ def save_plot(workdir: Workdir, monitor: tf_fractal.InstabilityMonitor, title: s
     if len(history["step"]):
         tf_fractal.plot_history(monitor, top)
     top.set(title=title, xlabel="")
-    bottom.plot(history["step"], history["learning_rate"], linewidth=0.8)
-    bottom.set(xlabel="update", ylabel="learning rate", yscale="log")
+    rate = "step_size" if "step_size" in history else "learning_rate"
+    bottom.plot(history["step"], history[rate], linewidth=0.8)
+    bottom.set(xlabel="update", ylabel=rate.replace("_", " "), yscale="log")
     workdir.write_figure("loss.png", figure)
 
 
@@ -49,3 +58,75 @@ def print_next_commands(workdir: Workdir, splits: Splits) -> None:
     print(" ", text.command("tf-fractal", "predict", folder, sample))
     print("To see the training curves:")
     print(" ", text.command("tensorboard", "--logdir", folder))
+
+
+def show_mistakes(workdir: Workdir, splits: Splits, scores: Scores) -> None:
+    names, labels = splits.class_names, splits.test.labels
+    wrong = np.flatnonzero(scores.guesses != labels)
+    worst = wrong[np.argsort(-scores.probabilities[wrong], kind="stable")]
+    counts = np.bincount(labels, minlength=len(names))
+    errors = np.bincount(labels[wrong], minlength=len(names))
+    rows = [
+        [number + 1, count, f"{1 - missed / count:.1%}" if count else "none"]
+        for number, (count, missed) in enumerate(zip(counts, errors, strict=True))
+    ]
+    print("\nOn the held-out pictures:")
+    text.print_table(["class", "number", "pictures", "accuracy"], names, rows)
+    if files := splits.test_files:
+        lines = [text.row("path", "class", "guess", "probability")]
+        for file, label, guess, chance in zip(files, labels, *scores[2:], strict=True):
+            lines.append(text.row(file, names[label], names[guess], f"{chance:.4f}"))
+        write_atomically(workdir.path / "held_out.tsv", "\n".join([*lines, ""]).encode())
+        for place, row in enumerate(worst[:_MOST_PRINTED]):
+            if not place:
+                print("Most wrong:")
+            guess, chance = names[scores.guesses[row]], scores.probabilities[row]
+            print(text.shown(f"  {files[row]}: taken for {guess} ({chance:.0%})"))
+    drawn = [_label(number, name) for number, name in enumerate(names, 1)]
+    workdir.write_figure("confusion.png", _confusion(labels, scores.guesses, errors, drawn))
+    workdir.write_figure("mistakes.png", _gallery(splits, scores, worst[:_MOST_DRAWN], drawn))
+
+
+def _label(number: int, name: str) -> str:
+    """Falls back on the class's number where the font would draw empty boxes."""
+    font = font_manager.get_font(font_manager.findfont(font_manager.FontProperties()))
+    name = text.shown(name)
+    if not all(font.get_char_index(ord(letter)) for letter in name):
+        return f"class {number}"
+    return name if len(name) <= _LONGEST_LABEL else f"{number}: …{name[-_LONGEST_LABEL:]}"
+
+
+def _confusion(
+    labels: NDArray[Any], guesses: NDArray[Any], errors: NDArray[Any], names: list[str]
+) -> Figure:
+    kept = np.sort(np.argsort(-errors, kind="stable")[:_MOST_CLASSES_DRAWN])
+    counts = np.array([np.bincount(guesses[labels == k], minlength=len(names)) for k in kept])
+    shares = (counts / np.maximum(counts.sum(1, keepdims=True), 1))[:, kept]
+    side = 3.5 + 0.3 * len(kept)
+    figure = Figure(figsize=(side, side), layout="constrained")
+    axes = figure.subplots()
+    axes.imshow(shares, cmap="Blues", vmin=0, vmax=1)
+    for (row, column), count in np.ndenumerate(counts[:, kept]):
+        if count:
+            colour = "white" if shares[row, column] > 0.5 else "black"
+            axes.text(column, row, str(count), ha="center", va="center", color=colour, size=9)
+    ticks = range(len(kept)), [names[k] for k in kept]
+    axes.set_xticks(*ticks, rotation=45, ha="right", parse_math=False)
+    axes.set_yticks(*ticks, parse_math=False)
+    part = f", in the {len(kept)} classes with most mistakes" if len(kept) < len(names) else ""
+    axes.set(title=f"Held-out pictures{part}", xlabel="guess", ylabel="true class")
+    return figure
+
+
+def _gallery(splits: Splits, scores: Scores, rows: NDArray[Any], names: list[str]) -> Figure:
+    lines = max(1, math.ceil(len(rows) / _COLUMNS))
+    figure = Figure(figsize=(1.7 * _COLUMNS, 1.9 * lines + 0.4), layout="constrained")
+    figure.suptitle("The surest mistakes, as the network saw them" if len(rows) else "No mistakes")
+    for place, (row, image) in enumerate(zip(rows, splits.test.images[rows], strict=True), 1):
+        axes = figure.add_subplot(lines, _COLUMNS, place)
+        axes.imshow(image, cmap="gray", vmin=0, vmax=255 if image.dtype == np.uint8 else 1)
+        truth, guess = names[splits.test.labels[row]], names[scores.guesses[row]]
+        title = f"{truth}, taken for\n{guess} ({scores.probabilities[row]:.0%})"
+        axes.set_title(title, size=8, parse_math=False)
+        axes.set_axis_off()
+    return figure

@@ -19,9 +19,8 @@ from tf_fractal.trainers.data.folder import Reading
 from tf_fractal.trainers.data.splits import Split, Splits
 from tf_fractal.trainers.training import (
     loop,
-    mistakes,
+    memory,
     models,
-    pieces,
     rates,
     report,
     watchers,
@@ -91,8 +90,8 @@ class Run:
             self._pixels = self._ask_chief(lambda: base.likeliest_pixels(splits.train))
 
         network = self._build_network()
-        before = pieces.Pieces(*earlier["pieces"]) if earlier.get("pieces") else None
-        self.pieces = pieces.choose(settings, network, splits.train, cluster, before)
+        before = memory.Pieces(*earlier["pieces"]) if earlier.get("pieces") else None
+        self.pieces = memory.choose_pieces(settings, network, splits.train, cluster, before)
         fitted = dataclasses.replace(settings, micro_batch_size=self.pieces.micro_batch_size)
         self.pipeline = Pipeline(splits.train, fitted, cluster)
         self.model = self._compile(network, fitted)
@@ -219,7 +218,7 @@ class Run:
         workdir.write_json("class_names.json", splits.class_names)
         workdir.write_json("result.json", result)
         if in_detail := is_usable and (settings.keep_best or settings.image_dir is not None):
-            mistakes.report(workdir, splits, held_out)
+            report.show_mistakes(workdir, splits, held_out)
         if fault is not None:
             print(f"Diverged. {fault}", file=sys.stderr)
         if result["best_epoch"] is not None:
@@ -281,12 +280,15 @@ class Run:
         return bool(self.model.network.non_trainable_weights)
 
     def _after_update(self, verbose: bool) -> None:
-        if self.settings.keep_best and self.cluster.is_chief:
-            epoch, rest = divmod(loop.updates_done(self.model), self.pipeline.steps_per_epoch)
-            if not rest:  # Before the checkpoint, so that a resumed run misses no epoch.
+        epoch, rest = divmod(loop.updates_done(self.model), self.pipeline.steps_per_epoch)
+        # Before the checkpoint, so that a resumed run misses no epoch.
+        if self.settings.keep_best and not rest:
+            if self.auto is not None:  # All workers renew the batch statistics together.
+                self.auto.on_test_begin()
+            if self.cluster.is_chief:
                 scores, is_best = self._best.consider(epoch)
+                note = ", the best so far" if is_best else ""
                 if verbose:
-                    note = ", the best so far" if is_best else ""
                     print(
                         f"epoch {epoch}: held-out accuracy {scores.accuracy:.1%}{note}", flush=True
                     )
