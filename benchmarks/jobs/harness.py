@@ -63,9 +63,10 @@ def alone() -> Advice:
 
 
 def planned(job: Job) -> Advice:
-    """As under AutoFractal, but it neither follows the loss nor renews batch statistics."""
+    """As under AutoFractal, but it does not renew batch statistics."""
     batches = job.updates // job.epochs
-    return Advice(float(job.updates), rows=float(batches * job.batch_size), batches=float(batches))
+    has_labels = any("crossentropy" in loss.name for loss in job.losses)
+    return Advice(*map(float, (job.updates, 0, batches * job.batch_size, batches, 0, has_labels)))
 
 
 class Harness:

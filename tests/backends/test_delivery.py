@@ -79,6 +79,6 @@ def test_an_epoch_ends_on_the_average_and_training_goes_on_from_its_own_weights(
     monkeypatch.setattr(PreconditionedSGD, "show_average", lambda *_, **__: None)
     own, mean = weights_after_each_step(), 0
     for done, (ours, theirs) in enumerate(zip(shown, own, strict=True), 1):
-        mean += (theirs - mean) / max(1, min(done / 8, 51 - done))
+        mean += (theirs - mean) / max(1, done / 8)
         np.testing.assert_allclose(ours, theirs if done % 10 else mean, atol=1e-3)
     assert np.abs(shown - own)[29].max() > 0.01

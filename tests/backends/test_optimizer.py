@@ -107,7 +107,7 @@ def test_weight_decay_follows_the_step_and_spares_what_is_excluded():
     optimizer.exclude_from_weight_decay(weights[2:4])
     before = [weight.numpy() for weight in weights]
     optimizer.apply(gradients(weights, scale=0), weights)
-    shrunk = 1 - 2.0 * 0.5 * 0.057 / 8 / np.sqrt(1 + 1 / 30)
+    shrunk = 1 - 2.0 * 0.5 * 0.063 / 5 / np.sqrt(1 + 1 / 30)
     assert 1 - 2.0 * optimizer.step_size == pytest.approx(shrunk)
     own = moves(PreconditionedSGD(0.5), scale=0)  # by the decay that it sets itself
     factors = [shrunk, shrunk, 1, 1, shrunk]

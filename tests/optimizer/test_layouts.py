@@ -91,7 +91,7 @@ LAYERS = {
     "SpectralNormalization": (
         lambda: layers.SpectralNormalization(layers.Dense(5)),
         [ROW],
-        [(Kind.PROJECTED, 3, 5, False), *vectors(5)],
+        [(Kind.TABLE, 3, 5, False), *vectors(5)],
     ),
     "LoRA": (lambda: layers.Dense(5, lora_rank=2), [ROW], [kernel(3, 2, False), kernel(2, 5)]),
     "a square transposed convolution": (

@@ -46,7 +46,8 @@ def test_no_row_moves_by_more_than_half_its_size_or_the_first_size(
     for weight in weights:
         weight.assign(generator.normal(0, size, weight.shape))
     rows = [np.atleast_2d(weight.numpy()) for weight in weights]
-    first = [max(rms(x), 0.3 / np.sqrt(len(x))) for x in rows]
+    glorot = [np.sqrt(2 / sum(w.shape)) if len(w.shape) > 1 else 1 for w in weights]
+    first = [max(rms(x), 0.5 * usual) for x, usual in zip(rows, glorot, strict=True)]
     first[1] = max(first[0], 1)
     units = [10 ** generator.uniform(-6 * (seed % 2), 0, (len(x), 1)) for x in rows]
     steady = [generator.uniform(-1, 1, x.shape) for x in rows]

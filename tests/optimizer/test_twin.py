@@ -42,11 +42,10 @@ def in_blocks(model, values):
 
 
 def advice(update):
-    """Alone at first, and then as under the callback, with a loss that comes to vanish."""
+    """Alone at first, and then as under the callback, for some time on labels."""
     if update < PLANNED_FROM:
         return {}
-    loss = 0.2 if update < 160 else 1e-3
-    return {"P": 260, "R": 260 - update, "N": 2000, "B": 60, "p": 6, "loss": loss}
+    return {"P": 260, "R": 260 - update, "N": 2000, "B": 60, "p": 6, "labels": float(update < 140)}
 
 
 @pytest.fixture(scope="module")
@@ -73,7 +72,7 @@ def run():
             words, standard = generator.integers(0, 30, 32), generator.normal(size=(32, 4))
             y = (np.abs(standard[:, :1]) + words[:, None] % 3) * (1e4 if update == 70 else 1)
             if told := advice(update):
-                names = "planned", "remaining", "rows", "batches", "passes", "loss_left"
+                names = "planned", "remaining", "rows", "batches", "passes", "has_labels"
                 optimizer.advise(**dict(zip(names, told.values(), strict=True)))
             found = step(words, standard * [20, 1, 0.1, 1] + [10, 0, 0, 3], y)
             gradients.append([block[1:] for block in in_blocks(model, found)])
@@ -108,8 +107,8 @@ def test_it_agrees_with_the_twin(run):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", Settings._fields)
 def test_a_twin_with_any_other_setting_disagrees(name, run):
-    # The average reaches its longest only after some 400 updates.
-    changed = getattr(Settings(), name) * (0.3 if name == "longest_average" else 0.9)
+    # These two limits are reached only after some 450 updates, unless they are much tighter.
+    changed = getattr(Settings(), name) * {"longest_average": 0.3, "least_fresh": 6}.get(name, 0.9)
     assert run(Settings(**{name: changed})) > 10 * TOLERANCE
 
 

@@ -30,7 +30,7 @@ class Block:
         self.d, self.k = self.W.shape
         self.M, self.m, self.mean_W, self.mean_b = 0 * self.W, 0 * self.b, 0, 0
         self.pi = self.eps = self.chi = self.eps0 = self.nu = self.Ca = self.Cd = 0
-        self.cosine = self.alpha = self.rho = self.rho0 = self.rhos = 0
+        self.cosine = self.scatter = self.rho = 0
 
     def structure(self):
         d, k, gram = self.d, self.k, self.W.T @ self.W
@@ -71,10 +71,10 @@ class Block:
         if now.renews:
             self.A = np.eye(self.d)
             if self.kind == "kernel" and self.d <= 128:
-                self.A = inverse_root(self.d * self.Ca, o.floor * max(now.phi, o.least_floor))
+                self.A = inverse_root(self.d * self.Ca, o.floor * now.psi**2)
             is_whole = self.kind in ("kernel", "table") and self.k <= 128
             moments = self.Cd if is_whole else np.diag(np.diag(self.Cd))
-            self.D = inverse_root(self.k * moments, o.output_floor * max(now.phi, o.least_floor))
+            self.D = inverse_root(self.k * moments, o.output_floor * now.psi**2)
 
     def sample(self, G, g, now, o):
         self.learn_inputs(G, G - self.M, g - self.m, now, o)
@@ -84,42 +84,39 @@ class Block:
         rows, offset = (W**2).mean(1), self.b + self.mu @ W
         omega, omega0 = np.sqrt(self.eps @ rows), self.w0 * np.sqrt(self.eps.sum())
         is_kernel = self.kind in ("kernel", "projected")
-        omega0 = min(omega0, max(omega, np.sqrt(self.eps1))) if is_kernel else omega0
+        if is_kernel:
+            omega0 = min(omega0, max(omega, np.sqrt(self.eps1)))
+        if is_kernel and self.first:
+            whole = np.sqrt(omega**2 + self.eps0 * rms(self.b) ** 2)
+            omega0 = min(omega0, o.low_slack * whole * self.w0 / self.first)
         size = max(omega0, omega / o.slack)
         size *= 1 if h or self.kind == "vector" else o.unscaled_size
         spread = over((self.d + 1) * self.k, (self.v / self.sigma**2).sum() + h)
         self.c = size * o.trained_size**self.tau * now.matrices**-o.depth_power * np.sqrt(spread)
 
-        outputs = np.sqrt(self.v @ rows + self.eps0 * rms(offset) ** 2)
-        most = np.exp(o.boost + o.first_boost * f) * max(1, o.output_boost * over(outputs, size))
-
         def followed(gain, agreement):
-            drift = np.clip(-np.log(gain), -o.drift_down, o.drift_up)
-            return np.clip(gain * np.exp(o.growth * (agreement + drift)), 1e-6, most)
+            spring = o.spring + f * (o.first_spring - o.spring)
+            drift = -spring * np.log(gain) if gain > 1 else min(-np.log(gain), o.drift)
+            return max(gain * np.exp(o.growth * (agreement + drift)), 1e-6)
 
         self.gamma = followed(self.gamma, cosine(U, V))
         self.gamma0 = followed(self.gamma0, cosine(u0, v0))
 
-        whole = np.vdot(G - np.outer(self.mu, g), W) + h * g @ offset
-        self.cosine += o.fresh_signs * (
-            cosine(np.vstack([U, u0]), np.vstack([V, v0])) - self.cosine
-        )
-        self.rhos += o.fresh_signs * (np.sign((U * W).sum(1)) - self.rhos)
-        self.rho0 += o.fresh_signs * (np.sign(u0 @ offset) - self.rho0)
-        self.rho += o.fresh_signs * (np.sign(whole) - self.rho)
-        self.alpha = max(self.alpha, self.cosine)
+        deviation = (cosine(U, V) - self.cosine) ** 2 if now.n > 1 else 1
+        self.scatter += max(1 / now.n, o.fresh_statistics) * (deviation - self.scatter)
+        self.cosine += o.fresh_signs * (cosine(U, V) - self.cosine)
+        self.rho += o.fresh_signs * (np.sign(np.vdot(G, W) + h * g @ self.b) - self.rho)
 
-        def shrink(loudness, rho):
-            own = (self.alpha * (1 + rho) / 2) ** 2 * (1 - 1 / np.maximum(loudness, 1))
-            quiet = max(self.rho, 0) ** 10 * (omega**2 < self.eps1) * h
-            return np.minimum(o.shrink * f * is_kernel * (own + quiet), o.largest_share)
+        def shrink(loudness):
+            own = min(self.gamma, 1) * max(self.rho, 0) ** 4 * (1 - 1 / np.maximum(loudness, 1))
+            quiet = max(self.rho, 0) ** 20 * (omega**2 < self.eps1) * h
+            return o.shrink * f * is_kernel * (own + quiet)
 
-        self.s = shrink(over(self.v * rows, self.eps1), self.rhos)
-        self.s0 = h * shrink(rms(offset) ** 2, self.rho0)
-        j = {"table": o.table_decay, "vector": 0}.get(
-            self.kind, min(rms(W) / self.w0 / o.decayed_size, 1)
-        )
-        j *= np.clip(1 - o.yielding * self.cosine, 0, 1)
+        at_mean = np.minimum(self.d * self.mu**2 * rows, rms(offset) ** 2)
+        self.s = shrink(over(self.d * self.v * rows, self.eps1) + at_mean)
+        self.s0 = min(h * shrink(rms(offset) ** 2), o.largest_share)
+        room = 1 / (1 + (o.directions / (now.directions + 1)) ** 4)
+        j = {"table": o.table_decay, "vector": 0}.get(self.kind, room)
         self.delta = now.decay * j * min(self.gamma, 1) * o.trained_size**self.tau
 
     def step(self, G, g, now, o):
@@ -133,7 +130,10 @@ class Block:
             kappa = min(eta * self.delta + self.s[i], o.largest_share)
             step = over(eta * self.gamma * self.c * Z[i] / self.sigma[i], np.sqrt(self.pi))
             share = min(eta * o.reach * max(self.gamma, 1), o.largest_share - kappa)
-            move[i] = step * min(1, over(share * max(rms(W[i]), self.w0), rms(step))) + kappa * W[i]
+            move[i] = (
+                step * min(1, over(share * max(now.psi * rms(W[i]), self.w0), rms(step)))
+                + kappa * W[i]
+            )
         bias = over(eta * self.gamma0 * self.c * z * self.over_sigma0, np.sqrt(self.pi))
         bias = bias + self.s0 * (self.b + self.mu @ W) - self.mu @ move
         most = o.largest_share * max(rms(self.b), self.w0, 1)
@@ -146,17 +146,19 @@ class Block:
 class Twin:
     def __init__(self, blocks, settings):
         self.blocks, self.o = blocks, settings
-        self.t = self.n = self.sampled = self.renewed = self.L = self.log_H = 0
+        self.t = self.n = self.sampled = self.renewed = self.L = self.log_H = self.growing = 0
         self.matrices = [block for block in blocks if block.kind != "vector"]
         overall = np.average(
             [b.structure() for b in self.matrices], weights=[b.W.size for b in self.matrices]
         )
         for block in blocks:
             block.tau = overall if block.kind == "vector" else block.structure()
-            block.w0 = max(rms(block.W), settings.least_start / np.sqrt(block.d))
+            glorot = 1 if block.kind == "vector" else np.sqrt(2 / (block.d + block.k))
+            block.first = rms(block.W)
+            block.w0 = max(block.first, settings.least_start * glorot)
             block.gamma = block.gamma0 = settings.first_gain
 
-    def step(self, gradients, P=None, R=np.inf, N=0, B=1, p=0, loss=1):
+    def step(self, gradients, P=None, R=np.inf, N=0, B=1, p=0, labels=0):
         """`gradients` has a kernel's and a bias's for each block."""
         o, t = self.o, self.t + 1
         now = types.SimpleNamespace(t=t, u=t, matrices=len(self.matrices))
@@ -164,15 +166,19 @@ class Twin:
         if P:
             warmed = min(min(t, P - R + 1) / o.warm_up, 1)
             now.eta = o.rate * warmed * R / P / np.sqrt(1 + t / o.planned_steady)
-        now.phi, r, C = (
-            min(loss / o.fitted_loss, 1) ** 2,
-            max(p - 1, 0),
-            sum(b.W.size for b in self.blocks),
-        )
-        now.decay = now.phi * (o.decay + o.repeat_decay * r / (r + o.repeat_passes) / np.sqrt(B))
-        now.decay *= C / (C + o.weights_per_row * N)
-        now.q = max(1 / t, o.fresh * max(now.phi, o.least_fresh))
-        now.averaging = 1 / max(1, min(t / o.averaged_share, o.longest_average, R))
+        left = 1
+        if t > 1:
+            self.log_H += min(np.exp(-2 * (t - 3) / o.start), 1) * (np.log(self.L) - self.log_H)
+            left = max(min((self.L / np.exp(self.log_H)) ** 2 / o.fitted, 1), labels)
+        pull = sum(np.vdot(G, b.W) for b, (G, _) in zip(self.blocks, gradients, strict=True))
+        self.growing += o.fresh / 4 * (-np.sign(pull) - self.growing)
+        by_heart = np.clip(2 * self.growing, 0, 1) ** 4
+        now.psi = max(left, by_heart, np.exp(-t / (4 * o.start)), o.least_fresh)
+        now.q = max(1 / t, o.fresh * now.psi)
+        r, C = max(p - 1, 0), sum(b.W.size for b in self.blocks)
+        repeats = o.repeat_decay * r / (r + o.repeat_passes) / np.sqrt(B)
+        now.decay = (now.psi**2 * o.decay + left**2 * repeats) * C / (C + o.weights_per_row * N)
+        now.averaging = 1 / max(1, min(t / o.averaged_share, o.longest_average))
 
         m = max(np.abs(part).max() for pair in gradients for part in pair)
         if t == 2:
@@ -182,8 +188,7 @@ class Twin:
                 b.M, b.m, b.pi = hindsight * b.M, hindsight * b.m, hindsight**2 * b.pi
         factor = 1 if t == 1 else min(1, o.spike * self.L / m)
         self.t, self.L = t, self.L + now.q * (factor * m - self.L)
-        self.log_H += (np.log(self.L) - self.log_H) / max(t - 1, 1)
-        now.decay *= np.clip(np.exp(self.log_H) / self.L, 1, 8) ** o.fall_power
+        now.directions = sum(1 / (b.scatter + 1 / b.W.size) for b in self.matrices)
 
         if samples := t - self.sampled >= min(t / 12, 16):
             now.renews = t - self.renewed >= min(t / 3, 64)

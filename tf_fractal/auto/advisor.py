@@ -18,7 +18,6 @@ from tf_fractal.optimizer import PreconditionedSGD
 from tf_fractal.optimizer.clock import Advice
 
 _USUAL_BATCH = 32
-_SETTLING_UPDATES = 24  # Until then the loss may show only the data's units, and not its noise.
 _NOTED_ROWS, _NOTED_BATCHES, _NOTED_COLUMNS = 4096, 128, 64
 
 
@@ -28,7 +27,7 @@ class Advisor:
     def __init__(self, model: keras.Model, horizon: Horizon) -> None:
         self.model, self.horizon = model, horizon
         self.unplanned = self._optimizers = optimizers.preconditioned(model)
-        self.epoch_sums = np.zeros(3)  # its updates so far, their rows and their losses
+        self.epoch_sums = np.zeros(2)  # its updates so far, and their rows
         names = " ".join(optimizers.loss_names(model))
         self._has_labels = bool(re.search(r"crossentropy|hinge|\b[bs]?c?ce\b", names))
         self._suspended: list[tuple[PreconditionedSGD, Advice]] = []
@@ -58,6 +57,7 @@ class Advisor:
         for optimizer in (each for each in self.built() if each in self.unplanned):
             if horizon.is_at_first_batch:  # Another `fit` may bring other data.
                 optimizer.advise(**Advice()._asdict())
+            optimizer.advise(has_labels=float(self._has_labels))
             if horizon.planned < math.inf:
                 optimizer.advise(planned=horizon.planned, remaining=horizon.remaining)
         # A custom step builds its optimizers at its first run, if it uses them at all.
@@ -69,7 +69,7 @@ class Advisor:
         if len(step.losses) != 1:  # Rival losses, as in a GAN, need not fall.
             return
         rows = step.update.rows or _USUAL_BATCH
-        self.epoch_sums = self.epoch_sums + np.array([1, rows, step.update.loss])
+        self.epoch_sums = self.epoch_sums + np.array([1, rows])
         if is_first and self.horizon.batches_per_epoch:
             for optimizer in (each for each in self.built() if not each.advice.rows):
                 optimizer.advise(rows=rows * self.horizon.epoch_updates)
@@ -85,16 +85,12 @@ class Advisor:
             self.tell(**Advice()._asdict())
 
     def _end_epoch(self) -> None:
-        (count, rows, losses), self.epoch_sums = self.epoch_sums, np.zeros(3)
-        updates, loss = self.horizon.epoch_updates, losses / count
+        (count, rows), self.epoch_sums = self.epoch_sums, np.zeros(2)
+        updates = self.horizon.epoch_updates
         recurs = None if self._recurrence is None else self._recurrence.end_epoch(rows)
         for optimizer in self.built():
             known = optimizer.advice
-            is_early = (known.passes - 1) * updates < _SETTLING_UPDATES
-            first = abs(loss) if is_early else known.first_loss
-            # On labels, a loss that vanishes shows learning by heart, not data with no noise.
-            left = 1.0 if self._has_labels or not first else max(loss, 0.0) / first
-            optimizer.advise(first_loss=first, loss_left=left, batches=updates)
+            optimizer.advise(batches=updates)
             was_stream = known.batches and not known.passes  # which a resumed run must go by
             if recurs is False or (recurs is None and was_stream):
                 length = min(self.horizon.planned, 1e12)

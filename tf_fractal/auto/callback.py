@@ -262,7 +262,7 @@ class AutoFractal(ListeningCallback):
         if self._guard is not None:
             if self._saved is not None and "optimizer" in self._saved:  # of format 1
                 optimizers.preconditioned(model)[0].set_state(self._saved["optimizer"])
-            self._guard.advisor.epoch_sums += (self._saved or {}).get("epoch_sums", 0.0)
+            self._guard.advisor.epoch_sums += (self._saved or {}).get("epoch_sums", [0, 0])[:2]
             if batch is None or not self._may_try_cycles(batch):
                 self._driver, self._is_prepared = None, True
                 return

@@ -26,8 +26,7 @@ class Advice(NamedTuple):
     rows: Any = 0.0  # in the training data
     batches: Any = 0.0  # updates in one pass over them
     passes: Any = 0.0  # whole passes so far
-    first_loss: Any = 0.0  # the mean of the first pass after the start
-    loss_left: Any = 1.0  # the last pass's, as a share of that
+    has_labels: Any = 0.0  # 1 under a loss that vanishes only as they are learnt by heart
     brake: Any = 1.0
     holds: Any = 0.0  # 1 makes the next update move nothing, and only note the gradients
 
@@ -38,8 +37,9 @@ class Tick(NamedTuple):
     brake: Any
     rate: Any
     decay: Any
-    unfitted: Any  # 1, falling to 0 as the training loss vanishes
-    fresh: Any  # the gradient's share in the momentum
+    repeat_decay: Any
+    has_labels: Any
+    least_fresh: Any  # of the gradient's share in the momentum
     fresh_power: Any
     averaging: Any
     age: Any
@@ -58,16 +58,20 @@ def tick(
     age, updates = clock.age + 1, xp.where(clock.age > 0, clock.updates, earlier) + 1
     samples = is_on * _is_due(clock.since_sample, age, *SAMPLING)
     renews = samples * _is_due(clock.since_renewal, age, *RENEWAL)
-    decay, unfitted = _decay(advice, weights, settings)
-    fresh = settings.fresh * xp.maximum(unfitted, settings.least_fresh)
+    # Decay is strongest where a model with many weights sees few rows again and again.
+    spare = weights / (weights + settings.weights_per_row * advice.rows)
+    repeats = xp.maximum(advice.passes - 1, 0.0)
+    repeats = (
+        repeats / (repeats + settings.repeat_passes) / xp.sqrt(xp.maximum(advice.batches, 1.0))
+    )
     window = xp.minimum(age / settings.averaged_share, settings.longest_average)
-    window = xp.where(advice.remaining > 0, xp.minimum(window, advice.remaining), window)
     now = Tick(
         brake=is_on * advice.brake,
         rate=is_on * advice.brake * _rate(advice, age, updates, settings),
-        decay=decay,
-        unfitted=unfitted,
-        fresh=xp.maximum(xp.maximum(1 / age, fresh), advice.holds),
+        decay=spare * settings.decay,
+        repeat_decay=spare * settings.repeat_decay * repeats,
+        has_labels=advice.has_labels,
+        least_fresh=xp.maximum(1 / age, advice.holds),
         fresh_power=xp.maximum(1 / age, settings.fresh),
         averaging=1 / xp.maximum(window, 1.0),
         age=age,
@@ -106,14 +110,3 @@ def _rate(advice: Advice, age: Any, updates: Any, settings: Settings) -> Any:
         * warmed
         * xp.where(is_planned, planned, 1 / xp.sqrt(1 + updates / settings.steady))
     )
-
-
-def _decay(advice: Advice, weights: Any, settings: Settings) -> tuple[Any, Any]:
-    """Strongest where a model with many weights sees few rows again and again."""
-    unfitted = xp.minimum(advice.loss_left / settings.fitted_loss, 1.0) ** 2
-    repeats = xp.maximum(advice.passes - 1, 0.0)
-    repeated = settings.repeat_decay * repeats / (repeats + settings.repeat_passes)
-    strength = settings.decay + repeated / xp.sqrt(xp.maximum(advice.batches, 1.0))
-    return unfitted * strength * weights / (
-        weights + settings.weights_per_row * advice.rows
-    ), unfitted

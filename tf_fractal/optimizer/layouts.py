@@ -20,9 +20,9 @@ _PROJECTIONS = "query", "key", "value", "gate"  # Attention's have their heads a
 
 class Kind(enum.Enum):
     KERNEL = enum.auto()
-    TABLE = enum.auto()  # Its rows are looked up, not multiplied.
+    TABLE = enum.auto()  # Its rows share one unit: they are looked up, or rescaled together.
     VECTOR = enum.auto()  # Each entry acts alone. It is a matrix of one row.
-    PROJECTED = enum.auto()  # Something projects it after each step, so steps may not mix entries.
+    CONSTRAINED = enum.auto()  # Steps may not mix its entries.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,6 +35,7 @@ class Block:
     kind: Kind = Kind.KERNEL
     bias: int | None = None
     bias_row: int | None = None  # A GRU keeps both of its biases in one variable.
+    is_projected: bool = False  # Others change it after each step, so it has no average.
 
     @property
     def axes(self) -> tuple[int, ...]:
@@ -91,7 +92,10 @@ def _blocks_of_layer(own: list[_Named]) -> Iterator[Block]:
     is_torchs = any(b.shape == a.shape[:1] != a.shape[-1:] for a, b in pairs)
     possible_outputs = functools.partial(_possible_outputs, is_torchs)
     for kernel in (each for each in own if each.is_matrix and each.is_projected):
-        yield Block(kernel.place, kernel.shape, possible_outputs(kernel)[0], Kind.PROJECTED)
+        kind = Kind.CONSTRAINED if kernel.is_constrained else Kind.TABLE
+        yield Block(
+            kernel.place, kernel.shape, possible_outputs(kernel)[0], kind, is_projected=True
+        )
     for other in (each for each in own if not each.is_matrix):
         gates = [each for each in free if (2, each.shape[-1]) == other.shape]
         if other.name == "bias" and [each.name for each in gates] == ["kernel", "recurrent_kernel"]:
@@ -114,7 +118,10 @@ def _blocks_of_layer(own: list[_Named]) -> Iterator[Block]:
             free.remove(kernel)
             yield Block(kernel.place, kernel.shape, axes, bias=other.place)
         else:
-            yield Block(other.place, other.shape, tuple(range(len(other.shape))), Kind.VECTOR)
+            axes = tuple(range(len(other.shape)))
+            yield Block(
+                other.place, other.shape, axes, Kind.VECTOR, is_projected=other.is_projected
+            )
     for kernel in free:
         is_table = kernel.name in ("embeddings", "lora_embeddings_a")
         kind = Kind.TABLE if is_table else Kind.KERNEL

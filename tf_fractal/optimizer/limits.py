@@ -1,4 +1,4 @@
-"""Limits the whole gradient, and takes it to units in which no square overflows or vanishes."""
+"""Follows the whole gradient: it limits it, and tells from its fall how noisy the data is."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -15,7 +15,8 @@ class Level(NamedTuple):
     """The size of the gradient's largest entry. Gradients and momenta are in units of `recent`."""
 
     recent: Tensor = 0.0
-    usual: Tensor = 0.0  # the mean of its logarithm, over the whole run
+    settled: Tensor = 0.0  # its logarithm, as the start left it
+    growing: Tensor = 0.0  # a mean of +1 where the gradient asks for larger weights, else −1
 
 
 class Limit(NamedTuple):
@@ -24,11 +25,17 @@ class Limit(NamedTuple):
     factor: Tensor  # limits the gradient, and takes it to the level's units
     rescale: Tensor  # takes the momentum from the last update's units to these
     spoilt: Tensor  # 0, or NaN: such a gradient spoils the weights, as with Adam, but nothing else
+    fresh: Tensor  # the gradient's share in the momentum
+    noise: Tensor  # 1, falling as the gradient vanishes
+    decay: Tensor
 
 
-def limit(gradients: Sequence[Pair], level: Level, tick: Tick, settings: Settings) -> Limit:
+def limit(
+    gradients: Sequence[Pair], weights: Sequence[Pair], old: Level, tick: Tick, settings: Settings
+) -> Limit:
     peaks = [ops.max(abs(part)) for pair in gradients for part in pair]
-    return _limit(ops.stack(peaks), level, tick, settings)
+    pull = sum(ops.sum(g.kernel * w.kernel) for g, w in zip(gradients, weights, strict=True))
+    return _limit(ops.stack(peaks), pull, old, tick, settings)
 
 
 def limited(gradient: Pair, limit: Limit) -> Pair:
@@ -36,17 +43,35 @@ def limited(gradient: Pair, limit: Limit) -> Pair:
 
 
 @shared_trace
-def _limit(peaks: Tensor, level: Level, tick: Tick, settings: Settings) -> Limit:
+def _limit(peaks: Tensor, pull: Tensor, old: Level, tick: Tick, settings: Settings) -> Limit:
     """One wild batch counts as no more than a few usual ones. One of zeros leaves the level."""
     spoilt, peak = ops.sum(peaks - peaks), ops.max(peaks)
     is_finite = ops.isfinite(spoilt)
-    peak = ops.where(is_finite & (peak > TINY), peak, level.recent)
+    peak = ops.where(is_finite & (peak > TINY), peak, old.recent)
+    level, noise, decay = _noise(ops.where(ops.isfinite(pull), pull, 0.0), old, tick, settings)
+    fresh = ops.maximum(settings.fresh * noise, tick.least_fresh)
     # The first gradient had none to be compared with, so the second limits it in hindsight.
-    hindsight = ops.minimum(level.recent, settings.spike * peak)
-    past = mixed(hindsight, level.recent, xp.clip(tick.age - 2, 0.0, 1.0))
+    hindsight = ops.minimum(old.recent, settings.spike * peak)
+    past = mixed(hindsight, old.recent, xp.clip(tick.age - 2, 0.0, 1.0))
     share = ops.minimum(settings.spike * past / (peak + TINY), 1.0)
-    share = ops.where(past * (1 - tick.fresh) > 0, share, 1.0)
-    recent = mixed(past, share * peak, tick.fresh)
-    unit = recent + TINY
-    usual = mixed(level.usual, ops.log(unit), 1 / xp.maximum(tick.age - 1, 1.0))
-    return Limit(Level(recent, usual), is_finite, share / unit, past / unit, spoilt)
+    share = ops.where(past * (1 - fresh) > 0, share, 1.0)
+    level = level._replace(recent=mixed(past, share * peak, fresh))
+    unit = level.recent + TINY
+    return Limit(level, is_finite, share / unit, past / unit, spoilt, fresh, noise, decay)
+
+
+def _noise(
+    pull: Tensor, old: Level, tick: Tick, settings: Settings
+) -> tuple[Level, Tensor, Tensor]:
+    """Gradients also vanish as labels are learnt by heart, but then all ask for larger weights."""
+    logarithm = ops.log(old.recent + TINY)
+    settled = mixed(
+        old.settled, logarithm, xp.exp(2 * xp.minimum(3 - tick.age, 0.0) / settings.start)
+    )
+    growing = mixed(old.growing, -ops.sign(pull), settings.fresh / 4)
+    left = ops.minimum(ops.exp(2 * (logarithm - settled)) / settings.fitted, 1.0)
+    left = ops.maximum(left, tick.has_labels)
+    least = xp.maximum(xp.exp(-tick.age / settings.start / 4), settings.least_fresh)
+    noise = ops.maximum(ops.maximum(left, ops.clip(2 * growing, 0.0, 1.0) ** 4), least)
+    decay = noise * noise * tick.decay + left * left * tick.repeat_decay
+    return Level(old.recent, settled, growing), noise, decay

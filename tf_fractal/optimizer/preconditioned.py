@@ -145,9 +145,6 @@ class PreconditionedSGD(keras_internals.OptimizerHooks):
             stacks.stacks_of(blocks, [i for i, v in enumerate(variables) if _is_sharded(v)]),
             dtype="float64" if "float64" in dtypes else "float32",
             decayed=frozenset(i for i, v in enumerate(variables) if self.is_decayed(v)),
-            constrained=frozenset(
-                i for i, v in enumerate(variables) if getattr(v, "constraint", None)
-            ),
         )
         references = {
             f"stacks_{index}_{name}_kernel": variables[stack.blocks[0].variable]
@@ -273,8 +270,7 @@ class PreconditionedSGD(keras_internals.OptimizerHooks):
             weights, lags, backends.read(space.slots.mark), backends.constant(2 * shown - 1, dtype)
         )
         for variable in variables or space.variables:
-            if (place := self.place_of(variable)) not in space.update.constrained:
-                variable.assign(ops.cast(moved[place], variable.dtype))
+            variable.assign(ops.cast(moved[self.place_of(variable)], variable.dtype))
         space.slots.mark.assign(mark)
         flag.assign(float(shown))
 

@@ -23,13 +23,15 @@ def step(
     settings: Settings,
 ) -> tuple[Pair, Tensor, Pair]:
     """Returns the new momentum and power, and what to subtract from the weights."""
-    momentum, ahead = _nesterov(gradient, momentum, tick, limit)
+    momentum, ahead = _nesterov(gradient, momentum, limit)
     white = _whitened(standardised(ahead, learnt.inputs), learnt)
     rows = by_row(white.kernel * white.kernel)
     squares = total(rows) + total(white.bias * white.bias)
     power = mixed(ops.minimum(power * limit.rescale**2, 1 / TINY), squares, tick.fresh_power)
     size = tick.rate * ops.rsqrt(power + TINY)
-    kernel = _kernel_move(white.kernel, rows, weights.kernel, size, learnt, tick, settings)
+    kernel = _kernel_move(
+        white.kernel, rows, weights.kernel, size, learnt, tick, limit.noise, settings
+    )
     bias = white.bias * (size * learnt.paces.bias)
     return (
         momentum,
@@ -38,9 +40,9 @@ def step(
     )
 
 
-def _nesterov(gradient: Pair, momentum: Pair, tick: Tick, limit: Limit) -> tuple[Pair, Pair]:
+def _nesterov(gradient: Pair, momentum: Pair, limit: Limit) -> tuple[Pair, Pair]:
     """Returns the new momentum, and that momentum one step ahead."""
-    kept, added = 1 - tick.fresh, [tick.fresh * part for part in gradient]
+    kept, added = 1 - limit.fresh, [limit.fresh * part for part in gradient]
     new = Pair(
         *(kept * limit.rescale * old + own for old, own in zip(momentum, added, strict=True))
     )
@@ -58,13 +60,16 @@ def _kernel_move(
     size: Tensor,
     learnt: Learnt,
     tick: Tick,
+    noise: Tensor,
     settings: Settings,
 ) -> Tensor:
     """A row's step and its shrinking together stay within a share of its size, or of the first."""
     paces, largest = learnt.paces, settings.largest_share
     shrinking = ops.minimum(tick.rate * paces.decay + tick.brake * paces.shrink, largest)
     share = ops.minimum(tick.rate * paces.reach, largest - shrinking)
-    own_size = ops.sqrt(ops.maximum(by_row(kernel * kernel), learnt.start.row_squares))
+    # A long momentum repeats a rare input's step, which must not multiply its row many times over.
+    grown = noise * noise * by_row(kernel * kernel)
+    own_size = ops.sqrt(ops.maximum(grown, learnt.start.row_squares))
     return (
         ops.minimum(size * paces.kernel, share * own_size * ops.rsqrt(rows + TINY)) * white
         + shrinking * kernel
@@ -76,7 +81,7 @@ def _with_bias(
 ) -> Pair:
     """The bias takes up the kernel's move at the mean input. If that is too far, both move less."""
     mean = transposed(learnt.inputs.mean)
-    shrinking = tick.brake * learnt.paces.offset_shrink
+    shrinking = ops.minimum(tick.brake * learnt.paces.offset_shrink, settings.largest_share)
     bias = move.bias + shrinking * (weights.bias + mean @ weights.kernel) - mean @ move.kernel
     own_size = ops.sqrt(ops.maximum(total(weights.bias * weights.bias), learnt.start.bias_squares))
     share = ops.minimum(

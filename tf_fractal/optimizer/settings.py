@@ -13,48 +13,44 @@ SAMPLING, RENEWAL = (12, 16), (3, 64)
 class Settings(NamedTuple):
     """Private. The values may be tensors, so that a search varies them without compiling again."""
 
-    rate: Any = 0.057  # the share of a layer's size that its outputs move, at a gain of 1
-    warm_up: Any = 8.0  # updates
+    rate: Any = 0.063  # the share of a layer's size that its outputs move, at a gain of 1
+    warm_up: Any = 5.0  # updates
     steady: Any = 30.0  # updates before the rate falls as 1/√updates, if the run's end is unknown
     planned_steady: Any = 550.0  # the same, if it is known
-    depth_power: Any = 0.1  # Layers' moves add up, so each moves less in a deeper model.
-    unscaled_size: Any = 2.3  # A layer whose bias shows nothing, as under a norm, moves more.
-    trained_size: Any = 0.1  # A matrix whose spectrum shows earlier training moves less.
+    start: Any = 48.0  # updates in which what belongs to the start fades
 
     fresh: Any = 0.19  # the new gradient's share in the momentum, and in its power
-    least_fresh: Any = 0.15  # of that, on data with no noise
+    least_fresh: Any = 0.09  # of that, on data with no noise
     fresh_statistics: Any = 0.08  # a new sample's share in the moments
     fresh_signs: Any = 0.25  # and in the running means of signs and of agreement
     spike: Any = 4.0  # The gradient is limited to this many times its recent size.
+    fitted: Any = 0.4  # Below this share of its early square, the gradient shows a lack of noise.
     unit_floor: Any = 0.03  # of the usual variance, added to each input's
     floor: Any = 0.5  # of the mean eigenvalue, added to each of the inputs'
     output_floor: Any = 0.05  # and to each of the outputs'
-    least_floor: Any = 0.01  # of both, on data with no noise
 
-    first_gain: Any = 0.12
-    growth: Any = 0.29  # how fast the gain's logarithm follows the gradients' agreement
-    drift_up: Any = 0.5  # the agreement that a gain below 1 is credited with
-    drift_down: Any = 0.08  # and that a gain above 1 is charged
-    boost: Any = 0.5  # the logarithm of the gain's limit
-    first_boost: Any = 4.0  # added to that at the start
-    output_boost: Any = 0.7  # The limit grows by this share of the outputs over the size.
-    start: Any = 48.0  # updates in which what belongs to the start fades
-    slack: Any = 3.7  # A layer's size follows its outputs once they are this many times it.
+    depth_power: Any = 0.1  # Layers' moves add up, so each moves less in a deeper model.
+    unscaled_size: Any = 2.3  # A layer whose bias shows nothing, as under a norm, moves more.
+    trained_size: Any = 0.045  # A matrix whose spectrum shows earlier training moves less.
+    least_start: Any = 0.5  # A first size counts as at least this share of Glorot's.
+    slack: Any = 3.7  # A layer's size follows its outputs once they are this many times it,
+    low_slack: Any = 6.0  # or this many times smaller.
     shrink: Any = 0.55  # the share by which outputs that are far too large shrink in one update
 
+    first_gain: Any = 0.2
+    growth: Any = 0.4  # how fast the gain's logarithm follows the gradients' agreement
+    drift: Any = 0.5  # the agreement that a gain below 1 is credited with
+    spring: Any = 0.45  # A gain above 1 is charged this much agreement, times its logarithm,
+    first_spring: Any = 0.15  # or this much at the start.
     reach: Any = 2.2  # A row moves by at most this times the rate, in shares of its size,
     largest_share: Any = 0.5  # and never by more than this share.
-    least_start: Any = 0.3  # A first size counts as at least this over √inputs.
 
-    decay: Any = 0.13
-    repeat_decay: Any = 10.0  # added on data that repeats, over √(updates in a pass)
-    repeat_passes: Any = 6.0  # after which half of that applies
-    weights_per_row: Any = 2.0  # A model with this many gets half of both.
+    decay: Any = 0.2
+    repeat_decay: Any = 9.0  # added on data that repeats, over √(updates in a pass)
+    repeat_passes: Any = 2.5  # after which half of that applies
+    weights_per_row: Any = 2.0  # A model with this many gets half of both,
+    directions: Any = 24.0  # and so does one whose gradients scatter in this many directions.
     table_decay: Any = 2.5  # times the others', on embeddings
-    decayed_size: Any = 0.85  # Below this share of its first size, a kernel's decay fades.
-    yielding: Any = 1.3  # Decay gives way by this times the gradients' agreement.
-    fall_power: Any = 0.6  # Decay grows as the gradient falls, as it does in learning by heart.
-    fitted_loss: Any = 0.4  # Below this share of its first loss, data counts as free of noise.
 
     averaged_share: Any = 8.0  # The final weights average one in this many of the updates,
     longest_average: Any = 64.0  # and no more than this many.

@@ -36,12 +36,11 @@ class State(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Update:
-    """`decayed` and `constrained` are places among the variables."""
+    """`decayed` holds places among the variables."""
 
     stacks: tuple[Stack, ...]
     dtype: str = "float32"
     decayed: frozenset[int] = frozenset()
-    constrained: frozenset[int] = frozenset()
 
     def first_state(self) -> State:
         def of(stack: Stack) -> StackState:
@@ -71,7 +70,7 @@ class Update:
         tick, later, remaining = clock.tick(
             state.clock, state.advice, earlier_updates, self._count, settings
         )
-        limit = limits.limit(packed, state.level, tick, settings)
+        limit = limits.limit(packed, before, state.level, tick, settings)
         packed = [limits.limited(gradient, limit) for gradient in packed]
         momenta = [
             stack.loaded(own.momentum) for stack, own in zip(self.stacks, state.stacks, strict=True)
@@ -110,7 +109,11 @@ class Update:
         is_ours = ops.all(abs(self._mark(weights, sign) - mark) <= _SAME_MARK * abs(mark))
         for weight in moved:
             is_ours = is_ours & ops.all(ops.isfinite(weight))
-        moved = [ops.where(is_ours, new, old) for new, old in zip(moved, weights, strict=True)]
+        projected = {block.variable for block in self._blocks if block.is_projected}
+        moved = [
+            old if place in projected else ops.where(is_ours, new, old)
+            for place, (new, old) in enumerate(zip(moved, weights, strict=True))
+        ]
         return moved, ops.where(is_ours, self._mark(moved, sign), mark)
 
     def momentum(self, state: State, like: Sequence[Any]) -> dict[int, Tensor]:
@@ -137,8 +140,9 @@ class Update:
             lambda: [own.start for own in known],
         )
         known = [own._replace(start=start) for own, start in zip(known, starts, strict=True)]
+        directions = sum(sizes.directions_of(own.start, own.gains) for own in known)
         parts = zip(known, gradients, momenta, weights, strict=True)
-        return [learning.learn(*own, tick, limit, settings) for own in parts]
+        return [learning.learn(*own, directions, tick, limit, settings) for own in parts]
 
     def _less(self, weights: Sequence[Tensor], moves: Sequence[Pair]) -> list[Tensor]:
         own = stacks.unpack(self.stacks, moves, weights)
@@ -159,7 +163,7 @@ class Update:
 
     @property
     def _marked(self) -> list[int]:
-        return [block.variable for block in self._blocks if block.variable not in self.constrained]
+        return [block.variable for block in self._blocks if not block.is_projected]
 
     @property
     def _count(self) -> int:
