@@ -64,6 +64,17 @@ def test_the_list_of_callbacks_is_on_the_stack():
     assert found == [other, looking]
 
 
+@pytest.mark.parametrize("steps", [None, 1])
+def test_the_arguments_of_fit_are_on_the_stack(steps):
+    found, model = [], keras.Sequential([keras.Input((1,)), layers.Dense(1)])
+    look = keras.callbacks.LambdaCallback(
+        on_train_begin=lambda logs: found.append(keras_internals.fit_cuts_epochs())
+    )
+    model.compile("sgd", "mse")
+    model.fit(np.ones((2, 1)), np.ones(2), epochs=0, steps_per_epoch=steps, callbacks=[look])
+    assert found == [bool(steps)]
+
+
 def test_a_layer_takes_another_call_and_gives_it_back():
     layer, x = layers.ReLU(), np.ones(1)
     with keras_internals.calls_replaced([layer], [lambda inputs: inputs + 1]):

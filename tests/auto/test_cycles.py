@@ -125,4 +125,15 @@ def test_a_full_batch_that_fit_shuffles_is_exact_and_a_second_fit_may_have_noise
     best = least_squares(x, y)
     assert model.evaluate(x, y, verbose=0) == pytest.approx(best, rel=1e-4)
     model.fit(x, y, 30, epochs=2, verbose=0, callbacks=[auto])
-    assert model.evaluate(x, y, verbose=0) < 1.15 * best
+    assert model.evaluate(x, y, verbose=0) < 1.06 * best
+
+
+def test_a_model_that_cannot_be_measured_is_warned_of(monkeypatch, rng):
+    monkeypatch.setattr(newton, "preconditioner", lambda *_: 1 / 0)
+    x = rng.normal(size=(64, 3)).astype("float32")
+    (model := keras.Sequential([keras.Input((3,)), layers.Dense(1)])).compile(
+        PreconditionedSGD(), "mse"
+    )
+    with pytest.warns(RuntimeWarning, match="no exact cycles. ZeroDivisionError"):
+        fit_full(model, x, x[:, :1], 60, AutoFractal())
+    assert model.evaluate(x, x[:, :1], verbose=0) < 0.01

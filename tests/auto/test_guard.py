@@ -94,3 +94,45 @@ def test_backup_and_restore_ends_as_an_unbroken_run(mirrored, tmp_path):
     (unbroken, _), (resumed, epochs) = run("unbroken", LambdaCallback(copy_backup)), run("resumed")
     assert epochs == 2
     np.testing.assert_allclose(resumed, unbroken, atol=1e-5)
+
+
+def test_a_weight_that_turns_infinite_in_the_last_step_is_taken_back():
+    def ruin(batch, logs):
+        if batch == 15:
+            model.layers[1].bias.assign([np.inf])
+
+    model = network()
+    train(model, DATA, AutoFractal(), LambdaCallback(on_train_batch_end=ruin))
+    assert np.isfinite(flat(model)).all()
+
+
+def test_a_run_that_resumes_after_braking_keeps_the_brake_and_eases_it():
+    model, auto = network(), AutoFractal()
+    train(model, DATA, AutoFractal())
+    model.optimizer.advise(brake=0.5, planned=160.0, remaining=144.0)
+    train(model, DATA, auto, initial_epoch=1, epochs=10)
+    brakes = [1 / decision.plan.max_curvature for decision in auto.decisions]
+    assert brakes[:3] == pytest.approx([0.5, 0.625, 0.78125]) and brakes[-1] == 1
+
+
+@pytest.mark.slow
+def test_q_learning_by_many_short_fits_converges():
+    """On a 6 × 6 grid, with a reward in the far corner. Each `fit` has targets frozen for it."""
+    cells, generator = np.indices((6, 6)).reshape(2, -1).T, np.random.default_rng(0)
+    after = np.clip(cells[:, None] + [[0, 1], [1, 0], [0, -1], [-1, 0]], 0, 5) @ [6, 1]
+    x = np.eye(36, dtype="float32")
+    stack = [layers.Dense(64, "relu"), layers.Dense(64, "relu"), layers.Dense(4)]
+    model, auto, best = (
+        keras.Sequential([keras.Input((36,)), *stack]),
+        AutoFractal(),
+        np.zeros((36, 4)),
+    )
+    model.compile(PreconditionedSGD(), "mse", steps_per_execution=100)
+
+    def backed_up(values):
+        return np.float32(np.where(after == 35, 1, 0.9 * np.max(values, 1)[after]))
+
+    for _ in range(30):
+        rows, best = generator.integers(0, 36, 3200), backed_up(best)
+        train(model, in_batches(x[rows], backed_up(model(x))[rows], 32), auto)
+    assert np.abs(model(x) - best).mean() < 0.001

@@ -8,6 +8,7 @@ import pytest
 from keras import layers, ops
 
 from tf_fractal import AutoFractal, FractalMultiplier, PreconditionedSGD, fractal_steps
+from tf_fractal.optimizer import backends
 from tf_fractal.optimizer.layouts import blocks_of
 
 X = np.random.default_rng(0).normal(size=(256, 4)).astype("float32")
@@ -356,3 +357,14 @@ def test_a_bias_between_faint_inputs_and_a_norm_stays_put():
     model.compile(PreconditionedSGD(), "mse")
     fit(model, epochs=2)
     assert np.abs(stack[1].bias.numpy()).max() < 0.1
+
+
+@pytest.mark.skipif(keras.backend.backend() != "jax", reason="It guards against JAX's threads.")
+def test_on_a_cpu_matrices_are_decomposed_one_at_a_time():
+    """Two batches at once can wait for each other's threads, for ever."""
+    import jax
+
+    matrices = np.tile(np.diag(np.float32([1, 2, 3])), (5, 1, 1))
+    lines = jax.jit(backends.eigh).lower(matrices).as_text().splitlines()
+    assert ["5x3x3" in line for line in lines if "syevd" in line] == [False]
+    np.testing.assert_allclose(backends.eigh(matrices)[0], [[1, 2, 3]] * 5)

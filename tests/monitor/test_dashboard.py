@@ -1,9 +1,13 @@
+import errno
+import io
+
 import numpy as np
 import pytest
 from keras.optimizers import SGD
 
 from tests.helpers import fit_full, quadratic, read_events
 from tf_fractal import FractalSchedule, InstabilityMonitor, fractal_steps
+from tf_fractal.monitor import event_log
 
 
 def test_layer_values_match_float64_and_the_glance_is_smooth(tmp_path):
@@ -24,3 +28,26 @@ def test_layer_values_match_float64_and_the_glance_is_smooth(tmp_path):
     assert all(losses[step] <= losses[step - step % 8] for step in range(24))
     assert np.transpose(events["at_a_glance/largest_rate"])[1] == pytest.approx(rates.max())
     assert events["at_a_glance/largest_rate_log10"][5] == (5, pytest.approx(np.log10(rates.max())))
+
+
+@pytest.mark.parametrize("room", [0, 2000])
+def test_a_full_disk_gets_one_warning_and_training_goes_on(room, tmp_path, monkeypatch):
+    class Small(io.FileIO):
+        def write(self, content):
+            if self.tell() + len(content) > room:
+                raise OSError(errno.ENOSPC, "No space left on device")
+            return super().write(content)
+
+    monkeypatch.setattr(event_log, "open", Small, raising=False)
+    model, x, y = quadratic([0.5, 1.0], SGD(0.5))
+    with pytest.warns(RuntimeWarning, match="cannot write.*No space left") as caught:
+        fit_full(model, x, y, 40, monitor := InstabilityMonitor(tmp_path))
+    assert len(caught) == 1 and len(monitor.history["loss"]) == 40 and monitor.healthy
+    assert bool(read_events(tmp_path)["fractal/loss"]) == bool(room)
+
+
+def test_a_bucket_gets_the_same_events(tmp_path):
+    """`file://` goes the way that `gs://` does."""
+    model, x, y = quadratic([0.5, 1.0], SGD(0.5))
+    fit_full(model, x, y, 5, monitor := InstabilityMonitor(tmp_path.as_uri()))
+    assert read_events(tmp_path)["fractal/loss"] == list(enumerate(monitor.history["loss"]))

@@ -7,7 +7,7 @@ import tensorflow as tf
 from keras import layers
 
 from tests.helpers import in_batches, train
-from tf_fractal import PreconditionedSGD
+from tf_fractal import AutoFractal, PreconditionedSGD
 
 RNG = np.random.default_rng(0)
 X = RNG.normal(size=(4000, 10)).astype("float32")
@@ -156,3 +156,18 @@ def test_the_end_of_fit_leaves_a_float8_layers_scales_alone():
     )
     assert train(model, in_batches(X, Y, 100), look)["loss"][0] < 2 * Y.var() and len(seen) == 6
     np.testing.assert_equal(list(map(np.array, scales)), seen)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("callbacks", [list, lambda: [AutoFractal()]], ids=["alone", "auto"])
+def test_two_spirals_get_the_large_weights_that_they_need(callbacks):
+    """There are many weights for each row, but too few directions to learn noise in."""
+    generator = np.random.default_rng(0)
+    radius, y = generator.uniform(0.1, 1, (600, 1)), generator.integers(0, 2, (600, 1))
+    angle = np.pi * (3 * radius + y) + generator.normal(0, 0.2, y.shape)
+    x = np.float32(radius * np.c_[np.cos(angle), np.sin(angle)])
+    sizes = (64, "relu"), (64, "relu"), (1, "sigmoid")
+    runner = Runner(lambda: [keras.Input((2,)), *(layers.Dense(*x) for x in sizes)], "bce")
+    data, held_out = in_batches(x[:448], y[:448], 32), (x[448:], y[448:])
+    ours, adam = runner.losses(data, held_out, callbacks=callbacks, epochs=100)
+    assert ours < adam

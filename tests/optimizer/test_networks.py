@@ -113,7 +113,8 @@ def test_every_kind_of_layer_learns_more_than_under_adam(build, digits):
     assert losses[1] < 0.8 * losses[0] and monitor.events == []
     trainable = {id(weight) for weight in model.trainable_weights}
     for weight, old in zip(model.weights, before, strict=True):
-        if "moving" not in weight.name:
+        # The softmax cancels a key's bias, so its true gradient is zero.
+        if "moving" not in weight.name and not weight.path.endswith("key/bias"):
             assert np.array_equal(weight.numpy(), old) != (id(weight) in trainable), weight.path
 
 

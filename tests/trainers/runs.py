@@ -19,7 +19,7 @@ from tf_fractal.trainers.training.settings import paper_settings
 from tf_fractal.trainers.training.workdir import Workdir
 
 SHORT = {"cycle_length": 8, "min_curvature": 0.25, "batch_size": 50, "steps": 12}
-PRECONDITIONED = {"optimizer": "preconditioned", "schedule": "auto", "steps": 53}
+PRECONDITIONED = {"optimizer": "preconditioned", "schedule": "auto", "steps": 43}
 RECOVERING = {"on_divergence": "recover", "learning_rate": 3000.0, "batch_size": 67, "steps": 48}
 
 

@@ -390,3 +390,13 @@ def test_images_on_disk_index_as_an_array_does(rows, piece):
     images = DiskImages((2, 3, 3), array)
     for index in (np.array(rows, "int64"), piece):
         np.testing.assert_array_equal(images[index], array[index], strict=True)
+
+
+@pytest.mark.parametrize(("later", "is_noted"), [((8, 8), True), ((2, 2), False)])
+def test_a_tiff_with_a_band_on_each_page_is_spoken_of(later, is_noted, tmp_path, capsys):
+    """A thumbnail on the second page is no band."""
+    fill(tmp_path, "a", "b", count=5)
+    pages = [Image.new("L", later, level) for level in (100, 200)]
+    Image.new("L", (8, 8)).save(tmp_path / "a" / "x.tif", save_all=True, append_images=pages)
+    load(tmp_path)
+    assert bool(re.search(r"Only the first page.*x\.tif", capsys.readouterr().out)) == is_noted

@@ -39,9 +39,6 @@ class _TorchOps:
     def cast(self, x: Tensor, dtype: Any) -> Tensor:
         return x.to(dtype)
 
-    def eigh(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        return _library.linalg.eigh(x)
-
     def equal(self, x: Tensor, y: Tensor) -> Tensor:
         return x == y
 
@@ -74,9 +71,6 @@ class _TensorFlowOps:
 
     def concatenate(self, parts: list[Tensor], axis: int = 0) -> Tensor:
         return _library.concat(parts, axis)
-
-    def eigh(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        return _library.linalg.eigh(x)
 
 
 ops: Any = {"torch": _TorchOps(), "tensorflow": _TensorFlowOps()}.get(_BACKEND, keras.ops)
@@ -126,6 +120,14 @@ def either(is_first: Any, first: Callable[[], Any], second: Callable[[], Any]) -
     if IS_EAGER:
         return first() if is_first else second()
     return keras.ops.cond(is_first, first, second)
+
+
+def eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    if _BACKEND != "jax":
+        return _library.linalg.eigh(matrices)
+    # On a CPU, JAX shares a batch out among the threads that wait for it, and two can deadlock.
+    one_by_one = functools.partial(_library.lax.map, ops.eigh)
+    return _library.lax.platform_dependent(matrices, cpu=one_by_one, default=ops.eigh)
 
 
 def dense(value: Any, dtype: str) -> Tensor:

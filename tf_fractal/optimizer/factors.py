@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from tf_fractal.optimizer import backends
 from tf_fractal.optimizer.backends import Tensor, ops
 from tf_fractal.optimizer.settings import TINY
 
@@ -44,7 +45,7 @@ class Whole(NamedTuple):
         """A block whose `mixes` is 0 gets what a `Diagonal` would give it."""
         places = ops.cumsum(ops.ones_like(self.moments[:, :, :1]), 1)
         identity = ops.cast(ops.equal(places, transposed(places)), places.dtype)
-        values, vectors = ops.eigh(
+        values, vectors = backends.eigh(
             width * self.moments * ops.maximum(identity, mixes) + floor * identity
         )
         gains = ops.rsqrt(ops.maximum(values[:, None], floor))  # TF32 can leave a value too low.

@@ -37,7 +37,7 @@ class Settings(NamedTuple):
     low_slack: Any = 6.0  # or this many times smaller.
     shrink: Any = 0.55  # the share by which outputs that are far too large shrink in one update
 
-    first_gain: Any = 0.2
+    first_gain: Any = 0.15
     growth: Any = 0.4  # how fast the gain's logarithm follows the gradients' agreement
     drift: Any = 0.5  # the agreement that a gain below 1 is credited with
     spring: Any = 0.45  # A gain above 1 is charged this much agreement, times its logarithm,
@@ -49,7 +49,7 @@ class Settings(NamedTuple):
     repeat_decay: Any = 9.0  # added on data that repeats, over √(updates in a pass)
     repeat_passes: Any = 2.5  # after which half of that applies
     weights_per_row: Any = 2.0  # A model with this many gets half of both,
-    directions: Any = 24.0  # and so does one whose gradients scatter in this many directions.
+    directions: Any = 30.0  # and so does one whose gradients scatter in this many directions.
     table_decay: Any = 2.5  # times the others', on embeddings
 
     averaged_share: Any = 8.0  # The final weights average one in this many of the updates,
