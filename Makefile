@@ -34,6 +34,20 @@ test-lowest:
 	.venv-lowest/bin/python -m pip install --editable ".[test]" $(LOWEST)
 	.venv-lowest/bin/python $(PYTEST) -m "not slow"
 
+FIGURES := front_page families preconditioned preconditioned_cost preconditioned_convex auto_mnist \
+	auto_convex eigensolvers detection recovery overhead own_pictures paper_mnist resnet_rates
+
+.PHONY: figures
+figures: $(VENV)/.benchmarks-installed
+	$(BIN)/python -m pip install jax
+	mkdir -p build/figures
+	rm -f benchmarks/results/preconditioned.json benchmarks/results/jobs_preconditioned.json
+	KERAS_BACKEND=jax $(BIN)/python -m benchmarks.jobs > build/figures/jobs.md
+	KERAS_BACKEND=jax $(BIN)/python -m benchmarks.jobs.search ablate > build/figures/ablation.md
+	for name in $(FIGURES); do $(BIN)/python -m benchmarks.$$name > build/figures/$$name.md || exit; done
+	$(BIN)/python examples/quadratic.py --workdir=docs/images > build/figures/quadratic.md
+	$(BIN)/python examples/counterexamples.py --workdir=docs/images > build/figures/counterexamples.md
+
 lint: $(VENV)/.dev-installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .

@@ -24,11 +24,12 @@ plugins:
 nav:
   - README.md
   - choosing.md
-  - preconditioned.md
-  - rule.md
+  - schedules.md
   - monitor.md
   - trainers.md
-  - schedules.md
+  - from_adam.md
+  - preconditioned.md
+  - rule.md
   - auto.md
   - theory.md
   - paper.md

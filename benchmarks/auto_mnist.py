@@ -14,13 +14,15 @@ from matplotlib.figure import Figure
 from scipy import optimize
 
 import tf_fractal
-from benchmarks import common
+from benchmarks import ablations, common
 from benchmarks.store import remembered
 from tf_fractal.trainers.training.pipeline import without_autotuning
 
 GOAL, BUDGET = 1e-6, 400
 SGD = keras.optimizers.SGD
-OURS = {"PreconditionedSGD": tf_fractal.PreconditionedSGD, "AutoFractal on SGD": SGD}
+FLAT = "The same, with flat steps for cycles"
+OURS = dict.fromkeys(("AutoFractal on PreconditionedSGD", FLAT), tf_fractal.PreconditionedSGD)
+OURS["AutoFractal on SGD"] = SGD
 
 
 def _silver(bound: float) -> keras.optimizers.Optimizer:
@@ -124,8 +126,11 @@ def measure(name: str, setting: tuple[float, ...]) -> Result:
     start = time.perf_counter()
     if name in RIVALS:
         result = with_keras(RIVALS[name][0](*setting))
+    elif name in OURS:
+        with ablations.CONVEX["Flat steps for cycles" if name == FLAT else ablations.WHOLE]():
+            result = with_keras(OURS[name](), use_auto=True)
     else:
-        result = with_keras(OURS[name](), use_auto=True) if name in OURS else with_lbfgs()
+        result = with_lbfgs()
     return Result(result.curve, time.perf_counter() - start, common.peak_megabytes())
 
 

@@ -28,7 +28,8 @@ def rows(names: list[str]) -> Iterator[list[str]]:
     for name in names:
         ours = [loss(name, OURS, seed) for seed in rivals.seeds(name)]
         alone = None if TASKS[name].is_slow else loss(name, ALONE, 0)
-        others = (rivals.median_loss(name, rival) for rival in (rivals.UNTUNED, "SOAP"))
+        soap = rivals.median_loss(name, "SOAP") if TASKS[name].has_soap else None
+        others = rivals.median_loss(name, rivals.UNTUNED), soap
         tuned, losses = (
             rivals.median_loss(name, rivals.ADAM),
             [np.median(ours), max(ours), alone, *others],

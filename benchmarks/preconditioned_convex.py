@@ -9,7 +9,7 @@ import numpy as np
 from scipy import optimize
 
 import tf_fractal
-from benchmarks import ablations, auto_mnist, common
+from benchmarks import ablations, common
 from benchmarks.convex_problems import Problem, problems
 
 GOAL, BUDGET = 1e-6, 1000  # The goal is a share of the optimal loss, where that is above 1.
@@ -61,14 +61,5 @@ def rows() -> Iterator[list[str]]:
         yield [problem.name, *(f"{n:.0f}" if n <= BUDGET else f"over {BUDGET}" for n in passes)]
 
 
-def mnist_row() -> list[str]:
-    results = [auto_mnist.with_lbfgs()]
-    for ablation in ablations.CONVEX.values():
-        with ablation():
-            results.append(auto_mnist.with_keras(tf_fractal.PreconditionedSGD(), use_auto=True))
-    over = f"over {auto_mnist.BUDGET}"
-    return ["MNIST", *(f"{r.passes:.0f}" if r.passes < math.inf else over for r in results)]
-
-
 if __name__ == "__main__":
-    common.print_table(["Problem", "L-BFGS", *ablations.CONVEX], [mnist_row(), *rows()])
+    common.print_table(["Problem", "L-BFGS", *ablations.CONVEX], rows())

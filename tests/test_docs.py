@@ -57,9 +57,9 @@ def test_the_code_runs_page_after_page(tmp_path, monkeypatch):
         blocks = code_blocks(page)
         stands_alone = page != PAGES[0] and blocks and blocks[0].startswith("import")
         names = {} if stands_alone else shared
-        for index, block in enumerate(blocks):
+        for block in blocks:
             exec(block, names)
-            if (page, index) == (PAGES[0], 0):
+            if page == PAGES[0]:
                 assert names["model"].evaluate(names["x"], names["y"], verbose=0) < 0.02
 
 

@@ -23,7 +23,7 @@ from tf_fractal.steps import (
     triangular_steps,
 )
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 _released.register(
     AutoFractal,

@@ -73,15 +73,15 @@ class Harness:
     def __init__(self, job: Job) -> None:
         self.job, self.model = job, job.network()
         self._train, self._held_out = jax.device_put((job.train, job.held_out))
-        self._evaluate = jax.jit(lambda w, others, rows: self._loss(w, others, rows, False)[0])
-        self._start = functools.cache(self._first_values)
+        self.evaluate = jax.jit(lambda w, others, rows: self.loss(w, others, rows, False)[0])
+        self.first_values = functools.cache(self._first_values)
 
     def runner(self, method: Method) -> Callable[[Any, int], list[float]]:
         """Returns a function from settings and a seed to what `Job.curve` would return."""
 
         def step(update: Any, carry: Any, train: Any, order: Any, settings: Any) -> Any:
             weights, others, state = carry
-            differentiate = jax.grad(self._loss, has_aux=True)
+            differentiate = jax.grad(self.loss, has_aux=True)
             gradients, others = differentiate(weights, others, taken(train, order[update]))
             weights, state = method.step(gradients, weights, state, update, settings)
             return weights, others, state
@@ -90,7 +90,7 @@ class Harness:
         deliver, job = jax.jit(method.delivered), self.job
 
         def curve(settings: Any, seed: int) -> list[float]:
-            weights, others, order = self._start(seed)
+            weights, others, order = self.first_values(seed)
             carry = jax.tree.map(jax.numpy.array, (weights, others, method.start))
             settings, done = jax.device_put(settings), 0
             losses: list[float] = []
@@ -99,7 +99,7 @@ class Harness:
                 weights, others, state = carry = advance(
                     carry, done, last, self._train, order, settings
                 )
-                loss = self._evaluate(deliver(weights, state, settings), others, self._held_out)
+                loss = self.evaluate(deliver(weights, state, settings), others, self._held_out)
                 done, losses = last, [*losses, job.excess(np.asarray(loss))]
             return losses
 
@@ -121,7 +121,7 @@ class Harness:
         convolves = any("Conv" in type(layer).__name__ for layer in self.model.layers)
         return outside if convolves else jax.jit(inside, donate_argnums=0)
 
-    def _loss(self, weights: Any, others: Any, rows: Any, training: bool = True) -> Any:
+    def loss(self, weights: Any, others: Any, rows: Any, training: bool = True) -> Any:
         outputs, others, penalties = self.model.stateless_call(
             weights, others, rows[0], training=training, return_losses=True
         )

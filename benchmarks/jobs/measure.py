@@ -1,21 +1,27 @@
 """Makes the runs that `benchmarks/results` lacks, one job to a core."""
 
+import contextlib
 import multiprocessing
 import os
 import sys
 import time
+import warnings
 from collections.abc import Iterable
 from typing import Any
+from unittest import mock
 
 import keras
 
 import tf_fractal
 from benchmarks import store
-from benchmarks.jobs import Job, job, rivals
+from benchmarks.jobs import job, rivals, statistics
 from benchmarks.jobs.harness import Harness
+from tf_fractal.auto import delivery
 
 ADAM, SOAP, OURS = "jobs_adam", "jobs_soap", "jobs_preconditioned"  # the files
 WITH_CALLBACK, ALONE, ADAM_IN_FIT = "With AutoFractal()", "Alone", "Adam() in fit"
+STALE = "With AutoFractal(), but Keras's own batch statistics"
+FRESH = "On the whole training set's statistics"  # the first seed's curve, with the callback
 TIMED_UPDATES = 1000  # A shorter run times little but the compiler.
 _JOBS_IN_A_PROCESS = 20  # JAX keeps what it has compiled.
 # Compiling is most of a job's time. These halve it, and leave the steps about as fast.
@@ -43,8 +49,9 @@ def results(numbers: Iterable[int], files: list[str], workers: int) -> list[dict
     return [_merged([known[file][str(number)] for file in files]) for number in missing]
 
 
-def through_fit(drawn: Job) -> dict[str, Any]:
+def through_fit(harness: Harness) -> dict[str, Any]:
     """One compiled model serves every run. Only the first run's seconds include compiling."""
+    drawn = harness.job
     starts = [drawn.start(seed) for seed in rivals.SEEDS]
     found: dict[str, Any] = {}
 
@@ -56,25 +63,50 @@ def through_fit(drawn: Job) -> dict[str, Any]:
             variables = model.variables + optimizer.variables
             for variable, value in zip(variables, starts[seed] + fresh, strict=True):
                 variable.assign(value)
-            began = time.perf_counter()
-            curve = drawn.curve(
-                model, seed, *[tf_fractal.AutoFractal()] * (method == WITH_CALLBACK)
+            seen: list[Any] = []
+            look = keras.callbacks.LambdaCallback(
+                on_test_end=lambda _, seen=seen: seen.append(_trainable_values(model))
             )
-            entry = found.setdefault(method, {"curves": [], "seconds": []})
-            entry["curves"].append([float(f"{loss:.4g}") for loss in curve])
+            is_checked = has_statistics and (method, seed) == (WITH_CALLBACK, 0)
+            callbacks = [tf_fractal.AutoFractal()] * (method in (WITH_CALLBACK, STALE))
+            stale = mock.patch.object(delivery.Delivery, "renew_statistics")
+            began = time.perf_counter()
+            with warnings.catch_warnings(record=True) as said, contextlib.ExitStack() as stack:
+                warnings.simplefilter("always", UserWarning)
+                warnings.simplefilter("always", RuntimeWarning)
+                if method == STALE:
+                    stack.enter_context(stale)
+                curve = drawn.curve(model, seed, *callbacks, *[look] * is_checked)
+            entry = found.setdefault(method, {"curves": [], "seconds": [], "warnings": []})
+            entry["curves"].append(_rounded(curve))
             entry["seconds"].append(round(time.perf_counter() - began, 2))
+            entry["warnings"].append([str(each.message)[:24] for each in said])
+            if is_checked:
+                weights = [*seen, _trainable_values(model)]
+                found[FRESH] = _rounded(map(statistics.fresh_loss(harness), weights))
 
-    plan = [(method, seed) for method in (WITH_CALLBACK, ALONE) for seed in rivals.SEEDS]
-    runs(tf_fractal.PreconditionedSGD(), plan)
+    has_statistics = statistics.has_statistics(harness.model)
+    methods = [WITH_CALLBACK, ALONE] + [STALE] * has_statistics
+    runs(
+        tf_fractal.PreconditionedSGD(), [(each, seed) for each in methods for seed in rivals.SEEDS]
+    )
     if drawn.updates >= TIMED_UPDATES:
         runs(keras.optimizers.Adam(), [(ADAM_IN_FIT, seed) for seed in rivals.SEEDS[:2]])
     return found
 
 
+def _trainable_values(model: keras.Model) -> list[Any]:
+    return [variable.numpy() for variable in model.trainable_variables]
+
+
+def _rounded(curve: Iterable[float]) -> list[float]:
+    return [float(f"{loss:.4g}") for loss in curve]
+
+
 def _measure(work: tuple[int, list[str]]) -> tuple[int, dict[str, Any]]:
     number, files = work
     harness = Harness(drawn := job(number))
-    ways = {ADAM: rivals.adam, SOAP: rivals.soap, OURS: lambda _: through_fit(drawn)}
+    ways = {ADAM: rivals.adam, SOAP: rivals.soap, OURS: through_fit}
     return number, {file: {"name": drawn.name} | ways[file](harness) for file in files}
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from benchmarks import common
-from benchmarks.jobs.measure import ADAM_IN_FIT, ALONE, WITH_CALLBACK
+from benchmarks.jobs.measure import ADAM_IN_FIT, ALONE, FRESH, STALE, WITH_CALLBACK
 from benchmarks.jobs.rivals import TUNED_ADAM, TUNED_SOAP, UNTUNED
 
 Results = list[dict[str, Any]]
@@ -59,7 +59,39 @@ def seconds_rows(results: Results) -> Iterator[list[str]]:
         return np.array([job[method]["seconds"][1] for job in timed])
 
     for method in OURS if len(timed) > 1 else ():
-        yield [method, mean_ratio(seconds(method) / seconds(ADAM_IN_FIT)), str(len(timed))]
+        ratios = seconds(method) / seconds(ADAM_IN_FIT)
+        shares = np.array([share_to_reach(job, method) for job in timed])
+        reached = f"{np.median(shares):.2f}", f"{np.median(shares * ratios):.2f}"
+        yield [method, mean_ratio(ratios), *reached, f"{np.isfinite(shares).sum()} of {len(timed)}"]
+
+
+def share_to_reach(job: dict[str, Any], method: str) -> float:
+    """The share of the run after which the median seed is at tuned Adam's final loss."""
+    curve = np.median(job[method]["curves"], 0)
+    looks = np.flatnonzero(curve <= np.median(job[TUNED_ADAM]["last"]))
+    return (looks[0] + 1) / len(curve) if len(looks) else np.inf
+
+
+def notes(results: Results) -> Iterator[str]:
+    runs = [
+        (curve, said)
+        for job in results
+        for method in OURS
+        for curve, said in zip(job[method]["curves"], job[method]["warnings"], strict=True)
+    ]
+    warned = [(curve[-1] / min(curve), said) for curve, said in runs if said]
+    yield f"{len(warned)} of {len(runs)} runs warned. Last loss over best, and the text:"
+    yield from (f"  {ratio:.2f} {said}" for ratio, said in warned)
+    if len(normed := [job for job in results if FRESH in job]) > 1:
+        ratios = [np.divide(job[WITH_CALLBACK]["curves"][0], job[FRESH]) for job in normed]
+        errors = [np.abs(each - 1) for each in ratios]
+        yield (
+            f"{len(normed)} jobs have batch statistics. `val_loss` is within 10% of its value on "
+            f"fresh ones at {np.mean(np.concatenate(errors) <= 0.1):.0%} of the looks, and at "
+            f"every look in {sum(each.max() <= 0.1 for each in errors)} jobs. The highest ratio is "
+            f"{max(map(max, ratios)):.2f}. Renewing them multiplies these jobs' final loss by "
+            f"{mean_ratio(losses(normed, WITH_CALLBACK) / losses(normed, STALE))}."
+        )
 
 
 def show(results: Results) -> None:
@@ -69,6 +101,10 @@ def show(results: Results) -> None:
     for method in OURS:
         header = ["Over Adam(), at the end", "At the best epoch", f"The ten worst: {method}"]
         common.print_table(header, worst_rows(results, method))
-    common.print_table(
-        ["Seconds, once compiled", "Over Adam()'s", "Jobs timed"], seconds_rows(results)
+    reach = (
+        "Median share of the updates to tuned Adam's loss",
+        "Of its seconds",
+        "Jobs that reach it",
     )
+    common.print_table(["Seconds, once compiled", "Over Adam()'s", *reach], seconds_rows(results))
+    print(*notes(results), sep="\n")

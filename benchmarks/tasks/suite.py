@@ -10,7 +10,8 @@ from benchmarks.tasks.task import Task
 
 
 def _fine_tuning(splits: Any, adam_guess: float, *network: Any) -> Task:
-    return Task(splits, functools.partial(*network), 32, 2, adam_guess, is_slow=True)
+    has_soap = network[1] in (MINILM, RESNET18)
+    return Task(splits, functools.partial(*network), 32, 2, adam_guess, True, has_soap)
 
 
 TASKS = {

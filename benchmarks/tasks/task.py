@@ -19,6 +19,7 @@ class Task:
     epochs: int
     adam_guess: float = 0.008  # where the search for Adam's best rate starts
     is_slow: bool = False  # It is run on one seed.
+    has_soap: bool = True  # False spares the slowest rival.
 
     @property
     def updates(self) -> int:

@@ -36,7 +36,7 @@ def test_the_steps_come_down_to_nothing_at_the_end_of_the_run():
     look = LambdaCallback(on_train_batch_end=lambda batch, logs: seen.append(flat(model)))
     train(model, DATA, AutoFractal(), look, epochs=6)
     steps = np.linalg.norm(np.diff(seen, axis=0), axis=1)
-    assert steps[-1] < 0.05 * np.median(steps[:32])
+    assert steps[-2] < 0.05 * np.median(steps[:32])  # The last look is at the average.
     np.testing.assert_array_equal(flat(model), seen[-1])
 
 

@@ -107,8 +107,9 @@ def test_it_agrees_with_the_twin(run):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", Settings._fields)
 def test_a_twin_with_any_other_setting_disagrees(name, run):
-    # These two limits are reached only after some 450 updates, unless they are much tighter.
-    changed = getattr(Settings(), name) * {"longest_average": 0.3, "least_fresh": 6}.get(name, 0.9)
+    # This run reaches these limits only if they are much tighter.
+    tighter = {"longest_average": 0.3, "least_fresh": 6, "largest_share": 0.3}
+    changed = getattr(Settings(), name) * tighter.get(name, 0.9)
     assert run(Settings(**{name: changed})) > 10 * TOLERANCE
 
 
