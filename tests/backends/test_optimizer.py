@@ -214,7 +214,7 @@ def test_it_ends_on_an_average_unless_the_weights_were_set(are_set):
 
 def test_the_average_lies_between_the_sides_of_a_swing():
     weights, optimizer, seen = layer_weights()[:2], PreconditionedSGD(), []
-    for step in range(230):
+    for step in range(50):  # Later its gain has fallen, and the swing is lost in rounding.
         optimizer.apply(gradients(weights, scale=(-1) ** step), weights)
         seen.append(flat(weights))
     optimizer.finalize_variable_values(weights)
@@ -283,7 +283,7 @@ def test_a_saved_model_goes_on_as_the_model_does(dtype, tmp_path):
     copy = pickle.loads(pickle.dumps(keras.models.load_model(tmp_path / "model.keras")))
     np.testing.assert_array_equal(flat(copy.optimizer.variables), flat(optimizer.variables))
     for each in (model, copy):
-        fit(each)
+        fit(each, epochs=10)
     np.testing.assert_allclose(flat(copy.weights), flat(model.weights), atol=1e-5)
     assert error(copy) < 0.05
 

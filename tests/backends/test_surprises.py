@@ -90,7 +90,9 @@ def test_the_step_size_reaches_loggers_that_are_listed_earlier(kind, fresh, tmp_
 def test_the_monitor_logs_each_updates_step_size_beside_the_multiplier(fresh, tmp_path):
     model, seen, monitor = fresh(), [], InstabilityMonitor(tmp_path)
     model.optimizer.learning_rate = 0.5
-    look = LambdaCallback(on_train_batch_end=lambda *_: seen.append(look.model.optimizer.step_size))
+    look = LambdaCallback(
+        on_train_batch_end=lambda batch, logs: seen.append(look.model.optimizer.step_size)
+    )
     fit(model, look, monitor)
     assert read_events(tmp_path)["fractal/step_size"] == list(enumerate(seen))
     assert monitor.history["step_size"].tolist() == seen

@@ -45,7 +45,7 @@ def advice(update):
     """Alone at first, and then as under the callback, for some time on labels."""
     if update < PLANNED_FROM:
         return {}
-    return {"P": 260, "R": 260 - update, "N": 2000, "B": 60, "p": 6, "labels": float(update < 140)}
+    return {"P": 200, "R": 260 - update, "N": 2000, "B": 60, "p": 6, "labels": float(update < 140)}
 
 
 @pytest.fixture(scope="module")

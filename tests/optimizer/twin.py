@@ -49,7 +49,7 @@ class Block:
         self.nu += a * (nu - self.nu)
         if not now.renews:
             return
-        has_means = self.chi @ self.chi > self.eps0 * self.eps.sum() / 4
+        has_means = self.chi @ self.chi > self.eps0 * self.eps.sum() * (1 / 4 + now.n**-2)
         least = 1e-3 if self.nu < 0.1 else 1e-11 if has_means else 1e-7
         self.h = float(self.eps0 > least * self.eps.mean())
         self.mu, self.over_sigma0 = (
@@ -95,7 +95,9 @@ class Block:
         self.c = size * o.trained_size**self.tau * now.matrices**-o.depth_power * np.sqrt(spread)
 
         def followed(gain, agreement):
-            spring = o.spring + f * (o.first_spring - o.spring)
+            spring = (1 - f) * o.spring * (
+                8 if self.kind == "projected" else 1
+            ) + f * o.first_spring
             drift = -spring * np.log(gain) if gain > 1 else min(-np.log(gain), o.drift)
             return max(gain * np.exp(o.growth * (agreement + drift)), 1e-6)
 
@@ -163,9 +165,10 @@ class Twin:
         o, t = self.o, self.t + 1
         now = types.SimpleNamespace(t=t, u=t, matrices=len(self.matrices))
         now.eta = o.rate * min(t / o.warm_up, 1) / np.sqrt(1 + t / o.steady)
+        run = min(t, P - R + 1) if P else t
         if P:
-            warmed = min(min(t, P - R + 1) / o.warm_up, 1)
-            now.eta = o.rate * warmed * R / P / np.sqrt(1 + t / o.planned_steady)
+            share = min(P / (t + R - 1), 1) ** (1 / 3) * R / P
+            now.eta = o.rate * min(run / o.warm_up, 1) * share / np.sqrt(1 + t / o.planned_steady)
         left = 1
         if t > 1:
             self.log_H += min(np.exp(-2 * (t - 3) / o.start), 1) * (np.log(self.L) - self.log_H)
@@ -178,7 +181,7 @@ class Twin:
         r, C = max(p - 1, 0), sum(b.W.size for b in self.blocks)
         repeats = o.repeat_decay * r / (r + o.repeat_passes) / np.sqrt(B)
         now.decay = (now.psi**2 * o.decay + left**2 * repeats) * C / (C + o.weights_per_row * N)
-        now.averaging = 1 / max(1, min(t / o.averaged_share, o.longest_average))
+        now.averaging = 1 / max(1, min(run / o.averaged_share, o.longest_average))
 
         m = max(np.abs(part).max() for pair in gradients for part in pair)
         if t == 2:

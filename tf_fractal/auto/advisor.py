@@ -121,7 +121,7 @@ class _Recurrence:
         """Takes the epoch's count of rows. Returns None while it cannot tell."""
         earlier, hashes = self._earlier, self._hashes
         self._earlier, self._hashes, self._batches = set(hashes), [], 0
-        expected = len(hashes) * len(earlier) / rows  # if the epochs have the same rows
+        expected = len(hashes) * len(earlier) / float(rows)  # if the epochs have the same rows
         return None if expected < 8 else sum(map(earlier.__contains__, hashes)) > expected / 10
 
 

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 from tf_fractal.optimizer.backends import scalars as xp
 from tf_fractal.optimizer.backends import shared_trace
-from tf_fractal.optimizer.settings import RENEWAL, SAMPLING, TINY, Settings
+from tf_fractal.optimizer.settings import RENEWAL, SAMPLING, Settings
 
 
 class Clock(NamedTuple):
@@ -64,10 +64,16 @@ def tick(
     repeats = (
         repeats / (repeats + settings.repeat_passes) / xp.sqrt(xp.maximum(advice.batches, 1.0))
     )
-    window = xp.minimum(age / settings.averaged_share, settings.longest_average)
+    run = xp.where(
+        advice.remaining > 0, xp.minimum(age, advice.planned - advice.remaining + 1), age
+    )
+    window = xp.minimum(run / settings.averaged_share, settings.longest_average)
     now = Tick(
         brake=is_on * advice.brake,
-        rate=is_on * advice.brake * _rate(advice, age, updates, settings),
+        rate=is_on
+        * advice.brake
+        * xp.minimum(run / settings.warm_up, 1.0)
+        * _rate(advice, updates, settings),
         decay=spare * settings.decay,
         repeat_decay=spare * settings.repeat_decay * repeats,
         has_labels=advice.has_labels,
@@ -96,17 +102,11 @@ def _is_due(since: Any, age: Any, share: int, longest: int) -> Any:
     return xp.clip(xp.maximum((since + 1) * share - age, since + 1 - longest) + 1, 0.0, 1.0)
 
 
-def _rate(advice: Advice, age: Any, updates: Any, settings: Settings) -> Any:
-    """Warms up and falls as 1/√updates. If the run's end is known, it also falls to zero there."""
-    is_planned, done = advice.remaining > 0, advice.planned - advice.remaining
-    warmed = xp.minimum(
-        xp.where(is_planned, xp.minimum(age, done + 1), age) / settings.warm_up, 1.0
-    )
-    planned = (
-        advice.remaining / (advice.planned + TINY) / xp.sqrt(1 + updates / settings.planned_steady)
-    )
-    return (
-        settings.rate
-        * warmed
-        * xp.where(is_planned, planned, 1 / xp.sqrt(1 + updates / settings.steady))
-    )
+def _rate(advice: Advice, updates: Any, settings: Settings) -> Any:
+    """Falls as 1/√updates, and to zero at a known end. A short run after many takes less."""
+    whole = xp.maximum(updates + advice.remaining - 1, 1.0)
+    share = xp.minimum(advice.planned / whole, 1.0) ** (1 / 3)
+    planned = share * advice.remaining / xp.maximum(advice.planned, 1.0)
+    planned = planned / xp.sqrt(1 + updates / settings.planned_steady)
+    alone = 1 / xp.sqrt(1 + updates / settings.steady)
+    return settings.rate * xp.where(advice.remaining > 0, planned, alone)

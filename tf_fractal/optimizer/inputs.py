@@ -61,8 +61,8 @@ def measured(
     energy, cross, one, scaling = moments
     usual_energy = total(energy) / facts.inputs
     # Beside the inputs, a bias's gradient is faint if they are huge, or if it is all rounding.
-    # Huge inputs have means, and no norm follows them.
-    has_means = total(cross * cross) > _MEANS * one * total(energy)
+    # Huge inputs have means, beyond what the first samples show by chance, and no norm follows.
+    has_means = total(cross * cross) > (_MEANS + tick.sample**-2) * one * total(energy)
     rounding = ops.where(has_means, _HUGE_INPUTS * usual_energy, _SINGLE_ROUNDING * usual_energy)
     rounding = ops.where(scaling < _NORMED, _HALF_ROUNDING * usual_energy, rounding)
     has_bias = ops.cast(one > rounding + TINY, one.dtype)

@@ -10,7 +10,7 @@ import numpy as np
 from tf_fractal.optimizer import backends, inputs, sizes
 from tf_fractal.optimizer.backends import Tensor, ops, rarely_run
 from tf_fractal.optimizer.clock import Tick
-from tf_fractal.optimizer.factors import Diagonal, Identity, Whole, by_row, total, transposed
+from tf_fractal.optimizer.factors import Diagonal, Identity, Whole, by_row, mixed, total, transposed
 from tf_fractal.optimizer.inputs import Inputs, Moments, standardised
 from tf_fractal.optimizer.limits import Limit
 from tf_fractal.optimizer.settings import TINY, Settings
@@ -79,7 +79,9 @@ def learn(
     )
     early = (1 - known.start.trained) * tick.early
     pull = total(pulls) + units.has_bias * total(gradient.bias * weights.bias)
-    gains = sizes.gains_after(known.gains, now, past, pull, early, tick, settings)
+    # Gradients that press against a constraint agree for ever, which is no reason for large steps.
+    spring = mixed(settings.spring * 8**facts.is_projected, settings.first_spring, early)
+    gains = sizes.gains_after(known.gains, now, past, pull, spring, tick, settings)
     size, present = sizes.size_of(weights, moments, units, known.start, facts, settings)
     # With this factor, a step whose squares sum to 1 moves each output by about `size`.
     carried = total(units.variance * units.scale**2) + units.has_bias + TINY

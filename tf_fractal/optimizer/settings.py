@@ -37,7 +37,7 @@ class Settings(NamedTuple):
     low_slack: Any = 6.0  # or this many times smaller.
     shrink: Any = 0.55  # the share by which outputs that are far too large shrink in one update
 
-    first_gain: Any = 0.15
+    first_gain: Any = 0.12
     growth: Any = 0.4  # how fast the gain's logarithm follows the gradients' agreement
     drift: Any = 0.5  # the agreement that a gain below 1 is credited with
     spring: Any = 0.45  # A gain above 1 is charged this much agreement, times its logarithm,

@@ -110,14 +110,13 @@ def size_of(
 
 
 def gains_after(
-    old: Gains, now: Pair, past: Pair, pull: Tensor, early: Tensor, tick: Tick, settings: Settings
+    old: Gains, now: Pair, past: Pair, pull: Tensor, spring: Tensor, tick: Tick, settings: Settings
 ) -> Gains:
     """Takes the standardised gradient and momentum. A gain rises while they agree."""
     kernel, bias = (
         total(a * b) / (ops.sqrt(total(a * a)) * ops.sqrt(total(b * b)) + TINY)
         for a, b in zip(now, past, strict=True)
     )
-    spring = mixed(settings.spring, settings.first_spring, early)
 
     def followed(gain: Tensor, agreement: Tensor) -> Tensor:
         # One that joins a run under way, as from an older file, starts all the more gently.

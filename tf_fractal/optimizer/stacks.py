@@ -33,12 +33,13 @@ class Facts(NamedTuple):
     mixes_outputs: Tensor
     is_table: Tensor
     is_vector: Tensor
+    is_projected: Tensor
 
 
 def facts_of(block: Block) -> Facts:
     mixes_inputs = block.kind is Kind.KERNEL and block.inputs <= WIDEST
     mixes_outputs = block.kind in (Kind.KERNEL, Kind.TABLE) and block.outputs <= WIDEST
-    kinds = block.kind is Kind.TABLE, block.kind is Kind.VECTOR
+    kinds = block.kind is Kind.TABLE, block.kind is Kind.VECTOR, block.is_projected
     return Facts(block.inputs, block.outputs, mixes_inputs, mixes_outputs, *kinds)
 
 
