@@ -100,13 +100,12 @@ def test_the_monitor_logs_each_updates_step_size_beside_the_multiplier(fresh, tm
 
 
 def test_a_run_that_overfits_is_told_so_once_unless_it_stops_early(fresh):
-    noise = np.float32(RNG.normal(size=Y.shape))
     # It learns what the validation data contradicts.
-    options, auto = {"validation_data": (X, noise - Y), "epochs": 3}, AutoFractal()
+    options, auto = {"validation_data": (X, -Y), "epochs": 4, "batch_size": 128}, AutoFractal()
     with pytest.warns(UserWarning, match=r"overfitted.*after epoch 1.*EarlyStopping"):
         fit(fresh(), auto, **options)
     fit(fresh(), auto, **options)
-    assert len(fit(fresh(), AutoFractal(), EarlyStopping(patience=5), **options)["loss"]) == 3
+    assert len(fit(fresh(), AutoFractal(), EarlyStopping(patience=5), **options)["loss"]) == 4
 
 
 @pytest.mark.parametrize("hook", ["on_train_batch_end", "on_epoch_end"])

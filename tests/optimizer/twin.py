@@ -30,7 +30,7 @@ class Block:
         self.d, self.k = self.W.shape
         self.M, self.m, self.mean_W, self.mean_b = 0 * self.W, 0 * self.b, 0, 0
         self.pi = self.eps = self.chi = self.eps0 = self.nu = self.Ca = self.Cd = 0
-        self.cosine = self.scatter = self.rho = 0
+        self.cosine = self.scatter = self.rho = self.rhos = 0
 
     def structure(self):
         d, k, gram = self.d, self.k, self.W.T @ self.W
@@ -109,14 +109,18 @@ class Block:
         self.cosine += o.fresh_signs * (cosine(U, V) - self.cosine)
         self.rho += o.fresh_signs * (np.sign(np.vdot(G, W) + h * g @ self.b) - self.rho)
 
-        def shrink(loudness):
-            own = min(self.gamma, 1) * max(self.rho, 0) ** 4 * (1 - 1 / np.maximum(loudness, 1))
-            quiet = max(self.rho, 0) ** 20 * (omega**2 < self.eps1) * h
-            return o.shrink * f * is_kernel * (own + quiet)
+        self.rhos += o.fresh_signs * (np.sign((U * W).sum(1)) - self.rhos)
 
-        at_mean = np.minimum(self.d * self.mu**2 * rows, rms(offset) ** 2)
-        self.s = shrink(over(self.d * self.v * rows, self.eps1) + at_mean)
-        self.s0 = min(h * shrink(rms(offset) ** 2), o.largest_share)
+        def excess(loudness):
+            return min(self.gamma, 1) * (1 - 1 / np.maximum(loudness, 1))
+
+        asked, varying = max(self.rho, 0) ** 4, over(self.v * rows, self.eps1)
+        quiet, strength = asked**5 * (omega**2 < self.eps1) * h, o.shrink * f * is_kernel
+        loudness = self.d * varying + np.minimum(self.d * self.mu**2 * rows, rms(offset) ** 2)
+        self.s = strength * (
+            np.maximum(asked * excess(loudness), self.rhos * excess(varying)) + quiet
+        )
+        self.s0 = min(h * strength * (asked * excess(rms(offset) ** 2) + quiet), o.largest_share)
         room = 1 / (1 + (o.directions / (now.directions + 1)) ** 4)
         j = {"table": o.table_decay, "vector": 0}.get(self.kind, room)
         self.delta = now.decay * j * min(self.gamma, 1) * o.trained_size**self.tau

@@ -38,7 +38,7 @@ def first(stack: Stack) -> Learnt:
         Inputs(row, row, row, one, one, one),
         (Whole if mixes_inputs else Identity).first(count, inputs),
         (Whole if mixes_outputs else Diagonal).first(count, outputs),
-        Gains(one, one, one, one, one),
+        Gains(one, one, one, one, one, row),
         Paces(row, one, one, one, row, one),
     )
 
@@ -79,9 +79,10 @@ def learn(
     )
     early = (1 - known.start.trained) * tick.early
     pull = total(pulls) + units.has_bias * total(gradient.bias * weights.bias)
+    row_pulls = by_row(now.kernel * weights.kernel)
     # Gradients that press against a constraint agree for ever, which is no reason for large steps.
     spring = mixed(settings.spring * 8**facts.is_projected, settings.first_spring, early)
-    gains = sizes.gains_after(known.gains, now, past, pull, spring, tick, settings)
+    gains = sizes.gains_after(known.gains, now, past, (pull, row_pulls), spring, tick, settings)
     size, present = sizes.size_of(weights, moments, units, known.start, facts, settings)
     # With this factor, a step whose squares sum to 1 moves each output by about `size`.
     carried = total(units.variance * units.scale**2) + units.has_bias + TINY

@@ -33,6 +33,7 @@ class Gains(NamedTuple):
     agreement: Tensor  # a mean of the cosine of successive gradients
     scatter: Tensor  # its variance
     sign: Tensor  # a mean of +1 where the gradient asks for smaller weights, and −1 where larger
+    row_signs: Tensor  # the same for each row
 
 
 class Paces(NamedTuple):
@@ -110,7 +111,13 @@ def size_of(
 
 
 def gains_after(
-    old: Gains, now: Pair, past: Pair, pull: Tensor, spring: Tensor, tick: Tick, settings: Settings
+    old: Gains,
+    now: Pair,
+    past: Pair,
+    pulls: tuple[Tensor, Tensor],
+    spring: Tensor,
+    tick: Tick,
+    settings: Settings,
 ) -> Gains:
     """Takes the standardised gradient and momentum. A gain rises while they agree."""
     kernel, bias = (
@@ -131,7 +138,8 @@ def gains_after(
         followed(old.bias, bias),
         mixed(old.agreement, kernel, settings.fresh_signs),
         mixed(old.scatter, deviation, ops.maximum(1 / tick.sample, settings.fresh_statistics)),
-        mixed(old.sign, ops.sign(pull), settings.fresh_signs),
+        mixed(old.sign, ops.sign(pulls[0]), settings.fresh_signs),
+        mixed(old.row_signs, ops.sign(pulls[1]), settings.fresh_signs),
     )
 
 
@@ -144,16 +152,16 @@ def shrinks_of(
     # Outputs that are already below 1 shrink only if nearly every gradient asks for it.
     quiet = inputs.has_bias * ops.cast(present**2 < inputs.ordinary, asked.dtype) * asked**5
 
-    def shrink(loudness: Tensor) -> Tensor:
-        excess = 1 - 1 / ops.maximum(loudness, 1.0)
-        return strength * (ops.minimum(gains.kernel, 1.0) * asked * excess + quiet)
+    def excess(loudness: Tensor) -> Tensor:
+        return ops.minimum(gains.kernel, 1.0) * (1 - 1 / ops.maximum(loudness, 1.0))
 
     offset = total((weights.bias + transposed(inputs.mean) @ weights.kernel) ** 2) / facts.outputs
-    rows = by_row(weights.kernel * weights.kernel) * facts.inputs / facts.outputs
+    rows = by_row(weights.kernel * weights.kernel) / facts.outputs
     varying = rows * inputs.variance / (inputs.ordinary + TINY)
-    return shrink(varying + ops.minimum(rows * inputs.mean**2, offset)), shrink(
-        offset
-    ) * inputs.has_bias
+    loudness = facts.inputs * varying + ops.minimum(facts.inputs * rows * inputs.mean**2, offset)
+    # Later layers can cancel one loud column, and then only its own row's gradient objects to it.
+    own = ops.maximum(asked * excess(loudness), gains.row_signs * excess(varying))
+    return strength * (own + quiet), strength * (asked * excess(offset) + quiet) * inputs.has_bias
 
 
 def decay_of(
