@@ -9,9 +9,9 @@ from benchmarks.tasks.pretrained import E5, MINILM, RESNET18, RESNET50
 from benchmarks.tasks.task import Task
 
 
-def _fine_tuning(splits: Any, adam_guess: float, *network: Any) -> Task:
-    has_soap = network[1] in (MINILM, RESNET18)
-    return Task(splits, functools.partial(*network), 32, 2, adam_guess, True, has_soap)
+def _fine_tuning(splits: Any, adam_guess: float, build: Any, model: str, size: int) -> Task:
+    network, has_soap = functools.partial(build, model, size), model in (MINILM, RESNET18)
+    return Task(splits, network, 32, 2, adam_guess, is_slow=True, has_soap=has_soap)
 
 
 TASKS = {

@@ -283,7 +283,7 @@ def test_a_saved_model_goes_on_as_the_model_does(dtype, tmp_path):
     copy = pickle.loads(pickle.dumps(keras.models.load_model(tmp_path / "model.keras")))
     np.testing.assert_array_equal(flat(copy.optimizer.variables), flat(optimizer.variables))
     for each in (model, copy):
-        fit(each)
+        fit(each, epochs=6)
     np.testing.assert_allclose(flat(copy.weights), flat(model.weights), atol=1e-5)
     assert error(copy) < 0.05
 

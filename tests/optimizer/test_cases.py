@@ -72,6 +72,11 @@ def test_a_model_that_adam_trained_on_raw_columns_is_spared(table, offset):
     assert ours < 1.5 * adam
 
 
+def test_targets_with_a_far_offset_are_fitted_at_least_as_a_line_would(table):
+    ours, adam = table.losses(*split(RAW, Y + 2000))
+    assert ours < 0.01 * adam and ours < 0.4 * Y.var()
+
+
 def test_a_column_that_is_all_but_dead_in_training_gets_no_huge_weight(table):
     x = X.copy()
     x[:3008, -1] *= 1e-7
