@@ -80,6 +80,19 @@ def train(model, data, *callbacks, **options):
     return model.fit(data, shuffle=False, verbose=0, callbacks=list(callbacks), **options).history
 
 
+def resetter(model):
+    """Returns a function that gives the model back as it is now, so that tests share its trace."""
+    model.optimizer.build(model.trainable_weights)
+    weights, state = model.get_weights(), model.optimizer.get_state()
+
+    def reset():
+        model.set_weights(weights)
+        model.optimizer.set_state(state)
+        return model
+
+    return reset
+
+
 def read_events(log_dir):
     """Returns each tag's (step, value) pairs, as TensorBoard's own loader reads them."""
     series = collections.defaultdict(list)

@@ -6,6 +6,7 @@ import pytest
 from keras import layers, ops
 from keras.callbacks import LambdaCallback, ModelCheckpoint
 
+from tests.helpers import resetter
 from tf_fractal import AutoFractal, PreconditionedSGD
 
 RNG = np.random.default_rng(0)
@@ -20,15 +21,7 @@ def fresh():
     frozen = layers.BatchNormalization(trainable=False)
     stack = [frozen, layers.Dense(16), layers.BatchNormalization(), layers.ReLU(), layers.Dense(1)]
     (model := keras.Sequential([keras.Input((4,)), *stack])).compile(PreconditionedSGD(), "mse")
-    model.optimizer.build(model.trainable_weights)
-    weights, state = model.get_weights(), model.optimizer.get_state()
-
-    def reset():
-        model.set_weights(weights)
-        model.optimizer.set_state(state)
-        return model
-
-    return reset
+    return resetter(model)
 
 
 def fit(model, *callbacks, **options):

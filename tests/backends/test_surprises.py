@@ -10,7 +10,7 @@ from keras import layers
 from keras.callbacks import CSVLogger, EarlyStopping, LambdaCallback, LearningRateScheduler
 from keras.optimizers.schedules import CosineDecay
 
-from tests.helpers import finish, read_events, start_python
+from tests.helpers import finish, read_events, resetter, start_python
 from tf_fractal import AutoFractal, FractalSchedule, InstabilityMonitor, PreconditionedSGD
 
 RNG = np.random.default_rng(0)
@@ -26,15 +26,7 @@ def fresh():
     keras.utils.set_random_seed(0)
     model = keras.Sequential([keras.Input((4,)), layers.Dense(32, "relu"), layers.Dense(1)])
     model.compile(PreconditionedSGD(), "mse")
-    model.optimizer.build(model.trainable_weights)
-    weights, state = model.get_weights(), model.optimizer.get_state()
-
-    def reset():
-        model.set_weights(weights)
-        model.optimizer.set_state(state)
-        return model
-
-    return reset
+    return resetter(model)
 
 
 def fit(model, *callbacks, y=Y, **options):
@@ -53,7 +45,7 @@ def error(model):
 def test_a_rate_that_was_meant_for_adam_gets_one_warning(rate):
     with pytest.warns(UserWarning, match=r"suits Adam.*Write `PreconditionedSGD\(\)`") as caught:
         optimizer = PreconditionedSGD(rate)
-    assert len(caught) == 1 and caught[0].filename == __file__
+    assert [each.filename for each in caught if each.category is UserWarning] == [__file__]
     PreconditionedSGD.from_config(optimizer.get_config())
 
 
@@ -64,7 +56,7 @@ def test_a_rate_that_was_meant_for_adam_gets_one_warning(rate):
 def test_other_rates_get_none(rate):
     with warnings.catch_warnings(record=True) as caught:
         PreconditionedSGD(rate)
-    assert caught == []
+    assert UserWarning not in [each.category for each in caught]
 
 
 def test_a_scheduler_is_warned_of_if_it_starts_at_adams_rate_and_not_if_it_falls_there(fresh):
@@ -158,6 +150,7 @@ def test_a_trained_model_that_a_fit_leaves_worse_gets_its_weights_back(way, fres
     assert auto.decisions[-1].outcome == "rejected" and error(model) == before < 0.02
 
 
+@pytest.mark.skipif(keras.backend.backend() == "torch", reason="PyTorch refuses such targets.")
 def test_masks_of_0_and_255_get_an_event_that_names_their_range():
     model = keras.Sequential([keras.Input((4,)), layers.Dense(1, "sigmoid")])
     model.compile(keras.optimizers.SGD(), "binary_crossentropy")

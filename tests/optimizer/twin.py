@@ -116,10 +116,11 @@ class Block:
 
         asked, varying = max(self.rho, 0) ** 4, over(self.v * rows, self.eps1)
         quiet, strength = asked**5 * (omega**2 < self.eps1) * h, o.shrink * f * is_kernel
-        loudness = self.d * varying + np.minimum(self.d * self.mu**2 * rows, rms(offset) ** 2)
-        self.s = strength * (
-            np.maximum(asked * excess(loudness), self.rhos * excess(varying)) + quiet
-        )
+        at_mean, o2 = self.mu**2 * rows, rms(offset) ** 2
+        parts = varying + np.minimum(at_mean, o2 / self.d)
+        together = excess(parts.sum()) * np.minimum(over(self.d * parts, parts.sum()), 1)
+        own = asked * np.maximum(excess(varying + np.minimum(at_mean, o2)), together)
+        self.s = strength * (np.maximum(own, self.rhos * excess(varying)) + quiet)
         self.s0 = min(h * strength * (asked * excess(rms(offset) ** 2) + quiet), o.largest_share)
         room = 1 / (1 + (o.directions / (now.directions + 1)) ** 4)
         j = {"table": o.table_decay, "vector": 0}.get(self.kind, room)

@@ -158,9 +158,13 @@ def shrinks_of(
     offset = total((weights.bias + transposed(inputs.mean) @ weights.kernel) ** 2) / facts.outputs
     rows = by_row(weights.kernel * weights.kernel) / facts.outputs
     varying = rows * inputs.variance / (inputs.ordinary + TINY)
-    loudness = facts.inputs * varying + ops.minimum(facts.inputs * rows * inputs.mean**2, offset)
+    at_mean = rows * inputs.mean**2
+    # Rows that are too loud only together shrink as far as they have their share in that.
+    parts = varying + ops.minimum(at_mean, offset / facts.inputs)
+    together = excess(total(parts)) * ops.minimum(facts.inputs * parts / (total(parts) + TINY), 1.0)
+    own = asked * ops.maximum(excess(varying + ops.minimum(at_mean, offset)), together)
     # Later layers can cancel one loud column, and then only its own row's gradient objects to it.
-    own = ops.maximum(asked * excess(loudness), gains.row_signs * excess(varying))
+    own = ops.maximum(own, gains.row_signs * excess(varying))
     return strength * (own + quiet), strength * (asked * excess(offset) + quiet) * inputs.has_bias
 
 
