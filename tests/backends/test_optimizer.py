@@ -63,7 +63,7 @@ def moves(optimizer, updates=1, scale=1.0):
 @either
 @pytest.mark.parametrize("options", [{}, {"steps_per_execution": 3}], ids=str)
 def test_fit_solves_raw_columns(callbacks, options):
-    fit(model := network(**options), *callbacks())
+    fit(model := network(**options), *callbacks(), epochs=12)  # The loud column takes a while.
     assert error(model) < 0.04
 
 

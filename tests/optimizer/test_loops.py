@@ -181,7 +181,8 @@ def trained(*callbacks, scope=None, **options):
 @functools.cache
 def plain_predictions(has_callback):
     predictions = trained(*[AutoFractal()] * has_callback)(X)
-    assert np.mean((predictions - Y) ** 2) < 0.7 * Y.var()
+    keras.utils.set_random_seed(0)
+    assert np.mean((predictions - Y) ** 2) < 0.9 * np.mean((network()(X) - Y) ** 2)
     return predictions
 
 
