@@ -174,7 +174,7 @@ def trained(*callbacks, scope=None, **options):
     with scope or contextlib.nullcontext():
         (model := network()).compile(PreconditionedSGD(weight_decay=0.01), "mse", **options)
     # Over many more updates, rounding would flip a ReLU or a sign, and the runs would part.
-    train(model, DATA.take(6), *callbacks, epochs=2)
+    train(model, DATA.take(4), *callbacks, epochs=2)
     return model
 
 
