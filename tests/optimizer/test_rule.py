@@ -3,7 +3,7 @@
 import keras
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from tf_fractal import PreconditionedSGD
@@ -31,6 +31,7 @@ def every_block():
 
 
 @settings(max_examples=10)
+@example(79, [24, -15, 28, -4], 1e-4, 0)
 @given(
     st.integers(0, 99),
     st.lists(st.integers(-44, 37), min_size=1, max_size=4),

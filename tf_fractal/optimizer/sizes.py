@@ -120,8 +120,9 @@ def gains_after(
     settings: Settings,
 ) -> Gains:
     """Takes the standardised gradient and momentum. A gain rises while they agree."""
+    # The cosines are clipped, since a gradient's squares can vanish before its products do.
     kernel, bias = (
-        total(a * b) / (ops.sqrt(total(a * a)) * ops.sqrt(total(b * b)) + TINY)
+        ops.clip(total(a * b) / (ops.sqrt(total(a * a)) * ops.sqrt(total(b * b)) + TINY), -1.0, 1.0)
         for a, b in zip(now, past, strict=True)
     )
 
@@ -157,7 +158,7 @@ def shrinks_of(
 
     offset = total((weights.bias + transposed(inputs.mean) @ weights.kernel) ** 2) / facts.outputs
     rows = by_row(weights.kernel * weights.kernel) / facts.outputs
-    varying = rows * inputs.variance / (inputs.ordinary + TINY)
+    varying = ops.minimum(rows * inputs.variance / (inputs.ordinary + TINY), 1 / TINY)
     at_mean = rows * inputs.mean**2
     # Rows that are too loud only together shrink as far as they have their share in that.
     parts = varying + ops.minimum(at_mean, offset / facts.inputs)
