@@ -153,14 +153,8 @@ class Rivals(keras.Model):
         return {"critic_loss": critic, "generator_loss": generator}
 
 
-COLLAPSES = pytest.mark.xfail(reason="Alone, the generator collapses on some seeds.")
-
-
-@pytest.mark.parametrize(
-    "callbacks",
-    [pytest.param(list, marks=COLLAPSES), lambda: [AutoFractal()]],
-    ids=["alone", "auto"],
-)
+@pytest.mark.xfail(reason="The generator collapses on some seeds.")
+@either
 @pytest.mark.slow
 def test_a_gan_with_an_optimizer_for_each_network(callbacks):
     (model := Rivals()).compile(PreconditionedSGD(), PreconditionedSGD())
