@@ -120,7 +120,7 @@ def test_two_workers_with_no_shared_disk_resume_and_follow_one_device(digits_fil
         error = 1e-2 if name == "preconditioned" else 1e-4
         np.testing.assert_allclose(losses(two), losses(one), rtol=error)
         ours, theirs = weights(two)[:650], weights(one)[:650]
-        np.testing.assert_allclose(ours, theirs, rtol=error, atol=error)
+        assert np.linalg.norm(ours - theirs) < error * np.linalg.norm(theirs)
         kinds = [[event["kind"] for event in state(w)["monitor"]["events"]] for w in (one, two)]
         assert kinds[0] == kinds[1] and ("recovery" in kinds[0]) == (name == "recovering")
 
