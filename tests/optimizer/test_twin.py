@@ -108,7 +108,7 @@ def test_it_agrees_with_the_twin(run):
 @pytest.mark.parametrize("name", Settings._fields)
 def test_a_twin_with_any_other_setting_disagrees(name, run):
     # This run reaches these limits only if they are much tighter.
-    tighter = {"longest_average": 0.1, "least_fresh": 6, "largest_share": 0.3}
+    tighter = {"longest_average": 0.1, "least_noise": 12, "largest_share": 0.3}
     changed = getattr(Settings(), name) * tighter.get(name, 0.9)
     assert run(Settings(**{name: changed})) > 10 * TOLERANCE
 

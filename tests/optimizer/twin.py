@@ -30,12 +30,13 @@ class Block:
         self.d, self.k = self.W.shape
         self.M, self.m, self.mean_W, self.mean_b = 0 * self.W, 0 * self.b, 0, 0
         self.pi = self.eps = self.chi = self.eps0 = self.nu = self.Ca = self.Cd = 0
-        self.cosine = self.scatter = self.rho = self.rhos = 0
+        self.cosine = self.scatter = self.trend = self.rho = self.highest = 0
+        self.rhos = np.zeros(self.d)
 
-    def structure(self):
+    def structure(self, overall=0):
         d, k, gram = self.d, self.k, self.W.T @ self.W
         ratio = d * k / (d + k + 1) * over(np.vdot(gram, gram), np.vdot(self.W, self.W) ** 2)
-        return np.clip((ratio - 1 - 24 / min(d, k)) / 0.2, 0, 1)
+        return np.clip((ratio - 1 - 24 / (min(d, k) + overall * abs(d - k))) / 0.2, 0, 1)
 
     def standardised(self, X, x):
         return (X - np.outer(self.mu, x)) / self.sigma[:, None], x * self.over_sigma0
@@ -60,7 +61,9 @@ class Block:
         usual = np.exp(np.log(self.v[self.v > 0]).mean()) if self.v.any() else 1
         self.eps1 = self.eps0 if self.h else usual
         grown = np.maximum((self.W**2).mean(1) / self.w0**2, 1)
-        self.sigma = np.sqrt(self.v + (o.unit_floor + 1 / now.n) * min(usual, self.eps1) / grown)
+        varies = np.divide(self.v, self.eps, out=0 * self.v, where=self.eps > 0)
+        relief = np.maximum(grown * varies / o.unit_floor, 1) ** np.minimum(self.rhos, 0) ** 2
+        self.sigma = np.sqrt(self.v + (o.unit_floor + 1 / now.n) * min(usual, self.eps1) / relief)
         if self.kind == "table":
             self.sigma = np.full(self.d, np.sqrt(self.eps.mean()))
 
@@ -94,12 +97,13 @@ class Block:
         spread = over((self.d + 1) * self.k, (self.v / self.sigma**2).sum() + h)
         self.c = size * o.trained_size**self.tau * now.matrices**-o.depth_power * np.sqrt(spread)
 
+        self.trend += o.fresh_trend * (cosine(U, V) - self.trend)
+        lasting = 0 if self.kind == "projected" else max(self.trend - now.repeated, 0)
+        most = np.exp(o.far * lasting**2) * np.sqrt(1 + now.u / o.planned_steady)
+
         def followed(gain, agreement):
-            spring = (1 - f) * o.spring * (
-                8 if self.kind == "projected" else 1
-            ) + f * o.first_spring
-            drift = -spring * np.log(gain) if gain > 1 else min(-np.log(gain), o.drift)
-            return max(gain * np.exp(o.growth * (agreement + drift)), 1e-6)
+            drift = -(1 - f) * o.spring * np.log(gain) if gain > 1 else min(-np.log(gain), o.drift)
+            return np.clip(gain * np.exp(o.growth * (agreement + drift)), 1e-6, most)
 
         self.gamma = followed(self.gamma, cosine(U, V))
         self.gamma0 = followed(self.gamma0, cosine(u0, v0))
@@ -109,6 +113,7 @@ class Block:
         self.cosine += o.fresh_signs * (cosine(U, V) - self.cosine)
         self.rho += o.fresh_signs * (np.sign(np.vdot(G, W) + h * g @ self.b) - self.rho)
 
+        self.highest = max(self.highest, self.rho)
         self.rhos += o.fresh_signs * (np.sign((U * W).sum(1)) - self.rhos)
 
         def excess(loudness):
@@ -121,7 +126,9 @@ class Block:
         together = excess(parts.sum()) * np.minimum(over(self.d * parts, parts.sum()), 1)
         own = asked * np.maximum(excess(varying + np.minimum(at_mean, o2)), together)
         self.s = strength * (np.maximum(own, self.rhos * excess(varying)) + quiet)
-        self.s0 = min(h * strength * (asked * excess(rms(offset) ** 2) + quiet), o.largest_share)
+        sure = self.highest**20 * min(1 + self.rho, 1)
+        centring = max(asked * excess(o2) + quiet, sure * excess(o2))
+        self.s0 = min(h * strength * centring, o.largest_share)
         room = 1 / (1 + (o.directions / (now.directions + 1)) ** 4)
         j = {"table": o.table_decay, "vector": 0}.get(self.kind, room)
         self.delta = now.decay * j * min(self.gamma, 1) * o.trained_size**self.tau
@@ -159,7 +166,7 @@ class Twin:
             [b.structure() for b in self.matrices], weights=[b.W.size for b in self.matrices]
         )
         for block in blocks:
-            block.tau = overall if block.kind == "vector" else block.structure()
+            block.tau = overall if block.kind == "vector" else block.structure(overall)
             glorot = 1 if block.kind == "vector" else np.sqrt(2 / (block.d + block.k))
             block.first = rms(block.W)
             block.w0 = max(block.first, settings.least_start * glorot)
@@ -179,11 +186,12 @@ class Twin:
             self.log_H += min(np.exp(-2 * (t - 3) / o.start), 1) * (np.log(self.L) - self.log_H)
             left = max(min((self.L / np.exp(self.log_H)) ** 2 / o.fitted, 1), labels)
         pull = sum(np.vdot(G, b.W) for b, (G, _) in zip(self.blocks, gradients, strict=True))
-        self.growing += o.fresh / 4 * (-np.sign(pull) - self.growing)
+        self.growing += o.fresh_trend * (-np.sign(pull) - self.growing)
         by_heart = np.clip(2 * self.growing, 0, 1) ** 4
-        now.psi = max(left, by_heart, np.exp(-t / (4 * o.start)), o.least_fresh)
+        now.psi = max(left, by_heart, np.exp(-run / (4 * o.start)), o.least_noise)
         now.q = max(1 / t, o.fresh * now.psi)
         r, C = max(p - 1, 0), sum(b.W.size for b in self.blocks)
+        now.repeated = labels * min(p, 1) / B
         repeats = o.repeat_decay * r / (r + o.repeat_passes) / np.sqrt(B)
         now.decay = (now.psi**2 * o.decay + left**2 * repeats) * C / (C + o.weights_per_row * N)
         now.averaging = 1 / max(1, min(run / o.averaged_share, o.longest_average))

@@ -33,7 +33,7 @@ class Advisor:
         self._suspended: list[tuple[PreconditionedSGD, Advice]] = []
         # Only an epoch that `steps_per_epoch` cuts out of a stream may be no pass over the data.
         self._recurrence = _Recurrence() if fit_cuts_epochs() else None
-        self._has_stepped = False
+        self._has_stepped = self._has_rivals = False
 
     def built(self) -> list[PreconditionedSGD]:
         up_to_date(self.model)
@@ -58,7 +58,7 @@ class Advisor:
             if horizon.is_at_first_batch:  # Another `fit` may bring other data.
                 optimizer.advise(**Advice()._asdict())
             optimizer.advise(has_labels=float(self._has_labels))
-            if horizon.planned < math.inf:
+            if horizon.planned < math.inf and not self._has_rivals:
                 optimizer.advise(planned=horizon.planned, remaining=horizon.remaining)
         # A custom step builds its optimizers at its first run, if it uses them at all.
         self.unplanned = [x for x in self.unplanned if not x.built and not self._has_stepped]
@@ -66,7 +66,10 @@ class Advisor:
     def after_update(self, step: Step) -> None:
         assert step.update is not None
         is_first, self._has_stepped = not self._has_stepped, True
-        if len(step.losses) != 1:  # Rival losses, as in a GAN, need not fall.
+        if is_first and len(step.losses) > 1:  # A plan's larger steps can make a GAN collapse.
+            self._has_rivals = True
+            self.tell(planned=0.0, remaining=0.0)
+        if len(step.losses) != 1:
             return
         rows = step.update.rows or _USUAL_BATCH
         self.epoch_sums = self.epoch_sums + np.array([1, rows])

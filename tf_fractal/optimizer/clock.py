@@ -39,6 +39,8 @@ class Tick(NamedTuple):
     decay: Any
     repeat_decay: Any
     has_labels: Any
+    repeated: Any  # the agreement that learning a few batches' labels by heart explains
+    least_noise: Any
     least_fresh: Any  # of the gradient's share in the momentum
     fresh_power: Any
     averaging: Any
@@ -61,9 +63,8 @@ def tick(
     # Decay is strongest where a model with many weights sees few rows again and again.
     spare = weights / (weights + settings.weights_per_row * advice.rows)
     repeats = xp.maximum(advice.passes - 1, 0.0)
-    repeats = (
-        repeats / (repeats + settings.repeat_passes) / xp.sqrt(xp.maximum(advice.batches, 1.0))
-    )
+    batches = xp.maximum(advice.batches, 1.0)
+    repeats = repeats / (repeats + settings.repeat_passes) / xp.sqrt(batches)
     run = xp.where(
         advice.remaining > 0, xp.minimum(age, advice.planned - advice.remaining + 1), age
     )
@@ -77,6 +78,8 @@ def tick(
         decay=spare * settings.decay,
         repeat_decay=spare * settings.repeat_decay * repeats,
         has_labels=advice.has_labels,
+        repeated=advice.has_labels * xp.minimum(advice.passes, 1.0) / batches,
+        least_noise=xp.maximum(xp.exp(-run / settings.start / 4), settings.least_noise),
         least_fresh=xp.maximum(1 / age, advice.holds),
         fresh_power=xp.maximum(1 / age, settings.fresh),
         averaging=1 / xp.maximum(window, 1.0),

@@ -55,9 +55,9 @@ def observed(old: Moments, noise: Pair, pulls: Tensor, share: Tensor) -> Moments
 
 
 def measured(
-    moments: Moments, grown: Tensor, facts: Facts, tick: Tick, settings: Settings
+    moments: Moments, grown: Tensor, signs: Tensor, facts: Facts, tick: Tick, settings: Settings
 ) -> Inputs:
-    """`grown` is each row's squares over its first size's."""
+    """`grown` is each row's squares over its first size's. `signs` is −1 where it should grow."""
     energy, cross, one, scaling = moments
     usual_energy = total(energy) / facts.inputs
     # Beside the inputs, a bias's gradient is faint if they are huge, or if it is all rounding.
@@ -70,12 +70,13 @@ def measured(
     mean = has_bias * (1 - (tick.sample + 1) ** -2) * cross / (one + TINY)
     variance = ops.maximum(energy - mean * cross, (_LEAST_VARIANCE + tick.sample**-2) * energy)
 
-    # An input that hardly varies is not blown up to the others' size, until its weights grow.
+    # An input that hardly varies is not blown up to the others' size, unless its row asks to grow.
     is_used = ops.sign(variance)
     usual = ops.exp(total(is_used * ops.log(variance + TINY)) / ops.maximum(total(is_used), 1.0))
     ordinary = ops.where(has_bias > 0, one, usual)
     floor = (settings.unit_floor + 1 / tick.sample) * ops.minimum(usual, ordinary)
-    squares = variance + floor / ops.maximum(grown, 1.0)
+    relief = ops.maximum(grown, 1.0) / settings.unit_floor * variance / (energy + TINY)
+    squares = variance + floor / ops.maximum(relief, 1.0) ** ops.minimum(signs, 0.0) ** 2
     # A table's rows share one unit, since larger steps on its rare rows would only fit noise.
     squares = ops.where(facts.is_table > 0, usual_energy, squares)
     scales = ops.rsqrt(squares + TINY), has_bias * ops.rsqrt(one + TINY)

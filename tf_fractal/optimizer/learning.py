@@ -10,7 +10,7 @@ import numpy as np
 from tf_fractal.optimizer import backends, inputs, sizes
 from tf_fractal.optimizer.backends import Tensor, ops, rarely_run
 from tf_fractal.optimizer.clock import Tick
-from tf_fractal.optimizer.factors import Diagonal, Identity, Whole, by_row, mixed, total, transposed
+from tf_fractal.optimizer.factors import Diagonal, Identity, Whole, by_row, total, transposed
 from tf_fractal.optimizer.inputs import Inputs, Moments, standardised
 from tf_fractal.optimizer.limits import Limit
 from tf_fractal.optimizer.settings import TINY, Settings
@@ -38,7 +38,7 @@ def first(stack: Stack) -> Learnt:
         Inputs(row, row, row, one, one, one),
         (Whole if mixes_inputs else Identity).first(count, inputs),
         (Whole if mixes_outputs else Diagonal).first(count, outputs),
-        Gains(one, one, one, one, one, row),
+        Gains(*[one] * 7, row),
         Paces(row, one, one, one, row, one),
     )
 
@@ -65,7 +65,7 @@ def learn(
     grown = by_row(weights.kernel * weights.kernel) / known.start.row_squares
     units = backends.either(
         tick.renews > 0,
-        lambda: inputs.measured(moments, grown, facts, tick, settings),
+        lambda: inputs.measured(moments, grown, known.gains.row_signs, facts, tick, settings),
         lambda: known.inputs,
     )
     now, past = standardised(gradient, units), standardised(momentum, units)
@@ -80,9 +80,8 @@ def learn(
     early = (1 - known.start.trained) * tick.early
     pull = total(pulls) + units.has_bias * total(gradient.bias * weights.bias)
     row_pulls = by_row(now.kernel * weights.kernel)
-    # Gradients that press against a constraint agree for ever, which is no reason for large steps.
-    spring = mixed(settings.spring * 8**facts.is_projected, settings.first_spring, early)
-    gains = sizes.gains_after(known.gains, now, past, (pull, row_pulls), spring, tick, settings)
+    pulled = pull, row_pulls
+    gains = sizes.gains_after(known.gains, now, past, pulled, early, facts, tick, settings)
     size, present = sizes.size_of(weights, moments, units, known.start, facts, settings)
     # With this factor, a step whose squares sum to 1 moves each output by about `size`.
     carried = total(units.variance * units.scale**2) + units.has_bias + TINY

@@ -68,10 +68,9 @@ def _noise(
     settled = mixed(
         old.settled, logarithm, xp.exp(2 * xp.minimum(3 - tick.age, 0.0) / settings.start)
     )
-    growing = mixed(old.growing, -ops.sign(pull), settings.fresh / 4)
+    growing = mixed(old.growing, -ops.sign(pull), settings.fresh_trend)
     left = ops.minimum(ops.exp(2 * (logarithm - settled)) / settings.fitted, 1.0)
     left = ops.maximum(left, tick.has_labels)
-    least = xp.maximum(xp.exp(-tick.age / settings.start / 4), settings.least_fresh)
-    noise = ops.maximum(ops.maximum(left, ops.clip(2 * growing, 0.0, 1.0) ** 4), least)
+    noise = ops.maximum(ops.maximum(left, ops.clip(2 * growing, 0.0, 1.0) ** 4), tick.least_noise)
     decay = noise * noise * tick.decay + left * left * tick.repeat_decay
     return Level(old.recent, settled, growing), noise, decay

@@ -20,9 +20,10 @@ class Settings(NamedTuple):
     start: Any = 48.0  # updates in which what belongs to the start fades
 
     fresh: Any = 0.19  # the new gradient's share in the momentum, and in its power
-    least_fresh: Any = 0.09  # of that, on data with no noise
+    least_noise: Any = 0.05  # of that, on data with no noise
     fresh_statistics: Any = 0.08  # a new sample's share in the moments
     fresh_signs: Any = 0.25  # and in the running means of signs and of agreement
+    fresh_trend: Any = 0.05  # and in the slow ones
     spike: Any = 4.0  # The gradient is limited to this many times its recent size.
     fitted: Any = 0.4  # Below this share of its early square, the gradient shows a lack of noise.
     unit_floor: Any = 0.03  # of the usual variance, added to each input's
@@ -40,8 +41,8 @@ class Settings(NamedTuple):
     first_gain: Any = 0.12
     growth: Any = 0.4  # how fast the gain's logarithm follows the gradients' agreement
     drift: Any = 0.5  # the agreement that a gain below 1 is credited with
-    spring: Any = 0.45  # A gain above 1 is charged this much agreement, times its logarithm,
-    first_spring: Any = 0.15  # or this much at the start.
+    spring: Any = 0.25  # After the start, one above 1 is charged this, times its logarithm.
+    far: Any = 8.0  # the logarithm of the largest gain, once gradients have long agreed
     reach: Any = 2.2  # A row moves by at most this times the rate, in shares of its size,
     largest_share: Any = 0.5  # and never by more than this share.
 
@@ -50,7 +51,7 @@ class Settings(NamedTuple):
     repeat_passes: Any = 2.5  # after which half of that applies
     weights_per_row: Any = 2.0  # A model with this many gets half of both,
     directions: Any = 30.0  # and so does one whose gradients scatter in this many directions.
-    table_decay: Any = 2.5  # times the others', on embeddings
+    table_decay: Any = 1.5  # times the others', on embeddings
 
     averaged_share: Any = 8.0  # The final weights average one in this many of the updates,
     longest_average: Any = 64.0  # and no more than this many.

@@ -12,7 +12,7 @@ from tf_fractal.optimizer.settings import TINY, Settings
 from tf_fractal.optimizer.stacks import Facts, Pair, Stack
 
 _LEAST_GAIN = 1e-6
-_CHANCE = 24.0  # Over a matrix's shorter side, it is more than chance adds to its `_structure`.
+_CHANCE = 24.0  # Over either side of a matrix, it is more than chance adds to its `_structure`.
 _STRUCTURED = 0.2  # beyond that, at which the matrix counts as wholly trained
 
 
@@ -32,8 +32,10 @@ class Gains(NamedTuple):
     bias: Tensor
     agreement: Tensor  # a mean of the cosine of successive gradients
     scatter: Tensor  # its variance
+    trend: Tensor  # its slow mean
     sign: Tensor  # a mean of +1 where the gradient asks for smaller weights, and −1 where larger
-    row_signs: Tensor  # the same for each row
+    highest_sign: Tensor
+    row_signs: Tensor  # the same as `sign`, for each row
 
 
 class Paces(NamedTuple):
@@ -55,12 +57,13 @@ def first_look(stacks: Sequence[Stack], weights: Sequence[Pair], settings: Setti
     facts = [Facts(*ops.unstack(array, len(Facts._fields))) for array in arrays]
     found = [_structure(own, pair.kernel) for own, pair in zip(facts, weights, strict=True)]
     entries = [own.inputs * own.outputs * (1 - own.is_vector) for own in facts]
-    overall = sum(ops.sum(n * x) for n, x in zip(entries, found, strict=True))
+    doubted = [_trained(own, x, 0.0) for own, x in zip(facts, found, strict=True)]
+    overall = sum(ops.sum(n * x) for n, x in zip(entries, doubted, strict=True))
     overall = overall / (sum(map(ops.sum, entries)) + TINY)
     depth = ops.maximum(sum(ops.sum(1 - own.is_vector) for own in facts), 1.0)
     starts = []
-    for array, own, pair, trained in zip(arrays, facts, weights, found, strict=True):
-        trained = ops.where(own.is_vector > 0, overall, trained)
+    for array, own, pair, structure in zip(arrays, facts, weights, found, strict=True):
+        trained = ops.where(own.is_vector > 0, overall, _trained(own, structure, overall))
         fan = mixed((own.inputs + own.outputs) / 2, 1.0, own.is_vector)
         actual = total(pair.kernel * pair.kernel) / own.inputs
         squares = ops.maximum(actual, settings.least_start**2 * own.outputs / fan)
@@ -75,10 +78,15 @@ def _structure(facts: Facts, kernel: Tensor) -> Tensor:
     kernel = kernel * ops.rsqrt(total(kernel * kernel) + TINY)
     across = transposed(kernel)
     gram = kernel @ across if kernel.shape[1] < kernel.shape[2] else across @ kernel
-    ratio = total(gram * gram) * facts.inputs * facts.outputs / (facts.inputs + facts.outputs + 1)
-    return ops.clip(
-        (ratio - 1 - _CHANCE / ops.minimum(facts.inputs, facts.outputs)) / _STRUCTURED, 0.0, 1.0
-    )
+    entries = facts.inputs * facts.outputs
+    return total(gram * gram) * entries / (facts.inputs + facts.outputs + 1) - 1
+
+
+def _trained(facts: Facts, structure: Tensor, overall: Tensor) -> Tensor:
+    """A matrix needs less proof where the model as a whole is trained."""
+    sides = facts.inputs, facts.outputs
+    chance = _CHANCE / mixed(ops.minimum(*sides), ops.maximum(*sides), overall)
+    return ops.clip((structure - chance) / _STRUCTURED, 0.0, 1.0)
 
 
 def directions_of(start: Start, gains: Gains) -> Tensor:
@@ -115,7 +123,8 @@ def gains_after(
     now: Pair,
     past: Pair,
     pulls: tuple[Tensor, Tensor],
-    spring: Tensor,
+    early: Tensor,
+    facts: Facts,
     tick: Tick,
     settings: Settings,
 ) -> Gains:
@@ -125,21 +134,29 @@ def gains_after(
         ops.clip(total(a * b) / (ops.sqrt(total(a * a)) * ops.sqrt(total(b * b)) + TINY), -1.0, 1.0)
         for a, b in zip(now, past, strict=True)
     )
+    # Only lasting agreement shows that the goal is far. Beside a constraint, not even that does.
+    trend = mixed(old.trend, kernel, settings.fresh_trend)
+    lasting = ops.maximum(trend - tick.repeated, 0.0) * (1 - facts.is_projected)
+    most = ops.exp(settings.far * lasting**2) * (1 + tick.updates / settings.planned_steady) ** 0.5
 
     def followed(gain: Tensor, agreement: Tensor) -> Tensor:
         # One that joins a run under way, as from an older file, starts all the more gently.
         gain = ops.where(gain > 0, gain, settings.first_gain * tick.updates**-0.5)
         low = -ops.log(gain)
+        spring = (1 - early) * settings.spring
         drift = ops.where(low > 0, ops.minimum(low, settings.drift), spring * low)
-        return ops.maximum(gain * ops.exp(settings.growth * (agreement + drift)), _LEAST_GAIN)
+        return ops.clip(gain * ops.exp(settings.growth * (agreement + drift)), _LEAST_GAIN, most)
 
     deviation = ops.where(old.kernel > 0, (kernel - old.agreement) ** 2, 1.0)
+    sign = mixed(old.sign, ops.sign(pulls[0]), settings.fresh_signs)
     return Gains(
         followed(old.kernel, kernel),
         followed(old.bias, bias),
         mixed(old.agreement, kernel, settings.fresh_signs),
         mixed(old.scatter, deviation, ops.maximum(1 / tick.sample, settings.fresh_statistics)),
-        mixed(old.sign, ops.sign(pulls[0]), settings.fresh_signs),
+        trend,
+        sign,
+        ops.maximum(old.highest_sign, sign),
         mixed(old.row_signs, ops.sign(pulls[1]), settings.fresh_signs),
     )
 
@@ -166,7 +183,10 @@ def shrinks_of(
     own = asked * ops.maximum(excess(varying + ops.minimum(at_mean, offset)), together)
     # Later layers can cancel one loud column, and then only its own row's gradient objects to it.
     own = ops.maximum(own, gains.row_signs * excess(varying))
-    return strength * (own + quiet), strength * (asked * excess(offset) + quiet) * inputs.has_bias
+    # A far offset keeps units all on or all off. Once that is sure, it shrinks unless opposed.
+    sure = gains.highest_sign**20 * ops.minimum(1 + gains.sign, 1.0)
+    centring = ops.maximum(asked * excess(offset) + quiet, sure * excess(offset))
+    return strength * (own + quiet), strength * centring * inputs.has_bias
 
 
 def decay_of(
