@@ -15,6 +15,7 @@ import numpy as np
 from benchmarks.jobs.job import Job, taken
 from tf_fractal.optimizer.clock import Advice
 from tf_fractal.optimizer.layouts import blocks_of
+from tf_fractal.optimizer.records import joined
 from tf_fractal.optimizer.stacks import stacks_of
 from tf_fractal.optimizer.update import Update
 
@@ -49,7 +50,7 @@ def our_method(variables: list[Any]) -> Method:
         passes = done // jax.numpy.maximum(advice.batches, 1.0) * jax.numpy.sign(advice.batches)
         advice = advice._replace(remaining=advice.planned - done, passes=passes)
         return update.step(
-            gradients, weights, state._replace(advice=advice), 0.0, 1.0, None, numbers
+            gradients, weights, state._replace(advice=joined(advice)), 0.0, 1.0, None, numbers
         )
 
     def delivered(weights: Any, state: Any, settings: Any) -> Any:

@@ -21,7 +21,7 @@ ABLATIONS = {
     "No weight decay of its own": {"decay": 0.0, "repeat_decay": 0.0},
     "No decorrelating of inputs or outputs": {"floor": 1e6, "output_floor": 1e6},
     "No gains": {"first_gain": 1.0, "growth": 0.0},
-    "No longer momentum as the gradient vanishes": {"least_fresh": 1.0},
+    "No longer momentum as the gradient vanishes": {"least_noise": 1.0},
     "No shrinking": {"shrink": 0.0},
     "No averaging": {"longest_average": 1.0},
 }

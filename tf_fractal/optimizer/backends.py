@@ -45,8 +45,11 @@ class _TorchOps:
     def transpose(self, x: Tensor, axes: Any) -> Tensor:
         return x.permute(*axes)
 
-    def unstack(self, x: Tensor, count: int) -> tuple[Tensor, ...]:
-        return x.unbind()
+    def stack(self, parts: list[Any]) -> Any:
+        return _library.stack(parts) if all(map(_library.is_tensor, parts)) else parts
+
+    def unstack(self, x: Any, count: int) -> Any:
+        return x.unbind() if _library.is_tensor(x) else x
 
     def _limited(self, x: Any, limit: Any, of_numbers: Any, side: str) -> Any:
         if _library.is_tensor(x):
@@ -93,27 +96,15 @@ def read(slot: keras.Variable) -> Tensor:
     return _library.convert_to_tensor(slot.value) if _BACKEND == "tensorflow" else slot.value
 
 
-def read_scalar(slot: keras.Variable) -> Any:
-    return slot.value.item() if IS_EAGER else read(slot)
+def read_scalars(slot: keras.Variable) -> Any:
+    return slot.value.tolist() if IS_EAGER else read(slot)
 
 
-def count_if_needed(count: Callable[[], Any], age: Any, dtype: str) -> Any:
+def count_if_needed(count: Callable[[], Any], clock: Any, dtype: str) -> Any:
     """Keras's count of updates is on the device, and the rule asks for it only at an age of 0."""
     if IS_EAGER:
-        return 0.0 if age else float(keras.ops.convert_to_numpy(count()))
+        return 0.0 if clock[0] else float(keras.ops.convert_to_numpy(count()))
     return dense(count(), dtype)
-
-
-def leaves(tree: Any) -> list[Any]:
-    """Of nested tuples. `keras.tree` would take longer than PyTorch's update itself."""
-    return [x for part in tree for x in leaves(part)] if isinstance(tree, tuple) else [tree]
-
-
-def mapped(function: Callable[[Any], Any], tree: Any) -> Any:
-    if not isinstance(tree, tuple):
-        return function(tree)
-    parts = [mapped(function, part) for part in tree]
-    return type(tree)(*parts) if hasattr(tree, "_fields") else tuple(parts)
 
 
 def either(is_first: Any, first: Callable[[], Any], second: Callable[[], Any]) -> Any:

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 from tf_fractal.optimizer.backends import scalars as xp
 from tf_fractal.optimizer.backends import shared_trace
+from tf_fractal.optimizer.records import joined, split
 from tf_fractal.optimizer.settings import RENEWAL, SAMPLING, Settings
 
 
@@ -53,9 +54,10 @@ class Tick(NamedTuple):
 
 @shared_trace
 def tick(
-    clock: Clock, advice: Advice, earlier: Any, weights: Any, settings: Settings
-) -> tuple[Tick, Clock, Any]:
-    """`weights` counts the model's. Also returns the later clock, and the updates left."""
+    stored_clock: Any, stored_advice: Any, earlier: Any, weights: Any, settings: Settings
+) -> tuple[Tick, Any, Any]:
+    """`weights` counts the model's. Also returns the later clock and advice, as they are stored."""
+    clock, advice = split(Clock(), stored_clock), split(Advice(), stored_advice)
     is_on = 1 - advice.holds
     age, updates = clock.age + 1, xp.where(clock.age > 0, clock.updates, earlier) + 1
     samples = is_on * _is_due(clock.since_sample, age, *SAMPLING)
@@ -95,9 +97,10 @@ def tick(
         clock.samples + samples,
         (clock.since_sample + 1) * (1 - samples),
         (clock.since_renewal + 1) * (1 - renews),
-        0 * is_on,
+        zero := 0 * is_on,
     )
-    return now, later, advice.remaining - 1
+    advice = advice._replace(remaining=advice.remaining - 1, holds=zero)
+    return now, joined(later), joined(advice)
 
 
 def _is_due(since: Any, age: Any, share: int, longest: int) -> Any:

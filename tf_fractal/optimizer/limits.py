@@ -7,6 +7,7 @@ from tf_fractal.optimizer.backends import Tensor, ops, shared_trace
 from tf_fractal.optimizer.backends import scalars as xp
 from tf_fractal.optimizer.clock import Tick
 from tf_fractal.optimizer.factors import mixed
+from tf_fractal.optimizer.records import joined, split
 from tf_fractal.optimizer.settings import TINY, Settings
 from tf_fractal.optimizer.stacks import Pair
 
@@ -20,8 +21,6 @@ class Level(NamedTuple):
 
 
 class Limit(NamedTuple):
-    level: Level
-    is_finite: Tensor
     factor: Tensor  # limits the gradient, and takes it to the level's units
     rescale: Tensor  # takes the momentum from the last update's units to these
     spoilt: Tensor  # 0, or NaN: such a gradient spoils the weights, as with Adam, but nothing else
@@ -31,23 +30,31 @@ class Limit(NamedTuple):
 
 
 def limit(
-    gradients: Sequence[Pair], weights: Sequence[Pair], old: Level, tick: Tick, settings: Settings
-) -> Limit:
+    gradients: Sequence[Pair],
+    weights: Sequence[Pair],
+    level: Tensor,
+    tick: Tick,
+    settings: Settings,
+) -> tuple[Limit, Tensor]:
+    """Also returns the later `Level`, as it is stored."""
     peaks = [ops.max(abs(part)) for pair in gradients for part in pair]
     pull = sum(ops.sum(g.kernel * w.kernel) for g, w in zip(gradients, weights, strict=True))
-    return _limit(ops.stack(peaks), pull, old, tick, settings)
+    return _limit(ops.stack(peaks), pull, level, tick, settings)
 
 
 def limited(gradient: Pair, limit: Limit) -> Pair:
-    return Pair(*(ops.where(limit.is_finite, limit.factor * part, 0.0) for part in gradient))
+    is_finite = ops.isfinite(limit.spoilt)
+    return Pair(*(ops.where(is_finite, limit.factor * part, 0.0) for part in gradient))
 
 
 @shared_trace
-def _limit(peaks: Tensor, pull: Tensor, old: Level, tick: Tick, settings: Settings) -> Limit:
+def _limit(
+    peaks: Tensor, pull: Tensor, stored: Tensor, tick: Tick, settings: Settings
+) -> tuple[Limit, Tensor]:
     """One wild batch counts as no more than a few usual ones. One of zeros leaves the level."""
+    old = split(Level(), stored)
     spoilt, peak = ops.sum(peaks - peaks), ops.max(peaks)
-    is_finite = ops.isfinite(spoilt)
-    peak = ops.where(is_finite & (peak > TINY), peak, old.recent)
+    peak = ops.where(ops.isfinite(spoilt) & (peak > TINY), peak, old.recent)
     level, noise, decay = _noise(ops.where(ops.isfinite(pull), pull, 0.0), old, tick, settings)
     fresh = ops.maximum(settings.fresh * noise, tick.least_fresh)
     # The first gradient had none to be compared with, so the second limits it in hindsight.
@@ -57,7 +64,7 @@ def _limit(peaks: Tensor, pull: Tensor, old: Level, tick: Tick, settings: Settin
     share = ops.where(past * (1 - fresh) > 0, share, 1.0)
     level = level._replace(recent=mixed(past, share * peak, fresh))
     unit = level.recent + TINY
-    return Limit(level, is_finite, share / unit, past / unit, spoilt, fresh, noise, decay)
+    return Limit(share / unit, past / unit, spoilt, fresh, noise, decay), joined(level)
 
 
 def _noise(

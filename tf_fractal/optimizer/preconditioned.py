@@ -4,7 +4,7 @@ import collections
 import contextvars
 import functools
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import keras
@@ -12,11 +12,11 @@ import numpy as np
 from keras import ops
 
 from tf_fractal import checks, keras_internals
-from tf_fractal.optimizer import backends, formats, slips, stacks
+from tf_fractal.optimizer import backends, formats, records, slips, stacks
 from tf_fractal.optimizer.backends import Tensor
-from tf_fractal.optimizer.clock import Advice
+from tf_fractal.optimizer.clock import Advice, Clock
 from tf_fractal.optimizer.layouts import blocks_of
-from tf_fractal.optimizer.update import State, Update
+from tf_fractal.optimizer.update import FIELDS, State, Update
 
 _is_from_config = contextvars.ContextVar("is_from_config", default=False)
 
@@ -33,7 +33,7 @@ class _Workspace:
     def __init__(self, variables: Sequence[Any], update: Update, slots: State) -> None:
         self.variables, self.update, self.slots = list(variables), update, slots
         self.step, self.shifted = _compiled(update)
-        self.named = dict(_named(slots))
+        self.named = dict(records.named(slots))
         self.present: list[Any] = []  # the variables that have a gradient in the call under way
         self.arrived: dict[int, list[tuple[Tensor, Any]]] = collections.defaultdict(list)
 
@@ -153,7 +153,7 @@ class PreconditionedSGD(keras_internals.OptimizerHooks):
             if stack.is_sharded
         }
         slots, first = {}, update.first_state()
-        for name, value in _named(first):
+        for name, value in records.named(first):
             if name in references:
                 slots[name] = self.add_variable_from_reference(references[name], name)
                 continue
@@ -162,10 +162,7 @@ class PreconditionedSGD(keras_internals.OptimizerHooks):
                     np.shape(value), _filling(value), update.dtype, name=name
                 )
         self._state = dict(slots)  # `tf.train.Checkpoint` finds them here, by name.
-        each = iter(slots.values())
-        self._workspace = _Workspace(
-            variables, update, backends.mapped(lambda _: next(each), first)
-        )
+        self._workspace = _Workspace(variables, update, records.filled(first, slots.values()))
         if self._waiting:
             with backends.outside_any_graph():
                 self._waiting.pop()()
@@ -220,14 +217,14 @@ class PreconditionedSGD(keras_internals.OptimizerHooks):
             [backends.dense(own[i][0], dtype) if i in own else None for i in places],
             [backends.dense(own[i][1] if i in own else space.variables[i], dtype) for i in places],
             before,
-            backends.count_if_needed(lambda: self.iterations, before.clock.age, dtype),
+            backends.count_if_needed(lambda: self.iterations, before.clock, dtype),
             backends.dense(learning_rate, dtype),
             None if self.weight_decay is None else backends.dense(self.weight_decay, dtype),
         )
         for index, (_, target) in own.items():
             self.assign(target, weights[index])
         for (name, slot), old, new in zip(
-            space.named.items(), *map(backends.leaves, (before, state)), strict=True
+            space.named.items(), *map(records.leaves, (before, state)), strict=True
         ):
             if new is not old:
                 with _home_of(name):
@@ -241,7 +238,9 @@ class PreconditionedSGD(keras_internals.OptimizerHooks):
         super().finalize_variable_values(var_list)
         if self.built:
             self.show_average(var_list)
-            self._reset(lambda name: "_lag_" in name or name == "clock_shows_average")
+            for lag in records.leaves(tuple(own.lag for own in self._workspace.slots.stacks)):
+                lag.assign(ops.zeros(lag.shape, lag.dtype))
+            _set_fields(self._workspace.slots.clock, Clock, shows_average=0.0)
 
     # What AutoFractal tells it, and asks of it. The optimizer must be built.
 
@@ -251,28 +250,26 @@ class PreconditionedSGD(keras_internals.OptimizerHooks):
 
     @property
     def advice(self) -> Advice:
-        return Advice(*(float(slot.numpy()) for slot in self._workspace.slots.advice))
+        return Advice(*self._workspace.slots.advice.numpy().tolist())
 
     def advise(self, **changes: float) -> None:
-        with backends.beside_the_clock():
-            for name, value in changes.items():
-                getattr(self._workspace.slots.advice, name).assign(value)
+        _set_fields(self._workspace.slots.advice, Advice, **changes)
 
     def show_average(self, variables: Sequence[Any] | None = None, shown: bool = True) -> None:
         """Puts the average in place of the training weights, or with `shown=False` the reverse."""
         space = self._workspace
-        flag, dtype = space.slots.clock.shows_average, space.update.dtype
-        if self.use_ema or bool(flag.numpy()) == shown:
+        clock, dtype = space.slots.clock, space.update.dtype
+        if self.use_ema or Clock(*clock.numpy()).shows_average == shown:
             return
         weights = [backends.dense(variable, dtype) for variable in space.variables]
-        lags = backends.mapped(backends.read, tuple(own.lag for own in space.slots.stacks))
+        lags = records.mapped(backends.read, tuple(own.lag for own in space.slots.stacks))
         moved, mark = space.shifted(
             weights, lags, backends.read(space.slots.mark), backends.constant(2 * shown - 1, dtype)
         )
         for variable in variables or space.variables:
             variable.assign(ops.cast(moved[self.place_of(variable)], variable.dtype))
         space.slots.mark.assign(mark)
-        flag.assign(float(shown))
+        _set_fields(clock, Clock, shows_average=float(shown))
 
     def last_gradients(self, variables: Sequence[Any]) -> list[np.ndarray]:
         """Returns those of an update that was held."""
@@ -284,8 +281,8 @@ class PreconditionedSGD(keras_internals.OptimizerHooks):
 
     def get_state(self) -> dict[str, Any]:
         """Returns the optimizer's variables as arrays by name, for `set_state`."""
-        values = {name: variable.numpy() for name, variable in self._by_name().items()}
-        return {"format_version": formats.FORMAT_VERSION, "variables": values}
+        values = {name: np.array(variable.numpy()) for name, variable in self._by_name().items()}
+        return {"format_version": formats.FORMAT_VERSION, "variables": _fields_of(values)}
 
     def set_state(self, state: dict[str, Any]) -> None:
         """Takes what `get_state` returned, in this release or an earlier one."""
@@ -320,8 +317,8 @@ class PreconditionedSGD(keras_internals.OptimizerHooks):
             )
 
     def save_own_variables(self, store: Any) -> None:
-        for name, variable in self._by_name().items():
-            store[name] = variable.numpy()
+        for name, value in self.get_state()["variables"].items():
+            store[name] = value
 
     def load_own_variables(self, store: Any) -> None:
         names = list(store.keys())
@@ -337,25 +334,27 @@ class PreconditionedSGD(keras_internals.OptimizerHooks):
         if not self.built:
             self._waiting.append(functools.partial(self._load, values))
             return
-        known = self._by_name()
-        if any(
-            name not in known or np.shape(x) != tuple(known[name].shape)
-            for name, x in values.items()
-        ):
+        variables, first = (
+            self._by_name(),
+            dict(records.named(self._workspace.update.first_state())),
+        )
+        arrays = {
+            name: np.array(first[name], v.dtype) if name in first else np.array(v.numpy())
+            for name, v in variables.items()
+        }
+        known = _fields_of(arrays)
+        if any(name not in known or np.shape(x) != known[name].shape for name, x in values.items()):
             warnings.warn(
                 f"The stored state of optimizer '{self.name}' is for other variables, so only its "
                 "count of updates is loaded.",
                 stacklevel=3,
             )
             values = {"0": values["0"]}
-        self._reset(lambda name: name not in values)
         for name, value in values.items():
-            known[name].assign(value)
-
-    def _reset(self, is_chosen: Callable[[str], bool]) -> None:
-        for name, value in _named(self._workspace.update.first_state()):
-            if is_chosen(name):
-                self._workspace.named[name].assign(np.array(value, self._workspace.update.dtype))
+            known[name][...] = value
+        for name, variable in variables.items():
+            with _home_of(name):
+                variable.assign(arrays[name])
 
     def _by_name(self) -> dict[str, Any]:
         """Keras's own variables go by their places, as in any Keras optimizer."""
@@ -366,25 +365,33 @@ class PreconditionedSGD(keras_internals.OptimizerHooks):
 
     def _read_state(self) -> State:
         slots = self._workspace.slots
-        on_host = [backends.mapped(backends.read_scalar, part) for part in slots[:2]]
-        return State(*on_host, *backends.mapped(backends.read, slots[2:]))
+        on_host = map(backends.read_scalars, (slots.clock, slots.advice))
+        return State(*on_host, *records.mapped(backends.read, slots[2:]))
 
 
-def _named(tree: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
-    if not isinstance(tree, tuple):
-        yield prefix[:-1], tree
-        return
-    for name, part in zip(getattr(tree, "_fields", range(len(tree))), tree, strict=True):
-        yield from _named(part, f"{prefix}{name}_")
+def _fields_of(arrays: dict[str, Any]) -> dict[str, Any]:
+    """Gives each field of the state its own name, and a view of its part of an array."""
+    fields = {}
+    for name, array in arrays.items():
+        own = FIELDS.get(name.rpartition("_")[2])
+        fields |= (
+            {f"{name}_{x}": array[i, ...] for i, x in enumerate(own)} if own else {name: array}
+        )
+    return fields
+
+
+def _set_fields(slot: keras.Variable, record: Any, **changes: float) -> None:
+    with backends.beside_the_clock():
+        slot.assign(np.array(record(*slot.numpy())._replace(**changes), slot.dtype))
 
 
 def _home_of(name: str) -> Any:
-    return backends.beside_the_clock(name.startswith(("clock", "advice")))
+    return backends.beside_the_clock(name in ("clock", "advice"))
 
 
 def _filling(value: Any) -> Any:
-    """Only numbers start at anything but zero."""
-    return keras.initializers.Constant(value) if isinstance(value, float) and value else "zeros"
+    """Large arrays all start at zero, and are made where they live."""
+    return keras.initializers.Constant(value) if value.ndim == 1 else "zeros"
 
 
 def _each_once(gradients: list[Any], variables: list[Any]) -> tuple[list[Any], list[Any]]:

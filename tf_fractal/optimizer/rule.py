@@ -4,7 +4,7 @@ from tf_fractal.optimizer.backends import Tensor, ops, shared_trace
 from tf_fractal.optimizer.clock import Tick
 from tf_fractal.optimizer.factors import by_row, mixed, total, transposed
 from tf_fractal.optimizer.inputs import standardised
-from tf_fractal.optimizer.learning import Learnt
+from tf_fractal.optimizer.learning import Known, Learnt, learnt_of
 from tf_fractal.optimizer.limits import Limit
 from tf_fractal.optimizer.settings import TINY, Settings
 from tf_fractal.optimizer.stacks import Pair
@@ -12,7 +12,7 @@ from tf_fractal.optimizer.stacks import Pair
 
 @shared_trace
 def step(
-    learnt: Learnt,
+    known: Known,
     gradient: Pair,
     momentum: Pair,
     weights: Pair,
@@ -23,8 +23,9 @@ def step(
     settings: Settings,
 ) -> tuple[Pair, Tensor, Pair]:
     """Returns the new momentum and power, and what to subtract from the weights."""
+    learnt = learnt_of(known)
     momentum, ahead = _nesterov(gradient, momentum, limit)
-    white = _whitened(standardised(ahead, learnt.inputs), learnt)
+    white = _whitened(standardised(ahead, learnt.inputs), known)
     rows = by_row(white.kernel * white.kernel)
     squares = total(rows) + total(white.bias * white.bias)
     power = mixed(ops.minimum(power * limit.rescale**2, 1 / TINY), squares, tick.fresh_power)
@@ -49,8 +50,8 @@ def _nesterov(gradient: Pair, momentum: Pair, limit: Limit) -> tuple[Pair, Pair]
     return new, Pair(*(kept * part + own for part, own in zip(new, added, strict=True)))
 
 
-def _whitened(standard: Pair, learnt: Learnt) -> Pair:
-    return Pair(*map(learnt.right.on_right, (learnt.left.on_left(standard.kernel), standard.bias)))
+def _whitened(standard: Pair, known: Known) -> Pair:
+    return Pair(*map(known.right.on_right, (known.left.on_left(standard.kernel), standard.bias)))
 
 
 def _kernel_move(

@@ -19,7 +19,7 @@ _STRUCTURED = 0.2  # beyond that, at which the matrix counts as wholly trained
 class Start(NamedTuple):
     """What the first update found."""
 
-    facts: Tensor  # `Facts`, stacked
+    facts: Facts
     row_squares: Tensor  # the first size, as the sum of a row's squares
     bias_squares: Tensor
     filled: Tensor  # the share of that size which the first weights had
@@ -51,33 +51,31 @@ class Paces(NamedTuple):
 
 def first_look(stacks: Sequence[Stack], weights: Sequence[Pair], settings: Settings) -> list[Start]:
     """Vectors have no spectrum, so they count as trained as far as the matrices do."""
-    arrays = [
-        backends.constant(s.facts, w.kernel.dtype) for s, w in zip(stacks, weights, strict=True)
-    ]
-    facts = [Facts(*ops.unstack(array, len(Facts._fields))) for array in arrays]
-    found = [_structure(own, pair.kernel) for own, pair in zip(facts, weights, strict=True)]
+    dtype = weights[0].kernel.dtype
+    facts = [Facts(*(backends.constant(x, dtype) for x in stack.facts)) for stack in stacks]
+    found = list(map(_structure, stacks, facts, weights))
     entries = [own.inputs * own.outputs * (1 - own.is_vector) for own in facts]
     doubted = [_trained(own, x, 0.0) for own, x in zip(facts, found, strict=True)]
     overall = sum(ops.sum(n * x) for n, x in zip(entries, doubted, strict=True))
     overall = overall / (sum(map(ops.sum, entries)) + TINY)
     depth = ops.maximum(sum(ops.sum(1 - own.is_vector) for own in facts), 1.0)
     starts = []
-    for array, own, pair, structure in zip(arrays, facts, weights, found, strict=True):
+    for own, pair, structure in zip(facts, weights, found, strict=True):
         trained = ops.where(own.is_vector > 0, overall, _trained(own, structure, overall))
         fan = mixed((own.inputs + own.outputs) / 2, 1.0, own.is_vector)
         actual = total(pair.kernel * pair.kernel) / own.inputs
         squares = ops.maximum(actual, settings.least_start**2 * own.outputs / fan)
         pace = depth**-settings.depth_power * settings.trained_size**trained
         sizes = squares, ops.maximum(squares, own.outputs), ops.sqrt(actual / squares)
-        starts.append(Start(array, *sizes, trained, pace))
+        starts.append(Start(own, *sizes, trained, pace))
     return starts
 
 
-def _structure(facts: Facts, kernel: Tensor) -> Tensor:
+def _structure(stack: Stack, facts: Facts, weights: Pair) -> Tensor:
     """Compares the sum of the singular values' fourth powers with a random matrix's."""
-    kernel = kernel * ops.rsqrt(total(kernel * kernel) + TINY)
+    kernel = weights.kernel * ops.rsqrt(total(weights.kernel**2) + TINY)
     across = transposed(kernel)
-    gram = kernel @ across if kernel.shape[1] < kernel.shape[2] else across @ kernel
+    gram = kernel @ across if stack.shape[1] < stack.shape[2] else across @ kernel
     entries = facts.inputs * facts.outputs
     return total(gram * gram) * entries / (facts.inputs + facts.outputs + 1) - 1
 
@@ -89,9 +87,8 @@ def _trained(facts: Facts, structure: Tensor, overall: Tensor) -> Tensor:
     return ops.clip((structure - chance) / _STRUCTURED, 0.0, 1.0)
 
 
-def directions_of(start: Start, gains: Gains) -> Tensor:
+def directions_of(facts: Facts, gains: Gains) -> Tensor:
     """Counts those in which the matrices' gradients scatter: in n, a cosine's variance is 1/n."""
-    facts = Facts(*ops.unstack(start.facts, len(Facts._fields)))
     return ops.sum((1 - facts.is_vector) / (gains.scatter + 1 / (facts.inputs * facts.outputs)))
 
 

@@ -10,8 +10,9 @@ import numpy as np
 from tf_fractal.optimizer import backends, clock, learning, limits, rule, sizes, stacks
 from tf_fractal.optimizer.backends import Tensor, ops
 from tf_fractal.optimizer.clock import Advice, Clock, Tick
-from tf_fractal.optimizer.learning import Learnt
+from tf_fractal.optimizer.learning import Known
 from tf_fractal.optimizer.limits import Level, Limit
+from tf_fractal.optimizer.records import joined, split
 from tf_fractal.optimizer.settings import Settings
 from tf_fractal.optimizer.stacks import Pair, Stack
 
@@ -22,16 +23,24 @@ class StackState(NamedTuple):
     momentum: Pair  # in units of the gradient's level
     lag: Pair  # the weights' average, less the weights
     power: Tensor
-    learnt: Learnt
+    learnt: Known
 
 
 class State(NamedTuple):
-    clock: Clock
-    advice: Advice
-    level: Level
+    clock: Tensor
+    advice: Tensor
+    level: Tensor
     step_size: Tensor
     mark: Tensor  # each variable's first entry, which shows whether others have set it since
     stacks: tuple[StackState, ...]
+
+
+# The parts of the state that stack several fields, and those fields.
+FIELDS = {
+    "clock": Clock._fields,
+    "advice": Advice._fields,
+    "level": Level._fields,
+} | learning.FIELDS
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,7 +58,9 @@ class Update:
             return StackState(zeros, zeros, np.zeros((count, 1, 1)), learning.first(stack))
 
         mark = np.zeros(len(self._marked) + 1)
-        return State(Clock(), Advice(), Level(), 0.0, mark, tuple(map(of, self.stacks)))
+        return State(
+            *map(np.array, (Clock(), Advice(), Level(), 0.0)), mark, tuple(map(of, self.stacks))
+        )
 
     def step(
         self,
@@ -67,19 +78,18 @@ class Update:
             ops.zeros_like(w) if g is None else g for g, w in zip(gradients, weights, strict=True)
         ]
         packed, before = ([stack.pack(x) for stack in self.stacks] for x in (dense, weights))
-        tick, later, remaining = clock.tick(
+        tick, later, advice = clock.tick(
             state.clock, state.advice, earlier_updates, self._count, settings
         )
-        limit = limits.limit(packed, before, state.level, tick, settings)
+        limit, level = limits.limit(packed, before, state.level, tick, settings)
         packed = [limits.limited(gradient, limit) for gradient in packed]
         momenta = [
             stack.loaded(own.momentum) for stack, own in zip(self.stacks, state.stacks, strict=True)
         ]
         known = [own.learnt for own in state.stacks]
+        arguments = known, packed, momenta, before, joined((tick, limit)), settings
         known = backends.either(
-            tick.sample > 0,
-            lambda: self._learn(known, packed, momenta, before, tick, limit, settings),
-            lambda: known,
+            tick.sample > 0, lambda: backends.rarely_run(self._learn)(*arguments), lambda: known
         )
         step_size, moves, states = tick.rate * multiplier, [], []
         for index, (stack, own) in enumerate(zip(self.stacks, state.stacks, strict=True)):
@@ -97,8 +107,7 @@ class Update:
             moves.append(move)
         moved = self._less(weights, moves)
         mark = self._mark(moved, step_size)
-        advice = state.advice._replace(remaining=remaining, holds=0 * remaining)
-        return moved, State(later, advice, limit.level, step_size, mark, tuple(states))
+        return moved, State(later, advice, level, step_size, mark, tuple(states))
 
     def shifted(
         self, weights: Sequence[Tensor], stored: Sequence[Pair], mark: Tensor, sign: Tensor
@@ -121,27 +130,32 @@ class Update:
             stack.loaded(own.momentum) for stack, own in zip(self.stacks, state.stacks, strict=True)
         ]
         return stacks.unpack(
-            self.stacks, [Pair(*(state.level.recent * x for x in pair)) for pair in pairs], like
+            self.stacks,
+            [Pair(*(split(Level(), state.level).recent * x for x in pair)) for pair in pairs],
+            like,
         )
 
     def _learn(
         self,
-        known: list[Learnt],
+        known: list[Known],
         gradients: list[Pair],
         momenta: list[Pair],
         weights: list[Pair],
-        tick: Tick,
-        limit: Limit,
+        moment: Tensor,
         settings: Settings,
-    ) -> list[Learnt]:
+    ) -> list[Known]:
+        """`moment` stacks a `Tick` and a `Limit`, since a graph pays for each input of a branch."""
+        tick, limit = split((Tick(*Tick._fields), Limit(*Limit._fields)), moment)
+        learnt = list(map(learning.learnt_of, known))
         starts = backends.either(
             tick.sample < 2,
             lambda: sizes.first_look(self.stacks, weights, settings),
-            lambda: [own.start for own in known],
+            lambda: [own.start for own in learnt],
         )
-        known = [own._replace(start=start) for own, start in zip(known, starts, strict=True)]
-        directions = sum(sizes.directions_of(own.start, own.gains) for own in known)
-        parts = zip(known, gradients, momenta, weights, strict=True)
+        directions = sum(
+            map(sizes.directions_of, (x.facts for x in starts), (x.gains for x in learnt))
+        )
+        parts = zip(known, starts, gradients, momenta, weights, strict=True)
         return [learning.learn(*own, directions, tick, limit, settings) for own in parts]
 
     def _less(self, weights: Sequence[Tensor], moves: Sequence[Pair]) -> list[Tensor]:
