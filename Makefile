@@ -11,14 +11,15 @@ docs: $(VENV)/.dev-installed
 	$(BIN)/python -m mkdocs build
 
 PYTEST := -m pytest -n 2 --dist worksteal
+QUICK_ON_JAX := tests/backends/test_monitor.py tests/backends/test_delivery.py
 
 test: $(VENV)/.dev-installed
 	$(BIN)/python $(PYTEST) -m "not slow"
-	KERAS_BACKEND=jax $(BIN)/python $(PYTEST) -m "not slow" tests/backends
+	KERAS_BACKEND=jax $(BIN)/python $(PYTEST) $(QUICK_ON_JAX)
 
 test-all: test
 	$(BIN)/python $(PYTEST) -m slow
-	KERAS_BACKEND=jax $(BIN)/python $(PYTEST) -m slow tests/backends
+	KERAS_BACKEND=jax $(BIN)/python $(PYTEST) tests/backends $(addprefix --ignore=,$(QUICK_ON_JAX))
 
 test-torch: $(VENV)/.dev-installed
 	$(BIN)/python -m pip install torch

@@ -1,3 +1,4 @@
+import gc
 import os
 import pathlib
 
@@ -5,6 +6,8 @@ os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
 os.environ["MPLBACKEND"] = "Agg"
 # Tests run a process to a core, on arrays too small to gain from threads.
 os.environ.update(OPENBLAS_NUM_THREADS="1", OMP_NUM_THREADS="1", TF_NUM_INTRAOP_THREADS="1")
+# The workers keep the memory that they free, since asking the system for it again is slow.
+os.environ.update(MALLOC_MMAP_THRESHOLD_="1000000000", MALLOC_TRIM_THRESHOLD_="2000000000")
 
 import keras
 import numpy as np
@@ -15,6 +18,7 @@ from sklearn import datasets
 
 from tf_fractal.trainers.training.cluster import mirrored_cpus
 
+gc.set_threshold(200_000, 20, 20)  # Tracing makes many objects, and few are garbage.
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
 

@@ -89,9 +89,7 @@ def test_a_sequential_with_no_input_layer_is_not_bound_to_its_first_batch():
 
 def test_a_nearly_noiseless_regression_is_solved_on_mini_batches():
     x, y = X * np.float32([1e-2, 1, 30, 1e3]), Y + 0.01 * np.sin(100 * X[:, :1])
-    # The faint column needs a weight of 100, which bounded steps reach by steady growth.
-    data = in_batches(x, y, 128).repeat(4)
-    train(model := linear(PreconditionedSGD), data, AutoFractal(), epochs=50)
+    train(model := linear(PreconditionedSGD), in_batches(x, y, 128), AutoFractal(), epochs=50)
     least = np.linalg.lstsq(np.column_stack([x, np.ones(512)]), y)[1][0] / 512
     assert np.mean((model(x) - y) ** 2) < 1.01 * least
 
@@ -148,8 +146,8 @@ def test_it_consumes_no_batch_and_takes_several_in_an_execution(optimizer):
     total, model = tf.Variable(0.0), Counting([layers.Dense(1)])
     model.compile(optimizer(), "mse", steps_per_execution=4)
     numbers = 1 + np.arange(512, dtype="float32") / 512
-    train(model, in_batches(X, Y, 30, numbers), AutoFractal(), epochs=6)
-    assert float(total) == pytest.approx(6 * numbers.sum(), rel=1e-5) and error(model) < 0.01
+    train(model, in_batches(X, Y, 30, numbers), AutoFractal(), epochs=4)
+    assert float(total) == pytest.approx(4 * numbers.sum(), rel=1e-5) and error(model) < 0.01
 
 
 def test_named_inputs_two_outputs_masks_and_batches_that_vary_in_shape():

@@ -135,7 +135,4 @@ def test_q_learning_by_many_short_fits_converges():
     for _ in range(30):
         rows, best = generator.integers(0, 36, 3200), backed_up(best)
         train(model, in_batches(x[rows], backed_up(model(x))[rows], 32), auto)
-    error = np.abs(model(x) - best).mean()
-    assert error < 0.003
-    if error >= 0.001:
-        pytest.xfail(f"The aim is an error below 0.001, and it is {error:.4f}.")
+    assert np.abs(model(x) - best).mean() < 0.001

@@ -63,7 +63,7 @@ def moves(optimizer, updates=1, scale=1.0):
 @either
 @pytest.mark.parametrize("options", [{}, {"steps_per_execution": 3}], ids=str)
 def test_fit_solves_raw_columns(callbacks, options):
-    fit(model := network(**options), *callbacks(), epochs=12)  # The loud column takes a while.
+    fit(model := network(**options), *callbacks())
     assert error(model) < 0.04
 
 
@@ -168,10 +168,12 @@ def test_a_state_of_the_wrong_length_is_refused_and_a_missing_field_starts_afres
     moves(optimizer := PreconditionedSGD(), 3)
     state = optimizer.get_state()
     with pytest.raises(ValueError, match="`weights` must match"):
-        optimizer.set_weights(list(state["variables"].values())[:-1])
-    size = state["variables"].pop("step_size")
+        optimizer.set_weights([variable.numpy() for variable in optimizer.variables[:-1]])
+    gain = state["variables"].pop("stacks_0_learnt_numbers_gains_kernel")
     optimizer.set_state(state)
-    assert size > 0 == optimizer.step_size and optimizer.iterations.numpy() == 3
+    loaded = optimizer.get_state()["variables"]
+    assert gain.all() and not loaded.pop("stacks_0_learnt_numbers_gains_kernel").any()
+    np.testing.assert_equal(loaded, state["variables"])
 
 
 def test_accumulation_and_a_loss_scale_give_the_mean_gradients_step():
@@ -283,7 +285,7 @@ def test_a_saved_model_goes_on_as_the_model_does(dtype, tmp_path):
     copy = pickle.loads(pickle.dumps(keras.models.load_model(tmp_path / "model.keras")))
     np.testing.assert_array_equal(flat(copy.optimizer.variables), flat(optimizer.variables))
     for each in (model, copy):
-        fit(each, epochs=6)
+        fit(each)
     np.testing.assert_allclose(flat(copy.weights), flat(model.weights), atol=1e-5)
     assert error(copy) < 0.05
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from benchmarks.jobs import job, report, rivals
-from benchmarks.jobs.measure import ALONE
+from benchmarks.jobs.measure import ALONE, QUICK_COMPILING
 from tests.helpers import finish, start_python
 
 HARNESS = """
@@ -39,7 +39,9 @@ def test_a_seed_gives_one_job_within_the_stated_limits(real_data):
 
 @pytest.mark.slow
 def test_the_harness_ends_where_fit_does(real_data):
-    adam, ours = json.loads(finish(start_python("-c", HARNESS, KERAS_BACKEND="jax"))[0])
+    adam, ours = json.loads(
+        finish(start_python("-c", HARNESS, KERAS_BACKEND="jax", XLA_FLAGS=QUICK_COMPILING))[0]
+    )
     assert adam[0] == pytest.approx(adam[1], rel=1e-5) and ours[0] == pytest.approx(
         ours[1], rel=1e-3
     )

@@ -94,8 +94,13 @@ def test_one_wild_row_poisons_nothing(table):
 
 @pytest.mark.parametrize(
     ("x", "y"),
-    [(X, 1e6 * (Y + 3)), (X, 1e-4 * Y), (np.float32((X + 2) * np.geomspace(0.1, 1000, 10)), Y)],
-    ids=["huge targets", "tiny targets", "units that differ by 1e4"],
+    [
+        (X, 1e6 * (Y + 3)),
+        (X, 1e-4 * Y),
+        (np.float32((X + 2) * np.geomspace(0.1, 1000, 10)), Y),
+        (np.float32(X * [1e-4, *[1] * 9]), Y),
+    ],
+    ids=["huge targets", "tiny targets", "units that differ by 1e4", "one faint column"],
 )
 def test_far_off_units_end_far_below_adam(table, x, y):
     ours, adam = table.losses(*split(x, y))
@@ -118,6 +123,19 @@ def test_digits_sorted_by_class(real_data):
     loss = keras.losses.SparseCategoricalCrossentropy(from_logits=True)
     runner = Runner(lambda: [keras.Input((196,)), layers.Dense(64, "relu"), layers.Dense(10)], loss)
     ours, adam = runner.losses(data, (x[4000:], y[4000:]), epochs=5)
+    assert ours < 1.1 * adam
+
+
+@pytest.mark.slow
+def test_with_the_callback_a_few_large_batches_are_not_learnt_by_heart():
+    """Answers to 50 questions, of which five bear on a rare outcome."""
+    generator = np.random.default_rng(0)
+    x = np.float32(generator.integers(0, 5, (3024, 50)) - 2) / 2**0.5
+    y = np.float32(0.6 * x[:, :5].sum(1) + generator.logistic(size=3024) > 2)[:, None]
+    sizes = [(64, "relu")] * 3 + [(1, "sigmoid")]
+    runner = Runner(lambda: [keras.Input((50,)), *(layers.Dense(*x) for x in sizes)], "bce")
+    data, held_out = in_batches(x[:1024], y[:1024], 512), (x[1024:], y[1024:])
+    ours, adam = runner.losses(data, held_out, callbacks=lambda: [AutoFractal()], epochs=50)
     assert ours < 1.1 * adam
 
 

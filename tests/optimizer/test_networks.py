@@ -8,7 +8,7 @@ import pytest
 import tensorflow as tf
 from keras import layers, ops
 
-from tests.helpers import in_batches, train
+from tests.helpers import in_batches, resetter, train
 from tf_fractal import AutoFractal, InstabilityMonitor, PreconditionedSGD
 
 RNG = np.random.default_rng(0)
@@ -38,8 +38,13 @@ def fitted(model, x=X, y=Y, *callbacks):
 
 
 @pytest.fixture(scope="module")
-def usual():
-    left = fitted(regressor())
+def shared():
+    return resetter(regressor())
+
+
+@pytest.fixture(scope="module")
+def usual(shared):
+    left = fitted(shared())
     assert left < 0.03
     return left
 
@@ -54,8 +59,18 @@ def usual():
     ids=["heavy loss", "light loss", "summed loss"],
 )
 def test_the_units_of_the_loss_change_nothing(usual, options):
-    """`test_cases.py` has those of the columns and the targets, which cost some updates."""
     assert fitted(regressor(**options)) == pytest.approx(usual, rel=0.25)
+
+
+@pytest.mark.parametrize(
+    ("x", "y"),
+    [(X * [3e3, 50, 1, 1e-3] + [3e4, 0, -9, 0], Y), (X, Y * 1e5), (X, Y * 1e-5)],
+    ids=["features", "large", "small"],
+)
+def test_the_units_of_the_data_cost_only_the_updates_that_bounded_steps_need(x, y, shared):
+    """No update may scale a row by more than 1.5, and these rows are off by up to 1e5."""
+    train(model := shared(), in_batches(x := np.float32(x), y, 32).repeat(48))
+    assert unexplained(model, x, y) < 0.03
 
 
 def test_a_penalty_on_tiny_columns_does_not_swamp_the_rest():
@@ -326,6 +341,4 @@ def test_a_rare_column_that_was_standardised_is_not_blown_up():
     held_out_loss(stack, "mse", x, SUM, [], 3)
     errors = np.abs(stack[1](stack[0](x)) - SUM)
     assert np.median(errors) < 0.3
-    if (largest := np.abs(stack[0].kernel).max()) >= 5:
-        assert largest < 10
-        pytest.xfail(f"Samples miss the rare values, so a weight has drifted to {largest:.1f}.")
+    assert np.abs(stack[0].kernel).max() < 5

@@ -66,12 +66,35 @@ def test_no_row_moves_by_more_than_half_its_size_or_the_first_size(
 def test_steady_gradients_reach_the_bound(every_block):
     weights, optimizer, fresh = every_block
     optimizer.set_state(fresh)
-    weights[3].assign(np.ones(4))
+    for weight in weights:
+        weight.assign(np.ones(weight.shape))
     sizes = []
-    for _ in range(30):
+    for _ in range(60):
         apply(optimizer, [-np.ones(weight.shape) for weight in weights], weights)
         sizes.append(weights[3].numpy()[0])
     assert np.max(np.diff(sizes) / sizes[:-1]) == pytest.approx(0.5, rel=1e-3)
+
+
+def test_a_trained_models_plainer_matrix_is_spared_and_its_new_head_is_not():
+    """The second matrix's spectrum would pass for chance in a model that was not trained."""
+    generator, steps = np.random.default_rng(0), []
+    shapes = (576, 256), (576, 64), (256, 10)
+    start = [generator.normal(0, 0.05, shape) for shape in shapes]
+    uneven = [
+        x * np.geomspace(1, top, x.shape[1]) for x, top in zip(start, (30, 3, 1), strict=True)
+    ]
+    gradients = [generator.normal(size=shape) for shape in shapes]
+    weights, optimizer = variables(*shapes), PreconditionedSGD()
+    optimizer.build(weights)
+    fresh = optimizer.get_state()
+    for values in (start, uneven):
+        optimizer.set_state(fresh)
+        for weight, value in zip(weights, values, strict=True):
+            weight.assign(value)
+        apply(optimizer, gradients, weights)
+        steps.append([rms(w.numpy() - x) / rms(x) for w, x in zip(weights, values, strict=True)])
+    first, second, head = np.divide(*steps[::-1])
+    assert max(first, second) < 0.2 and head == pytest.approx(1, rel=0.05)
 
 
 @pytest.fixture(scope="module")

@@ -101,8 +101,10 @@ class Block:
         lasting = 0 if self.kind == "projected" else max(self.trend - now.repeated, 0)
         most = np.exp(o.far * lasting**2) * np.sqrt(1 + now.u / o.planned_steady)
 
+        credit = (1 - np.exp(-now.u / o.start)) * o.drift
+
         def followed(gain, agreement):
-            drift = -(1 - f) * o.spring * np.log(gain) if gain > 1 else min(-np.log(gain), o.drift)
+            drift = -(1 - f) * o.spring * np.log(gain) if gain > 1 else min(-np.log(gain), credit)
             return np.clip(gain * np.exp(o.growth * (agreement + drift)), 1e-6, most)
 
         self.gamma = followed(self.gamma, cosine(U, V))
@@ -130,8 +132,9 @@ class Block:
         centring = max(asked * excess(o2) + quiet, sure * excess(o2))
         self.s0 = min(h * strength * centring, o.largest_share)
         room = 1 / (1 + (o.directions / (now.directions + 1)) ** 4)
-        j = {"table": o.table_decay, "vector": 0}.get(self.kind, room)
-        self.delta = now.decay * j * min(self.gamma, 1) * o.trained_size**self.tau
+        others = {"table": o.table_decay * now.decay + now.repeats, "vector": 0}
+        j = others.get(self.kind, room * (now.decay + now.repeats))
+        self.delta = j * min(self.gamma, 1) * o.trained_size**self.tau
 
     def step(self, G, g, now, o):
         q, eta, W = now.q, now.eta, self.W
@@ -139,20 +142,18 @@ class Block:
         Y, y = self.standardised((1 - q) * self.M + q * G, (1 - q) * self.m + q * g)
         Z, z = self.A @ Y @ self.D, y @ self.D
         self.pi += max(1 / now.t, o.fresh) * (np.vdot(Z, Z) + z @ z - self.pi)
-        move = np.zeros_like(W)
+        move, shrinking = np.zeros_like(W), np.zeros_like(W)
         for i in range(self.d):
             kappa = min(eta * self.delta + self.s[i], o.largest_share)
             step = over(eta * self.gamma * self.c * Z[i] / self.sigma[i], np.sqrt(self.pi))
             share = min(eta * o.reach * max(self.gamma, 1), o.largest_share - kappa)
-            move[i] = (
-                step * min(1, over(share * max(now.psi * rms(W[i]), self.w0), rms(step)))
-                + kappa * W[i]
-            )
+            move[i] = step * min(1, over(share * max(now.psi * rms(W[i]), self.w0), rms(step)))
+            shrinking[i] = kappa * W[i]
         bias = over(eta * self.gamma0 * self.c * z * self.over_sigma0, np.sqrt(self.pi))
-        bias = bias + self.s0 * (self.b + self.mu @ W) - self.mu @ move
+        bias = bias + self.s0 * (self.b + self.mu @ W) - self.mu @ (move + shrinking)
         most = o.largest_share * max(rms(self.b), self.w0, 1)
         fits = most / max(rms(bias), most)
-        self.W, self.b = W - fits * move, self.b - fits * bias
+        self.W, self.b = W - fits * move - shrinking, self.b - fits * bias
         self.mean_W += now.averaging * (self.W - self.mean_W)
         self.mean_b += now.averaging * (self.b - self.mean_b)
 
@@ -193,7 +194,8 @@ class Twin:
         r, C = max(p - 1, 0), sum(b.W.size for b in self.blocks)
         now.repeated = labels * min(p, 1) / B
         repeats = o.repeat_decay * r / (r + o.repeat_passes) / np.sqrt(B)
-        now.decay = (now.psi**2 * o.decay + left**2 * repeats) * C / (C + o.weights_per_row * N)
+        spare = C / (C + o.weights_per_row * N)
+        now.decay, now.repeats = now.psi**2 * o.decay * spare, left**2 * repeats * spare
         now.averaging = 1 / max(1, min(run / o.averaged_share, o.longest_average))
 
         m = max(np.abs(part).max() for pair in gradients for part in pair)

@@ -10,11 +10,10 @@ import keras
 import numpy as np
 
 from tf_fractal import checks
-from tf_fractal.auto.advisor import Advisor
 from tf_fractal.auto.cycles import CycleDriver, may_cycle
-from tf_fractal.auto.delivery import Delivery
 from tf_fractal.auto.guard import Guard
 from tf_fractal.auto.horizon import Horizon
+from tf_fractal.auto.overfitting import warn_if_overfitted
 from tf_fractal.auto.plain import PlainDriver
 from tf_fractal.auto.planners import Plan
 from tf_fractal.auto.source import Source
@@ -31,7 +30,6 @@ from tf_fractal.steps.cycles import Place
 
 # They keep the weights of an epoch's end, with or without validation.
 _WATCHERS = keras.callbacks.ModelCheckpoint, keras.callbacks.EarlyStopping
-_OVERFITTED = 0.25  # a rise in `val_loss` above its best, as a share of that
 
 
 class AutoFractal(ListeningCallback):
@@ -82,14 +80,13 @@ class AutoFractal(ListeningCallback):
         self._passes = 0.0  # apart from those that `_source` is still counting
         self._driver: PlainDriver | CycleDriver | None = None  # It measures, and sets the rate.
         self._guard: Guard | None = None
-        self._delivery: Delivery | None = None
         self._compiled: list[Any] | None = None
         self._source: Source | None = None
         self._saved: dict[str, Any] | None = None
         self._pickled_at: int | None = None  # the optimizer's counter, if `_saved` is a pickle's
         self._left: Snapshot | None = None  # the weights as others last got to see them
         self._before: Snapshot | None = None  # the weights before a step on a non-finite loss
-        self._epochs: list[tuple[float, float, int]] = []  # each one's two losses and its number
+        self._validated: dict[int, dict[str, Any]] = {}  # the logs of those epochs
         self._fitting = self._has_state = self._has_warned = False
         self._watchers: list[keras.callbacks.Callback] = []
 
@@ -158,10 +155,9 @@ class AutoFractal(ListeningCallback):
             self._compiled, self._driver, self._left, self._has_state = compiled, None, None, False
         accumulation = optimizers.accumulation_steps(optimizer)
         self._horizon = Horizon(self.params, accumulation, getattr(model, "steps_per_execution", 1))
-        self._guard = Guard(Advisor(model, self._horizon), self._loss_on) if held else None
-        self._delivery = Delivery(model, self._horizon, self._trials) if held else None
+        self._guard = Guard(model, self._horizon, self._trials) if held else None
         self._watchers = [x for x in callbacks_beside(self) if isinstance(x, _WATCHERS)]
-        self._epochs = []
+        self._validated = {}
         self._before, self._fitting, self._is_prepared = None, False, False
 
     def on_epoch_begin(self, epoch: int, logs: dict[str, Any] | None = None) -> None:
@@ -173,8 +169,8 @@ class AutoFractal(ListeningCallback):
 
     def before_step(self, batch: StepData | None, index: int) -> Rate | None:
         self._horizon.begin_batch(index)
-        if self._delivery is not None:
-            self._delivery.withdraw()
+        if self._guard is not None:
+            self._guard.delivery.withdraw()
         if not self._is_prepared:
             self._prepare(batch)
         elif batch is not None and self._source is not None:
@@ -188,9 +184,7 @@ class AutoFractal(ListeningCallback):
         return None
 
     def leeway(self) -> Leeway:
-        if self._guard is None or self._delivery is None or self._driver is not None:
-            return Leeway(1)
-        return min(self._guard.leeway(), self._delivery.leeway())
+        return self._guard.leeway() if self._guard and not self._driver else Leeway(1)
 
     def after_step(self, step: Step) -> None:
         if self._before is not None:
@@ -199,8 +193,6 @@ class AutoFractal(ListeningCallback):
         if self._driver is None and self._guard is not None and self._is_prepared:
             self._horizon.end_batch(max(step.batches, 1))
             self._log(self._guard.after_step(step))
-            if self._delivery is not None:
-                self._delivery.note(step)
         if step.planned is None or self._driver is None or self._source is None:
             return
         self._horizon.end_batch()
@@ -216,12 +208,12 @@ class AutoFractal(ListeningCallback):
     def pause(self) -> None:
         if self._fitting and self._driver is not None:
             self._left = Snapshot(self.model.trainable_weights)
-        elif self._delivery is not None and self._guard is not None:
-            self._delivery.show()
+        elif self._guard is not None:
+            self._guard.delivery.show()
             if is_end := self._horizon.is_last_epoch or self._horizon.remaining < 1:
                 self._log(self._guard.finish())
             if self._watchers or is_end:
-                self._renew_statistics()
+                self._guard.delivery.renew_statistics()
 
     def leave_off(self) -> None:
         if self._guard is not None:
@@ -230,29 +222,32 @@ class AutoFractal(ListeningCallback):
     def on_epoch_end(self, epoch: int, logs: dict[str, Any] | None = None) -> None:
         super().on_epoch_end(epoch, logs)
         if logs and {"loss", "val_loss"} <= logs.keys():
-            self._epochs.append((float(logs["val_loss"]), float(logs["loss"]), epoch + 1))
+            self._validated[epoch] = dict(logs)
 
     def on_test_begin(self, logs: dict[str, Any] | None = None) -> None:
         super().on_test_begin(logs)
-        self._renew_statistics()
+        if self._guard is not None:
+            self._guard.delivery.renew_statistics()
 
     def on_train_end(self, logs: dict[str, Any] | None = None) -> None:
         self._pause_all()
         if self._guard is not None:
             self._log(self._guard.finish())
-        self._renew_statistics()
+            self._guard.delivery.renew_statistics()
         if self._fitting and self._driver is not None and not self._weights_changed():
             self._log(self._driver.finish())
             self._left = Snapshot(self.model.trainable_weights)
         self._fitting = False
         if self._guard is not None:
             self._guard.end()
-        self._guard = self._delivery = None
+        self._guard = None
         super().on_train_end(logs)
         if self._driver is not None and self._source is not None:
             self._release_source()
             self._driver.end()
-        self._warn_of_overfitting()
+        watchers, self._watchers = self._watchers, []
+        if self._validated and not any(getattr(x, "save_best_only", True) for x in watchers):
+            self._has_warned = self._has_warned or warn_if_overfitted(self._validated)
 
     def _prepare(self, batch: StepData | None) -> None:
         """Runs at the first batch, by when the model is built and checkpoints are restored."""
@@ -317,18 +312,11 @@ class AutoFractal(ListeningCallback):
             self._source.release()
             self._passes, self._source = self.extra_passes, None
 
-    def _loss_on(self, batch: StepData, weights: Snapshot | None) -> float:
-        return self._trials(1).loss(batch, weights, None)
-
     def _trials(self, steps: int) -> Trials:
         """Counts the cost of the steps that the caller is about to make."""
         assert self._dispatcher is not None
         self._passes += steps / (self._horizon.batches_per_epoch or self._horizon.batches_seen)
         return Trials(self._dispatcher)
-
-    def _renew_statistics(self) -> None:
-        if self._delivery is not None:
-            self._delivery.renew_statistics()
 
     def _check_arguments(self) -> None:
         if self.min_curvature is not None:
@@ -350,21 +338,6 @@ class AutoFractal(ListeningCallback):
                 f"`keras.optimizers.SGD()`. Received: {departure or 'SGD with use_ema=True'}"
             )
         optimizers.require_settable_rate(self.model, "AutoFractal")
-
-    def _warn_of_overfitting(self) -> None:
-        watchers, self._watchers = self._watchers, []
-        is_cared_for = any(getattr(each, "save_best_only", True) for each in watchers)
-        if self._has_warned or is_cared_for or not self._epochs:
-            return
-        (best, loss_then, epoch), (last, loss, _) = min(self._epochs), self._epochs[-1]
-        if last > best + _OVERFITTED * abs(best) and loss < loss_then:
-            self._has_warned = True
-            warnings.warn(
-                f"The model has overfitted: `val_loss` was {best:.4g} after epoch {epoch}, and "
-                f"ends at {last:.4g}. Train for fewer epochs, or add the callback "
-                "`keras.callbacks.EarlyStopping(patience=3, restore_best_weights=True)`.",
-                stacklevel=2,
-            )
 
     def _weights_changed(self) -> bool:
         """Whether someone else, such as `EarlyStopping`, has set the weights since the pause."""

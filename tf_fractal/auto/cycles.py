@@ -15,7 +15,7 @@ from tf_fractal.auto import newton
 from tf_fractal.auto.linear import NotRowByRowError, linear_layer, penalty_curvature, row_reader
 from tf_fractal.auto.planners import Plan, WhitenedPlanner
 from tf_fractal.auto.source import GRADIENT, LOSS, PRODUCT, Source
-from tf_fractal.auto.tuner import PRECISION, Decision, as_multiplier
+from tf_fractal.auto.tuner import PRECISION, Decision, Standing, as_multiplier
 from tf_fractal.curvature.data import Chunks
 from tf_fractal.curvature.objective import Objective
 from tf_fractal.fit import optimizers
@@ -29,7 +29,6 @@ from tf_fractal.threads import one_blas_thread
 
 _MARGIN, _TOLERANCE, _PRODUCTS = 1.1, 0.05, (4, 12)
 _STALE_FALL = 0.2  # in the loss, after which factors that cost Hessian products are made again
-_EXACT_TOLERANCE = 1e-3  # between the step's loss and the measured one, as a share of their scale
 _RESOLVED = 20.0  # roundings of the loss by which it must fall to show the curvature
 _NONLINEAR = "clipnorm clipvalue global_clipnorm weight_decay use_ema gradient_accumulation_steps"
 
@@ -47,9 +46,7 @@ def may_cycle(model: keras.Model) -> bool:
 
 
 @dataclasses.dataclass
-class _Progress:
-    first_loss: float = math.nan
-    accepted_loss: float = math.nan
+class _Progress(Standing):
     measured_at: float = math.nan  # the loss when the factors were made, if that was costly
     curvature: float = 1.0
     updates: int = 0
@@ -124,8 +121,7 @@ class CycleDriver:
         if plan is None or self._preconditioner is None:
             return None
         if not state.position:
-            scale = max(abs(state.accepted_loss), state.first_loss - state.accepted_loss)
-            self._is_noisy = not abs(update.loss - state.accepted_loss) <= _EXACT_TOLERANCE * scale
+            self._is_noisy = state.is_noise(update.loss - state.accepted_loss)
             state.first_gradient, state.move = None, 0.0
         gradient = np.vstack(self._optimizer.last_gradients(weights), dtype=np.float64)
         step = update.rate * self._preconditioner.times(gradient)
@@ -183,12 +179,11 @@ class CycleDriver:
         return self._objective.loss(self._source.sample.as_chunks(self._source.shares))
 
     def _check(self, plan: Plan) -> Decision:
-        state, loss = self._state, self._loss()
-        rounding = PRECISION[self._objective.dtype] * abs(state.accepted_loss)
-        fall = state.accepted_loss - loss
-        if not -rounding <= fall < math.inf:
+        state, loss, precision = self._state, self._loss(), PRECISION[self._objective.dtype]
+        if not state.accepts(loss, precision):
             return self._reject(plan, loss)
-        is_resolved = fall > _RESOLVED * rounding
+        fall = state.accepted_loss - loss
+        is_resolved = fall > _RESOLVED * precision * abs(state.accepted_loss)
         self._planner.accept(plan, self._curvature_along_move(fall) if is_resolved else None)
         self._accept(loss)
         return Decision("accepted", plan, state.curvature, loss)

@@ -25,8 +25,6 @@ _HUGE = 1e30
 
 
 class Delivery:
-    """`trials` takes a count of steps, and gives the means to make them on the side."""
-
     def __init__(
         self, model: keras.Model, horizon: Horizon, trials: Callable[[int], Trials]
     ) -> None:

@@ -5,15 +5,19 @@ import statistics
 import warnings
 from collections.abc import Callable
 
+import keras
 import numpy as np
 
 from tf_fractal.auto.advisor import Advisor
+from tf_fractal.auto.delivery import Delivery
+from tf_fractal.auto.horizon import Horizon
 from tf_fractal.auto.planners import Plan
 from tf_fractal.auto.tuner import Decision, Outcome
 from tf_fractal.fit.records import Leeway, Step, StepData
 from tf_fractal.fit.snapshot import Snapshot, TrainingState, up_to_date
+from tf_fractal.fit.trials import Trials
 
-_WINDOW_SHARE, _WINDOW = 0.5, (16, 512)  # of the updates so far, and its limits
+_SHORTEST_WINDOW, _LONGEST_WINDOW = 16, 512  # Between these, it is half the updates so far.
 _RUINOUS_RISE = 1.0  # above the best window, in units of the first window's loss
 _CLEAR_GAIN = 0.3  # of the first loss, after which the end need not be compared with the start
 _BRAKING, _EASING = 0.5, 1.25
@@ -23,13 +27,14 @@ _COMPARED_BATCHES = 8
 class Guard:
     """Watches one `fit` by its batches' losses, in windows of updates.
 
-    `loss_on` gives a batch's loss on a snapshot's weights, or with None on the present ones.
+    `trials` takes a count of steps, and gives the means to make them on the side.
     """
 
     def __init__(
-        self, advisor: Advisor, loss_on: Callable[[StepData, Snapshot | None], float]
+        self, model: keras.Model, horizon: Horizon, trials: Callable[[int], Trials]
     ) -> None:
-        self.advisor, self._model, self._loss_on = advisor, advisor.model, loss_on
+        self._model, self._trials = model, trials
+        self.advisor, self.delivery = Advisor(model, horizon), Delivery(model, horizon, trials)
         self._start: Snapshot | None = None
         self._kept: TrainingState | None = None  # a state that a good window has followed
         self._latest: TrainingState | None = None
@@ -54,9 +59,11 @@ class Guard:
 
     def leeway(self) -> Leeway:
         is_ready = self._updates and not self.advisor.unplanned
-        return Leeway(max(1, self._window() - len(self._losses)) if is_ready else 1)
+        steps = max(1, self._window() - len(self._losses)) if is_ready else 1
+        return min(Leeway(steps), self.delivery.leeway())
 
     def after_step(self, step: Step) -> Decision | None:
+        self.delivery.note(step)
         if step.update is None:
             return None
         if not math.isfinite(step.update.loss):
@@ -91,7 +98,7 @@ class Guard:
     def _window(self) -> float:
         """Where bad batches keep coming, little may be lost to each."""
         done = self._updates - len(self._losses)
-        return 2 if self._has_bad_data else int(np.clip(_WINDOW_SHARE * done, *_WINDOW))
+        return 2 if self._has_bad_data else min(max(done // 2, _SHORTEST_WINDOW), _LONGEST_WINDOW)
 
     def _end_window(self) -> Decision | None:
         assert self._kept is not None
@@ -109,6 +116,9 @@ class Guard:
         if self._is_sound(state := TrainingState(self._model)):
             self._kept, self._latest = self._latest, state
         return None if self._has_bad_data else decision
+
+    def _loss_on(self, batch: StepData, weights: Snapshot | None) -> float:
+        return self._trials(1).loss(batch, weights, None)
 
     def _is_sound(self, snapshot: Snapshot) -> bool:
         return _not_finite(snapshot) <= self._unbounded

@@ -13,7 +13,7 @@ PRECISION = {"float32": 5e-7, "float64": 1e-15}  # the relative rounding error o
 
 _FIRST_SAMPLE, _EXACT_SAMPLE = 2048, 8192
 _NOISY_SAMPLE_RANGE = (256, 1024)
-_EXACT_TOLERANCE = 1e-3  # between a batch's loss and the whole loss, as a share of their scale
+_EXACT_TOLERANCE = 1e-3  # of the scale
 _NOISE_SPAN = 12.0  # mean deviations of the batch loss that count as one unit of scale
 # Rises above the accepted loss, in units of the scale: at a check, and of one batch's loss.
 _SECOND_CHANCE_RISE, _ABORT_RISE = 0.67, 2.0
@@ -83,15 +83,33 @@ class Decision:
 
 
 @dataclasses.dataclass
-class _Progress:
+class Standing:
+    """What a cycle is judged against, on either optimizer."""
+
+    first_loss: float = math.nan
+    accepted_loss: float = math.nan
+
+    @property
+    def scale(self) -> float:
+        """What counts as a large change in the loss, also if it is zero or negative."""
+        return max(abs(self.accepted_loss), self.first_loss - self.accepted_loss) or math.inf
+
+    def accepts(self, loss: float, precision: float) -> bool:
+        return -math.inf < loss <= self.accepted_loss + precision * abs(self.accepted_loss)
+
+    def is_noise(self, deviation: float) -> bool:
+        """Takes the difference between a batch's loss and the whole loss."""
+        return not abs(deviation) <= _EXACT_TOLERANCE * self.scale
+
+
+@dataclasses.dataclass
+class _Progress(Standing):
     """The tuner's numbers, apart from its planners."""
 
-    first_loss: float
-    accepted_loss: float
-    current_loss: float
-    first_curvature: float
-    curvature: float
-    sample: int
+    current_loss: float = math.nan
+    first_curvature: float = 1.0
+    curvature: float = 1.0
+    sample: int = _EXACT_SAMPLE
     stale: bool = False  # The weights have moved since the curvature was measured.
     exact: bool = True
     batch: float = 0.0
@@ -133,7 +151,7 @@ class Tuner:
         if largest > 0 and implied < 10 * largest:
             implied = 0.0
         high = max(largest, implied) or 1.0
-        self._state = _Progress(loss, loss, loss, high, largest, _EXACT_SAMPLE)
+        self._state = _Progress(loss, loss, loss, high, largest)
         self._exact, self._noisy = ExactPlanner(floor=high), NoisyPlanner(mean_rate=2 / high)
         self._plan = None
         self.landscape.keep()
@@ -216,7 +234,7 @@ class Tuner:
             return self._check(self._plan, last=True)
         if math.isnan(state.current_loss):
             state.current_loss = self.landscape.loss()
-        if self._is_acceptable(state.current_loss):
+        if state.accepts(state.current_loss, self._precision):
             state.accepted_loss = min(state.accepted_loss, state.current_loss)
         else:
             self._go_back()
@@ -258,13 +276,8 @@ class Tuner:
         self._noisy.mean_rate = min(max(self._noisy.mean_rate, 1 / high), 1 / low)
         return self._noisy.plan(state.curvature, self._known_low, remaining, state.total)
 
-    def _scale(self) -> float:
-        """Returns what counts as a large change in the loss, also if it is zero or negative."""
-        state = self._state
-        return max(abs(state.accepted_loss), state.first_loss - state.accepted_loss) or math.inf
-
     def _batch_scale(self) -> float:
-        return max(self._scale(), _NOISE_SPAN * self._state.noise)
+        return max(self._state.scale, _NOISE_SPAN * self._state.noise)
 
     def _learn_noise(self, loss: float, examples: float | None) -> bool:
         """Compares a batch's loss with the whole loss; says if that first shows noise."""
@@ -274,18 +287,14 @@ class Tuner:
         deviation = abs(loss - state.current_loss)
         state.noise += (deviation - state.noise) * (0.25 if state.noise else 1.0)
         partial = examples is not None and examples < 0.99 * self.landscape.count
-        return state.exact and (partial or deviation > _EXACT_TOLERANCE * self._scale())
-
-    def _is_acceptable(self, loss: float) -> bool:
-        accepted = self._state.accepted_loss
-        return -math.inf < loss <= accepted + self._precision * abs(accepted)
+        return state.exact and (partial or state.is_noise(deviation))
 
     def _check(self, plan: Plan, last: bool) -> Decision:
         state, loss = self._state, self.landscape.loss()
-        if self._is_acceptable(loss):
+        if state.accepts(loss, self._precision):
             return self._accept(plan, loss, last)
         chances = ExactPlanner.SECOND_CHANCES if state.exact else NoisyPlanner.SECOND_CHANCES
-        near = abs(loss - state.accepted_loss) < _SECOND_CHANCE_RISE * self._scale()
+        near = abs(loss - state.accepted_loss) < _SECOND_CHANCE_RISE * state.scale
         if last or not near or state.chances_used >= chances:
             state.non_finite += not math.isfinite(loss)
             return self._reject(plan, loss)

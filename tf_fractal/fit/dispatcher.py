@@ -70,8 +70,7 @@ class Dispatcher:
 
     def begin_fit(self) -> None:
         model = self.model
-        for listener in self._listeners:
-            listener.leave_off()
+        self._leave_off()
         self._cancel_own_step()
         self.updates = UpdateCounter(model)
         self._waiting: list[Listener] = []
@@ -83,7 +82,7 @@ class Dispatcher:
         function = getattr(model, "train_function", None)
         if function is not None and not isinstance(function, Stepper):
             stepper = STEPPERS[keras.backend.backend()]
-            model.train_function = stepper(model, self._is_wanted, self._execute)
+            model.train_function = stepper(model, self._claims_execution, self._execute)
         self._expects_execution = function is not None
 
     def begin_batch(self, listener: Listener, index: int, params: Logs | None) -> None:
@@ -139,10 +138,15 @@ class Dispatcher:
         up_to_date(self.model)
         return logs, step
 
-    def _is_wanted(self) -> bool:
-        for listener in () if self._waiting else self._listeners:
-            listener.leave_off()
+    def _claims_execution(self) -> bool:
+        """If nobody has signed up for it, the last listeners' `fit` was cut off."""
+        if not self._waiting:
+            self._leave_off()
         return bool(self._waiting)
+
+    def _leave_off(self) -> None:
+        for listener in self._listeners:
+            listener.leave_off()
 
     def _execute(self, batches: Iterator[Any], size: int) -> Logs:
         self._cancel_own_step()

@@ -119,7 +119,7 @@ def learn(
         pace * gains.kernel * units.scale,
         pace * gains.bias * units.bias_scale,
         settings.reach * ops.maximum(gains.kernel, 1.0),
-        limit.decay * sizes.decay_of(gains, start, facts, directions, settings),
+        sizes.decay_of(gains, start, directions, tick, limit, settings),
         *sizes.shrinks_of(weights, present, units, gains, facts, settings.shrink * early),
     )
     return _stored(Learnt(start, moments, units, gains, paces), left, right)

@@ -26,7 +26,7 @@ class Limit(NamedTuple):
     spoilt: Tensor  # 0, or NaN: such a gradient spoils the weights, as with Adam, but nothing else
     fresh: Tensor  # the gradient's share in the momentum
     noise: Tensor  # 1, falling as the gradient vanishes
-    decay: Tensor
+    left: Tensor  # of the gradient, or 1 under a loss on labels
 
 
 def limit(
@@ -55,7 +55,7 @@ def _limit(
     old = split(Level(), stored)
     spoilt, peak = ops.sum(peaks - peaks), ops.max(peaks)
     peak = ops.where(ops.isfinite(spoilt) & (peak > TINY), peak, old.recent)
-    level, noise, decay = _noise(ops.where(ops.isfinite(pull), pull, 0.0), old, tick, settings)
+    level, noise, left = _noise(ops.where(ops.isfinite(pull), pull, 0.0), old, tick, settings)
     fresh = ops.maximum(settings.fresh * noise, tick.least_fresh)
     # The first gradient had none to be compared with, so the second limits it in hindsight.
     hindsight = ops.minimum(old.recent, settings.spike * peak)
@@ -64,7 +64,7 @@ def _limit(
     share = ops.where(past * (1 - fresh) > 0, share, 1.0)
     level = level._replace(recent=mixed(past, share * peak, fresh))
     unit = level.recent + TINY
-    return Limit(share / unit, past / unit, spoilt, fresh, noise, decay), joined(level)
+    return Limit(share / unit, past / unit, spoilt, fresh, noise, left), joined(level)
 
 
 def _noise(
@@ -79,5 +79,4 @@ def _noise(
     left = ops.minimum(ops.exp(2 * (logarithm - settled)) / settings.fitted, 1.0)
     left = ops.maximum(left, tick.has_labels)
     noise = ops.maximum(ops.maximum(left, ops.clip(2 * growing, 0.0, 1.0) ** 4), tick.least_noise)
-    decay = noise * noise * tick.decay + left * left * tick.repeat_decay
-    return Level(old.recent, settled, growing), noise, decay
+    return Level(old.recent, settled, growing), noise, left

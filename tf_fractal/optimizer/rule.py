@@ -30,15 +30,17 @@ def step(
     squares = total(rows) + total(white.bias * white.bias)
     power = mixed(ops.minimum(power * limit.rescale**2, 1 / TINY), squares, tick.fresh_power)
     size = tick.rate * ops.rsqrt(power + TINY)
-    kernel = _kernel_move(
-        white.kernel, rows, weights.kernel, size, learnt, tick, limit.noise, settings
-    )
-    bias = white.bias * (size * learnt.paces.bias)
-    return (
-        momentum,
-        power,
-        _with_bias(Pair(kernel, bias), weights, learnt, multiplier + limit.spoilt, tick, settings),
-    )
+    paces, shrinking = _row_shares(rows, weights.kernel, size, learnt, tick, limit, settings)
+    # The bias takes up the kernel's move at the mean input. If that is too far, both step less.
+    mean = learnt.inputs.mean
+    centring = ops.minimum(tick.brake * learnt.paces.offset_shrink, settings.largest_share)
+    bias = white.bias * (size * learnt.paces.bias) + centring * weights.bias
+    bias = bias + transposed(mean * (centring - shrinking)) @ weights.kernel
+    bias = bias - transposed(mean * paces) @ white.kernel
+    multiplier = multiplier + limit.spoilt
+    share = multiplier * _fitting(bias, weights.bias, learnt, settings)
+    kernel = (share * paces) * white.kernel + (multiplier * shrinking) * weights.kernel
+    return momentum, power, Pair(kernel, share * bias)
 
 
 def _nesterov(gradient: Pair, momentum: Pair, limit: Limit) -> tuple[Pair, Pair]:
@@ -54,41 +56,30 @@ def _whitened(standard: Pair, known: Known) -> Pair:
     return Pair(*map(known.right.on_right, (known.left.on_left(standard.kernel), standard.bias)))
 
 
-def _kernel_move(
-    white: Tensor,
+def _row_shares(
     rows: Tensor,
     kernel: Tensor,
     size: Tensor,
     learnt: Learnt,
     tick: Tick,
-    noise: Tensor,
+    limit: Limit,
     settings: Settings,
-) -> Tensor:
+) -> tuple[Tensor, Tensor]:
     """A row's step and its shrinking together stay within a share of its size, or of the first."""
     paces, largest = learnt.paces, settings.largest_share
     shrinking = ops.minimum(tick.rate * paces.decay + tick.brake * paces.shrink, largest)
     share = ops.minimum(tick.rate * paces.reach, largest - shrinking)
     # A long momentum repeats a rare input's step, which must not multiply its row many times over.
-    grown = noise * noise * by_row(kernel * kernel)
+    grown = limit.noise**2 * by_row(kernel * kernel)
     own_size = ops.sqrt(ops.maximum(grown, learnt.start.row_squares))
-    return (
-        ops.minimum(size * paces.kernel, share * own_size * ops.rsqrt(rows + TINY)) * white
-        + shrinking * kernel
-    )
+    return ops.minimum(size * paces.kernel, share * own_size * ops.rsqrt(rows + TINY)), shrinking
 
 
-def _with_bias(
-    move: Pair, weights: Pair, learnt: Learnt, multiplier: Tensor, tick: Tick, settings: Settings
-) -> Pair:
-    """The bias takes up the kernel's move at the mean input. If that is too far, both move less."""
-    mean = transposed(learnt.inputs.mean)
-    shrinking = ops.minimum(tick.brake * learnt.paces.offset_shrink, settings.largest_share)
-    bias = move.bias + shrinking * (weights.bias + mean @ weights.kernel) - mean @ move.kernel
-    own_size = ops.sqrt(ops.maximum(total(weights.bias * weights.bias), learnt.start.bias_squares))
-    share = ops.minimum(
-        settings.largest_share * own_size * ops.rsqrt(total(bias * bias) + TINY), 1.0
+def _fitting(move: Tensor, bias: Tensor, learnt: Learnt, settings: Settings) -> Tensor:
+    own_size = ops.sqrt(ops.maximum(total(bias * bias), learnt.start.bias_squares))
+    return ops.minimum(
+        settings.largest_share * own_size * ops.rsqrt(total(move * move) + TINY), 1.0
     )
-    return Pair(*((share * multiplier) * part for part in (move.kernel, bias)))
 
 
 def with_weight_decay(move: Pair, weights: Pair, shares: Pair) -> Pair:

@@ -40,7 +40,7 @@ class Settings(NamedTuple):
 
     first_gain: Any = 0.12
     growth: Any = 0.4  # how fast the gain's logarithm follows the gradients' agreement
-    drift: Any = 0.5  # the agreement that a gain below 1 is credited with
+    drift: Any = 0.5  # the agreement that a gain below 1 is credited with, after the start
     spring: Any = 0.25  # After the start, one above 1 is charged this, times its logarithm.
     far: Any = 8.0  # the logarithm of the largest gain, once gradients have long agreed
     reach: Any = 2.2  # A row moves by at most this times the rate, in shares of its size,
@@ -51,7 +51,7 @@ class Settings(NamedTuple):
     repeat_passes: Any = 2.5  # after which half of that applies
     weights_per_row: Any = 2.0  # A model with this many gets half of both,
     directions: Any = 30.0  # and so does one whose gradients scatter in this many directions.
-    table_decay: Any = 1.5  # times the others', on embeddings
+    table_decay: Any = 4.0  # times `decay`, on embeddings
 
     averaged_share: Any = 8.0  # The final weights average one in this many of the updates,
     longest_average: Any = 64.0  # and no more than this many.

@@ -8,6 +8,7 @@ from tf_fractal.optimizer.backends import Tensor, ops
 from tf_fractal.optimizer.clock import Tick
 from tf_fractal.optimizer.factors import by_row, mixed, total, transposed
 from tf_fractal.optimizer.inputs import Inputs, Moments
+from tf_fractal.optimizer.limits import Limit
 from tf_fractal.optimizer.settings import TINY, Settings
 from tf_fractal.optimizer.stacks import Facts, Pair, Stack
 
@@ -140,8 +141,8 @@ def gains_after(
         # One that joins a run under way, as from an older file, starts all the more gently.
         gain = ops.where(gain > 0, gain, settings.first_gain * tick.updates**-0.5)
         low = -ops.log(gain)
-        spring = (1 - early) * settings.spring
-        drift = ops.where(low > 0, ops.minimum(low, settings.drift), spring * low)
+        credit = ops.minimum(low, (1 - tick.early) * settings.drift)
+        drift = ops.where(low > 0, credit, (1 - early) * settings.spring * low)
         return ops.clip(gain * ops.exp(settings.growth * (agreement + drift)), _LEAST_GAIN, most)
 
     deviation = ops.where(old.kernel > 0, (kernel - old.agreement) ** 2, 1.0)
@@ -187,9 +188,13 @@ def shrinks_of(
 
 
 def decay_of(
-    gains: Gains, start: Start, facts: Facts, directions: Tensor, settings: Settings
+    gains: Gains, start: Start, directions: Tensor, tick: Tick, limit: Limit, settings: Settings
 ) -> Tensor:
     """Undoes steps that only fitted noise. In few directions there is little room to fit it."""
     room = 1 / (1 + (settings.directions / (directions + 1)) ** 4)
-    own = mixed(room, settings.table_decay, facts.is_table) * (1 - facts.is_vector)
+    usual, repeated = limit.noise**2 * tick.decay, limit.left**2 * tick.repeat_decay
+    own = mixed(
+        room * (usual + repeated), settings.table_decay * usual + repeated, start.facts.is_table
+    )
+    own = own * (1 - start.facts.is_vector)
     return own * ops.minimum(gains.kernel, 1.0) * settings.trained_size**start.trained
