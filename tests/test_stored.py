@@ -36,8 +36,9 @@ def test_a_preconditioned_model_goes_on_with_its_state():
     x = np.linspace(-1, 1, 64, dtype="float32")[np.arange(64) * 27 % 64, None]
     data, callbacks = in_batches(x, x**2, 16), [tf_fractal.AutoFractal()]
     assert model.evaluate(data, verbose=0) == pytest.approx(0.070229, rel=1e-4)
-    model.fit(data, epochs=4, shuffle=False, verbose=0, callbacks=callbacks)
-    assert model.optimizer.iterations == 32
+    # It learns its statistics afresh, in small steps, so that the loss does not jump.
+    model.fit(data, epochs=8, shuffle=False, verbose=0, callbacks=callbacks)
+    assert model.optimizer.iterations == 48
     assert model.evaluate(data, verbose=0) < 0.04
 
 

@@ -113,7 +113,7 @@ def test_a_loss_with_no_curvature_gets_the_other_method(rng):
     y = x @ [[1], [50], [7000]] + 500
     model = keras.Sequential([keras.Input((3,)), layers.Dense(1)])
     model.compile(PreconditionedSGD(), "mae")
-    fit_full(model, x, y, 200, AutoFractal())
+    fit_full(model, x, y, 300, AutoFractal())  # Bounded steps take a while to a weight of 7000.
     assert model.evaluate(x, y, 200, verbose=0) < 0.01 * y.std()
 
 

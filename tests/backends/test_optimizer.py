@@ -63,7 +63,8 @@ def moves(optimizer, updates=1, scale=1.0):
 @either
 @pytest.mark.parametrize("options", [{}, {"steps_per_execution": 3}], ids=str)
 def test_fit_solves_raw_columns(callbacks, options):
-    fit(model := network(**options), *callbacks())
+    # Bounded steps spend the first 50 updates or so on shrinking the loud column's weights.
+    fit(model := network(**options), *callbacks(), epochs=8)
     assert error(model) < 0.04
 
 
@@ -285,7 +286,7 @@ def test_a_saved_model_goes_on_as_the_model_does(dtype, tmp_path):
     copy = pickle.loads(pickle.dumps(keras.models.load_model(tmp_path / "model.keras")))
     np.testing.assert_array_equal(flat(copy.optimizer.variables), flat(optimizer.variables))
     for each in (model, copy):
-        fit(each)
+        fit(each, epochs=6)
     np.testing.assert_allclose(flat(copy.weights), flat(model.weights), atol=1e-5)
     assert error(copy) < 0.05
 

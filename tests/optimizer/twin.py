@@ -29,7 +29,7 @@ class Block:
         self.kind, self.W, self.b = kind, np.array(kernel), np.array(bias)
         self.d, self.k = self.W.shape
         self.M, self.m, self.mean_W, self.mean_b = 0 * self.W, 0 * self.b, 0, 0
-        self.pi = self.eps = self.chi = self.eps0 = self.nu = self.Ca = self.Cd = 0
+        self.pi = self.eps = self.chi = self.eps0 = self.nu = self.Ca = self.Cd = self.T = 0
         self.cosine = self.scatter = self.trend = self.rho = self.highest = 0
         self.rhos = np.zeros(self.d)
 
@@ -43,6 +43,8 @@ class Block:
 
     def learn_inputs(self, G, E, e, now, o):
         a, T, pulls = now.a, np.vdot(E, E) + np.vdot(e, e), G * self.W
+        self.T += max(1 / now.n, o.fresh_signs) * (T / now.L**2 - self.T)
+        T = max(T, self.T * now.L**2)
         self.eps += a * (over((E**2).sum(1), T) - self.eps)
         self.chi += a * (over(E @ e, T) - self.chi)
         self.eps0 += a * (over(e @ e, T) - self.eps0)
@@ -206,6 +208,7 @@ class Twin:
                 b.M, b.m, b.pi = hindsight * b.M, hindsight * b.m, hindsight**2 * b.pi
         factor = 1 if t == 1 else min(1, o.spike * self.L / m)
         self.t, self.L = t, self.L + now.q * (factor * m - self.L)
+        now.L = self.L
         now.directions = sum(1 / (b.scatter + 1 / b.W.size) for b in self.matrices)
 
         if samples := t - self.sampled >= min(t / 12, 16):

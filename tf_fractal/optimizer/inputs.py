@@ -25,6 +25,7 @@ class Moments(NamedTuple):
     cross: Tensor  # of each input with the bias's
     one: Tensor  # the energy of the bias's input
     scaling: Tensor  # how much the loss cares for each output's scale
+    usual: Tensor  # a sample's total energy, of late
 
 
 class Inputs(NamedTuple):
@@ -42,23 +43,25 @@ def standardised(gradient: Pair, inputs: Inputs) -> Pair:
     return Pair(kernel, gradient.bias * inputs.bias_scale)
 
 
-def observed(old: Moments, noise: Pair, pulls: Tensor, share: Tensor) -> Moments:
-    """Each sample has a total of 1, so that old ones do not outweigh those of a falling loss.
+def observed(old: Moments, noise: Pair, pulls: Tensor, share: Tensor, recent: Tensor) -> Moments:
+    """No sample has a total above 1, so that old ones do not outweigh those of a falling loss.
 
     `pulls` is the kernel times its gradient, entry by entry.
     """
     energy, one = by_row(noise.kernel * noise.kernel), total(noise.bias * noise.bias)
-    whole = total(energy) + one + TINY
+    usual = mixed(old.usual, total(energy) + one, recent)
+    # Were a faint sample blown up, a far-off column's chance to cancel would skew all the others.
+    whole = ops.maximum(total(energy) + one, usual) + TINY
     scaling = (total(ops.sum(pulls, 1, keepdims=True) ** 2) + TINY) / (total(pulls * pulls) + TINY)
     sample = energy / whole, noise.kernel @ transposed(noise.bias) / whole, one / whole, scaling
-    return Moments(*(mixed(a, b, share) for a, b in zip(old, sample, strict=True)))
+    return Moments(*(mixed(a, b, share) for a, b in zip(old, sample, strict=False)), usual)
 
 
 def measured(
     moments: Moments, grown: Tensor, signs: Tensor, facts: Facts, tick: Tick, settings: Settings
 ) -> Inputs:
     """`grown` is each row's squares over its first size's. `signs` is −1 where it should grow."""
-    energy, cross, one, scaling = moments
+    energy, cross, one, scaling, _ = moments
     usual_energy = total(energy) / facts.inputs
     # Beside the inputs, a bias's gradient is faint if they are huge, or if it is all rounding.
     # Huge inputs have means, beyond what the first samples show by chance, and no norm follows.

@@ -38,7 +38,7 @@ class Known(NamedTuple):
 
 _IS_BY_ROW = Learnt(
     Start(Facts(*[False] * 7), *[False] * 5),
-    Moments(True, True, False, False),
+    Moments(True, True, False, False, False),
     Inputs(True, True, True, False, False, False),
     Gains(*[False] * 7, True),
     Paces(True, False, False, False, True, False),
@@ -90,7 +90,8 @@ def learn(
     noise = Pair(*(g - m for g, m in zip(gradient, momentum, strict=True)))
     share = ops.maximum(2 / (tick.sample + 1), settings.fresh_statistics)
     pulls = gradient.kernel * weights.kernel
-    moments = inputs.observed(known.moments, noise, pulls, share)
+    recent = ops.maximum(1 / tick.sample, settings.fresh_signs)
+    moments = inputs.observed(known.moments, noise, pulls, share, recent)
     grown = by_row(weights.kernel * weights.kernel) / start.row_squares
     units = backends.either(
         tick.renews > 0,
