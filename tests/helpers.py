@@ -93,6 +93,16 @@ def resetter(model):
     return reset
 
 
+def median_of_seeds(model, run):
+    """Calls `run` on three draws of the first weights, as the benchmarks judge a job."""
+    reset, results = resetter(model), []
+    for seed in range(3):
+        keras.utils.set_random_seed(seed)
+        reset().set_weights(keras.models.clone_model(model).get_weights())
+        results.append(run(model))
+    return np.median(results)
+
+
 def read_events(log_dir):
     """Returns each tag's (step, value) pairs, as TensorBoard's own loader reads them."""
     series = collections.defaultdict(list)

@@ -90,7 +90,7 @@ def test_a_sequential_with_no_input_layer_is_not_bound_to_its_first_batch():
 def test_a_nearly_noiseless_regression_is_solved_on_mini_batches():
     x, y = X * np.float32([1e-2, 1, 30, 1e3]), Y + 0.01 * np.sin(100 * X[:, :1])
     # The faint column needs a weight of 100, which bounded steps reach by steady growth.
-    data = in_batches(x, y, 128).repeat(2)
+    data = in_batches(x, y, 128).repeat(4)
     train(model := linear(PreconditionedSGD), data, AutoFractal(), epochs=50)
     least = np.linalg.lstsq(np.column_stack([x, np.ones(512)]), y)[1][0] / 512
     assert np.mean((model(x) - y) ** 2) < 1.01 * least

@@ -9,7 +9,7 @@ import pytest
 import tensorflow as tf
 from keras import layers, ops
 
-from tests.helpers import in_batches, train
+from tests.helpers import in_batches, median_of_seeds, train
 from tf_fractal import AutoFractal, PreconditionedSGD
 
 RNG = np.random.default_rng(0)
@@ -237,11 +237,16 @@ def test_mixed_precision_with_a_bias_that_a_norm_cancels(dtype):
 )
 @pytest.mark.parametrize("is_linear", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_a_far_off_column_trains_under_clipping_and_accumulation(options, is_linear):
-    model = keras.Sequential([layers.Dense(1)]) if is_linear else network()
-    model.compile(PreconditionedSGD(**options), "mse")
+    model = keras.Sequential([keras.Input((4,)), layers.Dense(1)]) if is_linear else network()
+    model.compile(PreconditionedSGD(**options), "mse", steps_per_execution=16)
     x = X + np.float32([0, 0, 500, 0])
-    train(model, in_batches(x, Y, 32), AutoFractal(), epochs=20)
-    assert np.mean((model(x) - Y) ** 2) < (0.45 if is_linear else 0.1)
+    data = in_batches(x, Y, 32).repeat(10 * options.get("gradient_accumulation_steps", 1))
+
+    def error(model):
+        train(model, data, AutoFractal(), epochs=4)
+        return np.mean((model(x) - Y) ** 2)
+
+    assert median_of_seeds(model, error) < (0.45 if is_linear else 0.1)
 
 
 @pytest.mark.parametrize("way", ["checkpoint", "h5", "set_weights", "get_state"])

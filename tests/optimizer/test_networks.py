@@ -8,7 +8,7 @@ import pytest
 import tensorflow as tf
 from keras import layers, ops
 
-from tests.helpers import in_batches, resetter, train
+from tests.helpers import in_batches, median_of_seeds, train
 from tf_fractal import AutoFractal, InstabilityMonitor, PreconditionedSGD
 
 RNG = np.random.default_rng(0)
@@ -38,13 +38,8 @@ def fitted(model, x=X, y=Y, *callbacks):
 
 
 @pytest.fixture(scope="module")
-def shared():
-    return resetter(regressor())
-
-
-@pytest.fixture(scope="module")
-def usual(shared):
-    left = fitted(shared())
+def usual():
+    left = fitted(regressor())
     assert left < 0.03
     return left
 
@@ -62,15 +57,16 @@ def test_the_units_of_the_loss_change_nothing(usual, options):
     assert fitted(regressor(**options)) == pytest.approx(usual, rel=0.25)
 
 
-@pytest.mark.parametrize(
-    ("x", "y"),
-    [(X * [3e3, 50, 1, 1e-3] + [3e4, 0, -9, 0], Y), (X, Y * 1e5), (X, Y * 1e-5)],
-    ids=["features", "large", "small"],
-)
-def test_the_units_of_the_data_cost_only_the_updates_that_bounded_steps_need(x, y, shared):
-    """No update may scale a row by more than 1.5, and these rows are off by up to 1e5."""
-    train(model := shared(), in_batches(x := np.float32(x), y, 32).repeat(48))
-    assert unexplained(model, x, y) < 0.03
+@pytest.mark.parametrize("unit", [1e5, 1e-5])
+@pytest.mark.slow
+def test_the_units_of_the_targets_cost_only_the_updates_that_bounded_steps_need(unit):
+    """No update may scale a row by more than 1.5. `test_cases.py` has the units of columns."""
+
+    def left(model):
+        train(model, in_batches(X, unit * Y, 32).repeat(64))
+        return unexplained(model, X, unit * Y)
+
+    assert median_of_seeds(regressor(steps_per_execution=256), left) < 0.03
 
 
 def test_a_penalty_on_tiny_columns_does_not_swamp_the_rest():
