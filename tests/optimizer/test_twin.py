@@ -16,13 +16,16 @@ UPDATES, PLANNED_FROM, TOLERANCE = 200, 120, 1e-7
 def network():
     generator = np.random.default_rng(0)
     structured = generator.normal(0, 0.1, (40, 3)) @ generator.normal(0, 0.5, (3, 40))
+    uneven = keras.initializers.Constant(structured @ generator.normal(0, 0.2, (40, 130)))
     words, columns = keras.Input((), dtype="int32"), keras.Input((4,))
     x = layers.Concatenate()([layers.Embedding(30, 4, name="table")(words), columns])
     x = layers.Dense(40, "tanh", name="loud")(x)
     x = x + layers.Dense(
         40, kernel_initializer=keras.initializers.Constant(structured), name="trained"
     )(x)
-    x = layers.BatchNormalization(name="norm")(layers.Dense(130, name="wide")(x))
+    x = layers.BatchNormalization(name="norm")(
+        layers.Dense(130, kernel_initializer=uneven, name="wide")(x)
+    )
     x = layers.Dense(6, "tanh", name="tall")(x)
     x = x + layers.Dense(6, kernel_constraint=lambda w: w, name="projected")(x)
     quiet = layers.Dense(1, kernel_initializer="zeros", name="zero")(x)

@@ -97,7 +97,8 @@ class Block:
         size = max(omega0, omega / o.slack)
         size *= 1 if h or self.kind == "vector" else o.unscaled_size
         spread = over((self.d + 1) * self.k, (self.v / self.sigma**2).sum() + h)
-        self.c = size * o.trained_size**self.tau * now.matrices**-o.depth_power * np.sqrt(spread)
+        spared = o.normed_size if self.nu < 0.1 else o.trained_size
+        self.c = size * spared**self.tau * now.matrices**-o.depth_power * np.sqrt(spread)
 
         self.trend += o.fresh_trend * (cosine(U, V) - self.trend)
         lasting = 0 if self.kind == "projected" else max(self.trend - now.repeated, 0)

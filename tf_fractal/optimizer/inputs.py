@@ -15,7 +15,7 @@ from tf_fractal.optimizer.stacks import Facts, Pair
 
 # A bias's energy over an input's: what rounding may leave of none, and what the largest inputs do.
 _HALF_ROUNDING, _SINGLE_ROUNDING, _HUGE_INPUTS = 1e-3, 1e-7, 1e-11
-_NORMED = 0.1  # `scaling` is near 1, or near 0 before a norm.
+NORMED = 0.1  # `scaling` is near 1, or near 0 before a norm.
 _MEANS = 0.25  # of the inputs' energy
 _LEAST_VARIANCE = 1e-5  # of an input's energy; less is rounding
 
@@ -67,7 +67,7 @@ def measured(
     # Huge inputs have means, beyond what the first samples show by chance, and no norm follows.
     has_means = total(cross * cross) > (_MEANS + tick.sample**-2) * one * total(energy)
     rounding = ops.where(has_means, _HUGE_INPUTS * usual_energy, _SINGLE_ROUNDING * usual_energy)
-    rounding = ops.where(scaling < _NORMED, _HALF_ROUNDING * usual_energy, rounding)
+    rounding = ops.where(scaling < NORMED, _HALF_ROUNDING * usual_energy, rounding)
     has_bias = ops.cast(one > rounding + TINY, one.dtype)
     # An exact fit to the first few samples would leave only rounding to learn from.
     mean = has_bias * (1 - (tick.sample + 1) ** -2) * cross / (one + TINY)

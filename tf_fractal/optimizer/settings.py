@@ -32,7 +32,8 @@ class Settings(NamedTuple):
 
     depth_power: Any = 0.1  # Layers' moves add up, so each moves less in a deeper model.
     unscaled_size: Any = 2.3  # A layer whose bias shows nothing, as under a norm, moves more.
-    trained_size: Any = 0.045  # A matrix whose spectrum shows earlier training moves less.
+    trained_size: Any = 0.045  # A matrix whose spectrum shows earlier training moves less,
+    normed_size: Any = 0.3  # or this much, if a batch norm takes up its scale.
     least_start: Any = 0.5  # A first size counts as at least this share of Glorot's.
     slack: Any = 3.7  # A layer's size follows its outputs once they are this many times it,
     low_slack: Any = 6.0  # or this many times smaller.

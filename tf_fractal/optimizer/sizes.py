@@ -7,7 +7,7 @@ from tf_fractal.optimizer import backends
 from tf_fractal.optimizer.backends import Tensor, ops
 from tf_fractal.optimizer.clock import Tick
 from tf_fractal.optimizer.factors import by_row, mixed, total, transposed
-from tf_fractal.optimizer.inputs import Inputs, Moments
+from tf_fractal.optimizer.inputs import NORMED, Inputs, Moments
 from tf_fractal.optimizer.limits import Limit
 from tf_fractal.optimizer.settings import TINY, Settings
 from tf_fractal.optimizer.stacks import Facts, Pair, Stack
@@ -25,7 +25,7 @@ class Start(NamedTuple):
     bias_squares: Tensor
     filled: Tensor  # the share of that size which the first weights had
     trained: Tensor  # from 0 for a random matrix to 1
-    pace: Tensor
+    pace: Tensor  # for the model's depth
 
 
 class Gains(NamedTuple):
@@ -66,9 +66,8 @@ def first_look(stacks: Sequence[Stack], weights: Sequence[Pair], settings: Setti
         fan = mixed((own.inputs + own.outputs) / 2, 1.0, own.is_vector)
         actual = total(pair.kernel * pair.kernel) / own.inputs
         squares = ops.maximum(actual, settings.least_start**2 * own.outputs / fan)
-        pace = depth**-settings.depth_power * settings.trained_size**trained
         sizes = squares, ops.maximum(squares, own.outputs), ops.sqrt(actual / squares)
-        starts.append(Start(own, *sizes, trained, pace))
+        starts.append(Start(own, *sizes, trained, depth**-settings.depth_power + 0 * trained))
     return starts
 
 
@@ -111,9 +110,10 @@ def size_of(
     quieter = ops.where(start.filled > 0, ops.minimum(quieter, shrunk), quieter)
     first = ops.where(facts.is_table + facts.is_vector > 0, first, quieter)
     is_unscaled = (1 - inputs.has_bias) * (1 - facts.is_vector)
-    return ops.maximum(
-        first, present / settings.slack
-    ) * settings.unscaled_size**is_unscaled, present
+    is_normed = ops.cast(moments.scaling < NORMED, first.dtype)
+    spared = mixed(settings.trained_size, settings.normed_size, is_normed) ** start.trained
+    size = ops.maximum(first, present / settings.slack) * settings.unscaled_size**is_unscaled
+    return spared * size, present
 
 
 def gains_after(
