@@ -54,7 +54,7 @@ def observed(old: Moments, noise: Pair, pulls: Tensor, share: Tensor, recent: Te
     whole = ops.maximum(total(energy) + one, usual) + TINY
     scaling = (total(ops.sum(pulls, 1, keepdims=True) ** 2) + TINY) / (total(pulls * pulls) + TINY)
     sample = energy / whole, noise.kernel @ transposed(noise.bias) / whole, one / whole, scaling
-    return Moments(*(mixed(a, b, share) for a, b in zip(old, sample, strict=False)), usual)
+    return Moments._make([*(mixed(a, b, share) for a, b in zip(old, sample, strict=False)), usual])
 
 
 def measured(

@@ -40,7 +40,7 @@ _IS_BY_ROW = Learnt(
     Start(Facts(*[False] * 7), *[False] * 5),
     Moments(True, True, False, False, False),
     Inputs(True, True, True, False, False, False),
-    Gains(*[False] * 7, True),
+    Gains(False, False, False, False, False, False, False, True),
     Paces(True, False, False, False, True, False),
 )
 FIELDS = {

@@ -371,7 +371,7 @@ class PreconditionedSGD(keras_internals.OptimizerHooks):
 
 def _fields_of(arrays: dict[str, Any]) -> dict[str, Any]:
     """Gives each field of the state its own name, and a view of its part of an array."""
-    fields = {}
+    fields: dict[str, Any] = {}
     for name, array in arrays.items():
         own = FIELDS.get(name.rpartition("_")[2])
         fields |= (

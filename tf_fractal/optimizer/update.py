@@ -58,9 +58,8 @@ class Update:
             return StackState(zeros, zeros, np.zeros((count, 1, 1)), learning.first(stack))
 
         mark = np.zeros(len(self._marked) + 1)
-        return State(
-            *map(np.array, (Clock(), Advice(), Level(), 0.0)), mark, tuple(map(of, self.stacks))
-        )
+        clock, advice, level, step_size = map(np.array, (Clock(), Advice(), Level(), 0.0))
+        return State(clock, advice, level, step_size, mark, tuple(map(of, self.stacks)))
 
     def step(
         self,
