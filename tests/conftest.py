@@ -31,6 +31,7 @@ tf.config.set_logical_device_configuration(
 def seeded():
     keras.config.set_dtype_policy("float32")
     keras.utils.set_random_seed(0)
+    gc.freeze()  # TensorFlow takes tens of seconds to forget earlier tests' traces.
 
 
 @pytest.fixture(scope="session")

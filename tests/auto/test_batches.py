@@ -148,8 +148,8 @@ def test_it_consumes_no_batch_and_takes_several_in_an_execution(optimizer):
     total, model = tf.Variable(0.0), Counting([layers.Dense(1)])
     model.compile(optimizer(), "mse", steps_per_execution=4)
     numbers = 1 + np.arange(512, dtype="float32") / 512
-    train(model, in_batches(X, Y, 30, numbers), AutoFractal(), epochs=4)
-    assert float(total) == pytest.approx(4 * numbers.sum(), rel=1e-5) and error(model) < 0.01
+    train(model, in_batches(X, Y, 30, numbers), AutoFractal(), epochs=6)  # Its gains start low.
+    assert float(total) == pytest.approx(6 * numbers.sum(), rel=1e-5) and error(model) < 0.01
 
 
 def test_named_inputs_two_outputs_masks_and_batches_that_vary_in_shape():

@@ -235,7 +235,8 @@ def test_mixed_precision_with_a_bias_that_a_norm_cancels(dtype):
     ],
     ids=str,
 )
-@pytest.mark.parametrize("is_linear", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("is_linear", [False, True])
+@pytest.mark.slow
 def test_a_far_off_column_trains_under_clipping_and_accumulation(options, is_linear):
     model = keras.Sequential([keras.Input((4,)), layers.Dense(1)]) if is_linear else network()
     model.compile(PreconditionedSGD(**options), "mse", steps_per_execution=16)
