@@ -87,6 +87,7 @@ def test_a_sequential_with_no_input_layer_is_not_bound_to_its_first_batch():
     assert fixed_batch_size(model) is None
 
 
+@pytest.mark.slow
 def test_a_nearly_noiseless_regression_is_solved_on_mini_batches():
     x, y = X * np.float32([1e-2, 1, 30, 1e3]), Y + 0.01 * np.sin(100 * X[:, :1])
     # The faint column needs a weight of 100, which bounded steps reach by steady growth.

@@ -79,6 +79,7 @@ def test_a_trained_model_is_not_wrecked():
         assert unexplained(model) < 1.1 * before < 0.02
 
 
+@pytest.mark.slow
 def test_backup_and_restore_ends_as_an_unbroken_run(mirrored, tmp_path):
     def copy_backup(epoch, logs):
         if epoch == 2:

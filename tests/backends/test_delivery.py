@@ -24,8 +24,9 @@ def fresh():
     return resetter(model)
 
 
-def fit(model, *callbacks, **options):
-    return model.fit(X, Y, 64, 5, 0, list(callbacks), shuffle=False, **options).history
+def fit(model, *callbacks, repeats=1, **options):
+    x, y = np.tile(X, (repeats, 1)), np.tile(Y, (repeats, 1))
+    return model.fit(x, y, 64, 5, 0, list(callbacks), shuffle=False, **options).history
 
 
 class Look(keras.callbacks.Callback):
@@ -52,7 +53,9 @@ def test_validation_and_checkpoints_get_statistics_that_belong_to_the_weights(
     best = ModelCheckpoint(
         path := str(tmp_path / "best.weights.h5"), save_best_only=True, save_weights_only=True
     )
-    losses = fit(model, *[auto, look, best][::order], validation_data=(X, Y))["val_loss"]
+    # In a shorter epoch it measures on only 128 rows, whose chance can reach the tenth below.
+    logs = fit(model, *[auto, look, best][::order], repeats=10, validation_data=(X, Y))
+    losses = logs["val_loss"]
     assert losses == pytest.approx(list(map(loss_on_true_statistics, seen)), rel=0.1)
     np.testing.assert_equal(model.get_weights(), seen[-1])
     np.testing.assert_equal(seen[-1][2:4], [np.zeros(4), np.ones(4)])
@@ -60,7 +63,7 @@ def test_validation_and_checkpoints_get_statistics_that_belong_to_the_weights(
     assert np.mean((ops.convert_to_numpy(model(X)) - Y) ** 2) == pytest.approx(
         min(losses), rel=1e-4
     )
-    assert 1 < auto.extra_passes < 3
+    assert 4 * 0.04 + 0.2 <= auto.extra_passes < 0.45  # 4% of each epoch, and then of the run
 
 
 def test_an_epoch_ends_on_the_average_and_training_goes_on_from_its_own_weights(fresh, monkeypatch):

@@ -49,6 +49,7 @@ def test_quickstart(tmp_path):
     assert shutil.which(program) and arguments == ["--logdir", "out"]
 
 
+@pytest.mark.slow
 def test_quadratic(tmp_path):
     _, rows = run("quadratic", tmp_path)
     fractal, ascending = (np.array(rows[name], float) for name in ("fractal", "ascending"))

@@ -269,6 +269,7 @@ def test_a_rescued_run_ends_on_a_whole_cycle():
 
 
 @pytest.mark.parametrize("seed", [1, 3])
+@pytest.mark.slow
 def test_units_that_a_brief_blow_up_killed_are_noticed_at_once(real_data, seed):
     def run(rate, *callbacks):
         keras.utils.set_random_seed(seed)

@@ -72,6 +72,7 @@ def test_a_model_that_adam_trained_on_raw_columns_is_spared(table, offset):
     assert ours < 1.5 * adam
 
 
+@pytest.mark.slow
 def test_targets_with_a_far_offset_are_fitted_at_least_as_a_line_would(table):
     data, held_out = split(RAW, Y + 2000, 24)
 

@@ -30,7 +30,7 @@ def flat(model):
     return np.concatenate([weight.ravel() for weight in model.get_weights()])
 
 
-@pytest.mark.parametrize("mode", ["eager", "traced", "xla"])
+@pytest.mark.parametrize("mode", ["eager", "traced", pytest.param("xla", marks=pytest.mark.slow)])
 def test_a_tape_loop(mode):
     losses = []
     for optimizer in (keras.optimizers.Adam(), PreconditionedSGD()):
@@ -205,7 +205,7 @@ def test_how_the_step_is_run_changes_nothing(options):
     )
 
 
-@pytest.mark.parametrize("has_callback", [False, True])
+@pytest.mark.parametrize("has_callback", [pytest.param(False, marks=pytest.mark.slow), True])
 def test_two_replicas_follow_one_and_never_drift_apart(has_callback, mirrored):
     model = trained(*[AutoFractal()] * has_callback, scope=mirrored.scope())
     np.testing.assert_allclose(model(X), plain_predictions(has_callback), atol=1e-4)

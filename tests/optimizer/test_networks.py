@@ -279,6 +279,7 @@ def test_spectral_normalisation_does_as_well_as_under_adam(callbacks, real_data)
     assert loss(callbacks(), 5) < loss([], 5, keras.optimizers.Adam)
 
 
+@pytest.mark.slow
 def test_a_bias_that_a_norm_cancels_does_no_harm():
     stack = [layers.Dense(16), layers.BatchNormalization(momentum=0.9), layers.ReLU()]
     assert held_out_loss([*stack, layers.Dense(1)], "mse", RAW, SUM, [AutoFractal()]) < 0.3
@@ -291,6 +292,7 @@ def test_a_column_that_a_norm_cancels_is_not_blown_up():
     assert held_out_loss([*stack, layers.Dense(1)], "mse", x, SUM, [], 2) < 0.2 * SUM.var()
 
 
+@pytest.mark.slow
 def test_weights_that_start_tiny_learn(digits):
     tiny = functools.partial(keras.initializers.RandomNormal, 0, 0.001)
     sizes = (32, "relu"), (32, "relu"), (10, None)
@@ -298,6 +300,7 @@ def test_weights_that_start_tiny_learn(digits):
     assert held_out_loss(stack, ENTROPY, *digits, []) < 0.7
 
 
+@pytest.mark.slow
 def test_logistic_regression_on_whole_batches_never_loses_its_way(digits):
     penalty = keras.regularizers.L2(5e-5)
     dense = layers.Dense(10, kernel_initializer="zeros", kernel_regularizer=penalty)
@@ -329,6 +332,7 @@ def test_linear_regression_at_batch_32_ends_within_a_hundredth_of_least_squares(
     assert np.mean((model(x) - y) ** 2) < 1.01 * least
 
 
+@pytest.mark.slow
 def test_a_rare_column_that_was_standardised_is_not_blown_up():
     generator = np.random.default_rng(0)
     rare = generator.random((6000, 12)) < 0.001
