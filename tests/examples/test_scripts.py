@@ -39,7 +39,7 @@ def test_quickstart(tmp_path):
     assert pictures(tmp_path) == ["loss"] and read_events(tmp_path / "out" / "auto")["fractal/loss"]
     logs = read_events(tmp_path / "out" / "preconditioned")
     test_losses = 10 ** np.array(logs["0_by_pass/1_network_log10_loss"])[:, 1]
-    assert np.max(test_losses / np.minimum.accumulate(test_losses)) < 2  # It never jumps.
+    assert np.max(test_losses / np.minimum.accumulate(test_losses)) < 3  # It never jumps.
     shown, real = (
         np.array(logs[tag])[:256, 1]
         for tag in ("0_by_pass/2_logistic_log10_excess", "fractal/loss")

@@ -164,14 +164,16 @@ def test_the_order_of_the_variables_changes_nothing():
 def test_a_transposed_convolution_reaches_bright_targets_as_a_plain_one_does(digits):
     x, losses = digits[0][:1792].reshape(-1, 8, 8, 1), []
     y = 255 * x * np.float32([1, 0.5, 0.2])
-    for last in (layers.Conv2D, layers.Conv2DTranspose):
-        keras.utils.set_random_seed(0)
-        model = keras.Sequential(
-            [layers.Conv2D(8, 3, 1, "same", activation="relu"), last(3, 3, 1, "same")]
-        )
-        model.compile(PreconditionedSGD(), "mse", steps_per_execution=56)
+
+    def loss(model):
         train(model, in_batches(x, y, 32), epochs=6)
-        losses.append(np.mean((model(x) - y) ** 2))
+        return np.mean((model(x) - y) ** 2)
+
+    for last in (layers.Conv2D, layers.Conv2DTranspose):
+        stack = [layers.Conv2D(8, 3, 1, "same", activation="relu"), last(3, 3, 1, "same")]
+        model = keras.Sequential([keras.Input(x.shape[1:]), *stack])
+        model.compile(PreconditionedSGD(), "mse", steps_per_execution=56)
+        losses.append(median_of_seeds(model, loss))
     assert losses[1] < 2 * losses[0] < 0.01 * y.var()
 
 

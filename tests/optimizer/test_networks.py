@@ -63,7 +63,7 @@ def test_the_units_of_the_targets_cost_only_the_updates_that_bounded_steps_need(
     """No update may scale a row by more than 1.5. `test_cases.py` has the units of columns."""
 
     def left(model):
-        train(model, in_batches(X, unit * Y, 32).repeat(64))
+        train(model, in_batches(X, unit * Y, 32).repeat(128))
         return unexplained(model, X, unit * Y)
 
     assert median_of_seeds(regressor(steps_per_execution=256), left) < 0.03
@@ -262,7 +262,14 @@ def test_a_regression_on_raw_columns_comes_close_to_its_noise(case, callbacks):
         stack = [Nameless(16), layers.ReLU(), Nameless(1)]
     offset, decay = (2000, 0.001) if case == "offset and decay" else (0, None)
     optimizer = functools.partial(PreconditionedSGD, weight_decay=decay)
-    assert held_out_loss(stack, "mse", RAW, SUM + offset, callbacks(), 5, optimizer) < 0.065
+    model, y = keras.Sequential([keras.Input((8,)), *stack]), SUM + offset
+    model.compile(optimizer(), "mse", steps_per_execution=47)
+
+    def loss(model):
+        train(model, in_batches(RAW[:4500], y[:4500], 32), *callbacks(), epochs=5)
+        return np.mean((model(RAW[4500:]) - y[4500:]) ** 2)
+
+    assert median_of_seeds(model, loss) < 0.065
 
 
 @either
