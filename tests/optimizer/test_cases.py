@@ -164,17 +164,18 @@ def test_the_order_of_the_variables_changes_nothing():
 def test_a_transposed_convolution_reaches_bright_targets_as_a_plain_one_does(digits):
     x, losses = digits[0][:1792].reshape(-1, 8, 8, 1), []
     y = 255 * x * np.float32([1, 0.5, 0.2])
-
-    def loss(model):
-        train(model, in_batches(x, y, 32), epochs=6)
-        return np.mean((model(x) - y) ** 2)
-
+    start = None
     for last in (layers.Conv2D, layers.Conv2DTranspose):
         stack = [layers.Conv2D(8, 3, 1, "same", activation="relu"), last(3, 3, 1, "same")]
         model = keras.Sequential([keras.Input(x.shape[1:]), *stack])
+        if start:  # The same function, since the luck of the start moves the end severalfold.
+            model.set_weights([*start[:2], start[2][::-1, ::-1].swapaxes(2, 3), start[3]])
+        start = model.get_weights()
         model.compile(PreconditionedSGD(), "mse", steps_per_execution=56)
-        losses.append(median_of_seeds(model, loss))
-    assert losses[1] < 2 * losses[0] < 0.01 * y.var()
+        first = train(model, in_batches(x, y, 32), epochs=6)["loss"][0]
+        losses.append((first, np.mean((model(x) - y) ** 2)))
+    (plain_first, plain), (first, end) = losses
+    assert first == pytest.approx(plain_first, rel=0.01) and end < 2 * plain < 0.01 * y.var()
 
 
 def test_the_end_of_fit_leaves_a_float8_layers_scales_alone():

@@ -235,8 +235,8 @@ def test_an_output_bias_at_the_log_priors(callbacks):
 
 
 class Nameless(layers.Layer):
-    def __init__(self, units):
-        super().__init__()
+    def __init__(self, units, **options):
+        super().__init__(**options)
         self.units = units
 
     def build(self, shape):
