@@ -74,6 +74,8 @@ def test_a_model_that_adam_trained_on_raw_columns_is_spared(table, offset):
 
 @pytest.mark.slow
 def test_targets_with_a_far_offset_are_fitted_at_least_as_a_line_would(table):
+    ours, adam = table.losses(*split(RAW, Y + 2000))
+    assert ours < 0.01 * adam
     data, held_out = split(RAW, Y + 2000, 24)
 
     def loss(model):

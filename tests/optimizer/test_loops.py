@@ -157,7 +157,7 @@ def test_a_gan_with_an_optimizer_for_each_network(callbacks):
     model = Rivals(network(1, 1), network(1, 1), PreconditionedSGD)
     train(model, in_batches(X[:, :1], X[:, 1:2] + 3, 32).repeat(20), *callbacks(), epochs=5)
     made = model.generator(X[:, :1]).numpy()
-    assert made.mean() == pytest.approx(3, abs=1.5) and made.std() < 3
+    assert made.mean() == pytest.approx(3, abs=1.5) and 0.3 < made.std() < 3
 
 
 @either
