@@ -16,7 +16,7 @@ from benchmarks.jobs.job import Job, taken
 from tf_fractal.optimizer.clock import Advice
 from tf_fractal.optimizer.layouts import blocks_of
 from tf_fractal.optimizer.records import joined
-from tf_fractal.optimizer.stacks import stacks_of
+from tf_fractal.optimizer.stacks import shelves_of
 from tf_fractal.optimizer.update import Update
 
 
@@ -43,7 +43,7 @@ def keras_method(optimizer: keras.Optimizer, variables: list[Any]) -> Method:
 
 def our_method(variables: list[Any]) -> Method:
     """Its settings are the rule's, and what `alone` or `planned` returns."""
-    update = Update(stacks_of(blocks_of(variables), ()))
+    update = Update(shelves_of(blocks_of(variables), ()))
 
     def step(gradients: Any, weights: Any, state: Any, done: Any, settings: Any) -> Any:
         numbers, advice = settings
@@ -54,7 +54,7 @@ def our_method(variables: list[Any]) -> Method:
         )
 
     def delivered(weights: Any, state: Any, settings: Any) -> Any:
-        return update.shifted(weights, [own.lag for own in state.stacks], state.mark, 1.0)[0]
+        return update.shifted(weights, [own.lag for own in state.shelves], state.mark, 1.0)[0]
 
     return Method(jax.tree.map(np.float32, update.first_state()), step, delivered)
 

@@ -170,10 +170,10 @@ def test_a_state_of_the_wrong_length_is_refused_and_a_missing_field_starts_afres
     state = optimizer.get_state()
     with pytest.raises(ValueError, match="`weights` must match"):
         optimizer.set_weights([variable.numpy() for variable in optimizer.variables[:-1]])
-    gain = state["variables"].pop("stacks_0_learnt_numbers_gains_kernel")
+    gain = state["variables"].pop("shelves_0_learnt_numbers_gains_kernel")
     optimizer.set_state(state)
     loaded = optimizer.get_state()["variables"]
-    assert gain.all() and not loaded.pop("stacks_0_learnt_numbers_gains_kernel").any()
+    assert gain.all() and not loaded.pop("shelves_0_learnt_numbers_gains_kernel").any()
     np.testing.assert_equal(loaded, state["variables"])
 
 

@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from keras import layers
 
 from tf_fractal.optimizer import stacks
+from tf_fractal.optimizer.matrices import Pair
 from tf_fractal.optimizer.layouts import Kind, blocks_of
 
 ROW, STEPS, PICTURE, VOLUME = (2, 3), (2, 6, 3), (2, 6, 6, 3), (2, 6, 6, 6, 3)
@@ -174,8 +175,8 @@ def test_a_column_of_the_matrix_feeds_the_output_that_its_bias_does(name):
         column = np.eye(block.outputs, dtype="float32")[1] * np.ones(
             (1, block.inputs, 1), "float32"
         )
-        pair = stacks.Pair(column * in_kernel, column[:, :1] * (1 - in_kernel))
-        values = stacks.unpack([stacks.Stack((block,))], [pair], layer.weights)
+        pair = Pair([column * in_kernel], column[:, :1] * (1 - in_kernel))
+        values = stacks.unpack([stacks.Shelf((stacks.Stack((block,)),))], [pair], layer.weights)
         layer.set_weights([np.array(values[place]) for place in range(2)])
         return np.array(layer(x)) != 0
 
@@ -192,10 +193,10 @@ def test_every_variable_has_one_place_and_comes_back_from_it(shapes):
     places = [place for b in blocks for place in (b.variable, b.bias) if place is not None]
     assert sorted(places) == [*range(len(shapes))]
     found, values = (
-        stacks.stacks_of(blocks, places[:1]),
+        stacks.shelves_of(blocks, places[:1]),
         [keras.ops.convert_to_tensor(w) for w in weights],
     )
     for place, value in stacks.unpack(
-        found, [stack.pack(values) for stack in found], weights
+        found, [shelf.pack(values) for shelf in found], weights
     ).items():
         np.testing.assert_array_equal(value, weights[place], strict=True)

@@ -135,6 +135,24 @@ def constant(value: Any, dtype: Any) -> Tensor:
     return keras.ops.convert_to_tensor(np.asarray(value, keras.backend.standardize_dtype(dtype)))
 
 
+def zeros(shape: tuple[int, ...], like: Tensor) -> Tensor:
+    return like.new_zeros(shape) if IS_EAGER else ops.zeros(shape, like.dtype)
+
+
+def identity(like: Tensor) -> Tensor:
+    place = {"device": like.device} if IS_EAGER else {}
+    return ops.eye(like.shape[-1], dtype=like.dtype, **place)
+
+
+def part(x: Tensor, first: int, shape: tuple[int, int, int]) -> Tensor:
+    """The top left corners of some stacked matrices, from the one at `first` on."""
+    if shape == tuple(x.shape):
+        return x
+    if _BACKEND == "tensorflow":
+        return _library.slice(x, (first, 0, 0), shape)
+    return x[first : first + shape[0], : shape[1], : shape[2]]
+
+
 def reshaped(x: Tensor, shape: tuple[int, ...]) -> Tensor:
     return _library.reshape(x, shape) if _BACKEND == "tensorflow" else x.reshape(shape)
 
@@ -163,28 +181,17 @@ def compiled(function: Function) -> Function:
     )
 
 
-def shared_trace(function: Function, is_rare: bool = False) -> Function:
-    """TensorFlow traces the function once for stacks of all sizes, so it must not ask for them."""
-    if _BACKEND != "tensorflow":
+def rarely_run(function: Function) -> Function:
+    """Keeps it out of TensorFlow's graph of the step, where it would take seconds to optimise."""
+    if _BACKEND != "tensorflow" or _library.executing_eagerly():
         return function
     tf = _library
-    attributes = {"_noinline": True} if is_rare else None
-    traced = tf.function(function, autograph=False, experimental_attributes=attributes)
+    traced = tf.function(function, autograph=False, experimental_attributes={"_noinline": True})
     unoptimised = tf.compat.v1.ConfigProto(allow_soft_placement=True)
     unoptimised.graph_options.rewrite_options.disable_meta_optimizer = True
 
-    def spec(value: Any) -> Any:
-        return (
-            tf.TensorSpec([None] * len(value.shape), value.dtype) if tf.is_tensor(value) else value
-        )
-
-    @functools.wraps(function)
     def call(*arguments: Any) -> Any:
-        if tf.executing_eagerly():
-            return function(*arguments)
-        concrete = traced.get_concrete_function(*tf.nest.map_structure(spec, arguments))
-        if not is_rare:
-            return concrete(*arguments)
+        concrete = traced.get_concrete_function(*arguments)
         concrete.add_to_graph()
         results = tf.raw_ops.PartitionedCall(
             args=list(filter(tf.is_tensor, tf.nest.flatten(arguments))),
@@ -197,8 +204,3 @@ def shared_trace(function: Function, is_rare: bool = False) -> Function:
         return tf.nest.pack_sequence_as(concrete.structured_outputs, list(results))
 
     return cast(Function, call)
-
-
-def rarely_run(function: Function) -> Function:
-    """A `shared_trace` that stays out of the step's graph, where it would cost time unused."""
-    return shared_trace(function, is_rare=True)

@@ -3,8 +3,6 @@
 from typing import Any, NamedTuple
 
 from tf_fractal.optimizer.backends import scalars as xp
-from tf_fractal.optimizer.backends import shared_trace
-from tf_fractal.optimizer.records import joined, split
 from tf_fractal.optimizer.settings import RENEWAL, SAMPLING, Settings
 
 
@@ -37,57 +35,53 @@ class Tick(NamedTuple):
 
     brake: Any
     rate: Any
-    decay: Any
-    repeat_decay: Any
     has_labels: Any
-    repeated: Any  # the agreement that learning a few batches' labels by heart explains
     least_noise: Any
     least_fresh: Any  # of the gradient's share in the momentum
     fresh_power: Any
     averaging: Any
     age: Any
     updates: Any
-    early: Any  # 1 at the start, and fading
     sample: Any  # its number from 1, or 0 if this update takes none
     renews: Any
 
 
-@shared_trace
+class Sample(NamedTuple):
+    """Describes an update from which the statistics learn."""
+
+    number: Any
+    renews: Any
+    share: Any  # in the moments
+    updates: Any
+    early: Any  # 1 at the start, and fading
+    decay: Any
+    repeat_decay: Any
+    repeated: Any  # the agreement that learning a few batches' labels by heart explains
+
+
 def tick(
-    stored_clock: Any, stored_advice: Any, earlier: Any, weights: Any, settings: Settings
-) -> tuple[Tick, Any, Any]:
-    """`weights` counts the model's. Also returns the later clock and advice, as they are stored."""
-    clock, advice = split(Clock(), stored_clock), split(Advice(), stored_advice)
+    clock: Clock, advice: Advice, earlier: Any, settings: Settings
+) -> tuple[Tick, Clock, Advice]:
+    """`earlier` counts the updates before the statistics began. Returns the later records too."""
     is_on = 1 - advice.holds
     age, updates = clock.age + 1, xp.where(clock.age > 0, clock.updates, earlier) + 1
     samples = is_on * _is_due(clock.since_sample, age, *SAMPLING)
     renews = samples * _is_due(clock.since_renewal, age, *RENEWAL)
-    # Decay is strongest where a model with many weights sees few rows again and again.
-    spare = weights / (weights + settings.weights_per_row * advice.rows)
-    repeats = xp.maximum(advice.passes - 1, 0.0)
-    batches = xp.maximum(advice.batches, 1.0)
-    repeats = repeats / (repeats + settings.repeat_passes) / xp.sqrt(batches)
     run = xp.where(
         advice.remaining > 0, xp.minimum(age, advice.planned - advice.remaining + 1), age
     )
     window = xp.minimum(run / settings.averaged_share, settings.longest_average)
+    brake = is_on * advice.brake
     now = Tick(
-        brake=is_on * advice.brake,
-        rate=is_on
-        * advice.brake
-        * xp.minimum(run / settings.warm_up, 1.0)
-        * _rate(advice, updates, settings),
-        decay=spare * settings.decay,
-        repeat_decay=spare * settings.repeat_decay * repeats,
+        brake=brake,
+        rate=_rate(brake * xp.minimum(run / settings.warm_up, 1.0), advice, updates, settings),
         has_labels=advice.has_labels,
-        repeated=advice.has_labels * xp.minimum(advice.passes, 1.0) / batches,
         least_noise=xp.maximum(xp.exp(-run / settings.start / 4), settings.least_noise),
         least_fresh=xp.maximum(1 / age, advice.holds),
         fresh_power=xp.maximum(1 / age, settings.fresh),
         averaging=1 / xp.maximum(window, 1.0),
         age=age,
         updates=updates,
-        early=xp.exp(-updates / settings.start),
         sample=samples * (clock.samples + 1),
         renews=renews,
     )
@@ -99,8 +93,24 @@ def tick(
         (clock.since_renewal + 1) * (1 - renews),
         zero := 0 * is_on,
     )
-    advice = advice._replace(remaining=advice.remaining - 1, holds=zero)
-    return now, joined(later), joined(advice)
+    return now, later, advice._replace(remaining=advice.remaining - 1, holds=zero)
+
+
+def sample(now: Tick, advice: Advice, weights: int, settings: Settings) -> Sample:
+    """Decay is strongest where a model with many `weights` sees few rows again and again."""
+    spare = weights / (weights + settings.weights_per_row * advice.rows)
+    repeats, batches = xp.maximum(advice.passes - 1, 0.0), xp.maximum(advice.batches, 1.0)
+    repeats = repeats / (repeats + settings.repeat_passes) / xp.sqrt(batches)
+    return Sample(
+        number=now.sample,
+        renews=now.renews,
+        share=xp.maximum(2 / (now.sample + 1), settings.fresh_statistics),
+        updates=now.updates,
+        early=xp.exp(-now.updates / settings.start),
+        decay=spare * settings.decay,
+        repeat_decay=spare * settings.repeat_decay * repeats,
+        repeated=advice.has_labels * xp.minimum(advice.passes, 1.0) / batches,
+    )
 
 
 def _is_due(since: Any, age: Any, share: int, longest: int) -> Any:
@@ -108,11 +118,10 @@ def _is_due(since: Any, age: Any, share: int, longest: int) -> Any:
     return xp.clip(xp.maximum((since + 1) * share - age, since + 1 - longest) + 1, 0.0, 1.0)
 
 
-def _rate(advice: Advice, updates: Any, settings: Settings) -> Any:
+def _rate(factor: Any, advice: Advice, updates: Any, settings: Settings) -> Any:
     """Falls as 1/√updates, and to zero at a known end. A short run after many takes less."""
-    whole = xp.maximum(updates + advice.remaining - 1, 1.0)
+    is_planned, whole = advice.remaining > 0, xp.maximum(updates + advice.remaining - 1, 1.0)
     share = xp.minimum(advice.planned / whole, 1.0) ** (1 / 3)
-    planned = share * advice.remaining / xp.maximum(advice.planned, 1.0)
-    planned = planned / xp.sqrt(1 + updates / settings.planned_steady)
-    alone = 1 / xp.sqrt(1 + updates / settings.steady)
-    return settings.rate * xp.where(advice.remaining > 0, planned, alone)
+    share = xp.where(is_planned, share * advice.remaining / xp.maximum(advice.planned, 1.0), 1.0)
+    age = xp.where(is_planned, updates / settings.planned_steady, updates / settings.steady)
+    return settings.rate * factor * share / xp.sqrt(1 + age)

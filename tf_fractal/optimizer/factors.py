@@ -1,32 +1,16 @@
 """A factor evens out one side of a stack: it is the inverse root of that side's damped moments.
 
-All kinds have one interface. They learn from stacked matrices whose rows are that side.
+All kinds have one interface. They learn from stacked matrices whose columns are that side.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from tf_fractal.optimizer import backends
 from tf_fractal.optimizer.backends import Tensor, ops
+from tf_fractal.optimizer.matrices import gram, mixed, total, transposed
 from tf_fractal.optimizer.settings import TINY
-
-
-def total(x: Tensor) -> Tensor:
-    return ops.sum(x, (1, 2), keepdims=True)
-
-
-def by_row(x: Tensor) -> Tensor:
-    return ops.sum(x, 2, keepdims=True)
-
-
-def transposed(x: Tensor) -> Tensor:
-    return ops.transpose(x, (0, 2, 1))
-
-
-def mixed(old: Any, new: Any, share: Any) -> Any:
-    """A running mean. Unlike old + share · (new − old), it keeps a new value far below the old."""
-    return (1 - share) * old + share * new
 
 
 class Whole(NamedTuple):
@@ -37,14 +21,14 @@ class Whole(NamedTuple):
     def first(cls, count: int, width: int) -> "Whole":
         return cls(*np.zeros((2, count, width, width)))
 
-    def observed(self, rows: Tensor, share: Tensor) -> "Whole":
-        sample = rows @ transposed(rows) / (total(rows * rows) + TINY)
-        return Whole(mixed(self.moments, sample, share), self.root)
+    def observed(self, share: Tensor, *parts: Tensor) -> "Whole":
+        sample = sum(map(gram, parts))
+        trace = total(sample * backends.identity(sample))
+        return Whole(mixed(self.moments, sample / (trace + TINY), share), self.root)
 
     def renewed(self, width: Tensor, mixes: Tensor, floor: Tensor) -> "Whole":
         """A block whose `mixes` is 0 gets what a `Diagonal` would give it."""
-        places = ops.cumsum(ops.ones_like(self.moments[:, :, :1]), 1)
-        identity = ops.cast(ops.equal(places, transposed(places)), places.dtype)
+        identity = backends.identity(self.moments)
         values, vectors = backends.eigh(
             width * self.moments * ops.maximum(identity, mixes) + floor * identity
         )
@@ -66,17 +50,17 @@ class Diagonal(NamedTuple):
 
     @classmethod
     def first(cls, count: int, width: int) -> "Diagonal":
-        return cls(*np.broadcast_to(0.0, (2, count, width, 1)))
+        return cls(*np.broadcast_to(0.0, (2, count, 1, width)))
 
-    def observed(self, rows: Tensor, share: Tensor) -> "Diagonal":
-        sample = by_row(rows * rows)
+    def observed(self, share: Tensor, *parts: Tensor) -> "Diagonal":
+        sample = sum(ops.sum(x * x, 1, keepdims=True) for x in parts)
         return Diagonal(mixed(self.squares, sample / (total(sample) + TINY), share), self.gains)
 
     def renewed(self, width: Tensor, mixes: Tensor, floor: Tensor) -> "Diagonal":
         return Diagonal(self.squares, ops.rsqrt(width * self.squares + floor))
 
     def on_right(self, x: Tensor) -> Tensor:
-        return x * transposed(self.gains)
+        return x * self.gains
 
 
 class Identity(NamedTuple):
@@ -86,7 +70,7 @@ class Identity(NamedTuple):
     def first(cls, count: int, width: int) -> "Identity":
         return cls()
 
-    def observed(self, rows: Tensor, share: Tensor) -> "Identity":
+    def observed(self, share: Tensor, *parts: Tensor) -> "Identity":
         return self
 
     def renewed(self, width: Tensor, mixes: Tensor, floor: Tensor) -> "Identity":

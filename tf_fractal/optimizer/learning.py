@@ -1,22 +1,23 @@
-"""What a stack learns from one gradient: its inputs, its factors and its paces.
+"""What a shelf learns from one gradient: its inputs, its factors and its paces.
 
 It runs at every update at first, and then rarely.
 """
 
+from operator import mul, sub
 from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from tf_fractal.optimizer import backends, inputs, sizes
-from tf_fractal.optimizer.backends import Tensor, ops, rarely_run
-from tf_fractal.optimizer.clock import Tick
-from tf_fractal.optimizer.factors import Diagonal, Identity, Whole, by_row, total, transposed
+from tf_fractal.optimizer import backends, inputs, matrices, records, sizes
+from tf_fractal.optimizer.backends import Tensor, ops
+from tf_fractal.optimizer.clock import Sample
+from tf_fractal.optimizer.factors import Diagonal, Identity, Whole
 from tf_fractal.optimizer.inputs import Inputs, Moments, standardised
-from tf_fractal.optimizer.limits import Limit
-from tf_fractal.optimizer.records import mapped, named
+from tf_fractal.optimizer.limits import Limit, limited
+from tf_fractal.optimizer.matrices import Matrices, Pair, both, each, row_dots, total, transposed
 from tf_fractal.optimizer.settings import TINY, Settings
 from tf_fractal.optimizer.sizes import Gains, Paces, Start
-from tf_fractal.optimizer.stacks import Facts, Pair, Stack
+from tf_fractal.optimizer.stacks import Facts, Shelf
 
 
 class Learnt(NamedTuple):
@@ -28,111 +29,118 @@ class Learnt(NamedTuple):
 
 
 class Known(NamedTuple):
-    """`Learnt` as it is stored, and the factors."""
+    """`Learnt` as it is stored, and each stack's factors."""
 
-    numbers: Tensor  # the fields that have one for each block
-    rows: Tensor  # and for each of a block's rows
-    left: Whole | Identity
-    right: Whole | Diagonal
+    numbers: Tensor
+    rows: Tensor
+    left: list[Whole | Identity]
+    right: list[Whole | Diagonal]
 
 
-_IS_BY_ROW = Learnt(
-    Start(Facts(*[False] * 7), *[False] * 5),
-    Moments(True, True, False, False, False),
-    Inputs(True, True, True, False, False, False),
-    Gains(False, False, False, False, False, False, False, True),
-    Paces(True, False, False, False, True, False),
-)
+_TYPES = records.types_of(Learnt)
 FIELDS = {
-    part: [name for name, own in named(_IS_BY_ROW) if own == (part == "rows")]
-    for part in ("numbers", "rows")
+    part: [name for name, own in records.named(_TYPES) if own == kind]
+    for part, kind in (("numbers", matrices.Numbers), ("rows", matrices.Rows))
 }
 
 
-def first(stack: Stack) -> Known:
-    count, inputs, outputs = stack.shape
-    mixes_inputs, mixes_outputs = stack.mixed_sides
-    return Known(
+def first(shelf: Shelf) -> Known:
+    count, rows, _ = shelf.shape
+    known = Known(
         np.zeros((len(FIELDS["numbers"]), count, 1, 1)),
-        np.broadcast_to(0.0, (len(FIELDS["rows"]), count, inputs, 1)),
-        (Whole if mixes_inputs else Identity).first(count, inputs),
-        (Whole if mixes_outputs else Diagonal).first(count, outputs),
+        np.broadcast_to(0.0, (len(FIELDS["rows"]), count, rows, 1)),
+        left=[],
+        right=[],
     )
+    for stack in shelf.stacks:
+        (count, inputs, outputs), (mixes_inputs, mixes_outputs) = stack.shape, stack.mixed_sides
+        known.left.append((Whole if mixes_inputs else Identity).first(count, inputs))
+        known.right.append((Whole if mixes_outputs else Diagonal).first(count, outputs))
+    return known
 
 
 def learnt_of(known: Known) -> Learnt:
-    parts = [iter(ops.unstack(getattr(known, part), len(FIELDS[part]))) for part in FIELDS]
-    return cast(Learnt, mapped(lambda is_by_row: next(parts[is_by_row]), _IS_BY_ROW))
+    numbers, rows = (iter(ops.unstack(getattr(known, x), len(FIELDS[x]))) for x in FIELDS)
+    return cast(
+        Learnt, records.mapped(lambda x: next(rows if x == matrices.Rows else numbers), _TYPES)
+    )
 
 
-def _stored(learnt: Learnt, left: Any, right: Any) -> Known:
-    fields = dict(named(learnt))
-    numbers, rows = (ops.stack([fields[name] for name in names]) for names in FIELDS.values())
-    return Known(numbers, rows, left, right)
-
-
-@rarely_run
 def learn(
-    stored: Known,
-    start: Start,
+    known: Known,
+    old: Learnt,
     gradient: Pair,
     momentum: Pair,
     weights: Pair,
     directions: Tensor,
-    tick: Tick,
+    now: Sample,
     limit: Limit,
     settings: Settings,
 ) -> Known:
-    """`momentum` is from before this gradient. Weights that are not finite count as zeros."""
-    known, facts = learnt_of(stored), start.facts
-    weights = Pair(*(ops.where(ops.isfinite(x), x, 0.0) for x in weights))
-    momentum = Pair(*(limit.rescale * x for x in momentum))
-    noise = Pair(*(g - m for g, m in zip(gradient, momentum, strict=True)))
-    share = ops.maximum(2 / (tick.sample + 1), settings.fresh_statistics)
-    pulls = gradient.kernel * weights.kernel
-    recent = ops.maximum(1 / tick.sample, settings.fresh_signs)
-    moments = inputs.observed(known.moments, noise, pulls, share, recent)
-    grown = by_row(weights.kernel * weights.kernel) / start.row_squares
+    """`momentum` is from before this gradient."""
+    start, facts = old.start, old.start.facts
+    gradient, momentum = limited(gradient, limit), both(lambda x: limit.rescale * x, momentum)
+    squares, pulls = (
+        row_dots(weights.kernel, weights.kernel),
+        each(mul, gradient.kernel, weights.kernel),
+    )
+    by_output = matrices.stacked([ops.sum(x, 1, keepdims=True) for x in pulls])
+    noise = both(sub, gradient, momentum)
+    moments = inputs.observed(old.moments, noise, pulls, by_output, now, settings)
+    evidence = moments, squares / start.row_squares, old.gains.row_signs, facts, now.number
     units = backends.either(
-        tick.renews > 0,
-        lambda: inputs.measured(moments, grown, known.gains.row_signs, facts, tick, settings),
-        lambda: known.inputs,
+        now.renews > 0, lambda: inputs.measured(*evidence, settings), lambda: old.inputs
     )
-    now, past = standardised(gradient, units), standardised(momentum, units)
-    # The inputs go by the noise, since a steady gradient has low rank and would hide the rest.
-    left = stored.left.observed(now.kernel - past.kernel, share)
-    right = stored.right.observed(transposed(ops.concatenate(list(now), 1)), share)
-    left, right = backends.either(
-        tick.renews > 0,
-        lambda: _renewed(left, right, facts, limit, settings),
-        lambda: (left, right),
-    )
-    early = (1 - start.trained) * tick.early
-    pull = total(pulls) + units.has_bias * total(gradient.bias * weights.bias)
-    row_pulls = by_row(now.kernel * weights.kernel)
-    pulled = pull, row_pulls
-    gains = sizes.gains_after(known.gains, now, past, pulled, early, facts, tick, settings)
-    size, present = sizes.size_of(weights, moments, units, start, facts, settings)
+    new, past = standardised(gradient, units), standardised(momentum, units)
+    left, right = _factors(known, new, past, facts, now, limit, settings)
+
+    pull = total(by_output) + units.has_bias * total(gradient.bias * weights.bias)
+    pulled = pull, row_dots(new.kernel, weights.kernel)
+    gains = sizes.gains_after(old.gains, sizes.cosines(new, past), *pulled, start, now, settings)
+    rows = squares / facts.outputs
+    size, present = sizes.size_of(rows, weights.bias, moments, units, start, settings)
     # With this factor, a step whose squares sum to 1 moves each output by about `size`.
     carried = total(units.variance * units.scale**2) + units.has_bias + TINY
     pace = start.pace * size * ops.sqrt((facts.inputs + 1) * facts.outputs) * ops.rsqrt(carried)
+    offsets = weights.bias + matrices.weighted_sum(units.mean, weights.kernel)
+    strength = settings.shrink * (1 - start.trained) * (1 - facts.is_table - facts.is_vector)
+    shrinks = sizes.shrinks_of(rows, offsets, present, units, gains, facts)
     paces = Paces(
         pace * gains.kernel * units.scale,
         pace * gains.bias * units.bias_scale,
         settings.reach * ops.maximum(gains.kernel, 1.0),
-        sizes.decay_of(gains, start, directions, tick, limit, settings),
-        *sizes.shrinks_of(weights, present, units, gains, facts, settings.shrink * early),
+        sizes.decay_of(gains, start, directions, now, limit, settings),
+        *(strength * now.early * shrink for shrink in shrinks),
     )
-    return _stored(Learnt(start, moments, units, gains, paces), left, right)
+    fields = dict(records.named(Learnt(start, moments, units, gains, paces)))
+    numbers, by_row = (ops.stack([fields[name] for name in names]) for names in FIELDS.values())
+    return Known(numbers, by_row, left, right)
+
+
+def _factors(
+    known: Known, new: Pair, past: Pair, facts: Facts, now: Sample, limit: Limit, settings: Settings
+) -> tuple[list[Any], list[Any]]:
+    def of_inputs(gradient: Tensor, momentum: Tensor, factor: Any) -> Any:
+        """They go by the noise, since a steady gradient has low rank and would hide the rest."""
+        return factor.observed(now.share, transposed(gradient - momentum))
+
+    left = each(of_inputs, new.kernel, past.kernel, known.left)
+    right = each(lambda kernel, bias, own: own.observed(now.share, kernel, bias), *new, known.right)
+    return backends.either(
+        now.renews > 0,
+        lambda: _renewed(new.kernel, left, right, facts, limit.noise**2, settings),
+        lambda: (left, right),
+    )
 
 
 def _renewed(
-    left: Any, right: Any, facts: Facts, limit: Limit, settings: Settings
-) -> tuple[Any, Any]:
+    like: Matrices, left: Any, right: Any, facts: Facts, noise: Tensor, settings: Settings
+) -> tuple[list[Any], list[Any]]:
     """Amid noise, weak directions are amplified little, since that would only fit it."""
-    share = limit.noise**2
     mixes = facts.mixes_inputs  # A block that may not gets what `Identity` would give it.
+    of_inputs = facts.inputs * mixes, mixes, (noise * settings.floor) ** mixes
+    of_outputs, floor = (facts.outputs, facts.mixes_outputs), noise * settings.output_floor
     return (
-        left.renewed(facts.inputs * mixes, mixes, (share * settings.floor) ** mixes),
-        right.renewed(facts.outputs, facts.mixes_outputs, share * settings.output_floor),
+        each(lambda _, own, *numbers: own.renewed(*numbers), like, left, *of_inputs),
+        each(lambda _, own, *numbers: own.renewed(*numbers, floor), like, right, *of_outputs),
     )

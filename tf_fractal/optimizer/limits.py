@@ -1,15 +1,13 @@
 """Follows the whole gradient: it limits it, and tells from its fall how noisy the data is."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
-from tf_fractal.optimizer.backends import Tensor, ops, shared_trace
+from tf_fractal.optimizer.backends import Tensor, ops
 from tf_fractal.optimizer.backends import scalars as xp
 from tf_fractal.optimizer.clock import Tick
-from tf_fractal.optimizer.factors import mixed
-from tf_fractal.optimizer.records import joined, split
+from tf_fractal.optimizer.matrices import Pair, both, mixed
+from tf_fractal.optimizer.records import leaves
 from tf_fractal.optimizer.settings import TINY, Settings
-from tf_fractal.optimizer.stacks import Pair
 
 
 class Level(NamedTuple):
@@ -30,29 +28,12 @@ class Limit(NamedTuple):
 
 
 def limit(
-    gradients: Sequence[Pair],
-    weights: Sequence[Pair],
-    level: Tensor,
-    tick: Tick,
-    settings: Settings,
-) -> tuple[Limit, Tensor]:
-    """Also returns the later `Level`, as it is stored."""
-    peaks = [ops.max(abs(part)) for pair in gradients for part in pair]
-    pull = sum(ops.sum(g.kernel * w.kernel) for g, w in zip(gradients, weights, strict=True))
-    return _limit(ops.stack(peaks), pull, level, tick, settings)
-
-
-def limited(gradient: Pair, limit: Limit) -> Pair:
-    is_finite = ops.isfinite(limit.spoilt)
-    return Pair(*(ops.where(is_finite, limit.factor * part, 0.0) for part in gradient))
-
-
-@shared_trace
-def _limit(
-    peaks: Tensor, pull: Tensor, stored: Tensor, tick: Tick, settings: Settings
-) -> tuple[Limit, Tensor]:
+    gradients: list[Pair], weights: list[Pair], old: Level, tick: Tick, settings: Settings
+) -> tuple[Limit, Level]:
     """One wild batch counts as no more than a few usual ones. One of zeros leaves the level."""
-    old = split(Level(), stored)
+    peaks = ops.stack([ops.max(abs(part)) for part in leaves(gradients)])
+    kernels = (leaves([pair.kernel for pair in pairs]) for pairs in (gradients, weights))
+    pull = sum(ops.sum(g * w) for g, w in zip(*kernels, strict=True))
     spoilt, peak = ops.sum(peaks - peaks), ops.max(peaks)
     peak = ops.where(ops.isfinite(spoilt) & (peak > TINY), peak, old.recent)
     level, noise, left = _noise(ops.where(ops.isfinite(pull), pull, 0.0), old, tick, settings)
@@ -64,7 +45,12 @@ def _limit(
     share = ops.where(past * (1 - fresh) > 0, share, 1.0)
     level = level._replace(recent=mixed(past, share * peak, fresh))
     unit = level.recent + TINY
-    return Limit(share / unit, past / unit, spoilt, fresh, noise, left), joined(level)
+    return Limit(share / unit, past / unit, spoilt, fresh, noise, left), level
+
+
+def limited(gradient: Pair, limit: Limit, share: Tensor = 1.0) -> Pair:
+    is_finite, factor = ops.isfinite(limit.spoilt), share * limit.factor
+    return both(lambda part: ops.where(is_finite, factor * part, 0.0), gradient)
 
 
 def _noise(

@@ -142,13 +142,14 @@ class PreconditionedSGD(keras_internals.OptimizerHooks):
         dtypes = {keras.backend.standardize_dtype(variable.dtype) for variable in variables}
         blocks = [b for b in blocks_of(variables) if not _is_overwritten(variables[b.variable])]
         update = Update(
-            stacks.stacks_of(blocks, [i for i, v in enumerate(variables) if _is_sharded(v)]),
+            stacks.shelves_of(blocks, [i for i, v in enumerate(variables) if _is_sharded(v)]),
             dtype="float64" if "float64" in dtypes else "float32",
             decayed=frozenset(i for i, v in enumerate(variables) if self.is_decayed(v)),
         )
         references = {
-            f"stacks_{index}_{name}_kernel": variables[stack.blocks[0].variable]
-            for index, stack in enumerate(update.stacks)
+            f"shelves_{number}_{name}_kernel_{index}": variables[stack.blocks[0].variable]
+            for number, shelf in enumerate(update.shelves)
+            for index, stack in enumerate(shelf.stacks)
             for name in ("momentum", "lag")
             if stack.is_sharded
         }
@@ -190,7 +191,7 @@ class PreconditionedSGD(keras_internals.OptimizerHooks):
         if not limit:
             return gradients
         own = dict(zip(map(self.place_of, space.present), gradients, strict=True))
-        for block in (block for stack in space.update.stacks for block in stack.blocks):
+        for block in space.update.blocks:
             if block.bias is not None and {block.variable, block.bias} <= own.keys():
                 parts = {
                     i: backends.dense(own[i], space.update.dtype)
@@ -238,7 +239,7 @@ class PreconditionedSGD(keras_internals.OptimizerHooks):
         super().finalize_variable_values(var_list)
         if self.built:
             self.show_average(var_list)
-            for lag in records.leaves(tuple(own.lag for own in self._workspace.slots.stacks)):
+            for lag in records.leaves(tuple(own.lag for own in self._workspace.slots.shelves)):
                 lag.assign(ops.zeros(lag.shape, lag.dtype))
             _set_fields(self._workspace.slots.clock, Clock, shows_average=0.0)
 
@@ -262,7 +263,7 @@ class PreconditionedSGD(keras_internals.OptimizerHooks):
         if self.use_ema or Clock(*clock.numpy()).shows_average == shown:
             return
         weights = [backends.dense(variable, dtype) for variable in space.variables]
-        lags = records.mapped(backends.read, tuple(own.lag for own in space.slots.stacks))
+        lags = records.mapped(backends.read, tuple(own.lag for own in space.slots.shelves))
         moved, mark = space.shifted(
             weights, lags, backends.read(space.slots.mark), backends.constant(2 * shown - 1, dtype)
         )

@@ -1,4 +1,4 @@
-"""Nested named tuples, and their fields stacked in one array.
+"""Nested named tuples and lists, and their fields stacked in one array.
 
 A variable costs every back end more in an update than several operations do, so the many small
 fields of the state are kept in few.
@@ -10,8 +10,14 @@ from typing import Any
 from tf_fractal.optimizer.backends import Tensor, ops
 
 
+def types_of(kind: Any) -> Any:
+    """Returns a record of that class whose values are its fields' types."""
+    is_record = hasattr(kind, "_fields")
+    return kind(*map(types_of, kind.__annotations__.values())) if is_record else kind
+
+
 def named(record: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
-    if not isinstance(record, tuple):
+    if not isinstance(record, tuple | list):
         yield prefix[:-1], record
         return
     for name, part in zip(getattr(record, "_fields", range(len(record))), record, strict=True):
@@ -20,14 +26,15 @@ def named(record: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
 
 def leaves(record: Any) -> list[Any]:
     """`keras.tree` would take longer than PyTorch's update itself."""
-    return [x for part in record for x in leaves(part)] if isinstance(record, tuple) else [record]
+    is_nested = isinstance(record, tuple | list)
+    return [x for part in record for x in leaves(part)] if is_nested else [record]
 
 
 def mapped(function: Callable[[Any], Any], record: Any) -> Any:
-    if not isinstance(record, tuple):
+    if not isinstance(record, tuple | list):
         return function(record)
     parts = [mapped(function, part) for part in record]
-    return type(record)(*parts) if hasattr(record, "_fields") else tuple(parts)
+    return type(record)(*parts) if hasattr(record, "_fields") else type(record)(parts)
 
 
 def filled(like: Any, values: Iterable[Any]) -> Any:

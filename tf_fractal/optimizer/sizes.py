@@ -1,16 +1,28 @@
 """How far each block's outputs move in one update, and how fast its weights shrink."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from operator import mul
+from typing import Any, NamedTuple
 
-from tf_fractal.optimizer import backends
 from tf_fractal.optimizer.backends import Tensor, ops
-from tf_fractal.optimizer.clock import Tick
-from tf_fractal.optimizer.factors import by_row, mixed, total, transposed
+from tf_fractal.optimizer.clock import Sample
 from tf_fractal.optimizer.inputs import NORMED, Inputs, Moments
 from tf_fractal.optimizer.limits import Limit
+from tf_fractal.optimizer.matrices import (
+    Columns,
+    Numbers,
+    Pair,
+    Rows,
+    each,
+    gram,
+    mixed,
+    row_dots,
+    stacked,
+    total,
+    transposed,
+)
 from tf_fractal.optimizer.settings import TINY, Settings
-from tf_fractal.optimizer.stacks import Facts, Pair, Stack
+from tf_fractal.optimizer.stacks import Facts, Shelf, facts_of
 
 _LEAST_GAIN = 1e-6
 _CHANCE = 24.0  # Over either side of a matrix, it is more than chance adds to its `_structure`.
@@ -21,63 +33,68 @@ class Start(NamedTuple):
     """What the first update found."""
 
     facts: Facts
-    row_squares: Tensor  # the first size, as the sum of a row's squares
-    bias_squares: Tensor
-    filled: Tensor  # the share of that size which the first weights had
-    trained: Tensor  # from 0 for a random matrix to 1
-    pace: Tensor  # for the model's depth
+    row_squares: Numbers  # the first size, as the sum of a row's squares
+    bias_squares: Numbers
+    filled: Numbers  # the share of that size which the first weights had
+    trained: Numbers  # from 0 for a random matrix to 1
+    pace: Numbers  # for the model's depth
 
 
 class Gains(NamedTuple):
-    kernel: Tensor
-    bias: Tensor
-    agreement: Tensor  # a mean of the cosine of successive gradients
-    scatter: Tensor  # its variance
-    trend: Tensor  # its slow mean
-    sign: Tensor  # a mean of +1 where the gradient asks for smaller weights, and −1 where larger
-    highest_sign: Tensor
-    row_signs: Tensor  # the same as `sign`, for each row
+    kernel: Numbers
+    bias: Numbers
+    agreement: Numbers  # a mean of the cosine of successive gradients
+    scatter: Numbers  # its variance
+    trend: Numbers  # its slow mean
+    sign: Numbers  # a mean of +1 where the gradient asks for smaller weights, and −1 where larger
+    highest_sign: Numbers
+    row_signs: Rows  # the same as `sign`, for each row
 
 
 class Paces(NamedTuple):
     """All that the steps until the next sample need."""
 
-    kernel: Tensor
-    bias: Tensor
-    reach: Tensor
-    decay: Tensor
-    shrink: Tensor
-    offset_shrink: Tensor
+    kernel: Rows
+    bias: Numbers
+    reach: Numbers
+    decay: Numbers
+    shrink: Rows
+    offset_shrink: Numbers
 
 
-def first_look(stacks: Sequence[Stack], weights: Sequence[Pair], settings: Settings) -> list[Start]:
+def first_look(
+    shelves: Sequence[Shelf], weights: Sequence[Pair], settings: Settings
+) -> list[Start]:
     """Vectors have no spectrum, so they count as trained as far as the matrices do."""
-    dtype = weights[0].kernel.dtype
-    facts = [Facts(*(backends.constant(x, dtype) for x in stack.facts)) for stack in stacks]
-    found = list(map(_structure, stacks, facts, weights))
+    dtype, count = weights[0].bias.dtype, len(Facts._fields)
+    facts = [Facts(*ops.unstack(shelf.by_block(facts_of, dtype), count)) for shelf in shelves]
+    totals = [total(row_dots(pair.kernel, pair.kernel)) for pair in weights]
+    found = list(map(_structure, facts, weights, totals))
     entries = [own.inputs * own.outputs * (1 - own.is_vector) for own in facts]
     doubted = [_trained(own, x, 0.0) for own, x in zip(facts, found, strict=True)]
     overall = sum(ops.sum(n * x) for n, x in zip(entries, doubted, strict=True))
     overall = overall / (sum(map(ops.sum, entries)) + TINY)
     depth = ops.maximum(sum(ops.sum(1 - own.is_vector) for own in facts), 1.0)
     starts = []
-    for own, pair, structure in zip(facts, weights, found, strict=True):
+    for own, whole, structure in zip(facts, totals, found, strict=True):
         trained = ops.where(own.is_vector > 0, overall, _trained(own, structure, overall))
         fan = mixed((own.inputs + own.outputs) / 2, 1.0, own.is_vector)
-        actual = total(pair.kernel * pair.kernel) / own.inputs
+        actual = whole / own.inputs
         squares = ops.maximum(actual, settings.least_start**2 * own.outputs / fan)
         sizes = squares, ops.maximum(squares, own.outputs), ops.sqrt(actual / squares)
         starts.append(Start(own, *sizes, trained, depth**-settings.depth_power + 0 * trained))
     return starts
 
 
-def _structure(stack: Stack, facts: Facts, weights: Pair) -> Tensor:
+def _structure(facts: Facts, weights: Pair, squares: Numbers) -> Numbers:
     """Compares the sum of the singular values' fourth powers with a random matrix's."""
-    kernel = weights.kernel * ops.rsqrt(total(weights.kernel**2) + TINY)
-    across = transposed(kernel)
-    gram = kernel @ across if stack.shape[1] < stack.shape[2] else across @ kernel
-    entries = facts.inputs * facts.outputs
-    return total(gram * gram) * entries / (facts.inputs + facts.outputs + 1) - 1
+
+    def fourth_powers(kernel: Tensor, scale: Tensor) -> Tensor:
+        tall = transposed(kernel) if kernel.shape[1] < kernel.shape[2] else kernel
+        return total(gram(tall * scale) ** 2)
+
+    found = stacked(each(fourth_powers, weights.kernel, ops.rsqrt(squares + TINY)))
+    return found * facts.inputs * facts.outputs / (facts.inputs + facts.outputs + 1) - 1
 
 
 def _trained(facts: Facts, structure: Tensor, overall: Tensor) -> Tensor:
@@ -93,18 +110,16 @@ def directions_of(facts: Facts, gains: Gains) -> Tensor:
 
 
 def size_of(
-    weights: Pair, moments: Moments, inputs: Inputs, start: Start, facts: Facts, settings: Settings
-) -> tuple[Tensor, Tensor]:
+    rows: Rows, bias: Columns, moments: Moments, inputs: Inputs, start: Start, settings: Settings
+) -> tuple[Numbers, Numbers]:
     """That of the outputs which the first weights give, until the present ones are far from it.
 
-    Also returns the present one. Both are in the inputs' unknown unit.
+    `rows` has their mean squares. Also returns the present size. Both are in the inputs' own unit.
     """
-    squares = total(moments.energy * by_row(weights.kernel * weights.kernel)) / facts.outputs
-    with_bias = ops.sqrt(squares + moments.one * total(weights.bias**2) / facts.outputs)
-    present, first = (
-        ops.sqrt(squares),
-        ops.sqrt(start.row_squares / facts.outputs * total(moments.energy)),
-    )
+    facts, squares = start.facts, total(moments.energy * rows)
+    with_bias = ops.sqrt(squares + moments.one * total(bias**2) / facts.outputs)
+    first = ops.sqrt(start.row_squares / facts.outputs * total(moments.energy))
+    present = ops.sqrt(squares)
     quieter = ops.minimum(first, ops.maximum(present, ops.sqrt(inputs.ordinary)))
     shrunk = settings.low_slack * with_bias / start.filled
     quieter = ops.where(start.filled > 0, ops.minimum(quieter, shrunk), quieter)
@@ -116,54 +131,61 @@ def size_of(
     return spared * size, present
 
 
+def cosines(first: Pair, second: Pair) -> tuple[Numbers, Numbers]:
+    """The kernels' and the biases'. They are clipped, since squares can vanish before products."""
+
+    def cosine(product: Any, a: Any, b: Any) -> Numbers:
+        lengths = ops.sqrt(total(product(a, a))) * ops.sqrt(total(product(b, b)))
+        return ops.clip(total(product(a, b)) / (lengths + TINY), -1.0, 1.0)
+
+    return cosine(row_dots, first.kernel, second.kernel), cosine(mul, first.bias, second.bias)
+
+
 def gains_after(
     old: Gains,
-    now: Pair,
-    past: Pair,
-    pulls: tuple[Tensor, Tensor],
-    early: Tensor,
-    facts: Facts,
-    tick: Tick,
+    agreements: tuple[Numbers, Numbers],
+    pull: Numbers,
+    row_pulls: Rows,
+    start: Start,
+    now: Sample,
     settings: Settings,
 ) -> Gains:
-    """Takes the standardised gradient and momentum. A gain rises while they agree."""
-    # The cosines are clipped, since a gradient's squares can vanish before its products do.
-    kernel, bias = (
-        ops.clip(total(a * b) / (ops.sqrt(total(a * a)) * ops.sqrt(total(b * b)) + TINY), -1.0, 1.0)
-        for a, b in zip(now, past, strict=True)
-    )
+    """A gain rises while the standardised gradient and momentum agree."""
+    (kernel, bias), early = agreements, (1 - start.trained) * now.early
     # Only lasting agreement shows that the goal is far. Beside a constraint, not even that does.
     trend = mixed(old.trend, kernel, settings.fresh_trend)
-    lasting = ops.maximum(trend - tick.repeated, 0.0) * (1 - facts.is_projected)
-    most = ops.exp(settings.far * lasting**2) * (1 + tick.updates / settings.planned_steady) ** 0.5
+    lasting = ops.maximum(trend - now.repeated, 0.0) * (1 - start.facts.is_projected)
+    most = ops.exp(settings.far * lasting**2) * (1 + now.updates / settings.planned_steady) ** 0.5
 
     def followed(gain: Tensor, agreement: Tensor) -> Tensor:
         # One that joins a run under way, as from an older file, starts all the more gently.
-        gain = ops.where(gain > 0, gain, settings.first_gain * tick.updates**-0.5)
+        gain = ops.where(gain > 0, gain, settings.first_gain * now.updates**-0.5)
         low = -ops.log(gain)
-        credit = ops.minimum(low, (1 - tick.early) * settings.drift)
+        credit = ops.minimum(low, (1 - now.early) * settings.drift)
         drift = ops.where(low > 0, credit, (1 - early) * settings.spring * low)
         return ops.clip(gain * ops.exp(settings.growth * (agreement + drift)), _LEAST_GAIN, most)
 
     deviation = ops.where(old.kernel > 0, (kernel - old.agreement) ** 2, 1.0)
-    sign = mixed(old.sign, ops.sign(pulls[0]), settings.fresh_signs)
+    sign = mixed(old.sign, ops.sign(pull), settings.fresh_signs)
     return Gains(
         followed(old.kernel, kernel),
         followed(old.bias, bias),
         mixed(old.agreement, kernel, settings.fresh_signs),
-        mixed(old.scatter, deviation, ops.maximum(1 / tick.sample, settings.fresh_statistics)),
+        mixed(old.scatter, deviation, ops.maximum(1 / now.number, settings.fresh_statistics)),
         trend,
         sign,
         ops.maximum(old.highest_sign, sign),
-        mixed(old.row_signs, ops.sign(pulls[1]), settings.fresh_signs),
+        mixed(old.row_signs, ops.sign(row_pulls), settings.fresh_signs),
     )
 
 
 def shrinks_of(
-    weights: Pair, present: Tensor, inputs: Inputs, gains: Gains, facts: Facts, strength: Tensor
-) -> tuple[Tensor, Tensor]:
-    """For each row and for the offset. An initialiser assumes inputs and targets of size 1."""
-    strength = strength * (1 - facts.is_table - facts.is_vector)
+    rows: Rows, offsets: Columns, present: Numbers, inputs: Inputs, gains: Gains, facts: Facts
+) -> tuple[Rows, Numbers]:
+    """For each row and for the offset. An initialiser assumes inputs and targets of size 1.
+
+    `rows` has the weights' mean squares, and `offsets` the outputs at the mean input.
+    """
     asked = ops.maximum(gains.sign, 0.0) ** 4
     # Outputs that are already below 1 shrink only if nearly every gradient asks for it.
     quiet = inputs.has_bias * ops.cast(present**2 < inputs.ordinary, asked.dtype) * asked**5
@@ -171,8 +193,7 @@ def shrinks_of(
     def excess(loudness: Tensor) -> Tensor:
         return ops.minimum(gains.kernel, 1.0) * (1 - 1 / ops.maximum(loudness, 1.0))
 
-    offset = total((weights.bias + transposed(inputs.mean) @ weights.kernel) ** 2) / facts.outputs
-    rows = by_row(weights.kernel * weights.kernel) / facts.outputs
+    offset = total(offsets**2) / facts.outputs
     varying = ops.minimum(rows * inputs.variance / (inputs.ordinary + TINY), 1 / TINY)
     at_mean = rows * inputs.mean**2
     # Rows that are too loud only together shrink as far as they have their share in that.
@@ -184,15 +205,15 @@ def shrinks_of(
     # A far offset keeps units all on or all off. Once that is sure, it shrinks unless opposed.
     sure = gains.highest_sign**20 * ops.minimum(1 + gains.sign, 1.0)
     centring = ops.maximum(asked * excess(offset) + quiet, sure * excess(offset))
-    return strength * (own + quiet), strength * centring * inputs.has_bias
+    return own + quiet, centring * inputs.has_bias
 
 
 def decay_of(
-    gains: Gains, start: Start, directions: Tensor, tick: Tick, limit: Limit, settings: Settings
+    gains: Gains, start: Start, directions: Tensor, now: Sample, limit: Limit, settings: Settings
 ) -> Tensor:
     """Undoes steps that only fitted noise. In few directions there is little room to fit it."""
     room = 1 / (1 + (settings.directions / (directions + 1)) ** 4)
-    usual, repeated = limit.noise**2 * tick.decay, limit.left**2 * tick.repeat_decay
+    usual, repeated = limit.noise**2 * now.decay, limit.left**2 * now.repeat_decay
     own = mixed(
         room * (usual + repeated), settings.table_decay * usual + repeated, start.facts.is_table
     )

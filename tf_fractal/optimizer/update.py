@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Collection, Sequence
+from operator import mul, sub
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,19 +11,21 @@ import numpy as np
 from tf_fractal.optimizer import backends, clock, learning, limits, rule, sizes, stacks
 from tf_fractal.optimizer.backends import Tensor, ops
 from tf_fractal.optimizer.clock import Advice, Clock, Tick
+from tf_fractal.optimizer.layouts import Block
 from tf_fractal.optimizer.learning import Known
 from tf_fractal.optimizer.limits import Level, Limit
-from tf_fractal.optimizer.records import joined, split
+from tf_fractal.optimizer.matrices import Numbers, Pair, both, each
+from tf_fractal.optimizer.records import joined, leaves, split, types_of
 from tf_fractal.optimizer.settings import Settings
-from tf_fractal.optimizer.stacks import Pair, Stack
+from tf_fractal.optimizer.stacks import Shelf
 
 _SAME_MARK = 0.01  # allows for weights that are kept in half precision
 
 
-class StackState(NamedTuple):
+class ShelfState(NamedTuple):
     momentum: Pair  # in units of the gradient's level
     lag: Pair  # the weights' average, less the weights
-    power: Tensor
+    power: Numbers
     learnt: Known
 
 
@@ -31,8 +34,8 @@ class State(NamedTuple):
     advice: Tensor
     level: Tensor
     step_size: Tensor
-    mark: Tensor  # each variable's first entry, which shows whether others have set it since
-    stacks: tuple[StackState, ...]
+    mark: Tensor  # each block's first entry, which shows whether others have set it since
+    shelves: tuple[ShelfState, ...]
 
 
 # The parts of the state that stack several fields, and those fields.
@@ -40,26 +43,32 @@ FIELDS = {
     "clock": Clock._fields,
     "advice": Advice._fields,
     "level": Level._fields,
-} | learning.FIELDS
+    **learning.FIELDS,
+}
 
 
 @dataclasses.dataclass(frozen=True)
 class Update:
     """`decayed` holds places among the variables."""
 
-    stacks: tuple[Stack, ...]
+    shelves: tuple[Shelf, ...]
     dtype: str = "float32"
     decayed: frozenset[int] = frozenset()
 
-    def first_state(self) -> State:
-        def of(stack: Stack) -> StackState:
-            count, _, outputs = stack.shape
-            zeros = Pair(np.broadcast_to(0.0, stack.stored_shape), np.zeros((count, 1, outputs)))
-            return StackState(zeros, zeros, np.zeros((count, 1, 1)), learning.first(stack))
+    @property
+    def blocks(self) -> list[Block]:
+        return [block for shelf in self.shelves for block in shelf.blocks]
 
-        mark = np.zeros(len(self._marked) + 1)
+    def first_state(self) -> State:
+        def of(shelf: Shelf) -> ShelfState:
+            count, _, outputs = shelf.shape
+            kernel = [np.broadcast_to(0.0, stack.stored_shape) for stack in shelf.stacks]
+            zeros = Pair(kernel, np.zeros((count, 1, outputs)))
+            return ShelfState(zeros, zeros, np.zeros((count, 1, 1)), learning.first(shelf))
+
         clock, advice, level, step_size = map(np.array, (Clock(), Advice(), Level(), 0.0))
-        return State(clock, advice, level, step_size, mark, tuple(map(of, self.stacks)))
+        mark = np.zeros(len(self.blocks))
+        return State(clock, advice, level, step_size, mark, tuple(map(of, self.shelves)))
 
     def step(
         self,
@@ -76,63 +85,56 @@ class Update:
         dense = [
             ops.zeros_like(w) if g is None else g for g, w in zip(gradients, weights, strict=True)
         ]
-        packed, before = ([stack.pack(x) for stack in self.stacks] for x in (dense, weights))
-        tick, later, advice = clock.tick(
-            state.clock, state.advice, earlier_updates, self._count, settings
-        )
-        limit, level = limits.limit(packed, before, state.level, tick, settings)
-        packed = [limits.limited(gradient, limit) for gradient in packed]
-        momenta = [
-            stack.loaded(own.momentum) for stack, own in zip(self.stacks, state.stacks, strict=True)
-        ]
-        known = [own.learnt for own in state.stacks]
-        arguments = known, packed, momenta, before, joined((tick, limit)), settings
+        packed, before = ([shelf.pack(x) for shelf in self.shelves] for x in (dense, weights))
+        now, advice = split(Clock(), state.clock), split(Advice(), state.advice)
+        tick, *later = clock.tick(now, advice, earlier_updates, settings)
+        limit, level = limits.limit(packed, before, split(Level(), state.level), tick, settings)
+        momenta, known = self._momenta(state), [x.learnt for x in state.shelves]
+        arguments = known, packed, momenta, before, joined((tick, advice, limit)), settings
         known = backends.either(
             tick.sample > 0, lambda: backends.rarely_run(self._learn)(*arguments), lambda: known
         )
-        step_size, moves, states = tick.rate * multiplier, [], []
-        for index, (stack, own) in enumerate(zip(self.stacks, state.stacks, strict=True)):
+        step_size, after, states = tick.rate * multiplier, [], []
+        for index, (shelf, own) in enumerate(zip(self.shelves, state.shelves, strict=True)):
             given = known[index], packed[index], momenta[index], before[index], own.power
             momentum, power, move = rule.step(*given, multiplier, tick, limit, settings)
             if weight_decay is not None:
-                share = self._masked(stack, Pair(*[step_size * weight_decay] * 2), self.decayed)
-                move = rule.with_weight_decay(move, before[index], share)
+                shares = (step_size * weight_decay * x for x in self._among(shelf, self.decayed))
+                move = rule.with_weight_decay(move, before[index], *shares)
             if len(present) < len(weights):
-                move = self._masked(stack, move, present)
-            lag = rule.lag(stack.loaded(own.lag), move, tick)
+                of_kernel, of_bias = self._among(shelf, present)
+                move = Pair(each(mul, move.kernel, of_kernel), move.bias * of_bias)
+            lag = rule.lag(shelf.loaded(own.lag), move, tick)
             states.append(
-                StackState(stack.stored(momentum), stack.stored(lag), power, known[index])
+                ShelfState(shelf.stored(momentum), shelf.stored(lag), power, known[index])
             )
-            moves.append(move)
-        moved = self._less(weights, moves)
-        mark = self._mark(moved, step_size)
-        return moved, State(later, advice, level, step_size, mark, tuple(states))
+            after.append(both(sub, before[index], move))
+        moved = stacks.unpack(self.shelves, after, weights)
+        state = State(*map(joined, (*later, level)), step_size, _firsts(after), tuple(states))
+        return [moved.get(place, old) for place, old in enumerate(weights)], state
 
     def shifted(
         self, weights: Sequence[Tensor], stored: Sequence[Pair], mark: Tensor, sign: Tensor
     ) -> tuple[list[Tensor], Tensor]:
         """Adds the lag times `sign`, unless others have set the weights. Also returns the mark."""
-        lags = [stack.loaded(lag) for stack, lag in zip(self.stacks, stored, strict=True)]
-        moved = self._less(weights, [Pair(*(-sign * x for x in lag)) for lag in lags])
-        is_ours = ops.all(abs(self._mark(weights, sign) - mark) <= _SAME_MARK * abs(mark))
-        for weight in moved:
-            is_ours = is_ours & ops.all(ops.isfinite(weight))
-        projected = {block.variable for block in self._blocks if block.is_projected}
+        lags, blocks = list(map(Shelf.loaded, self.shelves, stored)), self.blocks
+        firsts = ops.stack([weights[x.variable][(0,) * len(x.shape)] for x in blocks])
+        is_free = backends.constant([not block.is_projected for block in blocks], mark.dtype)
+        is_ours = ops.all(is_free * abs(firsts - mark) <= _SAME_MARK * abs(mark))
+        is_ours = is_ours & ops.isfinite(sum(map(ops.sum, leaves(lags))))
+        shifts = stacks.unpack(self.shelves, lags, weights)
+        for block in (block for block in blocks if block.is_projected):
+            del shifts[block.variable]
         moved = [
-            old if place in projected else ops.where(is_ours, new, old)
-            for place, (new, old) in enumerate(zip(moved, weights, strict=True))
+            ops.where(is_ours, old + sign * shifts[place], old) if place in shifts else old
+            for place, old in enumerate(weights)
         ]
-        return moved, ops.where(is_ours, self._mark(moved, sign), mark)
+        return moved, ops.where(is_ours, firsts + sign * _firsts(lags), mark)
 
     def momentum(self, state: State, like: Sequence[Any]) -> dict[int, Tensor]:
-        pairs = [
-            stack.loaded(own.momentum) for stack, own in zip(self.stacks, state.stacks, strict=True)
-        ]
-        return stacks.unpack(
-            self.stacks,
-            [Pair(*(split(Level(), state.level).recent * x for x in pair)) for pair in pairs],
-            like,
-        )
+        unit = split(Level(), state.level).recent
+        pairs = [both(lambda x: unit * x, x) for x in self._momenta(state)]
+        return stacks.unpack(self.shelves, pairs, like)
 
     def _learn(
         self,
@@ -143,41 +145,29 @@ class Update:
         moment: Tensor,
         settings: Settings,
     ) -> list[Known]:
-        """`moment` stacks a `Tick` and a `Limit`, since a graph pays for each input of a branch."""
-        tick, limit = split((Tick(*Tick._fields), Limit(*Limit._fields)), moment)
+        """`moment` stacks three records, since a graph pays for each input of a branch."""
+        tick, advice, limit = split(tuple(map(types_of, (Tick, Advice, Limit))), moment)
+        now = clock.sample(tick, advice, sum(math.prod(x.shape) for x in self.blocks), settings)
+        weights = [both(lambda x: ops.where(ops.isfinite(x), x, 0.0), pair) for pair in weights]
         learnt = list(map(learning.learnt_of, known))
         starts = backends.either(
-            tick.sample < 2,
-            lambda: sizes.first_look(self.stacks, weights, settings),
+            now.number < 2,
+            lambda: sizes.first_look(self.shelves, weights, settings),
             lambda: [own.start for own in learnt],
         )
-        directions = sum(
-            map(sizes.directions_of, (x.facts for x in starts), (x.gains for x in learnt))
-        )
-        parts = zip(known, starts, gradients, momenta, weights, strict=True)
-        return [learning.learn(*own, directions, tick, limit, settings) for own in parts]
+        learnt = [own._replace(start=start) for own, start in zip(learnt, starts, strict=True)]
+        directions = sum(sizes.directions_of(own.start.facts, own.gains) for own in learnt)
+        parts = zip(known, learnt, gradients, momenta, weights, strict=True)
+        return [learning.learn(*own, directions, now, limit, settings) for own in parts]
 
-    def _less(self, weights: Sequence[Tensor], moves: Sequence[Pair]) -> list[Tensor]:
-        own = stacks.unpack(self.stacks, moves, weights)
-        return [w - own[place] if place in own else w for place, w in enumerate(weights)]
+    def _momenta(self, state: State) -> list[Pair]:
+        return list(map(Shelf.loaded, self.shelves, (own.momentum for own in state.shelves)))
 
-    def _masked(self, stack: Stack, pair: Pair, places: Collection[int]) -> Pair:
-        return Pair(
-            *(x * mask for x, mask in zip(pair, stack.mask(places, self.dtype), strict=True))
-        )
+    def _among(self, shelf: Shelf, places: Collection[int]) -> list[Numbers]:
+        """Returns ones for the kernels that are among `places`, and ones for the biases."""
+        found = shelf.by_block(lambda x: (x.variable in places, x.bias in places), self.dtype)
+        return list(ops.unstack(found, 2))
 
-    def _mark(self, weights: Sequence[Tensor], scalar: Tensor) -> Tensor:
-        entries = (weights[place][(0,) * len(weights[place].shape)] for place in self._marked)
-        return ops.stack([0 * scalar, *entries])
 
-    @property
-    def _blocks(self) -> list[Any]:
-        return [block for stack in self.stacks for block in stack.blocks]
-
-    @property
-    def _marked(self) -> list[int]:
-        return [block.variable for block in self._blocks if not block.is_projected]
-
-    @property
-    def _count(self) -> int:
-        return sum(math.prod(block.shape) for block in self._blocks)
+def _firsts(pairs: Sequence[Pair]) -> Tensor:
+    return ops.concatenate([x[:, 0, 0] for pair in pairs for x in pair.kernel])
