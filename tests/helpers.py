@@ -8,10 +8,17 @@ import sys
 
 import keras
 import numpy as np
+import pytest
 import tensorflow as tf
 from tensorboard.backend.event_processing.event_file_loader import EventFileLoader
 
 ROOT = pathlib.Path(__file__).resolve().parent.parent
+IS_OLD_KERAS = tuple(map(int, keras.version().split(".")[:2])) < (3, 16)
+
+
+def skip_if_keras_is_older_than_the_file():
+    if IS_OLD_KERAS:
+        pytest.skip("Keras 3.16 wrote the layers' configs, which an older Keras cannot read")
 
 
 @keras.saving.register_keras_serializable("tests")

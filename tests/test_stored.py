@@ -18,7 +18,14 @@ import pytest
 import tensorflow as tf
 
 import tf_fractal
-from tests.helpers import ROOT, Moves, fit_slope, in_batches, train
+from tests.helpers import (
+    ROOT,
+    Moves,
+    fit_slope,
+    in_batches,
+    skip_if_keras_is_older_than_the_file,
+    train,
+)
 
 STORED = ROOT / "tests" / "stored" / "format_1"
 
@@ -32,6 +39,7 @@ def test_a_model_goes_on_with_its_cycle(name, rates):
 
 
 def test_a_preconditioned_model_goes_on_with_its_state():
+    skip_if_keras_is_older_than_the_file()
     model = keras.models.load_model(STORED.with_name("format_2") / "preconditioned.keras")
     x = np.linspace(-1, 1, 64, dtype="float32")[np.arange(64) * 27 % 64, None]
     data, callbacks = in_batches(x, x**2, 16), [tf_fractal.AutoFractal()]
@@ -53,6 +61,7 @@ def test_a_trained_preconditioned_model_goes_on_without_a_jump(way, tmp_path):
     model.optimizer.build(model.trainable_weights)
     states = pickle.loads((folder / "states.pickle").read_bytes())
     if way in ("keras", "h5"):
+        skip_if_keras_is_older_than_the_file()
         objects = {"mse": keras.losses.mean_squared_error}
         model = keras.models.load_model(folder / f"model.{way}", custom_objects=objects)
         assert (model.optimizer.weight_decay, model.optimizer.clipnorm) == (1e-4, 10)
@@ -93,6 +102,7 @@ def test_a_model_saved_in_mid_run_by_0_2_goes_on_without_a_jump(way, tmp_path):
     )
     model.optimizer.build(model.trainable_weights)
     if way in ("keras", "h5"):
+        skip_if_keras_is_older_than_the_file()
         objects = {"mse": keras.losses.mean_squared_error}
         model = keras.models.load_model(folder / f"model.{way}", custom_objects=objects)
         assert (model.optimizer.weight_decay, model.optimizer.clipnorm) == (1e-4, 10)
@@ -120,6 +130,7 @@ def test_a_model_saved_in_mid_run_by_0_2_goes_on_without_a_jump(way, tmp_path):
 
 
 def test_a_model_saved_by_0_2_keeps_its_average_and_its_accumulated_gradients():
+    skip_if_keras_is_older_than_the_file()
     path = STORED.with_name("format_3") / "optimizer" / "accumulating.keras"
     optimizer = keras.models.load_model(path).optimizer
     with zipfile.ZipFile(path) as archive, h5py.File(archive.open("model.weights.h5")) as file:

@@ -7,6 +7,7 @@ the better. A loss to `Adam()` counts three times, so that the worst jobs decide
 """
 
 import math
+import os
 import sys
 from collections.abc import Callable, Iterator
 
@@ -14,15 +15,18 @@ import keras
 import numpy as np
 
 from benchmarks import common
-from benchmarks.jobs import DESIGN, harness, job, report, rivals
+from benchmarks.jobs import DESIGN, harness, job, measure, report, rivals
 from tf_fractal.optimizer.settings import Settings
 
 ABLATIONS = {
     "No weight decay of its own": {"decay": 0.0, "repeat_decay": 0.0},
     "No decorrelating of inputs or outputs": {"floor": 1e6, "output_floor": 1e6},
+    "One unit for all of a layer's inputs": {"unit_floor": 1e6},
     "No gains": {"first_gain": 1.0, "growth": 0.0},
     "No longer momentum as the gradient vanishes": {"least_noise": 1.0},
     "No shrinking": {"shrink": 0.0},
+    "No limit on one batch's gradient": {"spike": 1e6},
+    "No bound on a row but the promised half": {"reach": 1e6},
     "No averaging": {"longest_average": 1.0},
 }
 FIXED = {"largest_share"}  # The docs promise it.
@@ -52,7 +56,8 @@ def ablation_rows(runs: list[Run]) -> Iterator[list[str]]:
 
     whole = losses({})
     for name, changes in ABLATIONS.items():
-        yield [name, *map(report.mean_ratio, losses(changes) / whole)]
+        ratios = losses(changes) / whole
+        yield [name, *map(report.mean_ratio, ratios), f"{ratios.max():.2f}"]
 
 
 def tuned(runs: list[Run], rounds: int) -> Settings:
@@ -73,10 +78,12 @@ def tuned(runs: list[Run], rounds: int) -> Settings:
 
 
 if __name__ == "__main__":
+    os.environ.setdefault("XLA_FLAGS", measure.QUICK_COMPILING)
     action, *numbers = sys.argv[1:] or ["ablate"]
-    count, rounds = (*map(int, numbers), *(30, 20)[len(numbers) :])
+    count, rounds = (*map(int, numbers), *(40, 20)[len(numbers) :])
     runs = list(map(runner, DESIGN[:count]))
     if action == "tune":
         print(tuned(runs, rounds))
     else:
-        common.print_table(["Change", "With the run's length", "Alone"], ablation_rows(runs))
+        header = ["Change", "With the run's length", "Alone", "Worst run"]
+        common.print_table(header, ablation_rows(runs))

@@ -186,7 +186,7 @@ def test_measuring_leaves_a_stateful_layer_as_it_was():
     recurrent, expected = layers.SimpleRNN(8, stateful=True), []
     model = keras.Sequential([keras.Input(batch_shape=(8, 1, 4)), recurrent, layers.Dense(1)])
     model.compile(SGD(), "mse")
-    data, auto = in_batches(X[:, None], Y, 8), AutoFractal()
+    data, auto = in_batches(X[:, None], Y, 8).rebatch(8, drop_remainder=True), AutoFractal()
     before = np.mean((model.predict(data, verbose=0) - Y) ** 2)
     train(model, data, auto)
     watch = keras.callbacks.LambdaCallback(on_train_batch_begin=predict, on_train_batch_end=check)

@@ -53,8 +53,7 @@ def test_validation_and_checkpoints_get_statistics_that_belong_to_the_weights(
     best = ModelCheckpoint(
         path := str(tmp_path / "best.weights.h5"), save_best_only=True, save_weights_only=True
     )
-    # In a shorter epoch it measures on only 128 rows, whose chance can reach the tenth below.
-    logs = fit(model, *[auto, look, best][::order], repeats=10, validation_data=(X, Y))
+    logs = fit(model, *[auto, look, best][::order], validation_data=(X, Y))
     losses = logs["val_loss"]
     assert losses == pytest.approx(list(map(loss_on_true_statistics, seen)), rel=0.1)
     np.testing.assert_equal(model.get_weights(), seen[-1])
@@ -63,7 +62,13 @@ def test_validation_and_checkpoints_get_statistics_that_belong_to_the_weights(
     assert np.mean((ops.convert_to_numpy(model(X)) - Y) ** 2) == pytest.approx(
         min(losses), rel=1e-4
     )
-    assert 4 * 0.04 + 0.2 <= auto.extra_passes < 0.45  # 4% of each epoch, and then of the run
+    assert auto.extra_passes == pytest.approx((5 * 8 + 2) / 10)  # 512 rows, and 2 steps to prepare
+
+
+def test_on_many_rows_the_statistics_cost_under_a_twentieth_of_the_run(fresh):
+    model, auto = fresh(), AutoFractal()
+    model.fit(np.tile(X, (40, 1)), np.tile(Y, (40, 1)), 128, 3, 0, [auto], validation_data=(X, Y))
+    assert 0.04 * 3 <= auto.extra_passes < 0.05 * 3
 
 
 def test_an_epoch_ends_on_the_average_and_training_goes_on_from_its_own_weights(fresh, monkeypatch):

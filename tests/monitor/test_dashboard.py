@@ -42,7 +42,8 @@ def test_a_full_disk_gets_one_warning_and_training_goes_on(room, tmp_path, monke
     model, x, y = quadratic([0.5, 1.0], SGD(0.5))
     with pytest.warns(RuntimeWarning, match="cannot write.*No space left") as caught:
         fit_full(model, x, y, 40, monitor := InstabilityMonitor(tmp_path))
-    assert len(caught) == 1 and len(monitor.history["loss"]) == 40 and monitor.healthy
+    assert [each.category for each in caught].count(RuntimeWarning) == 1
+    assert len(monitor.history["loss"]) == 40 and monitor.healthy
     assert bool(read_events(tmp_path)["fractal/loss"]) == bool(room)
 
 

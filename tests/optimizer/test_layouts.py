@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 from keras import layers
 
 from tf_fractal.optimizer import stacks
-from tf_fractal.optimizer.matrices import Pair
 from tf_fractal.optimizer.layouts import Kind, blocks_of
+from tf_fractal.optimizer.matrices import Pair
 
 ROW, STEPS, PICTURE, VOLUME = (2, 3), (2, 6, 3), (2, 6, 6, 3), (2, 6, 6, 6, 3)
 SIDES = dict(zip((1, 2, 3), (STEPS, PICTURE, VOLUME), strict=True))

@@ -133,11 +133,11 @@ def test_models_with_their_own_code_learn_more_than_under_adam(name):
 class Rivals(keras.Model):
     """A GAN. Its data is pairs of noise and real examples."""
 
-    def __init__(self, generator, critic, optimizer):
+    def __init__(self, generator, critic):
         super().__init__()
         self.generator, self.critic = generator, critic
         self.compile(steps_per_execution=8)
-        self.first, self.second = optimizer(), optimizer()
+        self.first, self.second = PreconditionedSGD(), PreconditionedSGD()
 
     def train_step(self, data):
         noise, real = data
@@ -154,7 +154,7 @@ class Rivals(keras.Model):
 @either
 @pytest.mark.slow
 def test_a_gan_with_an_optimizer_for_each_network(callbacks):
-    model = Rivals(network(1, 1), network(1, 1), PreconditionedSGD)
+    model = Rivals(network(1, 1), network(1, 1))
     train(model, in_batches(X[:, :1], X[:, 1:2] + 3, 32).repeat(20), *callbacks(), epochs=5)
     made = model.generator(X[:, :1]).numpy()
     assert made.mean() == pytest.approx(3, abs=1.5) and 0.3 < made.std() < 3
@@ -169,7 +169,6 @@ def test_a_gan_on_digits_does_not_collapse(callbacks, digits):
     model = Rivals(
         keras.Sequential([keras.Input((16,)), *stacks[0]]),
         keras.Sequential([keras.Input((64,)), *stacks[1], layers.Dense(1)]),
-        PreconditionedSGD,
     )
     train(model, in_batches(np.float32(noise), real, 32), *callbacks(), epochs=20)
     made = model.generator(noise).numpy()

@@ -8,7 +8,7 @@ import pytest
 import tensorflow as tf
 from keras import layers, ops
 
-from tests.helpers import in_batches, median_of_seeds, train
+from tests.helpers import IS_OLD_KERAS, in_batches, median_of_seeds, train
 from tf_fractal import AutoFractal, InstabilityMonitor, PreconditionedSGD
 
 RNG = np.random.default_rng(0)
@@ -190,7 +190,11 @@ def test_unfreezing_needs_a_new_optimizer_and_freezing_does_not():
     np.testing.assert_array_equal(model.get_weights()[0], before)
     model.layers[0].trainable = True
     model.compile(model.optimizer, "mse")
-    with pytest.raises(ValueError, match="originally built with"):
+    # Keras 3.12 fails as it writes its own message, under any optimizer.
+    error = (
+        (NotImplementedError, "numpy") if IS_OLD_KERAS else (ValueError, "originally built with")
+    )
+    with pytest.raises(error[0], match=error[1]):
         train(model, data, auto)
 
 

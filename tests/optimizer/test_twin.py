@@ -27,7 +27,7 @@ def network():
         layers.Dense(130, kernel_initializer=uneven, name="wide")(x)
     )
     x = layers.Dense(6, "tanh", name="tall")(x)
-    x = x + layers.Dense(6, kernel_constraint=lambda w: w, name="projected")(x)
+    x = x + layers.Dense(6, kernel_constraint=keras.constraints.Constraint(), name="projected")(x)
     quiet = layers.Dense(1, kernel_initializer="zeros", name="zero")(x)
     return keras.Model([words, columns], [quiet, layers.Dense(1, name="head")(x)])
 
@@ -53,13 +53,13 @@ def advice(update):
 
 @pytest.fixture(scope="module")
 def run():
-    """Trains, and returns a function from the twin's settings to its distance from that run."""
+    """Trains, and returns a function from the twin's settings to its distances from that run."""
     keras.config.set_floatx("float64")
     keras.config.set_dtype_policy("float64")
     try:
         keras.utils.set_random_seed(0)
         model, optimizer, generator = network(), PreconditionedSGD(), np.random.default_rng(1)
-        weights, gradients = model.trainable_weights, []
+        weights, gradients, seen = model.trainable_weights, [], []
         start = in_blocks(model, weights)
 
         @tf.function(autograph=False)
@@ -79,32 +79,33 @@ def run():
                 optimizer.advise(**dict(zip(names, told.values(), strict=True)))
             found = step(words, standard * [20, 1, 0.1, 1] + [10, 0, 0, 3], y)
             gradients.append([block[1:] for block in in_blocks(model, found)])
-        last = in_blocks(model, weights)
+            seen.append(in_blocks(model, weights))
         optimizer.finalize_variable_values(weights)
         average = in_blocks(model, weights)
     finally:
         keras.config.set_floatx("float32")
 
-    def distance(settings):
+    def errors(theirs, ours):
+        for own, *others in zip(theirs, start, ours, strict=True):
+            first, last = (np.vstack(each[1:]) for each in others)
+            yield 0 if own is None else twin.rms(np.vstack(own) - last) / twin.rms(last - first)
+
+    def distances(settings):
+        """After every tenth update, and then of the average."""
         slow = twin.Twin([twin.Block(*block) for block in start], settings)
         for update, found in enumerate(gradients):
             slow.step(found, **advice(update))
-        errors = []
-        for block, *ours in zip(slow.blocks, start, last, average, strict=True):
-            first, final, mean = (np.vstack(each[1:]) for each in ours)
-            errors.append(twin.rms(np.vstack([block.W, block.b]) - final) / twin.rms(final - first))
-            if block.kind != "projected":  # The average would skip its projection.
-                errors.append(
-                    twin.rms(np.vstack([block.mean_W, block.mean_b]) - mean)
-                    / twin.rms(mean - first)
-                )
-        return max(errors)
+            if update % 10 == 9:
+                yield max(errors([(x.W, x.b) for x in slow.blocks], seen[update]))
+        # The average would skip a projection.
+        means = [None if x.kind == "projected" else (x.mean_W, x.mean_b) for x in slow.blocks]
+        yield max(errors(means, average))
 
-    return distance
+    return distances
 
 
 def test_it_agrees_with_the_twin(run):
-    assert run(Settings()) < TOLERANCE
+    assert np.max(list(run(Settings()))) < TOLERANCE
 
 
 @pytest.mark.slow
@@ -113,7 +114,7 @@ def test_a_twin_with_any_other_setting_disagrees(name, run):
     # This run reaches these limits only if they are much tighter.
     tighter = {"longest_average": 0.1, "least_noise": 12, "largest_share": 0.3}
     changed = getattr(Settings(), name) * tighter.get(name, 0.9)
-    assert run(Settings(**{name: changed})) > 10 * TOLERANCE
+    assert any(distance > 10 * TOLERANCE for distance in run(Settings(**{name: changed})))
 
 
 def test_there_are_at_most_forty_settings():

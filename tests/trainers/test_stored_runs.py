@@ -15,7 +15,7 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from tests.helpers import ROOT
+from tests.helpers import ROOT, skip_if_keras_is_older_than_the_file
 from tf_fractal.trainers import command
 from tf_fractal.trainers.training import checkpoint, trainer
 from tf_fractal.trainers.training.settings import paper_settings
@@ -118,6 +118,7 @@ def test_a_preconditioned_run_goes_on_under_the_new_optimizer(
 def test_a_run_on_deep_pictures_predicts_and_resumes_on_its_own_scale(
     digit_arrays, tmp_path, capsys
 ):
+    skip_if_keras_is_older_than_the_file()
     workdir, folder = unpack("deep_pictures", tmp_path / "run"), tmp_path / "deep"
     values = digit_arrays["x_train"][:60].astype("uint16") * 64
     paths = [

@@ -19,7 +19,7 @@ from tf_fractal.fit.snapshot import Snapshot, up_to_date
 from tf_fractal.fit.trials import Trials
 
 _COST = 0.04  # of the steps since the statistics were last renewed, or at the end of all steps
-_FEWEST_ROWS, _FEWEST_ROWS_AT_THE_END = 128, 512
+_FEWEST_ROWS = 512  # On fewer, chance alone can add a tenth to the loss.
 _MOST_BATCHES, _MOST_VALUES = 64, 2**24  # that are kept for it
 _HUGE = 1e30
 
@@ -92,9 +92,8 @@ class Delivery:
         horizon, rows = self._horizon, max(rows for rows, _ in self._batches)
         is_end = horizon.remaining < 1
         steps = horizon.planned if is_end else horizon.batches_per_epoch or len(self._batches)
-        fewest = (_FEWEST_ROWS_AT_THE_END if is_end else _FEWEST_ROWS) / rows
         whole = [batch for own, batch in self._batches if own == rows]
-        return whole[-math.ceil(max(_COST * steps, fewest)) :]
+        return whole[-math.ceil(max(_COST * steps, _FEWEST_ROWS / rows)) :]
 
     def _measure_memory(self, batch: StepData) -> dict[int, float]:
         """The share of a statistic that outlasts a step. It may call a layer often, or never."""

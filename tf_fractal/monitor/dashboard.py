@@ -7,12 +7,13 @@ import keras
 import numpy as np
 
 from tf_fractal.fit.records import Step, Update
-from tf_fractal.fit.snapshot import Snapshot, read
+from tf_fractal.fit.snapshot import read
 from tf_fractal.lazy import IS_TENSORFLOW
 from tf_fractal.monitor.detector import cycle_position
 from tf_fractal.monitor.event_log import EventLog
 from tf_fractal.monitor.events import Event
 from tf_fractal.monitor.forward import Forward, ForwardError, as_array, norm
+from tf_fractal.monitor.odometer import Odometer
 from tf_fractal.steps.cycles import Place
 
 _SETTLED_LOSS, _LARGEST_RATE = "/at_a_glance/loss", "/at_a_glance/largest_rate"
@@ -35,7 +36,7 @@ class Dashboard:
         self._first_step = self._last_step = self._layers_due = step
         self._log.start(step)
         self._spacing, left_out = max(spacing, 8), set(map(id, tables))
-        self._weights = Snapshot(v for v in model.trainable_weights if id(v) not in left_out)
+        self._odometer = Odometer([v for v in model.trainable_weights if id(v) not in left_out])
 
     def update(self, record: Step, update: Update, place: Place | None) -> None:
         step, loss = record.number, update.loss if record.losses else math.nan
@@ -93,9 +94,7 @@ class Dashboard:
         self._log.scalars(step.number, **values)
 
     def end_cycle(self, step: int, spikes: int) -> None:
-        earlier, self._weights = self._weights, Snapshot(self._weights.variables)
-        distance = _distance(self._weights.values, earlier.values)
-        self._log.scalars(step, cycle_distance=distance, spike_count=spikes)
+        self._log.scalars(step, cycle_distance=self._odometer.distance(), spike_count=spikes)
 
     def curvature(self, step: int, largest: float) -> None:
         self._log.scalars(step, max_curvature=largest)

@@ -46,10 +46,13 @@ class _TorchOps:
         return x.permute(*axes)
 
     def stack(self, parts: list[Any]) -> Any:
-        return _library.stack(parts) if all(map(_library.is_tensor, parts)) else parts
+        """Python's numbers stay on the host."""
+        if all(are_tensors := list(map(_library.is_tensor, parts))):
+            return _library.stack(parts)
+        return parts if any(are_tensors) else np.array(parts)
 
     def unstack(self, x: Any, count: int) -> Any:
-        return x.unbind() if _library.is_tensor(x) else x
+        return x.tolist() if isinstance(x, np.ndarray) else list(x)
 
     def _limited(self, x: Any, limit: Any, of_numbers: Any, side: str) -> Any:
         if _library.is_tensor(x):
@@ -97,7 +100,7 @@ def read(slot: keras.Variable) -> Tensor:
 
 
 def read_scalars(slot: keras.Variable) -> Any:
-    return slot.value.tolist() if IS_EAGER else read(slot)
+    return np.array(slot.value.tolist()) if IS_EAGER else read(slot)
 
 
 def count_if_needed(count: Callable[[], Any], clock: Any, dtype: str) -> Any:

@@ -382,8 +382,10 @@ def _fields_of(arrays: dict[str, Any]) -> dict[str, Any]:
 
 
 def _set_fields(slot: keras.Variable, record: Any, **changes: float) -> None:
-    with backends.beside_the_clock():
-        slot.assign(np.array(record(*slot.numpy())._replace(**changes), slot.dtype))
+    old = record(*slot.numpy())
+    if (new := old._replace(**changes)) != old:
+        with backends.beside_the_clock():
+            slot.assign(np.array(new, slot.dtype))
 
 
 def _home_of(name: str) -> Any:

@@ -121,7 +121,7 @@ def shelves_of(blocks: Sequence[Block], sharded: Collection[int]) -> tuple[Shelf
     spare = _SHARE * sum(map(_stack_work, groups))
     stacks = list(map(Stack, _merged(groups, _stack_work, max(_STACK_WORK, spare))))
     stacks += [Stack((block,), is_sharded=True) for block in blocks if block.variable in sharded]
-    shelves = _merged([(stack,) for stack in stacks], _shelf_work, max(_SHELF_WORK, spare))
+    shelves = _merged([(stack,) for stack in stacks], _shelf_work, max(_SHELF_WORK, spare / 10))
     return tuple(map(Shelf, shelves))
 
 

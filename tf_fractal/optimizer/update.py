@@ -87,7 +87,7 @@ class Update:
         ]
         packed, before = ([shelf.pack(x) for shelf in self.shelves] for x in (dense, weights))
         now, advice = split(Clock(), state.clock), split(Advice(), state.advice)
-        tick, *later = clock.tick(now, advice, earlier_updates, settings)
+        tick, now, later = clock.tick(now, advice, earlier_updates, settings)
         limit, level = limits.limit(packed, before, split(Level(), state.level), tick, settings)
         momenta, known = self._momenta(state), [x.learnt for x in state.shelves]
         arguments = known, packed, momenta, before, joined((tick, advice, limit)), settings
@@ -110,7 +110,8 @@ class Update:
             )
             after.append(both(sub, before[index], move))
         moved = stacks.unpack(self.shelves, after, weights)
-        state = State(*map(joined, (*later, level)), step_size, _firsts(after), tuple(states))
+        shared = joined(now), joined(later), joined(level)
+        state = State(*shared, step_size, _firsts(after), tuple(states))
         return [moved.get(place, old) for place, old in enumerate(weights)], state
 
     def shifted(

@@ -20,7 +20,8 @@ def build(network: keras.Model, white: int | None = None, is_all_deep: bool = Fa
         share = top / SIXTEEN_BITS
         pixels = ops.where(brightest > _ROUNDING * min(share, 1), pixels, pictures / share)
     pixels = keras.layers.Identity(name=f"{_WHITE_PREFIX}{white or 0}")(pixels)  # for `white_of`
-    resized = keras.layers.Resizing(height, width, antialias=True)(pixels)
+    # Some releases of Keras default to True here, and pass that on to the network's batch norms.
+    resized = keras.layers.Resizing(height, width, antialias=True)(pixels, training=False)
     model = keras.Model(pictures, network(resized), name=network.name + _SUFFIX)
     loss = keras.losses.SparseCategoricalCrossentropy(from_logits=True)
     # On a GPU, `predict` would otherwise ask for XLA, which has no kernel for this resizing.
