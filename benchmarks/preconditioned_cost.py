@@ -54,25 +54,22 @@ def sized_model(name: str) -> tuple[keras.Model, Any]:
 def costs(name: str, is_ours: bool) -> tuple[float, float, float]:
     """In a new process: the first step's seconds, a later step's, and the peak memory."""
     (model, x), times = sized_model(name), []
-    model.compile(
-        OPTIMIZERS[is_ours](),
-        "sparse_categorical_crossentropy",
-        jit_compile="XLA" in name or "auto",
-    )
+    optimizer, y = OPTIMIZERS[is_ours](), np.arange(32) % 10
+    model.compile(optimizer, "sparse_categorical_crossentropy", jit_compile="XLA" in name or "auto")
     clock = keras.callbacks.LambdaCallback(
-        on_epoch_end=lambda *_: times.append(time.perf_counter())
+        on_train_batch_end=lambda batch, logs: times.append(time.perf_counter())
     )
     began = time.perf_counter()
-    model.fit(x, np.arange(32) % 10, verbose=0, callbacks=[clock])
-    steps = 40 if name != "Small" else 1000
+    model.fit(x, y, verbose=0, callbacks=[clock])
+    if is_ours:  # As late in a run, where it learns its statistics from every 16th update
+        state = optimizer.get_state()
+        state["variables"]["clock_age"] += 1000
+        optimizer.set_state(state)
+    steps = 1024 if name == "Small" else 16
     model.fit(
-        np.concatenate([x] * steps),
-        np.arange(32 * steps) % 10,
-        epochs=2,
-        verbose=0,
-        callbacks=[clock],
+        np.concatenate([x] * (steps + 1)), np.tile(y, steps + 1), verbose=0, callbacks=[clock]
     )
-    return times[0] - began, (times[2] - times[1]) / steps, common.peak_megabytes()
+    return times[0] - began, (times[-1] - times[1]) / steps, common.peak_megabytes()
 
 
 def size_rows(names: list[str]) -> Iterator[list[str]]:
@@ -88,6 +85,7 @@ if __name__ == "__main__":
         common.print_table(["Job", "Adam(), s", "Alone", "With AutoFractal()"], job_rows())
     if "sizes" in parts:
         models = ["Small", "Embedding(1_000_000, 32)", "MobileNetV2", "MobileNetV2 under XLA"]
+        models = models if keras.backend.backend() == "tensorflow" else models[:-1]
         common.print_table(
             ["Model", "First step, s", "Later steps, ms", "Peak MB"], size_rows(models)
         )

@@ -53,6 +53,7 @@ def test_a_preconditioned_model_goes_on_with_its_state():
 @pytest.mark.parametrize(
     "way", ["keras", "h5", "weights.h5", "backup", "checkpoint", "callback", "optimizer"]
 )
+@pytest.mark.slow
 def test_a_trained_preconditioned_model_goes_on_without_a_jump(way, tmp_path):
     folder, callbacks = STORED.with_name("format_2") / "optimizer", []
     x = np.linspace(-1, 1, 64, dtype="float32")[np.arange(64) * 27 % 64, None]

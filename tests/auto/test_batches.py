@@ -98,6 +98,7 @@ def test_a_nearly_noiseless_regression_is_solved_on_mini_batches():
 
 
 @either
+@pytest.mark.slow
 def test_a_new_loss_on_the_same_optimizer_judges(optimizer):
     model, auto = linear(optimizer), AutoFractal()
     fit_full(model, X, Y, 20, auto)
@@ -153,6 +154,7 @@ def test_it_consumes_no_batch_and_takes_several_in_an_execution(optimizer):
     assert float(total) == pytest.approx(6 * numbers.sum(), rel=1e-5) and error(model) < 0.01
 
 
+@pytest.mark.slow
 def test_named_inputs_two_outputs_masks_and_batches_that_vary_in_shape():
     def endless():
         while True:

@@ -86,6 +86,7 @@ def test_it_needs_no_more_passes_than_lbfgs(problem):
 
 
 @pytest.mark.parametrize("outputs", [1, 40])
+@pytest.mark.slow
 def test_constant_repeated_and_one_hot_columns_are_ordinary(outputs, rng):
     raw = rng.normal(size=(300, 2)) * [3000, 0.01] + [30000, 0]
     one_hot = np.eye(4)[rng.integers(0, 4, 300)]
@@ -97,6 +98,7 @@ def test_constant_repeated_and_one_hot_columns_are_ordinary(outputs, rng):
     assert model.evaluate(x, y, 300, verbose=0) == pytest.approx(least_squares(x, y), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_summed_loss_in_chunks_on_two_replicas_counts_its_penalty_once(rng, mirrored):
     x = rng.normal(size=(64, 3)).astype("float32")
     y, penalty = x.sum(1, keepdims=True), keras.regularizers.L2(10.0)
@@ -117,6 +119,7 @@ def test_a_loss_with_no_curvature_gets_the_other_method(rng):
     assert model.evaluate(x, y, 200, verbose=0) < 0.01 * y.std()
 
 
+@pytest.mark.slow
 def test_a_full_batch_that_fit_shuffles_is_exact_and_a_second_fit_may_have_noise(digits):
     x, y = digits[0][:300], digits[1][:300].astype("float32")
     model = keras.Sequential([keras.Input((64,)), layers.Dense(1)])

@@ -8,7 +8,7 @@ import pytest
 from keras import layers, ops, optimizers
 from keras.optimizers import SGD, Adam
 
-from tests.helpers import IS_OLD_KERAS
+from tests.helpers import IS_OLD_KERAS, read_events
 from tf_fractal import (
     DivergenceError,
     FractalMultiplier,
@@ -171,6 +171,18 @@ def test_a_monitor_needs_no_list_and_leaves_the_model_usable():
     model.train_on_batch(X[:8], Y[:8])
     assert monitor.history["step"].tolist() == list(range(12))
     assert model.optimizer.iterations.numpy() == 13
+
+
+def test_the_distance_of_each_cycle_is_that_of_the_weights(tmp_path):
+    def look(batch=None, logs=None):
+        seen.append(np.concatenate([w.numpy().ravel() for w in looker.model.weights]))
+
+    seen, model = [], compiled(SGD(FractalSchedule(0.02, cycle_length=4)))
+    looker = keras.callbacks.LambdaCallback(on_train_begin=look, on_train_batch_end=look)
+    fit(model, InstabilityMonitor(tmp_path), looker)
+    steps, distances = np.transpose(read_events(tmp_path)["fractal/cycle_distance"])
+    assert steps.tolist() == [3, 7, 11]
+    assert distances == pytest.approx(np.linalg.norm(np.diff(seen[::4], axis=0), axis=1), rel=1e-5)
 
 
 def test_it_says_so_when_it_sees_no_step_or_no_loss():

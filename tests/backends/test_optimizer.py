@@ -8,7 +8,7 @@ import pytest
 from keras import layers, ops
 
 from tf_fractal import AutoFractal, FractalMultiplier, PreconditionedSGD, fractal_steps
-from tf_fractal.optimizer import backends
+from tf_fractal.optimizer import backends, stacks
 from tf_fractal.optimizer.layouts import blocks_of
 
 X = np.random.default_rng(0).normal(size=(256, 4)).astype("float32")
@@ -156,6 +156,19 @@ def test_clipping_limits_the_mean_gradient_as_with_adam(option, pieces):
             optimizer.apply([ops.convert_to_tensor(x, "float32") for x in values], weights)
     np.testing.assert_allclose(flat(ours), flat(by_hand), atol=1e-6)
     assert np.abs(flat(ours) - flat(unclipped)).max() > 1e-4
+
+
+@pytest.mark.slow
+def test_how_the_blocks_are_padded_together_changes_nothing(monkeypatch):
+    def stacks_on_shelves():
+        return sorted(len(x.stacks) for x in stacks.shelves_of(blocks_of(layer_weights()), ()))
+
+    together = moves(PreconditionedSGD(weight_decay=0.1), 6)
+    assert stacks_on_shelves() == [1]
+    for name, value in (("_STACK_WORK", 0), ("_SHARE", 0), ("_SHELF_WORK", 1000)):
+        monkeypatch.setattr(stacks, name, value)
+    assert stacks_on_shelves() == [1, 2]
+    np.testing.assert_allclose(moves(PreconditionedSGD(weight_decay=0.1), 6), together, atol=1e-6)
 
 
 def test_a_variable_that_is_listed_twice_gets_the_sum_of_its_gradients():

@@ -59,6 +59,7 @@ def test_quadratic(tmp_path):
     assert pictures(tmp_path) == ["orderings", "overestimates", "rivals"]
 
 
+@pytest.mark.slow
 def test_counterexamples(tmp_path):
     output, _ = run("counterexamples", tmp_path)
     for fact in ("x = -2.6975", "within 0.2274", "the passcode: ends at -8", "0.1: ends at -4"):

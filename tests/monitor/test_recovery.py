@@ -195,6 +195,7 @@ def test_a_rate_too_high_is_lowered_and_stays_so_in_the_saved_model(rate, callba
     )
 
 
+@pytest.mark.slow
 def test_a_custom_schedule_with_no_config_under_mirrored_strategy(mirrored):
     with mirrored.scope():
         model, x, y = quadratic([0.3, 1.0], SGD(Flat()))
@@ -202,6 +203,7 @@ def test_a_custom_schedule_with_no_config_under_mirrored_strategy(mirrored):
     np.testing.assert_allclose(model.get_weights()[0], 1, atol=1e-2)
 
 
+@pytest.mark.slow
 def test_a_late_blow_up_keeps_the_progress_before_it():
     rate = schedules.PiecewiseConstantDecay([400], [0.02, 300.0])
     model, x, y = quadratic([0.1, 1.0], SGD(rate, momentum=0.5, gradient_accumulation_steps=2))

@@ -130,8 +130,14 @@ def test_digits_sorted_by_class(real_data):
     data = tf.data.Dataset.from_tensor_slices((x[order], y[order])).shuffle(100, 0).batch(32)
     loss = keras.losses.SparseCategoricalCrossentropy(from_logits=True)
     runner = Runner(lambda: [keras.Input((196,)), layers.Dense(64, "relu"), layers.Dense(10)], loss)
-    ours, adam = runner.losses(data, (x[4000:], y[4000:]), epochs=5)
-    assert ours < 1.1 * adam
+
+    def held_out_loss(model):
+        train(model, data, epochs=5)
+        return model.evaluate(in_batches(x[4000:], y[4000:], 1000), verbose=0)
+
+    # The weights swing from class to class, so rounding alone moves one run's end by a third.
+    adam = held_out_loss(runner.fresh(keras.optimizers.Adam))
+    assert median_of_seeds(runner.fresh(PreconditionedSGD), held_out_loss) < adam
 
 
 @pytest.mark.slow

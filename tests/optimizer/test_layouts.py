@@ -200,3 +200,21 @@ def test_every_variable_has_one_place_and_comes_back_from_it(shapes):
         found, [shelf.pack(values) for shelf in found], weights
     ).items():
         np.testing.assert_array_equal(value, weights[place], strict=True)
+
+
+@pytest.mark.slow
+def test_mobilenets_many_shapes_share_one_shelf_and_few_stacks():
+    """Each of those is compiled apart."""
+    with keras.StatelessScope(initialize_variables=False):
+        weights = keras.applications.MobileNetV2((32, 32, 3), weights=None).trainable_weights
+    (shelf,) = stacks.shelves_of(blocks_of(weights), ())
+    padded = sum(math.prod(stack.shape) for stack in shelf.stacks)
+    assert len(shelf.stacks) <= 12 and padded < 1.3 * sum(math.prod(w.shape) for w in weights)
+
+
+def test_a_huge_table_does_not_lend_its_rows_to_other_layers():
+    with keras.StatelessScope(initialize_variables=False):
+        stack = [keras.Input((), dtype="int32"), layers.Embedding(10**6, 32), layers.Dense(10)]
+        weights = keras.Sequential(stack).weights
+    found = stacks.shelves_of(blocks_of(weights), ())
+    assert sorted(shelf.shape for shelf in found) == [(1, 32, 10), (1, 10**6, 32)]

@@ -129,6 +129,7 @@ def test_every_kind_of_layer_learns_more_than_under_adam(build, digits):
             assert np.array_equal(weight.numpy(), old) != (id(weight) in trainable), weight.path
 
 
+@pytest.mark.slow
 def test_outputs_that_are_multiplied_together_still_learn():
     towers = keras.Input((2,)), keras.Input((2,))
     model = keras.Model(towers, layers.Dot(1)([layers.Dense(4)(tower) for tower in towers]))
@@ -169,6 +170,7 @@ def test_sparse_inputs():
     assert logs["loss"][-1] < 0.4 * y.var()
 
 
+@pytest.mark.slow
 def test_a_wide_input_gets_no_square_factor():
     generator = np.random.default_rng(1)
     y = Y[:128]
@@ -296,6 +298,7 @@ def test_a_bias_that_a_norm_cancels_does_no_harm():
     assert held_out_loss([*stack, layers.Dense(1)], "mse", RAW, SUM, [AutoFractal()]) < 0.3
 
 
+@pytest.mark.slow
 def test_a_column_that_a_norm_cancels_is_not_blown_up():
     x = np.c_[STANDARD, np.full(6000, -0.02)].astype("float32")
     x[5000:, -1] = 1

@@ -88,9 +88,9 @@ def preconditioned(model="logistic", **flags):
     ("version", "name", "flags"),
     [
         (2, "stopped", {}),
-        (2, "mixed", {"mixed_precision": True}),
+        pytest.param(2, "mixed", {"mixed_precision": True}, marks=pytest.mark.slow),
         pytest.param(2, "resnet", {"model": "resnet", "width": 1}, marks=pytest.mark.slow),
-        (2, "default_name", {"workdir": None}),
+        pytest.param(2, "default_name", {"workdir": None}, marks=pytest.mark.slow),
         (3, "stopped", {}),
         (3, "mixed", {"mixed_precision": True}),
         pytest.param(3, "resnet", {"model": "resnet", "width": 1}, marks=pytest.mark.slow),

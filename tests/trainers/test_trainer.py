@@ -52,7 +52,9 @@ def one_devices_weights(digits_file, tmp_path_factory):
     [
         {"cpu_replicas": 2},
         {"micro_batch_size": 7},
-        {"cpu_replicas": 2, "micro_batch_size": 7, "jit_compile": True},
+        pytest.param(
+            {"cpu_replicas": 2, "micro_batch_size": 7, "jit_compile": True}, marks=pytest.mark.slow
+        ),
         {"mixed_precision": True, "cpu_replicas": 2},
     ],
     ids=str,
@@ -69,7 +71,11 @@ def test_replicas_and_micro_batches_end_with_one_devices_weights(
     ("model", "flags"),
     [
         ("logistic", {"optimizer": "adam", "schedule": "constant", "learning_rate": 0.01}),
-        ("cnn", {"batch_size": 50, "cycle_length": 8, "learning_rate": 0.02, "cpu_replicas": 2}),
+        pytest.param(
+            "cnn",
+            {"batch_size": 50, "cycle_length": 8, "learning_rate": 0.02, "cpu_replicas": 2},
+            marks=pytest.mark.slow,
+        ),
     ],
 )
 def test_more_steps_go_on_with_the_same_cycle_and_data(model, flags, digits_file, tmp_path):
