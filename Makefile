@@ -45,6 +45,8 @@ figures: $(VENV)/.benchmarks-installed
 	rm -f benchmarks/results/preconditioned.json benchmarks/results/jobs_preconditioned.json
 	KERAS_BACKEND=jax $(BIN)/python -m benchmarks.jobs > build/figures/jobs.md
 	KERAS_BACKEND=jax $(BIN)/python -m benchmarks.jobs.search ablate > build/figures/ablation.md
+	KERAS_BACKEND=jax $(BIN)/python -m benchmarks.released > build/figures/released.md
+	KERAS_BACKEND=jax $(BIN)/python -m benchmarks.preconditioned_cost sizes > build/figures/sizes_on_jax.md
 	for name in $(FIGURES); do $(BIN)/python -m benchmarks.$$name > build/figures/$$name.md || exit; done
 	$(BIN)/python examples/quadratic.py --workdir=docs/images > build/figures/quadratic.md
 	$(BIN)/python examples/counterexamples.py --workdir=docs/images > build/figures/counterexamples.md
