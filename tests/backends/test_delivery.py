@@ -68,7 +68,7 @@ def test_validation_and_checkpoints_get_statistics_that_belong_to_the_weights(
 def test_on_many_rows_the_statistics_cost_under_a_twentieth_of_the_run(fresh):
     model, auto = fresh(), AutoFractal()
     model.fit(np.tile(X, (40, 1)), np.tile(Y, (40, 1)), 128, 3, 0, [auto], validation_data=(X, Y))
-    assert 0.04 * 3 <= auto.extra_passes < 0.05 * 3
+    assert 0.025 * 3 <= auto.extra_passes < 0.05 * 3
 
 
 def test_an_epoch_ends_on_the_average_and_training_goes_on_from_its_own_weights(fresh, monkeypatch):

@@ -18,7 +18,7 @@ from tf_fractal.fit.records import Leeway, Step, StepData
 from tf_fractal.fit.snapshot import Snapshot, up_to_date
 from tf_fractal.fit.trials import Trials
 
-_COST = 0.04  # of the steps since the statistics were last renewed, or at the end of all steps
+_COST = 0.025  # of an epoch's steps for each validation, and of the run's at the end: 5% in all
 _FEWEST_ROWS = 512  # On fewer, chance alone can add a tenth to the loss.
 _MOST_BATCHES, _MOST_VALUES = 64, 2**24  # that are kept for it
 _HUGE = 1e30
