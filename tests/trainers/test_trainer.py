@@ -311,3 +311,22 @@ def test_the_commands_own_recipe_learns_cifar(real_data, tmp_path):
     np.savez(path := tmp_path / "small.npz", **small)
     chosen = own_settings(data_file=str(path), workdir=str(tmp_path), width=8, epochs=2)
     assert trainer.train(chosen)["test_accuracy"] > 0.35
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("augment", "passes"), [("none", [1, 2]), ("shift", [0, 0])])
+def test_pictures_that_are_changed_at_random_get_no_decay_for_repeats(
+    augment, passes, digits_file, tmp_path, monkeypatch
+):
+    def advise(optimizer, **changes):
+        told.extend([changes["passes"]] if changes.keys() == {"rows", "passes"} else [])
+        original(optimizer, **changes)
+
+    told, original = [], tf_fractal.PreconditionedSGD.advise
+    monkeypatch.setattr(tf_fractal.PreconditionedSGD, "advise", advise)
+    train(
+        digits_file,
+        tmp_path,
+        **{**PRECONDITIONED, "augment": augment, "batch_size": 67, "steps": 7},
+    )
+    assert told == passes

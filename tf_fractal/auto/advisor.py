@@ -95,7 +95,7 @@ class Advisor:
             known = optimizer.advice
             optimizer.advise(batches=updates)
             was_stream = known.batches and not known.passes  # which a resumed run must go by
-            if recurs is False or (recurs is None and was_stream):
+            if self.horizon.is_augmented or recurs is False or (recurs is None and was_stream):
                 length = min(self.horizon.planned, 1e12)
                 optimizer.advise(rows=length * rows / count, passes=0.0)
             else:

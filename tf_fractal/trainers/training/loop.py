@@ -70,8 +70,9 @@ def run(
     """Trains until the optimizer has made `total_steps` updates, or a callback stops it."""
     per_epoch, step = pipeline.steps_per_epoch, updates_done(model)
     epochs = math.ceil(total_steps / per_epoch)
+    plan = {"epochs": epochs, "steps": per_epoch, "total_steps": total_steps}
     hooks = keras.callbacks.CallbackList(
-        list(callbacks), model=model, epochs=epochs, steps=per_epoch, total_steps=total_steps
+        list(callbacks), model=model, is_augmented=pipeline.is_augmented, **plan
     )
     model.make_train_function()
     model.stop_training = False
