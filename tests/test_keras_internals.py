@@ -2,7 +2,6 @@
 
 import keras
 import numpy as np
-import pytest
 import tensorflow as tf
 from keras import layers, optimizers
 
@@ -63,17 +62,6 @@ def test_the_list_of_callbacks_is_on_the_stack():
     found, looking = [], keras.callbacks.LambdaCallback(on_train_begin=look)
     keras.callbacks.CallbackList([other := keras.callbacks.Callback(), looking]).on_train_begin()
     assert found == [other, looking]
-
-
-@pytest.mark.parametrize("steps", [None, 1])
-def test_the_arguments_of_fit_are_on_the_stack(steps):
-    found, model = [], keras.Sequential([keras.Input((1,)), layers.Dense(1)])
-    look = keras.callbacks.LambdaCallback(
-        on_train_begin=lambda logs: found.append(keras_internals.fit_cuts_epochs())
-    )
-    model.compile("sgd", "mse")
-    model.fit(np.ones((2, 1)), np.ones(2), epochs=0, steps_per_epoch=steps, callbacks=[look])
-    assert found == [bool(steps)]
 
 
 def test_a_layer_takes_another_call_and_gives_it_back():

@@ -70,25 +70,14 @@ def rename_rate_in_checkpoints(optimizer: keras.optimizers.Optimizer, name: str)
 
 def callbacks_beside(callback: keras.callbacks.Callback) -> list[keras.callbacks.Callback]:
     """Returns the list that holds the callback. Call it within `on_train_begin`."""
-    for names in _locals_of("on_train_begin"):
-        caller = names.get("self")
-        if isinstance(caller, keras.callbacks.CallbackList) and callback in caller.callbacks:
-            return caller.callbacks
-    return []
-
-
-def fit_cuts_epochs() -> bool:
-    """Whether the running `fit` was given `steps_per_epoch`, which Keras tells no callback."""
-    return bool(next(_locals_of("fit"), {}).get("steps_per_epoch"))
-
-
-def _locals_of(function: str) -> Iterator[dict[str, Any]]:
-    """Of each running call of that name. Reading locals keeps them alive, so it reads no others."""
     frame = inspect.currentframe()
     while frame is not None:
-        if frame.f_code.co_name == function:
-            yield frame.f_locals
+        # Reading a frame's locals keeps them alive, so it reads no others.
+        caller = frame.f_locals.get("self") if frame.f_code.co_name == "on_train_begin" else None
+        if isinstance(caller, keras.callbacks.CallbackList) and callback in caller.callbacks:
+            return caller.callbacks
         frame = frame.f_back
+    return []
 
 
 @contextlib.contextmanager

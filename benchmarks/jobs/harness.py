@@ -5,6 +5,7 @@ in for `fit`: a test holds the two together, and our own figures come from `fit`
 """
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -54,7 +55,7 @@ def our_method(variables: list[Any]) -> Method:
         )
 
     def delivered(weights: Any, state: Any, settings: Any) -> Any:
-        return update.shifted(weights, [own.lag for own in state.shelves], state.mark, 1.0)[0]
+        return update.shifted(weights, state, 1.0)[0]
 
     return Method(jax.tree.map(np.float32, update.first_state()), step, delivered)
 
@@ -63,11 +64,12 @@ def alone() -> Advice:
     return Advice()
 
 
-def planned(job: Job) -> Advice:
+def planned(job: Job, model: keras.Model) -> Advice:
     """As under AutoFractal, but it does not renew batch statistics."""
     batches = job.updates // job.epochs
     has_labels = any("crossentropy" in loss.name for loss in job.losses)
-    return Advice(*map(float, (job.updates, 0, batches * job.batch_size, batches, 0, has_labels)))
+    classes = has_labels * max(2, sum(math.prod(x.shape[1:]) for x in model.outputs))
+    return Advice(*map(float, (job.updates, 0, batches * job.batch_size, batches, 0, classes)))
 
 
 class Harness:

@@ -44,7 +44,7 @@ def runner(number: int) -> Run:
     ours = compiled.runner(harness.our_method(variables))
 
     def run(settings: Settings, is_planned: bool, seed: int) -> float:
-        advice = harness.planned(drawn) if is_planned else harness.alone()
+        advice = harness.planned(drawn, compiled.model) if is_planned else harness.alone()
         return min(ours((settings, advice), seed)[-1] / usual, 1e3)
 
     return run

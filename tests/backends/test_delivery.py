@@ -24,9 +24,8 @@ def fresh():
     return resetter(model)
 
 
-def fit(model, *callbacks, repeats=1, **options):
-    x, y = np.tile(X, (repeats, 1)), np.tile(Y, (repeats, 1))
-    return model.fit(x, y, 64, 5, 0, list(callbacks), shuffle=False, **options).history
+def fit(model, *callbacks, **options):
+    return model.fit(X, Y, 64, 5, 0, list(callbacks), shuffle=False, **options).history
 
 
 class Look(keras.callbacks.Callback):

@@ -123,13 +123,34 @@ def batches(rows):
         yield np.float32(x), np.float32(np.abs(x[:, :1]) + x[:, 1:2])
 
 
+def last_advice(model, data, **options):
+    seen = []
+    look = LambdaCallback(on_epoch_end=lambda *_: seen.append(model.optimizer.advice))
+    model.fit(data, epochs=4, shuffle=False, verbose=0, callbacks=[AutoFractal(), look], **options)
+    return seen[-1]
+
+
 @pytest.mark.parametrize(("rows", "passes"), [(256, 4), (None, 0)])
 def test_epochs_that_are_cut_from_a_stream_count_as_passes_only_if_rows_recur(rows, passes, fresh):
-    model, seen = fresh(), []
-    look = LambdaCallback(on_epoch_end=lambda *_: seen.append(model.optimizer.advice))
-    options = {"steps_per_epoch": 8, "epochs": 4, "shuffle": False, "verbose": 0}
-    model.fit(batches(rows), callbacks=[AutoFractal(), look], **options)
-    assert (seen[-1].passes, seen[-1].rows) == (passes, rows or 4 * 8 * 32)
+    advice = last_advice(fresh(), batches(rows), steps_per_epoch=8)
+    assert (advice.passes, advice.rows) == (passes, rows or 4 * 8 * 32)
+
+
+class Noisy(keras.utils.PyDataset):
+    def __init__(self, noise):
+        super().__init__()
+        self.noise, self.generator = noise, np.random.default_rng(0)
+
+    def __len__(self):
+        return 8
+
+    def __getitem__(self, index):
+        return np.float32(X[index::8] + self.generator.normal(0, self.noise, (32, 4))), Y[index::8]
+
+
+@pytest.mark.parametrize(("noise", "passes"), [(0, 4), (0.1, 0)])
+def test_augmented_rows_do_not_count_as_repeats(noise, passes, fresh):
+    assert last_advice(fresh(), Noisy(noise)).passes == passes
 
 
 @pytest.mark.parametrize("way", ["initial_epoch", "unknown length", "stopped"])

@@ -135,9 +135,9 @@ def test_digits_sorted_by_class(real_data):
         train(model, data, epochs=5)
         return model.evaluate(in_batches(x[4000:], y[4000:], 1000), verbose=0)
 
-    # The weights swing from class to class, so rounding alone moves one run's end by a third.
     adam = held_out_loss(runner.fresh(keras.optimizers.Adam))
-    assert median_of_seeds(runner.fresh(PreconditionedSGD), held_out_loss) < adam
+    assert held_out_loss(runner.fresh(PreconditionedSGD)) < adam
+    assert median_of_seeds(runner.fresh(PreconditionedSGD), held_out_loss) < 0.8 * adam
 
 
 @pytest.mark.slow
@@ -151,6 +151,17 @@ def test_with_the_callback_a_few_large_batches_are_not_learnt_by_heart():
     data, held_out = in_batches(x[:1024], y[:1024], 512), (x[1024:], y[1024:])
     ours, adam = runner.losses(data, held_out, callbacks=lambda: [AutoFractal()], epochs=50)
     assert ours < 1.1 * adam
+
+
+@pytest.mark.slow
+def test_the_callback_leaves_a_small_set_of_many_classes_the_weights_that_it_needs(real_data):
+    with np.load(real_data / "mnist.npz") as file:
+        x, y = file["x_train"][:3280].reshape(-1, 784) / np.float32(255), file["y_train"][:3280]
+    loss = keras.losses.SparseCategoricalCrossentropy(from_logits=True)
+    runner = Runner(lambda: [keras.Input((784,)), layers.Dense(64, "relu"), layers.Dense(10)], loss)
+    data, held_out = in_batches(x[:1280], y[:1280], 128), (x[1280:], y[1280:])
+    ours, adam = runner.losses(data, held_out, callbacks=lambda: [AutoFractal()], epochs=30)
+    assert ours < adam
 
 
 def test_the_order_of_the_variables_changes_nothing():

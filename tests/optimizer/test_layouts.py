@@ -10,9 +10,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from keras import layers
 
-from tf_fractal.optimizer import stacks
+from tf_fractal.optimizer import records, stacks
 from tf_fractal.optimizer.layouts import Kind, blocks_of
 from tf_fractal.optimizer.matrices import Pair
+from tf_fractal.optimizer.update import Update
 
 ROW, STEPS, PICTURE, VOLUME = (2, 3), (2, 6, 3), (2, 6, 6, 3), (2, 6, 6, 6, 3)
 SIDES = dict(zip((1, 2, 3), (STEPS, PICTURE, VOLUME), strict=True))
@@ -212,9 +213,16 @@ def test_mobilenets_many_shapes_share_one_shelf_and_few_stacks():
     assert len(shelf.stacks) <= 12 and padded < 1.3 * sum(math.prod(w.shape) for w in weights)
 
 
-def test_a_huge_table_does_not_lend_its_rows_to_other_layers():
+def test_a_huge_kernel_does_not_lend_its_rows_to_other_layers():
+    with keras.StatelessScope(initialize_variables=False):
+        weights = keras.Sequential([keras.Input((10**6,)), *map(layers.Dense, (32, 10))]).weights
+    found = stacks.shelves_of(blocks_of(weights), ())
+    assert sorted(shelf.shape for shelf in found) == [(1, 32, 10), (1, 10**6, 32)]
+
+
+def test_a_huge_tables_state_is_a_small_share_of_adams():
     with keras.StatelessScope(initialize_variables=False):
         stack = [keras.Input((), dtype="int32"), layers.Embedding(10**6, 32), layers.Dense(10)]
         weights = keras.Sequential(stack).weights
-    found = stacks.shelves_of(blocks_of(weights), ())
-    assert sorted(shelf.shape for shelf in found) == [(1, 32, 10), (1, 10**6, 32)]
+    state = Update(stacks.shelves_of(blocks_of(weights), ())).first_state()
+    assert sum(x.size for x in records.leaves(state)) < 0.06 * 2 * 32 * 10**6

@@ -48,7 +48,7 @@ def advice(update):
     """Alone at first, and then as under the callback, for some time on labels."""
     if update < PLANNED_FROM:
         return {}
-    return {"P": 200, "R": 260 - update, "N": 2000, "B": 60, "p": 6, "labels": float(update < 140)}
+    return {"P": 200, "R": 260 - update, "N": 2000, "B": 60, "p": 6, "classes": 3 * (update < 140)}
 
 
 @pytest.fixture(scope="module")
@@ -75,7 +75,7 @@ def run():
             words, standard = generator.integers(0, 30, 32), generator.normal(size=(32, 4))
             y = (np.abs(standard[:, :1]) + words[:, None] % 3) * (1e4 if update == 70 else 1)
             if told := advice(update):
-                names = "planned", "remaining", "rows", "batches", "passes", "has_labels"
+                names = "planned", "remaining", "rows", "batches", "passes", "classes"
                 optimizer.advise(**dict(zip(names, told.values(), strict=True)))
             found = step(words, standard * [20, 1, 0.1, 1] + [10, 0, 0, 3], y)
             gradients.append([block[1:] for block in in_blocks(model, found)])

@@ -102,7 +102,7 @@ class Block:
 
         self.trend += o.fresh_trend * (cosine(U, V) - self.trend)
         lasting = 0 if self.kind == "projected" else max(self.trend - now.repeated, 0)
-        most = np.exp(o.far * lasting**2) * np.sqrt(1 + now.u / o.planned_steady)
+        most = np.exp(o.far * lasting**3) * np.sqrt(1 + now.u / o.planned_steady)
 
         credit = (1 - np.exp(-now.u / o.start)) * o.drift
 
@@ -176,9 +176,9 @@ class Twin:
             block.w0 = max(block.first, settings.least_start * glorot)
             block.gamma = block.gamma0 = settings.first_gain
 
-    def step(self, gradients, P=None, R=np.inf, N=0, B=1, p=0, labels=0):
+    def step(self, gradients, P=None, R=np.inf, N=0, B=1, p=0, classes=0):
         """`gradients` has a kernel's and a bias's for each block."""
-        o, t = self.o, self.t + 1
+        o, t, labels = self.o, self.t + 1, min(classes, 1)
         now = types.SimpleNamespace(t=t, u=t, matrices=len(self.matrices))
         now.eta = o.rate * min(t / o.warm_up, 1) / np.sqrt(1 + t / o.steady)
         run = min(t, P - R + 1) if P else t
@@ -197,6 +197,7 @@ class Twin:
         r, C = max(p - 1, 0), sum(b.W.size for b in self.blocks)
         now.repeated = labels * min(p, 1) / B
         repeats = o.repeat_decay * r / (r + o.repeat_passes) / np.sqrt(B)
+        repeats /= classes or o.numeric_classes
         spare = C / (C + o.weights_per_row * N)
         now.decay, now.repeats = now.psi**2 * o.decay * spare, left**2 * repeats * spare
         now.averaging = 1 / max(1, min(run / o.averaged_share, o.longest_average))

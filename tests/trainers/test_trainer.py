@@ -314,7 +314,7 @@ def test_the_commands_own_recipe_learns_cifar(real_data, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("augment", "passes"), [("none", [1, 2]), ("shift", [0, 0])])
+@pytest.mark.parametrize(("augment", "passes"), [("none", [1, 2]), ("shift", [1, 0])])
 def test_pictures_that_are_changed_at_random_get_no_decay_for_repeats(
     augment, passes, digits_file, tmp_path, monkeypatch
 ):

@@ -107,7 +107,7 @@ class AutoFractal(ListeningCallback):
             raise ValueError("AutoFractal has no state before its first update.")
         state = {} if self._driver is None else self._driver.get_state()
         if self._guard is not None:
-            state["epoch_sums"] = self._guard.advisor.epoch_sums.tolist()
+            state |= self._guard.advisor.get_state()
         return {**state, "passes": self.extra_passes}
 
     def set_state(self, state: dict[str, Any]) -> None:
@@ -180,7 +180,7 @@ class AutoFractal(ListeningCallback):
         assert self._guard is not None
         self._release_source()
         self._driver, self._saved, self._has_state = None, None, True
-        self._guard.before_step()
+        self._guard.before_step(batch)
         return None
 
     def leeway(self) -> Leeway:
@@ -257,7 +257,7 @@ class AutoFractal(ListeningCallback):
         if self._guard is not None:
             if self._saved is not None and "optimizer" in self._saved:  # of format 1
                 optimizers.preconditioned(model)[0].set_state(self._saved["optimizer"])
-            self._guard.advisor.epoch_sums += (self._saved or {}).get("epoch_sums", [0, 0])[:2]
+            self._guard.advisor.set_state(self._saved or {})
             if batch is None or not self._may_try_cycles(batch):
                 self._driver, self._is_prepared = None, True
                 return

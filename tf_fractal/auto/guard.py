@@ -44,15 +44,15 @@ class Guard:
         self._first = self._first_level = self._best_level = self._level = math.nan
         self._updates, self._brake, self._has_bad_data = 0, 1.0, False
 
-    def before_step(self) -> None:
+    def before_step(self, batch: StepData | None) -> None:
         advisor = self.advisor
         if self._latest is not None:
-            return advisor.before_step()
+            return advisor.before_step(batch)
         # A run that resumes brings its plan along, and ends as the unbroken one would.
         is_planned = any(each.advice.remaining > 0 for each in advisor.built())
         if advisor.horizon.is_at_first_batch or not is_planned:
             self._start = Snapshot(self._model.weights)
-        advisor.before_step()
+        advisor.before_step(batch)
         self._kept = self._latest = TrainingState(self._model)
         self._unbounded = _not_finite(self._latest)  # A mask may be infinite by design.
         self._brake = min([1.0, *(each.advice.brake for each in advisor.built())])

@@ -8,8 +8,6 @@ class Horizon:
     def __init__(self, params: dict[str, Any] | None, accumulation: int, execution: int) -> None:
         self._params, self._accumulation, self._execution = params or {}, accumulation, execution
         self.batches_per_epoch: int | None = self._params.get("steps")
-        # A custom loop that changes its rows at random says so.
-        self.is_augmented = bool(self._params.get("is_augmented"))
         self._epoch = self._done = self._seen_in_epoch = 0
         self.batches_seen = 0
 

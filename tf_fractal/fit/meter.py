@@ -66,19 +66,19 @@ class Meter:
             sums = [strategy.reduce("SUM", part, axis=None) for part in sums]
         else:
             sums = self._put_back(earlier)
-        squares = [_squares((rows or {}).get(id(v), v)) for v in self._checked]
+        squares = [squares_of((rows or {}).get(id(v), v)) for v in self._checked]
         reals = [*rates, *self.step_sizes(), *self.losses_in(logs), *sums, *squares] or [0.0]
         dtype = keras.config.floatx() if keras.config.floatx() == "float64" else "float32"
-        wholes = [*counters, *map(_value, self._counters)] or [0]
+        wholes = [*counters, *map(value_of, self._counters)] or [0]
         return ops.stack(wholes), ops.stack([ops.cast(real, dtype) for real in reals])
 
     def clock(self) -> tuple[list[Any], list[Any]]:
         """Returns the counters and the rates."""
-        rates = [_value(optimizer.learning_rate) for optimizer in self._holders]
-        return [_value(counter) for counter in self._counters], rates
+        rates = [value_of(optimizer.learning_rate) for optimizer in self._holders]
+        return [value_of(counter) for counter in self._counters], rates
 
     def step_sizes(self) -> list[Any]:
-        return [_value(each.step_size_variable) if each.built else 0.0 for each in self._sized]
+        return [value_of(each.step_size_variable) if each.built else 0.0 for each in self._sized]
 
     def losses_in(self, logs: Any) -> list[Any]:
         """Finds the losses by name. Beside "loss", others are its parts, unless in a contest."""
@@ -152,14 +152,14 @@ class Meter:
 
     @_as_written
     def _set_aside(self) -> list[Any]:
-        earlier = [_value(variable) for variable in self.sums]
+        earlier = [value_of(variable) for variable in self.sums]
         for variable in self.sums:
             variable.assign(ops.zeros((), variable.dtype))
         return earlier
 
     @_as_written
     def _put_back(self, earlier: list[Any]) -> list[Any]:
-        own = [_value(variable) for variable in self.sums]
+        own = [value_of(variable) for variable in self.sums]
         running = [now + before for now, before in zip(own, earlier, strict=True)]
         for variable, value in zip(self.sums, running, strict=True):
             variable.assign(value)
@@ -180,14 +180,15 @@ def _is_number(value: Any) -> bool:
     return isinstance(value, float) or (ops.is_tensor(value) and not len(value.shape))
 
 
-def _value(variable: Any) -> Any:
+def value_of(variable: Any) -> Any:
     """Returns a tensor that later assignments leave alone."""
     value = variable.value if isinstance(variable, keras.Variable) else variable
     return tf.convert_to_tensor(value) if IS_TENSORFLOW else ops.copy(value)
 
 
-def _squares(variable: Any) -> Any:
+def squares_of(variable: Any) -> Any:
+    """Their sum, in at least single precision."""
     value = variable.value if isinstance(variable, keras.Variable) else variable
     if "16" in str(value.dtype) or "float8" in str(value.dtype):
         value = ops.cast(value, "float32")
-    return tf.nn.l2_loss(value) if IS_TENSORFLOW else (value * value).sum()
+    return 2 * tf.nn.l2_loss(value) if IS_TENSORFLOW else (value * value).sum()

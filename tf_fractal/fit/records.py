@@ -82,7 +82,7 @@ class Step(NamedTuple):
     losses: Mapping[str, float]
     examples: float
     finite: bool  # whether the variables that the listeners keep are still finite
-    squares: Sequence[float]  # in proportion to each trainable weight's sum of squares, if kept
+    squares: Sequence[float]  # each trainable weight's sum of squares, if kept
     step_size: float | None = None  # that of the first `PreconditionedSGD`, if there is one
     planned: Rate | None = None
     # Only the last step of a run has the next two, and none in a loop without `train_function`.

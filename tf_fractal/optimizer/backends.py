@@ -168,6 +168,16 @@ def padded(x: Tensor, rows: int, columns: int) -> Tensor:
     return (_library if _BACKEND == "tensorflow" else ops).pad(x, [[0, 0], [0, rows], [0, columns]])
 
 
+def rows_of(x: Tensor, rows: Tensor) -> Tensor:
+    return _library.gather(x, rows) if _BACKEND == "tensorflow" else x[rows]
+
+
+def with_rows(x: Tensor, rows: Tensor, values: Tensor) -> Tensor:
+    if _BACKEND == "tensorflow":
+        return _library.tensor_scatter_nd_update(x, rows[:, None], values)
+    return x.index_copy(0, rows.long(), values) if IS_EAGER else x.at[rows].set(values)
+
+
 def outside_any_graph() -> Any:
     """`fit` may build an optimizer while it traces, where an assignment would run at every step."""
     return _library.init_scope() if _BACKEND == "tensorflow" else contextlib.nullcontext()

@@ -25,7 +25,7 @@ class Advice(NamedTuple):
     rows: Any = 0.0  # in the training data
     batches: Any = 0.0  # updates in one pass over them
     passes: Any = 0.0  # whole passes so far
-    has_labels: Any = 0.0  # 1 under a loss that vanishes only as they are learnt by heart
+    classes: Any = 0.0  # under a loss on labels, which vanishes only as they are learnt by heart
     brake: Any = 1.0
     holds: Any = 0.0  # 1 makes the next update move nothing, and only note the gradients
 
@@ -75,7 +75,7 @@ def tick(
     now = Tick(
         brake=brake,
         rate=_rate(brake * xp.minimum(run / settings.warm_up, 1.0), advice, updates, settings),
-        has_labels=advice.has_labels,
+        has_labels=xp.minimum(advice.classes, 1.0),
         least_noise=xp.maximum(xp.exp(-run / settings.start / 4), settings.least_noise),
         least_fresh=xp.maximum(1 / age, advice.holds),
         fresh_power=xp.maximum(1 / age, settings.fresh),
@@ -101,6 +101,8 @@ def sample(now: Tick, advice: Advice, weights: int, settings: Settings) -> Sampl
     spare = weights / (weights + settings.weights_per_row * advice.rows)
     repeats, batches = xp.maximum(advice.passes - 1, 0.0), xp.maximum(advice.batches, 1.0)
     repeats = repeats / (repeats + settings.repeat_passes) / xp.sqrt(batches)
+    # Telling many classes apart takes large weights, whether or not any row is learnt by heart.
+    classes = xp.where(advice.classes > 0, advice.classes, settings.numeric_classes)
     return Sample(
         number=now.sample,
         renews=now.renews,
@@ -108,8 +110,8 @@ def sample(now: Tick, advice: Advice, weights: int, settings: Settings) -> Sampl
         updates=now.updates,
         early=xp.exp(-now.updates / settings.start),
         decay=spare * settings.decay,
-        repeat_decay=spare * settings.repeat_decay * repeats,
-        repeated=advice.has_labels * xp.minimum(advice.passes, 1.0) / batches,
+        repeat_decay=spare * settings.repeat_decay * repeats / classes,
+        repeated=now.has_labels * xp.minimum(advice.passes, 1.0) / batches,
     )
 
 

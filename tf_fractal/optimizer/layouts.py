@@ -36,6 +36,7 @@ class Block:
     bias: int | None = None
     bias_row: int | None = None  # A GRU keeps both of its biases in one variable.
     is_projected: bool = False  # Others change it after each step, so it has no average.
+    whole_rows: int = 0  # the table's, if the block is only a window on it
 
     @property
     def axes(self) -> tuple[int, ...]:

@@ -263,10 +263,8 @@ class PreconditionedSGD(keras_internals.OptimizerHooks):
         if self.use_ema or Clock(*clock.numpy()).shows_average == shown:
             return
         weights = [backends.dense(variable, dtype) for variable in space.variables]
-        lags = records.mapped(backends.read, tuple(own.lag for own in space.slots.shelves))
-        moved, mark = space.shifted(
-            weights, lags, backends.read(space.slots.mark), backends.constant(2 * shown - 1, dtype)
-        )
+        sign = backends.constant(2 * shown - 1, dtype)
+        moved, mark = space.shifted(weights, self._read_state(), sign)
         for variable in variables or space.variables:
             variable.assign(ops.cast(moved[self.place_of(variable)], variable.dtype))
         space.slots.mark.assign(mark)

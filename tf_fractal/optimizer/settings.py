@@ -4,10 +4,12 @@ from typing import Any, NamedTuple
 
 TINY = 1e-30  # keeps 0 / 0 at 0
 
-# These three decide shapes and branches, so they cannot be traced.
+# These four decide shapes and branches, so they cannot be traced.
 WIDEST = 128  # A side up to this width gets a whole matrix as its factor.
 # The updates between two samples, and between two renewals: an n-th of the age, and a limit.
 SAMPLING, RENEWAL = (12, 16), (3, 64)
+# The rows of a huge table that an update works on: an n-th of them, and at least so many.
+WINDOW = 32, 2**15
 
 
 class Settings(NamedTuple):
@@ -43,13 +45,16 @@ class Settings(NamedTuple):
     growth: Any = 0.4  # how fast the gain's logarithm follows the gradients' agreement
     drift: Any = 0.5  # the agreement that a gain below 1 is credited with, after the start
     spring: Any = 0.25  # After the start, one above 1 is charged this, times its logarithm.
-    far: Any = 8.0  # the logarithm of the largest gain, once gradients have long agreed
+    far: Any = 12.0  # the logarithm of the largest gain, once gradients have long agreed
     reach: Any = 2.2  # A row moves by at most this times the rate, in shares of its size,
     largest_share: Any = 0.5  # and never by more than this share.
 
     decay: Any = 0.2
-    repeat_decay: Any = 9.0  # added on data that repeats, over √(updates in a pass)
+    repeat_decay: Any = (
+        18.0  # added on data that repeats, over the classes and √(updates in a pass)
+    )
     repeat_passes: Any = 2.5  # after which half of that applies
+    numeric_classes: Any = 6.0  # Targets that are not labels count as this many classes.
     weights_per_row: Any = 2.0  # A model with this many gets half of both,
     directions: Any = 30.0  # and so does one whose gradients scatter in this many directions.
     table_decay: Any = 4.0  # times `decay`, on embeddings

@@ -4,12 +4,12 @@ import dataclasses
 import functools
 import itertools
 import math
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from tf_fractal.optimizer import backends
+from tf_fractal.optimizer import backends, windows
 from tf_fractal.optimizer.backends import Tensor, ops
 from tf_fractal.optimizer.layouts import Block, Kind
 from tf_fractal.optimizer.matrices import Numbers, Pair, each, stacked
@@ -103,8 +103,15 @@ class Shelf:
     def stored(self, pair: Pair) -> Pair:
         return self._sharded_as(_as_variable, pair)
 
-    def loaded(self, pair: Pair) -> Pair:
-        return self._sharded_as(_as_matrix, pair)
+    def loaded(self, pair: Pair, moved: Mapping[int, windows.Window] = {}) -> Pair:
+        """`moved` has the windows that have moved since it was stored, by their variables."""
+
+        def followed(x: Tensor, stack: Stack) -> Tensor:
+            window = moved.get(stack.blocks[0].variable)
+            return x if window is None else window.followed(x)
+
+        kernels = self._sharded_as(_as_matrix, pair).kernel
+        return Pair(each(followed, kernels, list(self.stacks)), pair.bias)
 
     def _sharded_as(self, form: Callable[[Block, Tensor], Tensor], pair: Pair) -> Pair:
         def converted(x: Tensor, stack: Stack) -> Tensor:
@@ -115,11 +122,13 @@ class Shelf:
 
 def shelves_of(blocks: Sequence[Block], sharded: Collection[int]) -> tuple[Shelf, ...]:
     alike: dict[Facts, list[Block]] = {}
-    for block in (block for block in blocks if block.variable not in sharded):
+    whole = [windows.narrowed(block) for block in blocks if block.variable not in sharded]
+    for block in (block for block in whole if not block.whole_rows):
         alike.setdefault(facts_of(block), []).append(block)
     groups = [tuple(alike[facts]) for facts in sorted(alike)]
     spare = _SHARE * sum(map(_stack_work, groups))
     stacks = list(map(Stack, _merged(groups, _stack_work, max(_STACK_WORK, spare))))
+    stacks += [Stack((block,)) for block in whole if block.whole_rows]
     stacks += [Stack((block,), is_sharded=True) for block in blocks if block.variable in sharded]
     shelves = _merged([(stack,) for stack in stacks], _shelf_work, max(_SHELF_WORK, spare / 10))
     return tuple(map(Shelf, shelves))

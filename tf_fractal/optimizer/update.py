@@ -2,13 +2,13 @@
 
 import dataclasses
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from operator import mul, sub
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from tf_fractal.optimizer import backends, clock, learning, limits, rule, sizes, stacks
+from tf_fractal.optimizer import backends, clock, learning, limits, rule, sizes, stacks, windows
 from tf_fractal.optimizer.backends import Tensor, ops
 from tf_fractal.optimizer.clock import Advice, Clock, Tick
 from tf_fractal.optimizer.layouts import Block
@@ -36,6 +36,7 @@ class State(NamedTuple):
     step_size: Tensor
     mark: Tensor  # each block's first entry, which shows whether others have set it since
     shelves: tuple[ShelfState, ...]
+    ranks: tuple[Tensor, ...]  # of the rows of each huge table
 
 
 # The parts of the state that stack several fields, and those fields.
@@ -59,6 +60,11 @@ class Update:
     def blocks(self) -> list[Block]:
         return [block for shelf in self.shelves for block in shelf.blocks]
 
+    @property
+    def tables(self) -> list[Block]:
+        """Those that are seen through a window."""
+        return [block for block in self.blocks if block.whole_rows]
+
     def first_state(self) -> State:
         def of(shelf: Shelf) -> ShelfState:
             count, _, outputs = shelf.shape
@@ -68,7 +74,8 @@ class Update:
 
         clock, advice, level, step_size = map(np.array, (Clock(), Advice(), Level(), 0.0))
         mark = np.zeros(len(self.blocks))
-        return State(clock, advice, level, step_size, mark, tuple(map(of, self.shelves)))
+        ranks = tuple(np.broadcast_to(0.0, (table.whole_rows, 1)) for table in self.tables)
+        return State(clock, advice, level, step_size, mark, tuple(map(of, self.shelves)), ranks)
 
     def step(
         self,
@@ -85,11 +92,17 @@ class Update:
         dense = [
             ops.zeros_like(w) if g is None else g for g, w in zip(gradients, weights, strict=True)
         ]
-        packed, before = ([shelf.pack(x) for shelf in self.shelves] for x in (dense, weights))
+        seen = {
+            table.variable: windows.moved(table, dense[table.variable], ranks)
+            for table, ranks in zip(self.tables, state.ranks, strict=True)
+        }
+        rows = {place: window.rows for place, window in seen.items()}
+        shown = _within(rows, dense), _within(rows, weights)
+        packed, before = ([shelf.pack(x) for shelf in self.shelves] for x in shown)
         now, advice = split(Clock(), state.clock), split(Advice(), state.advice)
         tick, now, later = clock.tick(now, advice, earlier_updates, settings)
         limit, level = limits.limit(packed, before, split(Level(), state.level), tick, settings)
-        momenta, known = self._momenta(state), [x.learnt for x in state.shelves]
+        momenta, known = self._momenta(state, seen), [x.learnt for x in state.shelves]
         arguments = known, packed, momenta, before, joined((tick, advice, limit)), settings
         known = backends.either(
             tick.sample > 0, lambda: backends.rarely_run(self._learn)(*arguments), lambda: known
@@ -104,37 +117,43 @@ class Update:
             if len(present) < len(weights):
                 of_kernel, of_bias = self._among(shelf, present)
                 move = Pair(each(mul, move.kernel, of_kernel), move.bias * of_bias)
-            lag = rule.lag(shelf.loaded(own.lag), move, tick)
+            lag = rule.lag(shelf.loaded(own.lag, seen), move, tick)
             states.append(
                 ShelfState(shelf.stored(momentum), shelf.stored(lag), power, known[index])
             )
             after.append(both(sub, before[index], move))
         moved = stacks.unpack(self.shelves, after, weights)
-        shared = joined(now), joined(later), joined(level)
-        state = State(*shared, step_size, _firsts(after), tuple(states))
+        for place in rows:
+            rest = weights[place]
+            if weight_decay is not None and place in self.decayed & present:
+                rest = (1 - step_size * weight_decay) * rest
+            moved[place] = backends.with_rows(rest, rows[place], moved[place])
+        shared, ranks = map(joined, (now, later, level)), tuple(x.ranks for x in seen.values())
+        state = State(*shared, step_size, _firsts(after), tuple(states), ranks)
         return [moved.get(place, old) for place, old in enumerate(weights)], state
 
     def shifted(
-        self, weights: Sequence[Tensor], stored: Sequence[Pair], mark: Tensor, sign: Tensor
+        self, weights: Sequence[Tensor], state: State, sign: Tensor
     ) -> tuple[list[Tensor], Tensor]:
         """Adds the lag times `sign`, unless others have set the weights. Also returns the mark."""
-        lags, blocks = list(map(Shelf.loaded, self.shelves, stored)), self.blocks
-        firsts = ops.stack([weights[x.variable][(0,) * len(x.shape)] for x in blocks])
+        lags = [x.loaded(own.lag) for x, own in zip(self.shelves, state.shelves, strict=True)]
+        pairs, blocks, mark = zip(self.tables, state.ranks, strict=True), self.blocks, state.mark
+        rows = {table.variable: windows.rows_in(table, ranks) for table, ranks in pairs}
+        shown, moved = _within(rows, weights), list(weights)
+        firsts = ops.stack([shown[x.variable][(0,) * len(x.shape)] for x in blocks])
         is_free = backends.constant([not block.is_projected for block in blocks], mark.dtype)
         is_ours = ops.all(is_free * abs(firsts - mark) <= _SAME_MARK * abs(mark))
         is_ours = is_ours & ops.isfinite(sum(map(ops.sum, leaves(lags))))
         shifts = stacks.unpack(self.shelves, lags, weights)
-        for block in (block for block in blocks if block.is_projected):
-            del shifts[block.variable]
-        moved = [
-            ops.where(is_ours, old + sign * shifts[place], old) if place in shifts else old
-            for place, old in enumerate(weights)
-        ]
+        for place in sorted(shifts.keys() - {x.variable for x in blocks if x.is_projected}):
+            new = ops.where(is_ours, shown[place] + sign * shifts[place], shown[place])
+            is_part = place in rows
+            moved[place] = backends.with_rows(moved[place], rows[place], new) if is_part else new
         return moved, ops.where(is_ours, firsts + sign * _firsts(lags), mark)
 
     def momentum(self, state: State, like: Sequence[Any]) -> dict[int, Tensor]:
         unit = split(Level(), state.level).recent
-        pairs = [both(lambda x: unit * x, x) for x in self._momenta(state)]
+        pairs = [both(lambda x: unit * x, x) for x in self._momenta(state, {})]
         return stacks.unpack(self.shelves, pairs, like)
 
     def _learn(
@@ -161,13 +180,18 @@ class Update:
         parts = zip(known, learnt, gradients, momenta, weights, strict=True)
         return [learning.learn(*own, directions, now, limit, settings) for own in parts]
 
-    def _momenta(self, state: State) -> list[Pair]:
-        return list(map(Shelf.loaded, self.shelves, (own.momentum for own in state.shelves)))
+    def _momenta(self, state: State, seen: Mapping[int, windows.Window]) -> list[Pair]:
+        pairs = zip(self.shelves, state.shelves, strict=True)
+        return [shelf.loaded(own.momentum, seen) for shelf, own in pairs]
 
     def _among(self, shelf: Shelf, places: Collection[int]) -> list[Numbers]:
         """Returns ones for the kernels that are among `places`, and ones for the biases."""
         found = shelf.by_block(lambda x: (x.variable in places, x.bias in places), self.dtype)
         return list(ops.unstack(found, 2))
+
+
+def _within(rows: Mapping[int, Tensor], values: Sequence[Tensor]) -> list[Tensor]:
+    return [backends.rows_of(x, rows[i]) if i in rows else x for i, x in enumerate(values)]
 
 
 def _firsts(pairs: Sequence[Pair]) -> Tensor:

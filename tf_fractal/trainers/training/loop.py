@@ -71,9 +71,7 @@ def run(
     per_epoch, step = pipeline.steps_per_epoch, updates_done(model)
     epochs = math.ceil(total_steps / per_epoch)
     plan = {"epochs": epochs, "steps": per_epoch, "total_steps": total_steps}
-    hooks = keras.callbacks.CallbackList(
-        list(callbacks), model=model, is_augmented=pipeline.is_augmented, **plan
-    )
+    hooks = keras.callbacks.CallbackList(list(callbacks), model=model, **plan)
     model.make_train_function()
     model.stop_training = False
     hooks.on_train_begin()

@@ -41,7 +41,6 @@ class Pipeline:
         self.steps_per_epoch = math.ceil(self._count / self.batch_size)
         self.last_batch_size = self._count - (self.steps_per_epoch - 1) * self.batch_size
         self._settings, self._cluster = settings, cluster
-        self.is_augmented = settings.augment != "none"
         self.skipped = 0  # batches that gave no update, by which the data runs ahead
         with tf.device("/cpu:0"):
             self._images_at, self._labels = _reader(split.images), tf.constant(split.labels)
