@@ -38,9 +38,14 @@ def library_loss(use, is_mirrored):
     x = standard + np.float32([0, 0, 0, 100 * use.startswith("optimizer")])
     keras.utils.set_random_seed(0)
     with mirrored_cpus(2).scope() if is_mirrored else contextlib.nullcontext():
-        stack = [keras.Input((4,)), keras.layers.Dense(16, "relu"), keras.layers.Dense(1)]
+        columns = keras.Input((4,))
+        outputs = keras.layers.Dense(1)(keras.layers.Dense(16, "relu")(columns))
+        if use == "optimizer and callback":  # A table so large that it is seen through a window
+            outputs += keras.layers.Embedding(70_000, 1)(columns[:, 2] + 9)
         optimizer, callbacks = USES[use]()
-        (model := keras.Sequential(stack)).compile(optimizer, "mse", jit_compile=not is_mirrored)
+        (model := keras.Model(columns, outputs)).compile(
+            optimizer, "mse", jit_compile=not is_mirrored
+        )
     return train(model, in_batches(x, y, 32).repeat(4), *callbacks, epochs=4)["loss"][-1]
 
 

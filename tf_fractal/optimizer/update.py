@@ -123,14 +123,17 @@ class Update:
             )
             after.append(both(sub, before[index], move))
         moved = stacks.unpack(self.shelves, after, weights)
-        for place in rows:
-            rest = weights[place]
-            if weight_decay is not None and place in self.decayed & present:
-                rest = (1 - step_size * weight_decay) * rest
-            moved[place] = backends.with_rows(rest, rows[place], moved[place])
-        shared, ranks = map(joined, (now, later, level)), tuple(x.ranks for x in seen.values())
+        for place in sorted(rows):  # Rows outside a window only decay.
+            share = multiplier * self._own_decay(place, known, tick, settings)
+            if weight_decay is not None and place in self.decayed:
+                share = share + step_size * weight_decay
+            moved[place] = backends.with_rows(
+                (1 - share) * weights[place], rows[place], moved[place]
+            )
+        shared = joined(now), joined(later), joined(level)
+        ranks = tuple(window.ranks for window in seen.values())
         state = State(*shared, step_size, _firsts(after), tuple(states), ranks)
-        return [moved.get(place, old) for place, old in enumerate(weights)], state
+        return [moved.get(i, x) if i in present else x for i, x in enumerate(weights)], state
 
     def shifted(
         self, weights: Sequence[Tensor], state: State, sign: Tensor
@@ -179,6 +182,15 @@ class Update:
         directions = sum(sizes.directions_of(own.start.facts, own.gains) for own in learnt)
         parts = zip(known, learnt, gradients, momenta, weights, strict=True)
         return [learning.learn(*own, directions, now, limit, settings) for own in parts]
+
+    def _own_decay(self, place: int, known: list[Known], tick: Tick, settings: Settings) -> Tensor:
+        (decay,) = (
+            learning.learnt_of(own).paces.decay[index]
+            for shelf, own in zip(self.shelves, known, strict=True)
+            for index, block in enumerate(shelf.blocks)
+            if block.variable == place
+        )
+        return ops.minimum(tick.rate * decay, settings.largest_share)
 
     def _momenta(self, state: State, seen: Mapping[int, windows.Window]) -> list[Pair]:
         pairs = zip(self.shelves, state.shelves, strict=True)
