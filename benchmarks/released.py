@@ -12,7 +12,7 @@ import tempfile
 from typing import Any
 
 import tf_fractal
-from benchmarks import common, store
+from benchmarks import store
 from benchmarks.jobs import PUBLISHED, job
 
 RELEASE = "4b8c5a3"  # 0.2.0
@@ -54,9 +54,7 @@ def main() -> None:
             | store.remembered("jobs_released", number, functools.partial(measured, number))
             for number in map(str, PUBLISHED)
         ]
-    counts = "At the end", "At the best epoch", "Worst seeds, at the end"
-    header = ["Method", "Over tuned Adam", "Its median", *counts]
-    common.print_table(header, report.quality_rows(results))
+    report.show_quality(results)
 
 
 if __name__ == "__main__":

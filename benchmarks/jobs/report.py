@@ -94,10 +94,14 @@ def notes(results: Results) -> Iterator[str]:
         )
 
 
-def show(results: Results) -> None:
+def show_quality(results: Results) -> None:
     print(f"\n{len(results)} jobs. Counts: jobs above {BEHIND} ({FAR_BEHIND}) times Adam()'s loss.")
     counts = "At the end", "At the best epoch", "Worst seeds, at the end"
     common.print_table(["Method", "Over tuned Adam", "Its median", *counts], quality_rows(results))
+
+
+def show(results: Results) -> None:
+    show_quality(results)
     for method in OURS:
         header = ["Over Adam(), at the end", "At the best epoch", f"The ten worst: {method}"]
         common.print_table(header, worst_rows(results, method))

@@ -18,7 +18,7 @@ from tf_fractal.steps.cycles import Place
 
 _SETTLED_LOSS, _LARGEST_RATE = "/at_a_glance/loss", "/at_a_glance/largest_rate"
 _GRADIENT_NORM, _UPDATE_RATIO = "/gradient_norm", "/update_ratio"
-_LONGEST_GAP = 256  # updates between two looks at the layers, each of which costs about a step
+_LONGEST_GAP = 256  # updates between two looks at the layers, each of which costs several steps
 
 
 class Dashboard:
