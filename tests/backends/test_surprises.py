@@ -93,11 +93,11 @@ def test_the_monitor_logs_each_updates_step_size_beside_the_multiplier(fresh, tm
 
 def test_a_run_that_overfits_is_told_so_once_unless_it_stops_early(fresh):
     # It learns what the validation data contradicts.
-    options, auto = {"validation_data": (X, -Y), "epochs": 6, "batch_size": 128}, AutoFractal()
+    options, auto = {"validation_data": (X, -Y), "epochs": 4, "batch_size": 128}, AutoFractal()
     with pytest.warns(UserWarning, match=r"overfitted.*after epoch 1.*EarlyStopping"):
         fit(fresh(), auto, **options)
     fit(fresh(), auto, **options)
-    assert len(fit(fresh(), AutoFractal(), EarlyStopping(patience=6), **options)["loss"]) == 6
+    assert len(fit(fresh(), AutoFractal(), EarlyStopping(patience=5), **options)["loss"]) == 4
 
 
 @pytest.mark.parametrize("hook", ["on_train_batch_end", "on_epoch_end"])

@@ -102,7 +102,7 @@ class Block:
 
         self.trend += o.fresh_trend * (cosine(U, V) - self.trend)
         lasting = 0 if self.kind == "projected" else max(self.trend - now.repeated, 0)
-        most = np.exp(o.far * lasting**3) * np.sqrt(1 + now.u / o.planned_steady)
+        most = np.exp(o.far * lasting**2) * np.sqrt(1 + now.u / o.planned_steady)
 
         credit = (1 - np.exp(-now.u / o.start)) * o.drift
 

@@ -45,7 +45,7 @@ class Settings(NamedTuple):
     growth: Any = 0.4  # how fast the gain's logarithm follows the gradients' agreement
     drift: Any = 0.5  # the agreement that a gain below 1 is credited with, after the start
     spring: Any = 0.25  # After the start, one above 1 is charged this, times its logarithm.
-    far: Any = 14.0  # the logarithm of the largest gain, once gradients have long agreed
+    far: Any = 8.0  # the logarithm of the largest gain, once gradients have long agreed
     reach: Any = 2.2  # A row moves by at most this times the rate, in shares of its size,
     largest_share: Any = 0.5  # and never by more than this share.
 

@@ -155,7 +155,7 @@ def gains_after(
     # Only lasting agreement shows that the goal is far. Beside a constraint, not even that does.
     trend = mixed(old.trend, kernel, settings.fresh_trend)
     lasting = ops.maximum(trend - now.repeated, 0.0) * (1 - start.facts.is_projected)
-    most = ops.exp(settings.far * lasting**3) * (1 + now.updates / settings.planned_steady) ** 0.5
+    most = ops.exp(settings.far * lasting**2) * (1 + now.updates / settings.planned_steady) ** 0.5
 
     def followed(gain: Tensor, agreement: Tensor) -> Tensor:
         # One that joins a run under way, as from an older file, starts all the more gently.
