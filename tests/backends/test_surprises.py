@@ -12,6 +12,8 @@ from keras.optimizers.schedules import CosineDecay
 
 from tests.helpers import finish, read_events, resetter, start_python
 from tf_fractal import AutoFractal, FractalSchedule, InstabilityMonitor, PreconditionedSGD
+from tf_fractal.auto.recurrence import Recurrence
+from tf_fractal.curvature.batch import Batch
 
 RNG = np.random.default_rng(0)
 X = RNG.normal(size=(256, 4)).astype("float32")
@@ -151,6 +153,15 @@ class Noisy(keras.utils.PyDataset):
 @pytest.mark.parametrize(("noise", "passes"), [(0, 4), (0.1, 0)])
 def test_augmented_rows_do_not_count_as_repeats(noise, passes, fresh):
     assert last_advice(fresh(), Noisy(noise)).passes == passes
+
+
+@pytest.mark.skipif(keras.backend.backend() != "jax", reason="They are JAX's.")
+def test_the_check_for_repeats_does_not_spell_out_sparse_inputs(monkeypatch):
+    from jax.experimental import sparse
+
+    monkeypatch.setattr(sparse.BCOO, "__getitem__", lambda *_: pytest.fail("It read a row."))
+    (recurrence := Recurrence()).note([Batch(sparse.BCOO.fromdense(X), Y, None)])
+    assert len(np.unique(recurrence.get_state()[1], axis=0)) == len(Y)
 
 
 @pytest.mark.parametrize("way", ["initial_epoch", "unknown length", "stopped"])

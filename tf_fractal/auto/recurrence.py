@@ -37,8 +37,12 @@ class Recurrence:
     def note(self, shares: list[Batch]) -> None:
         self._batches += 1
         for share in shares:
-            size = share.size
-            dense = [x for x in components(share.leaves) if 0 < count_rows(x) == size]
+            # NumPy would read JAX's sparse arrays entry by entry.
+            size, arrays = (
+                share.size,
+                (x for x in components(share.leaves) if hasattr(x, "__array__")),
+            )
+            dense = [x for x in arrays if 0 < count_rows(x) == size]
             shape = zlib.crc32(repr([tuple(x.shape[1:]) for x in dense]).encode())
             rows = zip(*map(_rows_as_bytes, dense), strict=True)
             self._current += [(shape, zlib.crc32(b"".join(row))) for row in rows]
