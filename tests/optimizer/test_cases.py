@@ -115,6 +115,47 @@ def test_far_off_units_end_far_below_adam(table, x, y):
     assert ours < 0.1 * adam and ours < 0.1 * y.var()
 
 
+def test_a_sigmoid_that_raw_columns_saturate_comes_free():
+    def clipped(y, p):  # as Keras's cross-entropy is on JAX and PyTorch
+        p = keras.ops.clip(p, 1e-7, 1 - 1e-7)
+        return -y * keras.ops.log(p) - (1 - y) * keras.ops.log(1 - p)
+
+    stack = [keras.Input((10,)), layers.Dense(32, "relu"), layers.Dense(1, "sigmoid")]
+    (model := keras.Sequential(stack)).compile(PreconditionedSGD(), clipped)
+    model.optimizer.build(model.trainable_weights)
+    data, held_out = split(3000 * X, np.float32(X[:, :1] > 0), 2)
+
+    def loss(model):
+        train(model, data)
+        return model.evaluate(in_batches(*held_out, 1000), verbose=0)
+
+    with keras.saving.custom_object_scope({"clipped": clipped}):
+        assert median_of_seeds(model, loss) < 0.2
+
+
+def test_a_layer_that_hears_only_its_penalty_is_kept_while_the_model_must_grow():
+    """Its noise is at right angles to its weights, so every gradient asks for smaller ones."""
+    generator, optimizer = np.random.default_rng(0), PreconditionedSGD()
+    (layer := layers.Dense(8)).build((None, 10))
+    weights, first = [*layer.weights, keras.Variable([1.0])], np.std(layer.kernel.numpy())
+    apply = tf.function(lambda *gradients: optimizer.apply(gradients, weights), autograph=False)
+    for _ in range(25):
+        kernel, noise = layer.kernel.numpy(), generator.normal(0, 0.1, (10, 8))
+        noise -= kernel * np.vdot(noise, kernel) / np.vdot(kernel, kernel)
+        gradients = noise + 1e-2 * kernel, generator.normal(0, 0.3, 8), [-9]
+        apply(*(tf.constant(each, "float32") for each in gradients))
+    assert np.std(layer.kernel.numpy()) > 0.5 * first
+
+
+def test_a_short_run_leaves_the_weights_that_keras_batch_statistics_belong_to():
+    dense, norm = layers.Dense(64), layers.BatchNormalization()
+    model = keras.Sequential([keras.Input((10,)), dense, norm, layers.ReLU(), layers.Dense(1)])
+    model.compile(PreconditionedSGD(), "mse")
+    train(model, split(X + 10, Y, 2)[0])
+    means = np.mean(dense(X[:3008] + 10), 0) * (1 - norm.momentum**188)
+    assert np.linalg.norm(norm.moving_mean.numpy() - means) < 0.03 * np.linalg.norm(means)
+
+
 @pytest.mark.slow
 def test_targets_that_move_after_a_long_run_are_followed(table):
     data = split(X, Y, 213)[0].take(20000).concatenate(split(X, Y + 100)[0].take(500))

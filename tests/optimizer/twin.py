@@ -95,7 +95,7 @@ class Block:
             whole = np.sqrt(omega**2 + self.eps0 * rms(self.b) ** 2)
             omega0 = min(omega0, o.low_slack * whole * self.w0 / self.first)
         size = max(omega0, omega / o.slack)
-        size *= 1 if h or self.kind == "vector" else o.unscaled_size
+        size *= o.unscaled_size if not h and (self.nu < 0.1 or self.kind == "table") else 1
         spread = over((self.d + 1) * self.k, (self.v / self.sigma**2).sum() + h)
         spared = o.normed_size if self.nu < 0.1 else o.trained_size
         self.c = size * spared**self.tau * now.matrices**-o.depth_power * np.sqrt(spread)
@@ -125,13 +125,16 @@ class Block:
             return min(self.gamma, 1) * (1 - 1 / np.maximum(loudness, 1))
 
         asked, varying = max(self.rho, 0) ** 4, over(self.v * rows, self.eps1)
-        quiet, strength = asked**5 * (omega**2 < self.eps1) * h, o.shrink * f * is_kernel
+        quiet = asked**5 * (omega**2 < self.eps1) * (now.pull > 0) * h
+        allowed, strength = min(1 + self.rho, 1), o.shrink * f * is_kernel
         at_mean, o2 = self.mu**2 * rows, rms(offset) ** 2
         parts = varying + np.minimum(at_mean, o2 / self.d)
         together = excess(parts.sum()) * np.minimum(over(self.d * parts, parts.sum()), 1)
-        own = asked * np.maximum(excess(varying + np.minimum(at_mean, o2)), together)
-        self.s = strength * (np.maximum(own, self.rhos * excess(varying)) + quiet)
-        sure = self.highest**20 * min(1 + self.rho, 1)
+        alone = varying + np.minimum(at_mean, o2)
+        unasked = h * allowed**2 * (self.w0 / max(rms(W), self.w0)) ** 8 * excess(alone / o.loud)
+        reasons = asked * excess(alone), asked * together, allowed * self.rhos * excess(varying)
+        self.s = strength * (np.max([*reasons, unasked], 0) + quiet)
+        sure = self.highest**20 * allowed
         centring = max(asked * excess(o2) + quiet, sure * excess(o2))
         self.s0 = min(h * strength * centring, o.largest_share)
         room = 1 / (1 + (o.directions / (now.directions + 1)) ** 4)
@@ -157,8 +160,10 @@ class Block:
         most = o.largest_share * max(rms(self.b), self.w0, 1)
         fits = most / max(rms(bias), most)
         self.W, self.b = W - fits * move - shrinking, self.b - fits * bias
-        self.mean_W += now.averaging * (self.W - self.mean_W)
-        self.mean_b += now.averaging * (self.b - self.mean_b)
+
+    def average(self, share):
+        self.mean_W += share * (self.W - self.mean_W)
+        self.mean_b += share * (self.b - self.mean_b)
 
 
 class Twin:
@@ -189,8 +194,9 @@ class Twin:
         if t > 1:
             self.log_H += min(np.exp(-2 * (t - 3) / o.start), 1) * (np.log(self.L) - self.log_H)
             left = max(min((self.L / np.exp(self.log_H)) ** 2 / o.fitted, 1), labels)
-        pull = sum(np.vdot(G, b.W) for b, (G, _) in zip(self.blocks, gradients, strict=True))
-        self.growing += o.fresh_trend * (-np.sign(pull) - self.growing)
+        pairs = list(zip(self.blocks, gradients, strict=True))
+        now.pull = sum(np.vdot(G, block.W) + g @ block.b for block, (G, g) in pairs)
+        self.growing += o.fresh_trend * (-np.sign(now.pull) - self.growing)
         by_heart = np.clip(2 * self.growing, 0, 1) ** 4
         now.psi = max(left, by_heart, np.exp(-run / (4 * o.start)), o.least_noise)
         now.q = max(1 / t, o.fresh * now.psi)
@@ -200,7 +206,6 @@ class Twin:
         repeats /= classes or o.numeric_classes
         spare = C / (C + o.weights_per_row * N)
         now.decay, now.repeats = now.psi**2 * o.decay * spare, left**2 * repeats * spare
-        now.averaging = 1 / max(1, min(run / o.averaged_share, o.longest_average))
 
         m = max(np.abs(part).max() for pair in gradients for part in pair)
         if t == 2:
@@ -217,7 +222,12 @@ class Twin:
             now.renews = t - self.renewed >= min(t / 3, 64)
             self.n, self.sampled, self.renewed = self.n + 1, t, t if now.renews else self.renewed
             now.n, now.a = self.n, max(2 / (self.n + 1), o.fresh_statistics)
-        for block, (G, g) in zip(self.blocks, gradients, strict=True):
+        for block, (G, g) in pairs:
             if samples:
                 block.sample(factor * G, factor * g, now, o)
             block.step(factor * G, factor * g, now, o)
+        averaging = 1 / max(1, min(run / o.averaged_share, o.longest_average))
+        if not P and any(block.nu < 0.1 for block in self.blocks):
+            averaging = 0.01 / (1 - 0.99**t)
+        for block in self.blocks:
+            block.average(averaging)

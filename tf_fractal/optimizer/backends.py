@@ -68,7 +68,7 @@ class _TensorFlowOps:
     """The same for TensorFlow, where Keras's take far longer to trace."""
 
     def __getattr__(self, name: str) -> Any:
-        renamed = {"sum": "reduce_sum", "max": "reduce_max", "all": "reduce_all"}
+        renamed = {each: f"reduce_{each}" for each in ("sum", "min", "max", "all")}
         name = (renamed | {"isfinite": "is_finite"}).get(name, name)
         return getattr(_library.math, name, None) or getattr(_library, name)
 

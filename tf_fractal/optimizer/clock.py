@@ -1,9 +1,12 @@
 """What all of a model's blocks share: the rate, the decay, and when to learn."""
 
+import math
 from typing import Any, NamedTuple
 
 from tf_fractal.optimizer.backends import scalars as xp
 from tf_fractal.optimizer.settings import RENEWAL, SAMPLING, Settings
+
+_NORMS_MEMORY = 0.99  # the default `momentum` of Keras's `BatchNormalization`
 
 
 class Clock(NamedTuple):
@@ -40,6 +43,7 @@ class Tick(NamedTuple):
     least_fresh: Any  # of the gradient's share in the momentum
     fresh_power: Any
     averaging: Any
+    normed_averaging: Any  # in its place, if the model has a batch norm
     age: Any
     updates: Any
     sample: Any  # its number from 1, or 0 if this update takes none
@@ -70,7 +74,9 @@ def tick(
     run = xp.where(
         advice.remaining > 0, xp.minimum(age, advice.planned - advice.remaining + 1), age
     )
-    window = xp.minimum(run / settings.averaged_share, settings.longest_average)
+    window = xp.clip(run / settings.averaged_share, 1.0, settings.longest_average)
+    # Keras's batch statistics fit the weights that are averaged as they are. A plan renews them.
+    norms_window = (1 - xp.exp(age * math.log(_NORMS_MEMORY))) / (1 - _NORMS_MEMORY)
     brake = is_on * advice.brake
     now = Tick(
         brake=brake,
@@ -79,7 +85,8 @@ def tick(
         least_noise=xp.maximum(xp.exp(-run / settings.start / 4), settings.least_noise),
         least_fresh=xp.maximum(1 / age, advice.holds),
         fresh_power=xp.maximum(1 / age, settings.fresh),
-        averaging=1 / xp.maximum(window, 1.0),
+        averaging=1 / window,
+        normed_averaging=1 / xp.where(advice.remaining > 0, window, norms_window),
         age=age,
         updates=updates,
         sample=samples * (clock.samples + 1),

@@ -104,7 +104,7 @@ def learn(
     pace = start.pace * size * ops.sqrt((facts.inputs + 1) * facts.outputs) * ops.rsqrt(carried)
     offsets = weights.bias + matrices.weighted_sum(units.mean, weights.kernel)
     strength = settings.shrink * (1 - start.trained) * (1 - facts.is_table - facts.is_vector)
-    shrinks = sizes.shrinks_of(rows, offsets, present, units, gains, facts)
+    shrinks = sizes.shrinks_of(rows, offsets, present, units, gains, start, limit, settings)
     paces = Paces(
         pace * gains.kernel * units.scale,
         pace * gains.bias * units.bias_scale,

@@ -25,6 +25,7 @@ class Limit(NamedTuple):
     fresh: Tensor  # the gradient's share in the momentum
     noise: Tensor  # 1, falling as the gradient vanishes
     left: Tensor  # of the gradient, or 1 under a loss on labels
+    pull: Tensor  # +1 if this gradient asks for smaller weights as a whole, and −1 if for larger
 
 
 def limit(
@@ -32,11 +33,11 @@ def limit(
 ) -> tuple[Limit, Level]:
     """One wild batch counts as no more than a few usual ones. One of zeros leaves the level."""
     peaks = ops.stack([ops.max(abs(part)) for part in leaves(gradients)])
-    kernels = (leaves([pair.kernel for pair in pairs]) for pairs in (gradients, weights))
-    pull = sum(ops.sum(g * w) for g, w in zip(*kernels, strict=True))
+    pull = sum(ops.sum(g * w) for g, w in zip(leaves(gradients), leaves(weights), strict=True))
+    pull = ops.sign(ops.where(ops.isfinite(pull), pull, 0.0))
     spoilt, peak = ops.sum(peaks - peaks), ops.max(peaks)
     peak = ops.where(ops.isfinite(spoilt) & (peak > TINY), peak, old.recent)
-    level, noise, left = _noise(ops.where(ops.isfinite(pull), pull, 0.0), old, tick, settings)
+    level, noise, left = _noise(pull, old, tick, settings)
     fresh = ops.maximum(settings.fresh * noise, tick.least_fresh)
     # The first gradient had none to be compared with, so the second limits it in hindsight.
     hindsight = ops.minimum(old.recent, settings.spike * peak)
@@ -45,7 +46,7 @@ def limit(
     share = ops.where(past * (1 - fresh) > 0, share, 1.0)
     level = level._replace(recent=mixed(past, share * peak, fresh))
     unit = level.recent + TINY
-    return Limit(share / unit, past / unit, spoilt, fresh, noise, left), level
+    return Limit(share / unit, past / unit, spoilt, fresh, noise, left, pull), level
 
 
 def limited(gradient: Pair, limit: Limit, share: Tensor = 1.0) -> Pair:
@@ -61,7 +62,7 @@ def _noise(
     settled = mixed(
         old.settled, logarithm, xp.exp(2 * xp.minimum(3 - tick.age, 0.0) / settings.start)
     )
-    growing = mixed(old.growing, -ops.sign(pull), settings.fresh_trend)
+    growing = mixed(old.growing, -pull, settings.fresh_trend)
     left = ops.minimum(ops.exp(2 * (logarithm - settled)) / settings.fitted, 1.0)
     left = ops.maximum(left, tick.has_labels)
     noise = ops.maximum(ops.maximum(left, ops.clip(2 * growing, 0.0, 1.0) ** 4), tick.least_noise)

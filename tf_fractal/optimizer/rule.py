@@ -1,9 +1,11 @@
 """What every update does to a shelf, one stage to a function. `docs/rule.md` has the equations."""
 
+import functools
+
 from tf_fractal.optimizer.backends import Tensor, ops
 from tf_fractal.optimizer.clock import Tick
-from tf_fractal.optimizer.inputs import standardised
-from tf_fractal.optimizer.learning import Known, Learnt, learnt_of
+from tf_fractal.optimizer.inputs import NORMED, standardised
+from tf_fractal.optimizer.learning import Known, Learnt
 from tf_fractal.optimizer.limits import Limit, limited
 from tf_fractal.optimizer.matrices import (
     Columns,
@@ -23,6 +25,7 @@ from tf_fractal.optimizer.settings import TINY, Settings
 
 def step(
     known: Known,
+    learnt: Learnt,
     gradient: Pair,
     momentum: Pair,
     weights: Pair,
@@ -33,7 +36,6 @@ def step(
     settings: Settings,
 ) -> tuple[Pair, Numbers, Pair]:
     """Returns the new momentum and power, and what to subtract from the weights."""
-    learnt = learnt_of(known)
     momentum, ahead = _nesterov(gradient, momentum, limit)
     white = _whitened(standardised(ahead, learnt.inputs), known)
     rows = row_dots(white.kernel, white.kernel)
@@ -99,7 +101,14 @@ def with_weight_decay(move: Pair, weights: Pair, of_kernel: Numbers, of_bias: Nu
     return Pair(kernel, move.bias + of_bias * ops.clip(weights.bias, -1.0, 1.0))
 
 
-def lag(old: Pair, move: Pair, tick: Tick) -> Pair:
+def averaging(learnt: list[Learnt], tick: Tick) -> Tensor:
+    """Returns the new weights' share in their running mean."""
+    scaling = functools.reduce(ops.minimum, (ops.min(own.moments.scaling) for own in learnt))
+    is_normed = ops.cast(scaling < NORMED, scaling.dtype)
+    return tick.averaging + (tick.normed_averaging - tick.averaging) * is_normed
+
+
+def lag(old: Pair, move: Pair, share: Tensor) -> Pair:
     """Returns how far the weights' running mean lies behind them after the move."""
-    kept = 1 - tick.averaging
+    kept = 1 - share
     return both(lambda behind, moved: kept * (behind + moved), old, move)

@@ -33,13 +33,14 @@ class Settings(NamedTuple):
     output_floor: Any = 0.05  # and to each of the outputs'
 
     depth_power: Any = 0.1  # Layers' moves add up, so each moves less in a deeper model.
-    unscaled_size: Any = 2.3  # A layer whose bias shows nothing, as under a norm, moves more.
+    unscaled_size: Any = 2.3  # An embedding, or a layer under a batch norm, moves more.
     trained_size: Any = 0.045  # A matrix whose spectrum shows earlier training moves less,
     normed_size: Any = 0.3  # or this much, if a batch norm takes up its scale.
     least_start: Any = 0.5  # A first size counts as at least this share of Glorot's.
     slack: Any = 3.7  # A layer's size follows its outputs once they are this many times it,
     low_slack: Any = 6.0  # or this many times smaller.
     shrink: Any = 0.55  # the share by which outputs that are far too large shrink in one update
+    loud: Any = 30.0  # Outputs whose square starts above this shrink unless the gradient objects.
 
     first_gain: Any = 0.12
     growth: Any = 0.4  # how fast the gain's logarithm follows the gradients' agreement
@@ -50,9 +51,7 @@ class Settings(NamedTuple):
     largest_share: Any = 0.5  # and never by more than this share.
 
     decay: Any = 0.2
-    repeat_decay: Any = (
-        18.0  # added on data that repeats, over the classes and √(updates in a pass)
-    )
+    repeat_decay: Any = 18.0  # added on data that repeats, over classes and √(updates in a pass)
     repeat_passes: Any = 2.5  # after which half of that applies
     numeric_classes: Any = 6.0  # Targets that are not labels count as this many classes.
     weights_per_row: Any = 2.0  # A model with this many gets half of both,

@@ -124,8 +124,8 @@ def size_of(
     shrunk = settings.low_slack * with_bias / start.filled
     quieter = ops.where(start.filled > 0, ops.minimum(quieter, shrunk), quieter)
     first = ops.where(facts.is_table + facts.is_vector > 0, first, quieter)
-    is_unscaled = (1 - inputs.has_bias) * (1 - facts.is_vector)
     is_normed = ops.cast(moments.scaling < NORMED, first.dtype)
+    is_unscaled = (1 - inputs.has_bias) * ops.maximum(is_normed, facts.is_table)
     spared = mixed(settings.trained_size, settings.normed_size, is_normed) ** start.trained
     size = ops.maximum(first, present / settings.slack) * settings.unscaled_size**is_unscaled
     return spared * size, present
@@ -180,15 +180,25 @@ def gains_after(
 
 
 def shrinks_of(
-    rows: Rows, offsets: Columns, present: Numbers, inputs: Inputs, gains: Gains, facts: Facts
+    rows: Rows,
+    offsets: Columns,
+    present: Numbers,
+    inputs: Inputs,
+    gains: Gains,
+    start: Start,
+    limit: Limit,
+    settings: Settings,
 ) -> tuple[Rows, Numbers]:
     """For each row and for the offset. An initialiser assumes inputs and targets of size 1.
 
     `rows` has the weights' mean squares, and `offsets` the outputs at the mean input.
     """
-    asked = ops.maximum(gains.sign, 0.0) ** 4
-    # Outputs that are already below 1 shrink only if nearly every gradient asks for it.
-    quiet = inputs.has_bias * ops.cast(present**2 < inputs.ordinary, asked.dtype) * asked**5
+    facts = start.facts
+    asked, allowed = ops.maximum(gains.sign, 0.0) ** 4, ops.minimum(1 + gains.sign, 1.0)
+    # Outputs that are already below 1 shrink only if nearly every gradient asks for it, and the
+    # whole model's does too: behind dead units, a layer hears nothing but its penalty.
+    is_quiet = (present**2 < inputs.ordinary) & (limit.pull > 0)
+    quiet = inputs.has_bias * ops.cast(is_quiet, asked.dtype) * asked**5
 
     def excess(loudness: Tensor) -> Tensor:
         return ops.minimum(gains.kernel, 1.0) * (1 - 1 / ops.maximum(loudness, 1.0))
@@ -199,11 +209,16 @@ def shrinks_of(
     # Rows that are too loud only together shrink as far as they have their share in that.
     parts = varying + ops.minimum(at_mean, offset / facts.inputs)
     together = excess(total(parts)) * ops.minimum(facts.inputs * parts / (total(parts) + TINY), 1.0)
-    own = asked * ops.maximum(excess(varying + ops.minimum(at_mean, offset)), together)
+    alone = varying + ops.minimum(at_mean, offset)
+    own = asked * ops.maximum(excess(alone), together)
     # Later layers can cancel one loud column, and then only its own row's gradient objects to it.
-    own = ops.maximum(own, gains.row_signs * excess(varying))
+    own = ops.maximum(own, allowed * gains.row_signs * excess(varying))
+    # A saturated loss passes on too little to ask. Weights that have grown are loud on purpose.
+    grown = total(rows) * facts.outputs / (facts.inputs * start.row_squares)
+    unasked = inputs.has_bias * allowed**2 * ops.maximum(grown, 1.0) ** -4
+    own = ops.maximum(own, unasked * excess(alone / settings.loud))
     # A far offset keeps units all on or all off. Once that is sure, it shrinks unless opposed.
-    sure = gains.highest_sign**20 * ops.minimum(1 + gains.sign, 1.0)
+    sure = gains.highest_sign**20 * allowed
     centring = ops.maximum(asked * excess(offset) + quiet, sure * excess(offset))
     return own + quiet, centring * inputs.has_bias
 

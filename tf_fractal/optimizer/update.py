@@ -12,7 +12,7 @@ from tf_fractal.optimizer import backends, clock, learning, limits, rule, sizes,
 from tf_fractal.optimizer.backends import Tensor, ops
 from tf_fractal.optimizer.clock import Advice, Clock, Tick
 from tf_fractal.optimizer.layouts import Block
-from tf_fractal.optimizer.learning import Known
+from tf_fractal.optimizer.learning import Known, Learnt
 from tf_fractal.optimizer.limits import Level, Limit
 from tf_fractal.optimizer.matrices import Numbers, Pair, both, each
 from tf_fractal.optimizer.records import joined, leaves, split, types_of
@@ -107,24 +107,25 @@ class Update:
         known = backends.either(
             tick.sample > 0, lambda: backends.rarely_run(self._learn)(*arguments), lambda: known
         )
-        step_size, after, states = tick.rate * multiplier, [], []
+        learnt, after, states = list(map(learning.learnt_of, known)), [], []
+        step_size, averaging = tick.rate * multiplier, rule.averaging(learnt, tick)
         for index, (shelf, own) in enumerate(zip(self.shelves, state.shelves, strict=True)):
-            given = known[index], packed[index], momenta[index], before[index], own.power
-            momentum, power, move = rule.step(*given, multiplier, tick, limit, settings)
+            given = (part[index] for part in (known, learnt, packed, momenta, before))
+            momentum, power, move = rule.step(*given, own.power, multiplier, tick, limit, settings)
             if weight_decay is not None:
                 shares = (step_size * weight_decay * x for x in self._among(shelf, self.decayed))
                 move = rule.with_weight_decay(move, before[index], *shares)
             if len(present) < len(weights):
                 of_kernel, of_bias = self._among(shelf, present)
                 move = Pair(each(mul, move.kernel, of_kernel), move.bias * of_bias)
-            lag = rule.lag(shelf.loaded(own.lag, seen), move, tick)
+            lag = rule.lag(shelf.loaded(own.lag, seen), move, averaging)
             states.append(
                 ShelfState(shelf.stored(momentum), shelf.stored(lag), power, known[index])
             )
             after.append(both(sub, before[index], move))
         moved = stacks.unpack(self.shelves, after, weights)
         for place in sorted(rows):  # Rows outside a window only decay.
-            share = multiplier * self._own_decay(place, known, tick, settings)
+            share = multiplier * self._own_decay(place, learnt, tick, settings)
             if weight_decay is not None and place in self.decayed:
                 share = share + step_size * weight_decay
             moved[place] = backends.with_rows(
@@ -183,10 +184,12 @@ class Update:
         parts = zip(known, learnt, gradients, momenta, weights, strict=True)
         return [learning.learn(*own, directions, now, limit, settings) for own in parts]
 
-    def _own_decay(self, place: int, known: list[Known], tick: Tick, settings: Settings) -> Tensor:
+    def _own_decay(
+        self, place: int, learnt: list[Learnt], tick: Tick, settings: Settings
+    ) -> Tensor:
         (decay,) = (
-            learning.learnt_of(own).paces.decay[index]
-            for shelf, own in zip(self.shelves, known, strict=True)
+            own.paces.decay[index]
+            for shelf, own in zip(self.shelves, learnt, strict=True)
             for index, block in enumerate(shelf.blocks)
             if block.variable == place
         )
