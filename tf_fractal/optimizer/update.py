@@ -110,7 +110,7 @@ class Update:
         learnt, after, states = list(map(learning.learnt_of, known)), [], []
         step_size, averaging = tick.rate * multiplier, rule.averaging(learnt, tick)
         for index, (shelf, own) in enumerate(zip(self.shelves, state.shelves, strict=True)):
-            given = (part[index] for part in (known, learnt, packed, momenta, before))
+            given = known[index], learnt[index], packed[index], momenta[index], before[index]
             momentum, power, move = rule.step(*given, own.power, multiplier, tick, limit, settings)
             if weight_decay is not None:
                 shares = (step_size * weight_decay * x for x in self._among(shelf, self.decayed))
