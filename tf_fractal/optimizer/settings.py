@@ -38,7 +38,7 @@ class Settings(NamedTuple):
     normed_size: Any = 0.3  # or this much, if a batch norm takes up its scale.
     least_start: Any = 0.5  # A first size counts as at least this share of Glorot's.
     slack: Any = 3.7  # A layer's size follows its outputs once they are this many times it,
-    low_slack: Any = 6.0  # or this many times smaller.
+    low_slack: Any = 3.0  # or this many times smaller.
     shrink: Any = 0.55  # the share by which outputs that are far too large shrink in one update
     loud: Any = 30.0  # Outputs whose square starts above this shrink unless the gradient objects.
 
