@@ -10,7 +10,7 @@ from tests.optimizer import twin
 from tf_fractal import PreconditionedSGD
 from tf_fractal.optimizer.settings import Settings
 
-UPDATES, PLANNED_FROM, TOLERANCE = 200, 120, 1e-7
+UPDATES, ALONE, TOLERANCE = 200, range(5, 120), 1e-7
 
 
 def network():
@@ -45,8 +45,10 @@ def in_blocks(model, values):
 
 
 def advice(update):
-    """Alone at first, and then as under the callback, for some time on labels."""
-    if update < PLANNED_FROM:
+    """As under the callback while the gradient is large, then alone, then as before on labels."""
+    if update < ALONE.start:
+        return {"P": 200, "R": 200 - update, "N": 2000, "B": 60, "p": 6, "classes": 0}
+    if update in ALONE:
         return {}
     return {"P": 200, "R": 260 - update, "N": 2000, "B": 60, "p": 6, "classes": 3 * (update < 140)}
 
@@ -61,6 +63,7 @@ def run():
         model, optimizer, generator = network(), PreconditionedSGD(), np.random.default_rng(1)
         weights, gradients, seen = model.trainable_weights, [], []
         start = in_blocks(model, weights)
+        optimizer.build(weights)
 
         @tf.function(autograph=False)
         def step(words, columns, y):
@@ -74,9 +77,8 @@ def run():
         for update in range(UPDATES):
             words, standard = generator.integers(0, 30, 32), generator.normal(size=(32, 4))
             y = (np.abs(standard[:, :1]) + words[:, None] % 3) * (1e4 if update == 70 else 1)
-            if told := advice(update):
-                names = "planned", "remaining", "rows", "batches", "passes", "classes"
-                optimizer.advise(**dict(zip(names, told.values(), strict=True)))
+            names = "planned", "remaining", "rows", "batches", "passes", "classes"
+            optimizer.advise(**dict(zip(names, advice(update).values() or [0] * 6, strict=True)))
             found = step(words, standard * [20, 1, 0.1, 1] + [10, 0, 0, 3], y)
             gradients.append([block[1:] for block in in_blocks(model, found)])
             seen.append(in_blocks(model, weights))
