@@ -44,6 +44,16 @@ def test_a_trained_models_plainer_matrix_is_spared_and_its_new_head_is_not():
     assert max(first, second) < 0.2 and head == pytest.approx(1, rel=0.05)
 
 
+def test_the_row_of_an_input_that_is_always_zero_does_not_move():
+    generator, (kernel, bias) = np.random.default_rng(0), variables((20, 3), (3,))
+    kernel.assign(np.zeros(kernel.shape))
+    optimizer, is_used = PreconditionedSGD(), np.arange(20) % 4 != 1
+    for _ in range(4):
+        x, error = generator.random((8, 20)) * is_used, generator.normal(size=(8, 3))
+        apply(optimizer, [x.T @ error + 1e-3 * kernel.numpy(), error.sum(0)], [kernel, bias])
+    np.testing.assert_array_equal(kernel.numpy().any(1), is_used)
+
+
 @pytest.fixture(scope="module")
 def hidden_layer():
     """Gives a function from batches of inputs and errors to the outputs' move at the last."""

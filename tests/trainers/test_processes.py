@@ -115,12 +115,9 @@ def test_two_workers_with_no_shared_disk_resume_and_follow_one_device(digits_fil
     for name, flags in compared.items():
         train(digits_file, one := tmp_path / name, **flags)
         two = tmp_path / "worker0" / name
-        np.testing.assert_allclose(losses(two)[:8], losses(one)[:8], rtol=1e-4)
-        # The optimizer's growing gains magnify rounding from update to update.
-        error = 1e-2 if name == "preconditioned" else 1e-4
-        np.testing.assert_allclose(losses(two), losses(one), rtol=error)
+        np.testing.assert_allclose(losses(two), losses(one), rtol=1e-4)
         ours, theirs = weights(two)[:650], weights(one)[:650]
-        assert np.linalg.norm(ours - theirs) < error * np.linalg.norm(theirs)
+        assert np.linalg.norm(ours - theirs) < 1e-4 * np.linalg.norm(theirs)
         kinds = [[event["kind"] for event in state(w)["monitor"]["events"]] for w in (one, two)]
         assert kinds[0] == kinds[1] and ("recovery" in kinds[0]) == (name == "recovering")
 

@@ -33,7 +33,11 @@ class Whole(NamedTuple):
             width * self.moments * ops.maximum(identity, mixes) + floor * identity
         )
         gains = ops.rsqrt(ops.maximum(values[:, None], floor))  # TF32 can leave a value too low.
-        return Whole(self.moments, (vectors * gains) @ transposed(vectors))
+        # Rounding must not move the row of an input that is always 0. A penalty would then give
+        # it a gradient, and it would pass for a tiny input.
+        is_used = ops.sign(ops.sum(self.moments * identity, 2, keepdims=True))
+        linked = ops.maximum(identity, is_used * transposed(is_used))
+        return Whole(self.moments, linked * ((vectors * gains) @ transposed(vectors)))
 
     def on_left(self, x: Tensor) -> Tensor:
         return self.root @ x
