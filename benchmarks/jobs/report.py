@@ -73,6 +73,11 @@ def share_to_reach(job: dict[str, Any], method: str) -> float:
 
 
 def notes(results: Results) -> Iterator[str]:
+    tuned = losses(results, WITH_CALLBACK) / losses(results, TUNED_ADAM)
+    yield (
+        f"With the callback, over tuned Adam: {(tuned < 0.5).sum()} jobs are below 0.5, "
+        f"{(tuned < 0.9).sum()} below 0.9 and {(tuned > BEHIND).sum()} above {BEHIND}."
+    )
     runs = [
         (curve, said)
         for job in results
