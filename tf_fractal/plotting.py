@@ -27,9 +27,10 @@ _EVENT_STYLES = {
 def plot_schedule(
     schedule: LearningRateSchedule, ax: Axes | None = None, *, num_updates: int | None = None
 ) -> Axes:
-    """Draws each update's rate; by default, up to the end of the second full-length cycle.
+    """Draws each update's rate: by default two cycles, or the whole run if its length is known.
 
-    Any other Keras schedule can be drawn too, given `num_updates`.
+    `total_steps` or a base schedule tells that length. Any other Keras schedule can be drawn
+    too, given `num_updates`.
     """
     rates = _rates(schedule, num_updates)
     ax = _axes(ax)
@@ -66,7 +67,7 @@ def _rates(schedule: LearningRateSchedule, num_updates: int | None) -> checks.Fl
         )
     if isinstance(schedule, TableSchedule):
         if num_updates is None:
-            num_updates = schedule.cycles.repeat_from + 2 * len(schedule.cycles.repeating)
+            return schedule.outline()
         return schedule.rates(checks.integer("num_updates", num_updates))
     if num_updates is None:
         raise TypeError(

@@ -8,6 +8,7 @@ import keras
 from keras.optimizers.schedules import LearningRateSchedule
 
 from tf_fractal import theory
+from tf_fractal.checks import Floats
 from tf_fractal.schedules.table import TableSchedule
 from tf_fractal.steps.cycles import FractalOptions
 
@@ -30,6 +31,8 @@ class FractalSchedule(TableSchedule):
         warmup_steps: Updates at 1/M before the first cycle.
         accumulation_steps: The optimizer's `gradient_accumulation_steps`.
         initial_step: Added to the optimizer's counter, which counts batches.
+        total_steps: The updates in the whole run, any before `initial_step` included. The last
+            cycle is shortened to end there, so that the run ends on settled weights.
 
     >>> FractalSchedule(0.1, cycle_length=4).rates(6).round(2).tolist()
     [1.16, 0.1, 0.29, 0.14, 1.16, 0.1]
@@ -48,6 +51,7 @@ class FractalSchedule(TableSchedule):
         warmup_steps: int = 0,
         accumulation_steps: int = 1,
         initial_step: int = 0,
+        total_steps: int | None = None,
     ) -> None:
         self.options = FractalOptions(
             min_curvature,
@@ -59,13 +63,16 @@ class FractalSchedule(TableSchedule):
             warmup_steps,
         )
         cycles = self.options.cycles()
-        super().__init__(base_learning_rate, cycles, accumulation_steps, initial_step)
+        super().__init__(base_learning_rate, cycles, accumulation_steps, initial_step, total_steps)
 
     def curvature_range(self) -> tuple[float, float]:
         return self.options.min_curvature, self.options.max_curvature
 
     def get_options(self) -> dict[str, Any]:
         return {**super().get_options(), **dataclasses.asdict(self.options)}
+
+    def _shorter_cycle(self, updates: int) -> Floats:
+        return self.options.shorter_cycle(updates)
 
     def _contraction(self) -> str:
         logarithm = theory.log_contraction(*self.curvature_range(), self.options.final_length)

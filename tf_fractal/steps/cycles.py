@@ -1,10 +1,11 @@
 """An endless sequence of multipliers: a warm-up, then cycles, the last of which repeats."""
 
 import bisect
+import copy
 import dataclasses
 import itertools
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,7 +26,14 @@ class Place(NamedTuple):
 
 
 class Cycles:
-    """Maps an update's number to its multiplier and its place in the cycle."""
+    """Maps an update's number to its multiplier and its place in the cycle.
+
+    Attributes:
+        table: Every multiplier. The whole warm-up shares the first entry.
+        repeat_from: The update from which the last of `cycles` repeats.
+        tail_start: Where a run of known length begins its shortened last cycle, or ends if it
+            needs none. None if the length is unknown.
+    """
 
     def __init__(
         self, cycles: Sequence[Floats], warmup_steps: int, slow_step: float, max_curvature: float
@@ -33,32 +41,73 @@ class Cycles:
         self.warmup_steps = checks.integer("warmup_steps", warmup_steps, 0, 2**30)
         self._warmup_place = Place(0, 1, slow_step, slow_step, max_curvature)
         self.repeating = cycles[-1]
-        # The whole warm-up shares the table's first entry.
         self.table = np.concatenate([[slow_step], *cycles])
         self._starts = list(itertools.accumulate(map(len, cycles), initial=self.warmup_steps))
         self._limits = [(float(cycle.max()), max_curvature) for cycle in cycles]
         self.repeat_from = self._starts[-2]
+        self.tail_start: int | None = None
+        self._tail_length = 0
+        self._largest_in_tail = slow_step
+
+    def ending_at(self, total_steps: int, shorter_cycle: Callable[[int], Floats]) -> "Cycles":
+        """Returns a copy whose last cycle is shortened to end after `total_steps` updates.
+
+        Training that goes on past that end begins the cycle again, at its full length.
+        """
+        ended = copy.copy(self)
+        ended._tail_length = self.place(total_steps).position
+        ended.tail_start = total_steps - ended._tail_length
+        if ended._tail_length:
+            tail = shorter_cycle(ended._tail_length)
+            ended.table = np.concatenate([self.table, tail])
+            ended._largest_in_tail = float(tail.max())
+        return ended
 
     def index(self, update: Any, ops: Any = np) -> Any:
         """Returns the table index of `update`; `ops` is NumPy or `keras.ops`."""
+        if self.tail_start is None or not self._tail_length:
+            return self._endless_index(update, ops)
+        past_end = update - (self.tail_start + self._tail_length)
+        endless = ops.where(past_end >= 0, update - self._tail_length, update)
+        is_in_tail = ops.logical_and(update >= self.tail_start, past_end < 0)
+        return ops.where(is_in_tail, past_end + len(self.table), self._endless_index(endless, ops))
+
+    def earliest_equivalent(self, update: int) -> int:
+        """Returns an early update from which the sequence goes on as it does from `update`."""
+        if self._tail_length:
+            return update
+        return self._wrapped(update)
+
+    def place(self, update: int) -> Place:
+        """Returns where `update` stands in its cycle."""
+        if self.tail_start is not None and update >= self.tail_start:
+            position = update - self.tail_start
+            if position < self._tail_length:
+                return self._warmup_place._replace(
+                    position=position,
+                    length=self._tail_length,
+                    multiplier=self.table.item(position - self._tail_length),
+                    largest_multiplier=self._largest_in_tail,
+                )
+            update -= self._tail_length
+        if update < self.warmup_steps:
+            return self._warmup_place
+        update = self._wrapped(update)
+        cycle = bisect.bisect_right(self._starts, update) - 1
+        start = self._starts[cycle]
+        length = self._starts[cycle + 1] - start
+        multiplier = self.table.item(update - self.warmup_steps + 1)
+        return Place(update - start, length, multiplier, *self._limits[cycle])
+
+    def _wrapped(self, update: int) -> int:
+        return min(update, self.repeat_from + (update - self.repeat_from) % len(self.repeating))
+
+    def _endless_index(self, update: Any, ops: Any) -> Any:
         period = len(self.repeating)
         if self.repeat_from == 0:
             return update % period + 1
         wrapped = ops.minimum(update, self.repeat_from + (update - self.repeat_from) % period)
         return ops.maximum(wrapped - (self.warmup_steps - 1), 0)
-
-    def earliest_equivalent(self, update: int) -> int:
-        """Returns the first update from which the sequence goes on as it does from `update`."""
-        return min(update, self.repeat_from + (update - self.repeat_from) % len(self.repeating))
-
-    def place(self, update: int) -> Place:
-        if update < self.warmup_steps:
-            return self._warmup_place
-        update = self.earliest_equivalent(update)
-        cycle = bisect.bisect_right(self._starts, update) - 1
-        start, end = self._starts[cycle], self._starts[cycle + 1]
-        multiplier = self.table.item(update - self.warmup_steps + 1)
-        return Place(update - start, end - start, multiplier, *self._limits[cycle])
 
 
 @dataclasses.dataclass
@@ -103,6 +152,13 @@ class FractalOptions:
             lengths.append(min(2 * lengths[-1], self.final_length))
         cycles = [self._cycle(length) for length in lengths]
         return Cycles(cycles, self.warmup_steps, 1 / self.max_curvature, self.max_curvature)
+
+    def shorter_cycle(self, updates: int) -> Floats:
+        """Returns a Chebyshev cycle of so many updates, slow steps included."""
+        if self.slow_step_every is None:
+            return self._cycle(updates)
+        slow_steps = updates // (self.slow_step_every + 1)
+        return self._cycle(updates - slow_steps)[:updates]  # A last slow step may not fit.
 
     def _cycle(self, length: int) -> Floats:
         steps = fractal_steps(self.min_curvature, self.max_curvature, length, self.reverse)
