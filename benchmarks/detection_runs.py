@@ -1,22 +1,29 @@
 """Real training runs for the detection benchmark, recorded to their end."""
 
+import contextlib
 import dataclasses
+import io
 import itertools
-import math
+import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import keras
 import numpy as np
+import tensorflow as tf
 
 import tf_fractal
 from benchmarks import common
-from tf_fractal.fit.callback import ListeningCallback
-from tf_fractal.fit.records import Step
-from tf_fractal.monitor.baseline import Windows
-from tf_fractal.monitor.inspector import Inspector
 
 UPDATES = 320
+ORDERED_BATCH = 32
+# Each has a constant rate that trains it well.
+ORDERED_TASKS = {
+    "in time order": 0.003,
+    "sorted by class": 0.02,
+    "drifting": 0.005,
+    "curriculum": 0.002,
+}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -26,6 +33,7 @@ class Run:
     method: str
     rate: float
     seed: int
+    label: str | None = None  # By default it follows from the final loss.
 
     @property
     def name(self) -> str:
@@ -90,39 +98,61 @@ def all_runs() -> Iterator[Run]:
                 yield Run(task, batch_size, method, drawn, int(generator.integers(2**30)))
 
 
-class Recorder(ListeningCallback):
-    """Notes all that the monitor's detectors could ask for: each loss, and each window's vitals."""
+def _ordered_data(task: str, seed: int) -> common.Data:
+    """Returns examples in an order that makes some batches far harder than others."""
+    generator = np.random.default_rng(seed)
+    if task == "sorted by class":
+        x, y = common.mnist(4000)
+        order = np.argsort(y, kind="stable")
+        return x[order], y[order]
+    count = 1920 if task == "in time order" else ORDERED_BATCH * UPDATES
+    x = generator.normal(size=(count, 8))
+    time = np.linspace(0, 1, count)
+    if task == "in time order":
+        x[:, 0] = time
+        y = 20 * np.maximum(time - 0.2, 0) + 0.3 * generator.normal(size=count)
+    elif task == "drifting":  # The function turns, and grows twentyfold.
+        y = (1 + 20 * time**2) * (np.cos(3 * time) * x[:, 0] + np.sin(3 * time) * x[:, 1])
+    else:  # A curriculum in four stages, each with three times the last one's inputs.
+        x *= 0.2 * 3 ** np.minimum(4 * time, 3.5).astype(int)[:, None]
+        y = np.abs(x[:, 0]) + x[:, 1] + x.std(1) * generator.normal(size=count) / 2
+    return x.astype("float32"), y.astype("float32")[:, None]
 
-    def __init__(self, schedule: tf_fractal.FractalSchedule | None) -> None:
-        super().__init__()
-        self.losses: list[float] = []
-        self.vitals: dict[str, Any] = {}
-        self._schedule, self._windows = schedule, Windows()
 
-    def on_train_begin(self, logs: dict[str, Any] | None = None) -> None:
-        super().on_train_begin(logs)
-        self._inspector = Inspector(self.model)
+def ordered_runs() -> Iterator[Run]:
+    """For each order and method, three safe rates, and one 300 to 3,000 times too high."""
+    generator = np.random.default_rng(1)
+    for task, rate in ORDERED_TASKS.items():
+        for method in ("constant", "adam", "forward"):
+            base = {"constant": rate, "adam": 0.003}.get(method, rate / 4)
+            for label, low, high in [("healthy", -1, 0)] * 3 + [("diverged", 2.5, 3.5)]:
+                drawn = float(f"{base * 10 ** generator.uniform(low, high):.2g}")
+                seed = int(generator.integers(2**30))
+                yield Run(task, ORDERED_BATCH, method, drawn, seed, label)
 
-    def after_step(self, step: Step) -> None:
-        self.losses.append(step.loss)
-        if not math.isfinite(step.loss):
-            return
-        self._inspector.see(step, calm=True)
-        place = None if self._schedule is None else self._schedule.place(step.counter)
-        if self._windows.add(step.loss, place) is not None:
-            found = self._inspector.vitals()
-            self.vitals[str(step.counter)] = found and dataclasses.asdict(found)
+
+def _set_up(run: Run) -> tuple[common.Data, keras.Model, tf.data.Dataset]:
+    if run.task in TASKS:
+        load, build, _, _ = TASKS[run.task]
+        return load(), build(), common.batches(load(), run.batch_size, run.seed)
+    data = _ordered_data(run.task, run.seed)
+    stream = tf.data.Dataset.from_tensor_slices(data).batch(run.batch_size).repeat()
+    if run.task == "drifting":  # A model of a stream is judged on its latest examples.
+        data = data[0][-512:], data[1][-512:]
+    if run.task == "sorted by class":
+        return data, common.classifier((784,), [64]), stream
+    layers = [keras.Input((8,)), keras.layers.Dense(32, "relu"), keras.layers.Dense(1)]
+    return data, keras.Sequential(layers), stream
 
 
 def record(run: Run) -> dict[str, Any]:
-    """Trains to the end, whatever happens; also notes where `TerminateOnNaN` would stop."""
-    load, build, _, _ = TASKS[run.task]
+    """Trains to the end under a monitor that only warns, or until `TerminateOnNaN` stops it."""
     keras.backend.clear_session()
     keras.utils.set_random_seed(run.seed)
-    data, model = load(), build()
+    data, model, dataset = _set_up(run)
     kind = keras.optimizers.Adam if run.method == "adam" else keras.optimizers.SGD
     optimizer = kind(run.schedule() or run.rate)
-    if build is _regression:
+    if model.output_shape[-1] == 1:
         model.compile(optimizer, "mse")
     else:
         common.compiled(model, optimizer)
@@ -130,11 +160,13 @@ def record(run: Run) -> dict[str, Any]:
     # End on a whole cycle, where a fractal run has settled.
     schedule = run.schedule()
     updates = UPDATES + (schedule.cycles.repeat_from % 32 if schedule else 0)
-    dataset, recorder = common.batches(data, run.batch_size, run.seed), Recorder(schedule)
-    common.fit(model, dataset, updates, recorder, keras.callbacks.TerminateOnNaN())
+    monitor = tf_fractal.InstabilityMonitor(on_divergence="warn")
+    with warnings.catch_warnings(), contextlib.redirect_stdout(io.StringIO()):
+        warnings.simplefilter("ignore")
+        common.fit(model, dataset, updates, monitor, keras.callbacks.TerminateOnNaN())
     return {
-        "losses": recorder.losses,
-        "vitals": recorder.vitals,
+        "losses": monitor.history["loss"].tolist(),
+        "events": [(event.kind, event.step) for event in monitor.events],
         "first_loss": first,
         "last_loss": common.whole_loss(model, data),
         "terminated": bool(model.stop_training),

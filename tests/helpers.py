@@ -61,6 +61,18 @@ class Moves(keras.callbacks.Callback):
         self.values.append(self.before - weight(self.model))
 
 
+class Ruin(keras.callbacks.Callback):
+    """Sets a slope model's weight before each batch from one on, which raises its loss."""
+
+    def __init__(self, value, from_batch):
+        super().__init__()
+        self.value, self.from_batch = value, from_batch
+
+    def on_train_batch_begin(self, batch, logs=None):
+        if batch >= self.from_batch:
+            self.model.weights[0].assign([[self.value]])
+
+
 def quadratic(curvatures, optimizer, **options):
     """Returns a model, x and y for the loss ½ Σ λ (w − 1)²."""
     x = np.diag(np.sqrt(np.asarray(curvatures) * len(curvatures) / 2)).astype("float32")

@@ -10,7 +10,6 @@ import pytest
 from keras import layers
 from keras.callbacks import BackupAndRestore, EarlyStopping, LambdaCallback
 from keras.optimizers import SGD
-from tensorboard.backend.event_processing import plugin_event_accumulator
 
 import tf_fractal
 from tests.helpers import (
@@ -123,12 +122,3 @@ def test_one_monitor_goes_on_through_freezing_and_compiling():
         model.compile(SGD(), "mse")
         train(model, DATA, monitor)
     assert monitor.history["step"].tolist() == list(range(16))
-
-
-def test_resuming_from_an_older_checkpoint_purges_the_orphaned_steps(tmp_path):
-    train(model := compiled(SGD()), DATA, InstabilityMonitor(tmp_path))
-    model.save(tmp_path / "old.keras")
-    train(model, DATA, InstabilityMonitor(tmp_path), epochs=3)
-    train(keras.models.load_model(tmp_path / "old.keras"), DATA, InstabilityMonitor(tmp_path))
-    events = plugin_event_accumulator.EventAccumulator(str(tmp_path), {"tensors": 0}).Reload()
-    assert [event.step for event in events.Tensors("fractal/loss")] == list(range(16))

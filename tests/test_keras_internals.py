@@ -57,7 +57,7 @@ def test_an_optimizer_can_clip_and_decay_in_its_own_way():
 
 def test_the_list_of_callbacks_is_on_the_stack():
     def look(logs):
-        found.extend(keras_internals.callbacks_beside(looking))
+        found.extend(keras_internals.list_holding(looking).callbacks)
 
     found, looking = [], keras.callbacks.LambdaCallback(on_train_begin=look)
     keras.callbacks.CallbackList([other := keras.callbacks.Callback(), looking]).on_train_begin()

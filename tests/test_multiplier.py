@@ -7,7 +7,12 @@ from tests.helpers import Moves, fit_full, fit_slope, quadratic, slope_model, we
 from tf_fractal import FractalMultiplier, FractalSchedule, InstabilityMonitor, fractal_steps
 
 SGD = keras.optimizers.SGD
-STEPS = np.resize(fractal_steps(0.05, 1, 8), 20)
+
+
+def steps(count):
+    """Whole cycles, and then a shorter one."""
+    whole = np.tile(fractal_steps(0.05, 1, 8), count // 8)
+    return np.concatenate([whole, fractal_steps(0.05, 1, count % 8)])
 
 
 @pytest.mark.parametrize("order", [1, -1])
@@ -15,7 +20,7 @@ def test_reduce_on_plateau_halves_the_base_and_the_cycle_goes_on(order):
     plateau = keras.callbacks.ReduceLROnPlateau("loss", factor=0.5, patience=1, mode="max")
     model, monitor, moves = slope_model(SGD(0.1)), InstabilityMonitor(), Moves()
     fit_slope(model, [0] * 5, *[plateau, FractalMultiplier(), monitor][::order], moves, epochs=4)
-    expected = np.repeat([0.1, 0.1, 0.05, 0.025], 5) * STEPS
+    expected = np.repeat([0.1, 0.1, 0.05, 0.025], 5) * steps(20)
     np.testing.assert_allclose(moves.values, expected, rtol=1e-4)
     np.testing.assert_allclose(monitor.history["learning_rate"], expected, rtol=1e-6)
 
@@ -25,7 +30,7 @@ def test_learning_rate_scheduler_under_mirrored_strategy(mirrored):
         model = slope_model(SGD(0.4))
     halve = keras.callbacks.LearningRateScheduler(lambda epoch, rate: rate / 2)
     fit_slope(model, [0] * 5, FractalMultiplier(), halve, moves := Moves(), epochs=2)
-    np.testing.assert_allclose(moves.values, np.repeat([0.2, 0.1], 5) * STEPS[:10], rtol=1e-4)
+    np.testing.assert_allclose(moves.values, np.repeat([0.2, 0.1], 5) * steps(10), rtol=1e-4)
 
 
 def test_options_and_accumulation_match_the_schedule():
@@ -33,7 +38,7 @@ def test_options_and_accumulation_match_the_schedule():
     options.update(reverse=True, slow_step_every=2)
     model = slope_model(SGD(0.1, gradient_accumulation_steps=2))
     fit_slope(model, [0] * 30, FractalMultiplier(**options), moves := Moves())
-    rates = FractalSchedule(0.1, accumulation_steps=2, **options).rates(15)
+    rates = FractalSchedule(0.1, accumulation_steps=2, total_steps=16, **options).rates(15)
     np.testing.assert_allclose(moves.values[1::2], rates, rtol=1e-4)
 
 
@@ -48,17 +53,18 @@ def test_other_callbacks_and_exceptions_only_ever_see_the_base_rate():
             model, [0], keras.callbacks.LambdaCallback(on_train_batch_end=look), FractalMultiplier()
         )
     fit_slope(model, [0])
-    assert weight(model) == pytest.approx(-0.125 * (STEPS[0] + 1))
+    assert weight(model) == pytest.approx(-0.125 * (steps(1)[0] + 1))
 
 
 @pytest.mark.parametrize(
-    ("rate", "callback"), [(0.1, FractalMultiplier), (FractalSchedule(0.1), InstabilityMonitor)]
+    ("rate", "callback"),
+    [(0.1, FractalMultiplier), (FractalSchedule(0.1, total_steps=15), InstabilityMonitor)],
 )
 def test_a_dataset_of_unknown_length(rate, callback):
     model = slope_model(SGD(rate))
     dataset = tf.data.Dataset.from_tensors(([[1.0]], [[0.0]])).repeat(5).filter(lambda *_: True)
     model.fit(dataset, epochs=3, shuffle=False, verbose=0, callbacks=[callback()])
-    assert weight(model) == pytest.approx(-0.1 * STEPS[:15].sum())
+    assert weight(model) == pytest.approx(-0.1 * steps(15).sum())
 
 
 def test_the_monitor_knows_its_overshoot_is_planned():

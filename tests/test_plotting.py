@@ -16,7 +16,8 @@ def test_plot_schedule_draws_any_keras_schedule_on_the_same_axes():
     decay = keras.optimizers.schedules.ExponentialDecay(1.0, 1, 0.5)
     ax = tf_fractal.plot_schedule(tf_fractal.CyclicSchedule(decay, [1, 4]), Figure().subplots())
     assert tf_fractal.plot_schedule(decay, ax, num_updates=3) is ax
-    assert [line.get_ydata().tolist() for line in ax.lines] == [[1, 2, 0.25, 0.5], [1, 0.5, 0.25]]
+    until_decayed = [0.5**update * [1, 4][update % 2] for update in range(21)]
+    assert [line.get_ydata().tolist() for line in ax.lines] == [until_decayed, [1, 0.5, 0.25]]
 
 
 @pytest.mark.parametrize(

@@ -68,16 +68,16 @@ def rename_rate_in_checkpoints(optimizer: keras.optimizers.Optimizer, name: str)
     setattr(optimizer, name, optimizer._learning_rate)
 
 
-def callbacks_beside(callback: keras.callbacks.Callback) -> list[keras.callbacks.Callback]:
-    """Returns the list that holds the callback. Call it within `on_train_begin`."""
+def list_holding(callback: keras.callbacks.Callback) -> keras.callbacks.CallbackList:
+    """Returns the list that calls the callback, or an empty one. Call it in `on_train_begin`."""
     frame = inspect.currentframe()
     while frame is not None:
         # Reading a frame's locals keeps them alive, so it reads no others.
         caller = frame.f_locals.get("self") if frame.f_code.co_name == "on_train_begin" else None
         if isinstance(caller, keras.callbacks.CallbackList) and callback in caller.callbacks:
-            return caller.callbacks
+            return caller
         frame = frame.f_back
-    return []
+    return keras.callbacks.CallbackList()
 
 
 @contextlib.contextmanager

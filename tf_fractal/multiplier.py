@@ -1,22 +1,28 @@
 """The fractal multiplier as a callback."""
 
 import dataclasses
+import math
 from typing import Any
 
 from tf_fractal import checks
 from tf_fractal.fit import optimizers
 from tf_fractal.fit.callback import ListeningCallback
-from tf_fractal.fit.records import Rate, StepData
-from tf_fractal.fit.snapshot import read
-from tf_fractal.steps.cycles import FractalOptions
+from tf_fractal.fit.checkpoint import Checkpoint
+from tf_fractal.fit.horizon import Horizon
+from tf_fractal.fit.records import Rate, Step, StepData
+from tf_fractal.fit.settled import may_overshoot
+from tf_fractal.fit.snapshot import Snapshot, read, up_to_date
+from tf_fractal.fit.trials import Trials
+from tf_fractal.steps.cycles import FractalOptions, Place
 
 
 class FractalMultiplier(ListeningCallback):
     """Multiplies an optimizer's plain rate by the fractal steps.
 
     Outside the training step the optimizer shows its base rate, so `ReduceLROnPlateau`,
-    `LearningRateScheduler` and checkpoints work. The arguments are those of `FractalSchedule`;
-    gradient accumulation is read from the optimizer.
+    `LearningRateScheduler` and checkpoints work. The arguments are those of `FractalSchedule`.
+    Gradient accumulation is read from the optimizer, and the run's length from `fit`: the last
+    cycle is shortened to end with it.
     """
 
     sets_rate, needs_batches = True, False
@@ -46,9 +52,14 @@ class FractalMultiplier(ListeningCallback):
         for name, value in dataclasses.asdict(options).items():
             setattr(self, name, value)
         self.initial_step = checks.integer("initial_step", initial_step, 0)
-        self._cycles = options.cycles()
+        self._options = options
+        self._endless = self._cycles = options.cycles()
+        self._skipped = 0  # updates that shortened cycles have left out of the count
         self._batches: Any = None
-        self._accumulation, self._first_epoch = 1, True
+        self._accumulation = 1
+        self._horizon = Horizon(None, 1, 1)
+        self._has_begun = False
+        self._settled: Checkpoint | None = None
 
     def on_train_begin(self, logs: dict[str, Any] | None = None) -> None:
         optimizers.require_settable_rate(self.model, "FractalMultiplier")
@@ -56,15 +67,75 @@ class FractalMultiplier(ListeningCallback):
         optimizer = optimizers.inner_optimizer(self.model)
         self._batches = optimizers.batch_counter(optimizer)
         self._accumulation = optimizers.accumulation_steps(optimizer)
-        self._first_epoch = True
+        self._horizon = Horizon(self.params, self._accumulation, self.model.steps_per_execution)
+        self._cycles = self._endless
+        self._has_begun = False
+        self._settled = None
 
     def on_epoch_begin(self, epoch: int, logs: dict[str, Any] | None = None) -> None:
-        if self._first_epoch and epoch > 0 and self._counter() == 0:
-            optimizers.warn_of_restart(epoch, self.params)
-        self._first_epoch = False
+        super().on_epoch_begin(epoch, logs)
+        self._horizon.begin_epoch(epoch)
+        if not self._has_begun:
+            self._has_begun = True
+            self._begin_run(epoch)
+        self._plan_end()
 
     def before_step(self, batch: StepData | None, index: int) -> Rate:
-        return Rate(self._cycles.place(self._counter() // self._accumulation))
+        if batch is not None and self._settled is None and not self._options.reverse:
+            assert self._dispatcher is not None
+            self._settled = Checkpoint(Snapshot(self.model.weights), Trials(self._dispatcher).score)
+        return Rate(self._place())
+
+    def after_step(self, step: Step) -> None:
+        self._horizon.end_batch()
+        if self._settled is None or step.update is None or step.planned is None:
+            return
+        place = step.planned.place
+        if place.position == place.length - 1 and step.is_sound:
+            up_to_date(self.model)
+            self._settled.save()
+
+    def last_settled(self) -> Checkpoint | None:
+        return self._settled if may_overshoot(self._place(), self._options.reverse) else None
+
+    def on_train_end(self, logs: dict[str, Any] | None = None) -> None:
+        super().on_train_end(logs)
+        start = self._cycles.tail_start
+        if start is not None and self._place().position == 0 and self._update() > start:
+            self._skipped += self._update() - start  # The next `fit` begins a whole cycle.
+        self._settled = None
+
+    def _begin_run(self, epoch: int) -> None:
+        """Runs at the first epoch, by when other callbacks have restored their checkpoints."""
+        if self._counter() == self.initial_step:
+            self._skipped = 0
+        if epoch > 0 and self._counter() == 0:
+            optimizers.warn_of_restart(epoch, self.params)
+        if self._options.reverse and epoch == 0 and self._counter() > self.initial_step:
+            # The last `fit` may have shortened this cycle, whose end is ruinous on its own.
+            self._skipped += self._place().position
+
+    def _plan_end(self) -> None:
+        """Plans again at each epoch, since batches may have been skipped or newly counted."""
+        start = self._cycles.tail_start
+        if math.isinf(self._horizon.remaining) or (start is not None and self._update() > start):
+            return
+        left = self._horizon.remaining_batches + self._counter() % self._accumulation
+        end = self._update() + int(left) // self._accumulation
+        self._cycles = self._endless.ending_at(end, self._options.shorter_cycle)
+
+    def _place(self) -> Place:
+        return self._cycles.place(self._update())
+
+    def _update(self) -> int:
+        return max(0, self._counter() // self._accumulation - self._skipped)
 
     def _counter(self) -> int:
+        up_to_date(self.model)
         return int(read(self._batches)) + self.initial_step
+
+    def _state_to_pickle(self) -> dict[str, Any]:
+        return {"skipped": self._skipped}
+
+    def _set_unpickled_state(self, state: dict[str, Any]) -> None:
+        self._skipped = state["skipped"]

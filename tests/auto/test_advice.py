@@ -9,7 +9,7 @@ from keras import layers
 
 from tf_fractal import PreconditionedSGD
 from tf_fractal.auto.advisor import Advisor
-from tf_fractal.auto.horizon import Horizon
+from tf_fractal.fit.horizon import Horizon
 from tf_fractal.auto.recurrence import Recurrence
 from tf_fractal.curvature.batch import Batch
 from tf_fractal.curvature.team import Team, strategy_of

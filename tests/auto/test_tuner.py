@@ -6,6 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tf_fractal.auto.tuner import Tuner
+from tf_fractal.fit.checkpoint import Comparison
 
 
 class Quadratic:
@@ -33,6 +34,11 @@ class Quadratic:
     def curvature_along_move(self, examples):
         move = self.w - self.kept
         return float(self.curvatures @ move**2 / (move @ move)) if move @ move else 0.0
+
+    def compare(self, kept_loss):
+        return Comparison([kept_loss], [self.loss()])
+
+    compare_afresh = compare
 
     def keep(self):
         self.kept = self.w.copy()

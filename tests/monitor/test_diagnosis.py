@@ -67,7 +67,7 @@ def test_a_root_that_only_prepares_the_data_is_not_blamed():
 
 
 def test_the_error_carries_the_event():
-    with pytest.raises(DivergenceError, match="log of zero") as raised:
+    with pytest.raises(DivergenceError, match="comes from layer `block/features`") as raised:
         train(*planted("layer"), InstabilityMonitor(on_divergence="raise"))
     assert raised.value.event.layer == "features"
 
@@ -81,3 +81,15 @@ def test_a_finite_divergence_names_the_layer_that_ran_away_first(culprit):
     model.compile(SGD(0.012), "mse")
     train(model, in_batches(X, Y, 8), monitor := InstabilityMonitor(), epochs=9)
     assert (monitor.events[-1].kind, monitor.events[-1].layer) == ("divergence", culprit)
+
+
+def test_a_replica_with_no_rows_is_named_as_the_cause(mirrored):
+    with mirrored.scope():
+        model = keras.Sequential([keras.Input((4,)), layers.BatchNormalization(name="norm")])
+        model.add(layers.Dense(1))
+        model.compile(SGD(0.01), "mse")
+    train(model, in_batches(X[:17], Y[:17], 8), monitor := InstabilityMonitor())
+    (event,) = monitor.events
+    assert event.layer == "norm" and "1 replica(s) got no rows" in event.message
+    assert "learning rate" not in event.message
+    assert all(np.isfinite(weight).all() for weight in model.get_weights())

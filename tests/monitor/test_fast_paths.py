@@ -30,7 +30,9 @@ class Runs(ListeningCallback):
         self.steps, self.runs = self.steps + 1, self.runs + (step.batch is not None)
 
 
-@pytest.mark.parametrize("rate", [0.01, FractalSchedule(0.005)], ids=["constant", "fractal"])
+@pytest.mark.parametrize(
+    "rate", [0.01, FractalSchedule(0.005, total_steps=196)], ids=["constant", "fractal"]
+)
 def test_executions_change_neither_the_records_nor_the_recovery(rate, tmp_path):
     y = X.sum(1, keepdims=True)
     y[8 * 41 + 3], y[8 * 70] = np.nan, 1e6

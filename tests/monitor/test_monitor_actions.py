@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from tensorboard.plugins.custom_scalar import layout_pb2
 
-from tests.helpers import fit_full, fit_slope, quadratic, read_events, slope_model
+from tests.helpers import Ruin, fit_full, fit_slope, quadratic, read_events, slope_model, weight
 from tf_fractal import DivergenceError, FractalSchedule, InstabilityMonitor, fractal_steps
 
 SGD = keras.optimizers.SGD
@@ -34,10 +34,17 @@ def test_a_thousandfold_loss_that_stays_finite_is_divergence(action):
         InstabilityMonitor(on_divergence=action),
     )
     with pytest.warns(RuntimeWarning, match="diverged"):
-        fit_slope(model, [1] * 20 + [1000] * 60, monitor, slope=0)
+        fit_slope(model, [1] * 80, monitor, Ruin(1e6, from_batch=20), slope=1e-3)
     ((kind, step),) = found(monitor)
     assert kind == "divergence" and step <= 20 + 16
-    assert int(model.optimizer.iterations.numpy()) == (step + 1 if action == "stop" else 80)
+    assert len(monitor.history["step"]) == (step + 1 if action == "stop" else 80)
+    assert weight(model) == pytest.approx(0 if action == "stop" else 1e6, abs=0.1)
+
+
+def test_a_thousandfold_loss_that_comes_from_the_data_is_none():
+    model, monitor = slope_model(SGD(FractalSchedule(0.1))), InstabilityMonitor()
+    fit_slope(model, [1] * 20 + [1000] * 60, monitor, slope=0)
+    assert monitor.events == [] and monitor.healthy and model.optimizer.iterations == 80
 
 
 def test_nan_gives_one_report_on_disk_and_the_next_model_starts_clean(tmp_path):

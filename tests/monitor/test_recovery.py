@@ -12,6 +12,7 @@ from keras import layers
 from keras.optimizers import SGD, schedules
 
 from tests.helpers import (
+    Ruin,
     fit_full,
     fit_slope,
     in_batches,
@@ -217,7 +218,7 @@ def test_a_late_blow_up_keeps_the_progress_before_it():
 def test_it_stops_on_healthy_weights_when_the_cuts_are_spent(limit):
     model, monitor = slope_model(SGD(0.1)), recovering(max_recoveries=limit)
     with pytest.warns(RuntimeWarning, match=f"max_recoveries={limit}.*Training stops"):
-        fit_slope(model, [1] * 3 + [500] * 200, monitor)
+        fit_slope(model, [1] * 203, monitor, Ruin(500.0, from_batch=3))
     assert kinds(monitor).count("recovery") <= limit + 3 and weight(model) == 0
     assert sum("rate is divided" in event.message for event in monitor.events) == limit
 
@@ -260,14 +261,15 @@ def test_what_it_cannot_undo_is_refused_before_training():
     assert weight(model) == 0
 
 
-def test_a_rescued_run_ends_on_a_whole_cycle():
+@pytest.mark.parametrize("updates", [49, 50, 53])
+def test_a_rescued_run_ends_no_worse_than_its_last_whole_cycle(updates):
     def run(updates):
         model, x, y = quadratic([0.01, 1.0], SGD(FractalSchedule(30.0)))
         fit_full(model, x, y, updates, monitor := recovering())
         assert len(monitor.history["step"]) == model.optimizer.iterations.numpy() == updates
-        return model.get_weights()
+        return np.mean((model(x) - y) ** 2)
 
-    np.testing.assert_equal(run(53), run(48))
+    assert run(updates) <= run(48)
 
 
 @pytest.mark.parametrize("seed", [1, 3])

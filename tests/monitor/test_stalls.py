@@ -53,5 +53,6 @@ def test_a_flat_loss_alone_is_no_stall(digits, optimizer, options):
 def test_a_rate_that_kills_the_network_without_a_nan_is_lowered(digits):
     stack = [hidden("relu"), layers.Dense(32, "relu")]
     events, _, logs = watch(digits, stack, Adam(1.0), epochs=8, on_divergence="recover")
-    assert events[-1].kind == "recovery" and np.isfinite(logs["loss"]).all()
+    faults = [event.kind for event in events if event.kind != "spike"]
+    assert faults[-1] == "recovery" and np.isfinite(logs["loss"]).all()
     assert logs["loss"][-1] < 0.4

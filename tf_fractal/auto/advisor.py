@@ -7,14 +7,14 @@ from typing import Any
 import keras
 import numpy as np
 
-from tf_fractal.auto.horizon import Horizon
 from tf_fractal.auto.recurrence import Recurrence
 from tf_fractal.curvature.batch import count_rows
 from tf_fractal.curvature.layers import all_layers
-from tf_fractal.curvature.team import Team, strategy_of
+from tf_fractal.curvature.team import team_of
 from tf_fractal.fit import optimizers
+from tf_fractal.fit.horizon import Horizon
 from tf_fractal.fit.records import Step, StepData
-from tf_fractal.fit.snapshot import up_to_date
+from tf_fractal.fit.snapshot import on_host, up_to_date
 from tf_fractal.lazy import components
 from tf_fractal.optimizer import PreconditionedSGD
 from tf_fractal.optimizer.clock import Advice
@@ -111,15 +111,15 @@ class Advisor:
         counts = [2]
         for share in batch.shares if batch else ():
             for y in filter(count_rows, components(share.y)):
-                highest = keras.ops.convert_to_numpy(y).max() if self._are_labels_sparse else 0
+                highest = on_host(y).max() if self._are_labels_sparse else 0
                 counts.append(math.prod(y.shape[1:]) * (1 + int(np.nan_to_num(highest))))
-        return max(Team(strategy_of(self.model)).exchange(max(counts)))
+        return max(team_of(self.model).exchange(max(counts)))
 
     def _end_epoch(self) -> None:
         (count, rows), self._epoch_sums = self._epoch_sums, np.zeros(2)
         updates, recurs = self.horizon.epoch_updates, None
         if self._recurrence is not None:
-            recurs = self._recurrence.end_epoch(rows, Team(strategy_of(self.model)))
+            recurs = self._recurrence.end_epoch(rows, team_of(self.model))
         for optimizer in self.built():
             known = optimizer.advice
             optimizer.advise(batches=updates)

@@ -7,12 +7,11 @@ import warnings
 from typing import Any
 
 import keras
-import numpy as np
 
 from tf_fractal import checks
+from tf_fractal.auto import bad_data
 from tf_fractal.auto.cycles import CycleDriver, may_cycle
 from tf_fractal.auto.guard import Guard
-from tf_fractal.auto.horizon import Horizon
 from tf_fractal.auto.overfitting import warn_if_overfitted
 from tf_fractal.auto.plain import PlainDriver
 from tf_fractal.auto.planners import Plan
@@ -22,10 +21,12 @@ from tf_fractal.curvature import stateless
 from tf_fractal.curvature.data import given_chunks
 from tf_fractal.fit import optimizers
 from tf_fractal.fit.callback import ListeningCallback
+from tf_fractal.fit.checkpoint import Checkpoint
+from tf_fractal.fit.horizon import Horizon
 from tf_fractal.fit.records import Leeway, Rate, Step, StepData
 from tf_fractal.fit.snapshot import Snapshot, up_to_date
 from tf_fractal.fit.trials import Trials
-from tf_fractal.keras_internals import callbacks_beside
+from tf_fractal.keras_internals import list_holding
 from tf_fractal.steps.cycles import Place
 
 # They keep the weights of an epoch's end, with or without validation.
@@ -155,12 +156,16 @@ class AutoFractal(ListeningCallback):
             self._compiled, self._driver, self._left, self._has_state = compiled, None, None, False
         accumulation = optimizers.accumulation_steps(optimizer)
         self._horizon = Horizon(self.params, accumulation, getattr(model, "steps_per_execution", 1))
-        self._guard = Guard(model, self._horizon, self._trials) if held else None
-        self._watchers = [x for x in callbacks_beside(self) if isinstance(x, _WATCHERS)]
+        assert self._dispatcher is not None
+        trials = Trials(self._dispatcher, self._count_trial)
+        self._guard = Guard(model, self._horizon, trials) if held else None
+        self._bad_data = bad_data.BadData()
+        self._watchers = [x for x in list_holding(self).callbacks if isinstance(x, _WATCHERS)]
         self._validated = {}
         self._before, self._fitting, self._is_prepared = None, False, False
 
     def on_epoch_begin(self, epoch: int, logs: dict[str, Any] | None = None) -> None:
+        super().on_epoch_begin(epoch, logs)
         if self._source is not None:
             self._source.end_epoch(self._horizon.epoch_was_whole)
         self._horizon.begin_epoch(epoch)
@@ -189,7 +194,17 @@ class AutoFractal(ListeningCallback):
     def after_step(self, step: Step) -> None:
         if self._before is not None:
             self._before.restore()
-            raise self._fault
+            raise ValueError(f"{self._fault} {bad_data.explain(step)}")
+        self._drive(step)
+        horizon = self._horizon
+        self._bad_data.observe(step, horizon.batches_per_epoch and horizon.epoch_updates)
+
+    def last_settled(self) -> Checkpoint | None:
+        if self._fitting and isinstance(self._driver, PlainDriver):
+            return self._driver.last_settled()
+        return None
+
+    def _drive(self, step: Step) -> None:
         if self._driver is None and self._guard is not None and self._is_prepared:
             self._horizon.end_batch(max(step.batches, 1))
             self._log(self._guard.after_step(step))
@@ -231,6 +246,7 @@ class AutoFractal(ListeningCallback):
 
     def on_train_end(self, logs: dict[str, Any] | None = None) -> None:
         self._pause_all()
+        self._hide_settled()
         if self._guard is not None:
             self._log(self._guard.finish())
             self._guard.delivery.renew_statistics()
@@ -312,11 +328,8 @@ class AutoFractal(ListeningCallback):
             self._source.release()
             self._passes, self._source = self.extra_passes, None
 
-    def _trials(self, steps: int) -> Trials:
-        """Counts the cost of the steps that the caller is about to make."""
-        assert self._dispatcher is not None
-        self._passes += steps / (self._horizon.batches_per_epoch or self._horizon.batches_seen)
-        return Trials(self._dispatcher)
+    def _count_trial(self) -> None:
+        self._passes += 1 / (self._horizon.batches_per_epoch or self._horizon.batches_seen)
 
     def _check_arguments(self) -> None:
         if self.min_curvature is not None:
@@ -341,11 +354,7 @@ class AutoFractal(ListeningCallback):
 
     def _weights_changed(self) -> bool:
         """Whether someone else, such as `EarlyStopping`, has set the weights since the pause."""
-        if self._left is None:
-            return False
-        now = Snapshot(self.model.trainable_weights).values
-        pairs = zip(now, self._left.values, strict=False)
-        return not all(np.array_equal(new, old, equal_nan=True) for new, old in pairs)
+        return self._left is not None and not self._left.is_current()
 
     def _log(self, decision: Decision | None) -> None:
         if decision is not None and self._dispatcher is not None:

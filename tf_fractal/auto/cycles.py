@@ -19,6 +19,7 @@ from tf_fractal.auto.tuner import PRECISION, Decision, Standing, as_multiplier
 from tf_fractal.curvature.data import Chunks
 from tf_fractal.curvature.objective import Objective
 from tf_fractal.fit import optimizers
+from tf_fractal.fit.checkpoint import Checkpoint
 from tf_fractal.fit.records import Rate, Update
 from tf_fractal.fit.snapshot import Snapshot, read
 from tf_fractal.lazy import IS_TENSORFLOW
@@ -66,7 +67,8 @@ class CycleDriver:
         self._objective = Objective(model, seed=source.seed, team=source.team)
         self._read_rows = row_reader(model, self._layer, source.team, source.seed)
         self._plan: Plan | None = None
-        self._kept = self._first = Snapshot(())
+        self._first = Snapshot(())
+        self._checkpoint = Checkpoint(self._first, self._score)
         self._preconditioner: newton.Preconditioner | None = None
 
     def begin(self, source: Source, saved: dict[str, Any] | None, changed: bool) -> None:
@@ -79,13 +81,13 @@ class CycleDriver:
             self._rates = self._plan.steps() if self._plan else np.zeros(0)
             parts = stored["preconditioner"]
             self._preconditioner = parts and newton.Preconditioner(*parts)
-            self._kept = self._first = self._kept.holding(stored["kept"])
+            self._first = self._checkpoint.state = self._first.holding(stored["kept"])
 
     def adopt_weights(self) -> None:
         self._plan, self._state = None, _Progress()
         self._planner.caution = 1.0
         self._keep()
-        self._first = self._kept
+        self._first = self._checkpoint.state
 
     def plan(self, remaining: float) -> Rate | None:
         state = self._state
@@ -105,7 +107,7 @@ class CycleDriver:
                 )
         if self._is_noisy or self._plan is None:
             # Undo the cycle under way, or a first one that was made for one batch alone.
-            (self._first if state.updates <= 1 else self._kept).restore()
+            (self._first if state.updates <= 1 else self._checkpoint.state).restore()
             return None
         rates, length = self._rates, self._plan.cycle_length
         position = state.position % length
@@ -152,21 +154,22 @@ class CycleDriver:
             "progress": dataclasses.asdict(self._state),
             "plan": self._plan and dataclasses.asdict(self._plan),
             "preconditioner": list(self._preconditioner),
-            "kept": self._kept.values,
+            "kept": self._checkpoint.state.values,
         }
         return {"cycles": state}
 
     def _keep(self) -> None:
-        self._kept = Snapshot(self._model.weights + optimizers.loss_scale_variables(self._model))
+        scale = optimizers.loss_scale_variables(self._model)
+        self._checkpoint.state = Snapshot(self._model.weights + scale)
 
     def _go_back(self) -> None:
-        self._kept.restore()
+        self._checkpoint.restore()
         self._plan, self._state.is_checked = None, True
 
     def _plan_cycle(self, remaining: float) -> None:
         state = self._state
         if not state.is_checked:
-            self._accept(self._loss())
+            self._accept(self._score(None, 1)[0])
         self._is_noisy = not math.isfinite(state.accepted_loss)
         is_fresh = math.isclose(state.accepted_loss, state.measured_at, rel_tol=_STALE_FALL)
         if not self._is_noisy and (self._planner.caution > 1 or not is_fresh):
@@ -174,13 +177,19 @@ class CycleDriver:
         self._plan = self._planner.plan(state.curvature, state.updates, max(remaining, 1))
         self._rates, state.position = self._plan.steps(), 0
 
-    def _loss(self) -> float:
-        self._source.charge(LOSS, self._source.batch or 1)
-        return self._objective.loss(self._source.sample.as_chunks(self._source.shares))
+    def _score(self, weights: Snapshot | None, batches: int) -> list[float]:
+        """Returns the loss of the one batch that there is."""
+        source = self._source
+        source.charge(LOSS, source.batch or 1)
+        vector = weights and self._objective.weights(weights.only(self._layer.weights).values)
+        return [self._objective.loss(source.sample.as_chunks(source.shares), vector)]
 
     def _check(self, plan: Plan) -> Decision:
-        state, loss, precision = self._state, self._loss(), PRECISION[self._objective.dtype]
-        if not state.accepts(loss, precision):
+        state = self._state
+        precision = PRECISION[self._objective.dtype]
+        comparison = self._checkpoint.compare(saved_loss=state.accepted_loss)
+        loss = comparison.present_loss
+        if not state.accepts(comparison, precision):
             return self._reject(plan, loss)
         fall = state.accepted_loss - loss
         is_resolved = fall > _RESOLVED * precision * abs(state.accepted_loss)

@@ -6,14 +6,13 @@ are a slow average over weights that have moved on since.
 
 import collections
 import math
-from collections.abc import Callable
 
 import keras
 import numpy as np
 
-from tf_fractal.auto.horizon import Horizon
 from tf_fractal.curvature.layers import all_layers
 from tf_fractal.fit import optimizers
+from tf_fractal.fit.horizon import Horizon
 from tf_fractal.fit.records import Leeway, Step, StepData
 from tf_fractal.fit.snapshot import Snapshot, up_to_date
 from tf_fractal.fit.trials import Trials
@@ -25,9 +24,7 @@ _HUGE = 1e30
 
 
 class Delivery:
-    def __init__(
-        self, model: keras.Model, horizon: Horizon, trials: Callable[[int], Trials]
-    ) -> None:
+    def __init__(self, model: keras.Model, horizon: Horizon, trials: Trials) -> None:
         self._model, self._horizon, self._trials = model, horizon, trials
         self._optimizers = optimizers.preconditioned(model)
         self._norms = [
@@ -114,7 +111,7 @@ class Delivery:
         """Returns the variables' values after those batches, from `first`. Nothing changes."""
         if not variables:
             return []
-        trials = self._trials(len(batches))
+        trials = self._trials
         with trials.undone():
             for optimizer in self._built():
                 optimizer.advise(brake=0.0)

@@ -9,9 +9,9 @@ from tf_fractal.auto.source import GRADIENT, LOSS, PRODUCT, Source
 from tf_fractal.curvature.data import Chunks
 from tf_fractal.curvature.estimate import CurvatureTracker
 from tf_fractal.curvature.objective import Objective, prepared
+from tf_fractal.fit.checkpoint import Checkpoint, Comparison
 from tf_fractal.fit.optimizers import loss_scale_variables
 from tf_fractal.fit.snapshot import Snapshot
-from tf_fractal.steps.lanczos import Vector
 
 _TOLERANCE, _MAX_PRODUCTS = 0.05, 12
 # Under noise the curvature only sets the steps' spread, so it may cost this share of training.
@@ -25,6 +25,7 @@ class ModelLandscape:
         self._tracker = CurvatureTracker(self.objective)
         self._curvature: float | None = None
         self._credit = 0.0
+        self.checkpoint = Checkpoint(Snapshot(()), self._score)
 
     def use(self, source: Source) -> None:
         self._source, self._version = source, source.version
@@ -49,10 +50,22 @@ class ModelLandscape:
         if self._version == self._source.version:
             return None
         self._version, self._samples = self._source.version, {}
-        return self.loss(self._kept_vector())
+        return self.loss(self.checkpoint.state)
 
-    def loss(self, weights: Vector | None = None) -> float:
-        return self.objective.loss(self._charge(self._chunks(), LOSS), weights)
+    def loss(self, weights: Snapshot | None = None) -> float:
+        vector = None if weights is None else self.objective.weights(weights.values)
+        return self.objective.loss(self._charge(self._chunks(), LOSS), vector)
+
+    def compare(self, kept_loss: float) -> Comparison:
+        return self.checkpoint.compare(saved_loss=kept_loss)
+
+    def compare_afresh(self, kept_loss: float) -> Comparison:
+        self._source.refresh(force=True)
+        if self._version == self._source.version:
+            return self.compare(kept_loss)
+        self._version = self._source.version
+        self._samples = {}
+        return self.checkpoint.compare()
 
     def squared_gradient(self, examples: int) -> float:
         gradient = self.objective.gradient(self._charge(self._sample(examples), GRADIENT))
@@ -72,7 +85,8 @@ class ModelLandscape:
         return estimate.largest
 
     def curvature_along_move(self, examples: int) -> float:
-        move = self.objective.weights().astype(np.float64) - self._kept_vector()
+        kept = self.objective.weights(self.checkpoint.state.values)
+        move = self.objective.weights().astype(np.float64) - kept
         if not move.any():
             return 0.0
         direction = (move / np.linalg.norm(move)).astype(self.objective.dtype)
@@ -80,17 +94,17 @@ class ModelLandscape:
         return float(np.nan_to_num(direction @ image, posinf=0.0))
 
     def keep(self) -> None:
-        self._kept = Snapshot(self._weights())
-        self._kept_scale = Snapshot(loss_scale_variables(self._model))
+        self.checkpoint.state = Snapshot(self._weights() + loss_scale_variables(self._model))
 
     def go_back(self) -> None:
-        self._kept.restore()
-        self._kept_scale.restore()
+        self.checkpoint.restore()
 
     def get_state(self) -> dict[str, Any]:
+        values = self.checkpoint.state.values
+        count = len(self._weights())
         return {
-            "kept": self._kept.values,
-            "loss_scale": self._kept_scale.values,
+            "kept": values[:count],
+            "loss_scale": values[count:],
             "eigenvector": self._tracker.vector,
             "measurements": self._tracker.measurements,
             "curvature": [self._curvature, self._credit],
@@ -98,8 +112,9 @@ class ModelLandscape:
         }
 
     def set_state(self, state: dict[str, Any], has_same_data: bool) -> None:
-        self._kept = Snapshot(self._weights(), state["kept"])
-        self._kept_scale = Snapshot(loss_scale_variables(self._model), state.get("loss_scale"))
+        scale = Snapshot(loss_scale_variables(self._model), state.get("loss_scale"))
+        variables = self._weights() + scale.variables
+        self.checkpoint.state = Snapshot(variables, [*state["kept"], *scale.values])
         self._tracker.vector = state["eigenvector"]
         self._tracker.measurements = state["measurements"]
         self._curvature, self._credit = state.get("curvature", (None, 0.0))
@@ -109,9 +124,9 @@ class ModelLandscape:
     def _weights(self) -> list[keras.Variable]:
         return self._model.trainable_weights + self._model.non_trainable_weights
 
-    def _kept_vector(self) -> Vector:
-        kept = self._kept.values[: len(self._model.trainable_weights)]
-        return np.concatenate([np.ravel(value) for value in kept], dtype=self.objective.dtype)
+    def _score(self, weights: Snapshot | None, batches: int) -> list[float]:
+        """The whole sample counts as one batch."""
+        return [self.loss(weights)]
 
     def _chunks(self) -> Chunks:
         return (self._source.given and self._given) or self._source.chunks()

@@ -1,7 +1,6 @@
 """Drives plain SGD: connects the tuner to a model and its data."""
 
 import math
-import warnings
 from typing import Any
 
 import keras
@@ -10,6 +9,7 @@ from tf_fractal.auto.conditioning import check_conditioning
 from tf_fractal.auto.landscape import ModelLandscape
 from tf_fractal.auto.source import Source
 from tf_fractal.auto.tuner import PRECISION, Decision, Tuner, as_multiplier
+from tf_fractal.fit.checkpoint import Checkpoint
 from tf_fractal.fit.records import Rate, Update
 
 _CHECK_SPACING = 2  # updates between checks for each batch in the sample
@@ -83,13 +83,9 @@ class PlainDriver:
 
     def end(self) -> None:
         self._landscape.release()
-        if self._started and self._tuner.stuck:
-            warnings.warn(
-                "AutoFractal undid cycles whose loss was not finite at any rate. Check the "
-                "batches given to `fit` for NaN and infinity.",
-                RuntimeWarning,
-                stacklevel=2,
-            )
+
+    def last_settled(self) -> Checkpoint | None:
+        return self._landscape.checkpoint if self._tuner.may_overshoot else None
 
     def get_state(self) -> dict[str, Any]:
         source = self._source

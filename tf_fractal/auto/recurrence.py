@@ -10,6 +10,7 @@ import numpy as np
 
 from tf_fractal.curvature.batch import Batch, count_rows
 from tf_fractal.curvature.team import Team
+from tf_fractal.fit.snapshot import on_host
 from tf_fractal.lazy import components
 
 _NOTED_ROWS, _NOTED_BATCHES, _NOTED_COLUMNS = 4096, 128, 64
@@ -62,8 +63,8 @@ def _rows_as_bytes(tensor: Any) -> list[bytes]:
     rows, values = count_rows(tensor), math.prod(tensor.shape)
     stride = 1 + values // rows // _NOTED_COLUMNS
     if values > _COPIED_WHOLE:
-        some = keras.ops.convert_to_numpy(keras.ops.reshape(tensor, (rows, -1))[:, ::stride])
+        some = on_host(keras.ops.reshape(tensor, (rows, -1))[:, ::stride])
     else:
-        some = keras.ops.convert_to_numpy(tensor).reshape(rows, -1)[:, ::stride]
+        some = on_host(tensor).reshape(rows, -1)[:, ::stride]
     is_text = some.dtype == object
     return [repr(x.tolist()).encode() if is_text else x.tobytes() for x in some[:_NOTED_ROWS]]

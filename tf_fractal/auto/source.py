@@ -4,11 +4,11 @@ import warnings
 
 import keras
 
-from tf_fractal.auto.horizon import Horizon
 from tf_fractal.curvature.batch import Batch
 from tf_fractal.curvature.data import Chunks
 from tf_fractal.curvature.team import Team
 from tf_fractal.fit.batches import BatchSample
+from tf_fractal.fit.horizon import Horizon
 from tf_fractal.fit.optimizers import accumulation_steps, inner_optimizer
 
 LOSS, GRADIENT, PRODUCT = 0.5, 1.0, 2.0  # what each costs, in gradients
@@ -86,8 +86,9 @@ class Source:
             if not dropped:
                 self._give_up(_fewer(seen, self.given.count))
 
-    def refresh(self) -> None:
-        self.version += self.sample.draw()
+    def refresh(self, force: bool = False) -> None:
+        if self.sample.draw(force):
+            self.version += 1
 
     def chunks(self) -> Chunks:
         return self.sample.chunks() if self.given is None else self.given

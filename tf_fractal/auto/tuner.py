@@ -5,6 +5,7 @@ import math
 from typing import Any, Literal, Protocol
 
 from tf_fractal.auto.planners import ExactPlanner, NoisyPlanner, Plan
+from tf_fractal.fit.checkpoint import Comparison
 from tf_fractal.steps.cycles import Place
 
 Outcome = Literal["accepted", "second_chance", "rejected"]
@@ -25,10 +26,7 @@ _RATE_RANGE = 1e12
 
 class LossNotFiniteError(ValueError):
     def __init__(self, loss: float) -> None:
-        super().__init__(
-            "The loss must be finite before training; check the data and the weights for "
-            f"NaN and infinity. Received: loss={loss}"
-        )
+        super().__init__(f"The loss must be finite before training. Received: loss={loss}.")
 
 
 def as_multiplier(place: Place) -> tuple[Place, float]:
@@ -52,6 +50,12 @@ class Landscape(Protocol):
 
     def curvature_along_move(self, examples: int) -> float:
         """Returns the curvature along the line from the kept weights to the current ones."""
+
+    def compare(self, kept_loss: float) -> Comparison:
+        """Scores the current weights on the data that gave the kept ones `kept_loss`."""
+
+    def compare_afresh(self, kept_loss: float) -> Comparison:
+        """Scores both on a sample that the latest batches have had their chance to be in."""
 
     def keep(self) -> None: ...
 
@@ -94,8 +98,8 @@ class Standing:
         """What counts as a large change in the loss, also if it is zero or negative."""
         return max(abs(self.accepted_loss), self.first_loss - self.accepted_loss) or math.inf
 
-    def accepts(self, loss: float, precision: float) -> bool:
-        return -math.inf < loss <= self.accepted_loss + precision * abs(self.accepted_loss)
+    def accepts(self, comparison: Comparison, precision: float) -> bool:
+        return not comparison.is_worse(precision * abs(self.accepted_loss))
 
     def is_noise(self, deviation: float) -> bool:
         """Takes the difference between a batch's loss and the whole loss."""
@@ -191,6 +195,13 @@ class Tuner:
         return plan is None or self._state.position + 1 >= plan.cycle_length * plan.repeats
 
     @property
+    def may_overshoot(self) -> bool:
+        """Whether a forward cycle is under way, or has left weights that were not accepted."""
+        if self._plan is None:
+            return self._state.chances_used > 0
+        return not self._plan.reverse and self._state.position > 0
+
+    @property
     def stuck(self) -> bool:
         """Whether the loss keeps turning non-finite for a reason that no rate can cure."""
         return self._state.non_finite >= _STUCK_AFTER
@@ -222,7 +233,10 @@ class Tuner:
             return None
         state.peak = max(state.peak, loss)
         if loss > state.accepted_loss + _ABORT_RISE * self._batch_scale():
-            return self._reject(plan, math.inf)
+            # An exact loss is already one on the data that judged the kept weights.
+            if state.exact or self._compare_afresh().is_worse():
+                return self._reject(plan, math.inf)
+            state.noise = max(state.noise, (loss - state.accepted_loss) / _NOISE_SPAN)
         if state.position < plan.cycle_length * plan.repeats:
             return None
         return self._check(plan, last=False)
@@ -232,9 +246,11 @@ class Tuner:
         state = self._state
         if self._plan is not None and state.position:
             return self._check(self._plan, last=True)
-        if math.isnan(state.current_loss):
-            state.current_loss = self.landscape.loss()
-        if state.accepts(state.current_loss, self._precision):
+        comparison = Comparison([state.accepted_loss], [state.current_loss])
+        if not state.accepts(comparison, self._precision):
+            comparison = self._compare_afresh()
+            state.current_loss = comparison.present_loss
+        if state.accepts(comparison, self._precision):
             state.accepted_loss = min(state.accepted_loss, state.current_loss)
         else:
             self._go_back()
@@ -290,12 +306,18 @@ class Tuner:
         return state.exact and (partial or state.is_noise(deviation))
 
     def _check(self, plan: Plan, last: bool) -> Decision:
-        state, loss = self._state, self.landscape.loss()
-        if state.accepts(loss, self._precision):
-            return self._accept(plan, loss, last)
+        state = self._state
         chances = ExactPlanner.SECOND_CHANCES if state.exact else NoisyPlanner.SECOND_CHANCES
+        is_final = last or state.chances_used >= chances
+        comparison = self.landscape.compare(state.accepted_loss)
+        margin = 0.0 if is_final else _SECOND_CHANCE_RISE * state.scale
+        if not state.exact and comparison.is_worse(margin):  # The data may have moved on.
+            comparison = self._compare_afresh()
+        loss = comparison.present_loss
+        if state.accepts(comparison, self._precision):
+            return self._accept(plan, loss, last)
         near = abs(loss - state.accepted_loss) < _SECOND_CHANCE_RISE * state.scale
-        if last or not near or state.chances_used >= chances:
+        if is_final or not near:
             state.non_finite += not math.isfinite(loss)
             return self._reject(plan, loss)
         if not state.exact:
@@ -303,6 +325,12 @@ class Tuner:
         state.chances_used += 1
         state.current_loss, state.stale, self._plan = loss, True, None
         return Decision("second_chance", plan, state.curvature, loss)
+
+    def _compare_afresh(self) -> Comparison:
+        comparison = self.landscape.compare_afresh(self._state.accepted_loss)
+        if math.isfinite(comparison.saved_loss):
+            self.rebase(comparison.saved_loss)
+        return comparison
 
     def _accept(self, plan: Plan, loss: float, last: bool) -> Decision:
         state = self._state

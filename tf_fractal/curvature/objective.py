@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import keras
@@ -81,9 +81,11 @@ class Objective:
         """Whether the loss grows with the batch, as it does under `reduction="sum"`."""
         return self._reductions == {"sum"}
 
-    def weights(self) -> Vector:
-        """Returns the trainable weights as one vector."""
-        parts = [np.asarray(variable.numpy()).ravel() for variable in self._variables]
+    def weights(self, values: Sequence[Any] | None = None) -> Vector:
+        """Returns the trainable weights as one vector, or the first `values` in their place."""
+        if values is None:
+            values = [variable.numpy() for variable in self._variables]
+        parts = [np.ravel(value) for value in values[: len(self._variables)]]
         return np.concatenate(parts, dtype=self.dtype)
 
     def examples(self, chunks: Chunks) -> float:

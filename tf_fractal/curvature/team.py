@@ -8,6 +8,7 @@ import json
 import types
 from typing import Any
 
+import keras
 import numpy as np
 from numpy.typing import NDArray
 
@@ -19,6 +20,25 @@ _ONE_REPLICA = types.SimpleNamespace(num_replicas_in_sync=1, scope=contextlib.nu
 
 def strategy_of(model: Any) -> Any:
     return model.distribute_strategy if IS_TENSORFLOW else _ONE_REPLICA
+
+
+def team_of(model: Any) -> Team:
+    """Returns the workers that each hold their own share of a batch.
+
+    JAX's processes count as one, since each of them computes on the whole batch's array.
+    """
+    if keras.backend.backend() == "torch":
+        return TorchTeam()
+    return Team(strategy_of(model))
+
+
+def is_first_process(team: Team) -> bool:
+    """Whether this is the one process of a run that writes its files."""
+    if keras.backend.backend() == "jax":
+        import jax
+
+        return jax.process_index() == 0
+    return team.worker == 0
 
 
 class Team:
@@ -76,3 +96,29 @@ class Team:
             return tf.constant((others if number % self.devices else first)(number))
 
         return self._strategy.experimental_distribute_values_from_function(value)
+
+
+class TorchTeam(Team):
+    """The processes of `torch.distributed`, or this one alone."""
+
+    def __init__(self) -> None:
+        from torch import distributed
+
+        super().__init__(_ONE_REPLICA)
+        self._distributed = distributed
+        if distributed.is_available() and distributed.is_initialized():
+            self.workers = distributed.get_world_size()
+            self.worker = distributed.get_rank()
+
+    def total(self, values: Any) -> Floats:
+        if self.workers == 1:
+            return np.asarray(values, np.float64)
+        tensor = keras.ops.convert_to_tensor(np.array(values, np.float64), "float64")
+        self._distributed.all_reduce(tensor)
+        return keras.ops.convert_to_numpy(tensor)
+
+    def gather(self, arrays: dict[str, NDArray[Any]]) -> list[dict[str, NDArray[Any]]]:
+        gathered = [arrays] * self.workers
+        if self.workers > 1:
+            self._distributed.all_gather_object(gathered, arrays)
+        return gathered

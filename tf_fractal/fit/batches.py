@@ -84,9 +84,14 @@ class BatchSample:
         while sum(map(_bytes, self._slots)) > BYTE_LIMIT:
             del self._slots[(slot + 1) % len(self._slots)]
 
-    def draw(self) -> bool:
-        """Takes a new sample if the last is out of date, and says whether it did."""
+    def draw(self, force: bool = False) -> bool:
+        """Takes a new sample if the last is out of date, and says whether it did.
+
+        With `force`, any batch since the last sample makes that out of date.
+        """
         due = min(2 * self._drawn_at, self._drawn_at + _MEMORY // 2)
+        if force:
+            due = self._drawn_at + 1
         if not self.varies or not self._seen or self._seen < due:
             return False
         self._drawn = [share for shares in self._slots for share in shares]

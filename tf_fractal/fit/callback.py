@@ -6,10 +6,19 @@ from typing import Any
 import keras
 
 from tf_fractal import _released
-from tf_fractal.fit import optimizers
 from tf_fractal.fit.dispatcher import Dispatcher, Listener, dispatcher_for
 from tf_fractal.fit.snapshot import up_to_date
-from tf_fractal.keras_internals import callbacks_beside
+from tf_fractal.keras_internals import list_holding
+
+# They read no weights, or like `BackupAndRestore` they need the true ones.
+_BLIND = (
+    keras.callbacks.BackupAndRestore,
+    keras.callbacks.CSVLogger,
+    keras.callbacks.History,
+    keras.callbacks.LearningRateScheduler,
+    keras.callbacks.ProgbarLogger,
+    keras.callbacks.ReduceLROnPlateau,
+)
 
 
 class ListeningCallback(keras.callbacks.Callback, Listener):
@@ -20,6 +29,7 @@ class ListeningCallback(keras.callbacks.Callback, Listener):
 
     _dispatcher: Dispatcher | None = None
     _listener: Listener | None = None  # It hears of the steps in this callback's place.
+    _is_watched = False  # Other callbacks may look at the weights when an epoch ends.
 
     @property
     def model(self) -> keras.Model:
@@ -29,11 +39,14 @@ class ListeningCallback(keras.callbacks.Callback, Listener):
 
     def on_train_begin(self, logs: dict[str, Any] | None = None) -> None:
         self._dispatcher = dispatcher_for(self.model)
-        if optimizers.preconditioned(self.model) and getattr(self.model, "train_function", None):
-            # Loggers must find `step_size`, wherever they are listed. `fit`'s loop is past these.
-            beside = callbacks_beside(self)
-            if place := beside and beside.index(self):
-                beside[: place + 1] = [self, *beside[:place]]
+        holder = list_holding(self)
+        ordered = sorted(holder.callbacks, key=_turn)
+        if ordered != holder.callbacks and getattr(self.model, "train_function", None):
+            holder.callbacks = ordered  # The loop that is calling this goes on with the old list.
+        self._is_watched = any(not isinstance(x, (ListeningCallback, *_BLIND)) for x in ordered)
+
+    def on_epoch_begin(self, epoch: int, logs: dict[str, Any] | None = None) -> None:
+        self._hide_settled()
 
     def on_train_batch_begin(self, batch: int, logs: dict[str, Any] | None = None) -> None:
         if self._dispatcher is not None:
@@ -45,29 +58,44 @@ class ListeningCallback(keras.callbacks.Callback, Listener):
 
     def on_test_begin(self, logs: dict[str, Any] | None = None) -> None:
         self._pause_all()
+        self._show_settled()
+
+    def on_test_end(self, logs: dict[str, Any] | None = None) -> None:
+        self._hide_settled()
 
     def on_epoch_end(self, epoch: int, logs: dict[str, Any] | None = None) -> None:
         self._pause_all()
+        if self._is_watched:
+            self._show_settled()
         if logs is not None and self._dispatcher and self._dispatcher.step_size is not None:
             logs["step_size"] = self._dispatcher.step_size
 
     def on_train_end(self, logs: dict[str, Any] | None = None) -> None:
         """Call it last, so that the listener still hears what the others announce."""
-        if (dispatcher := self._dispatcher) is not None:
-            dispatcher.pause()
-            dispatcher.leave(self._listener or self)
+        self._pause_all()
+        self._show_settled()
+        if self._dispatcher is not None:
+            self._dispatcher.leave(self._listener or self)
             self._dispatcher = self._listener = None
 
     def _pause_all(self) -> None:
         if self._dispatcher is not None:
             self._dispatcher.pause()
 
+    def _show_settled(self) -> None:
+        if self._dispatcher is not None:
+            self._dispatcher.show_settled()
+
+    def _hide_settled(self) -> None:
+        if self._dispatcher is not None:
+            self._dispatcher.settled.hide()
+
     def __getstate__(self) -> dict[str, Any]:
         """A pickle holds plain values: the arguments, kept under their own names, and the state."""
         ours, names = _own_class(self)
         attributes = {name: getattr(self, name) for name in names}
         if type(self) is not ours:  # The attributes that a user's subclass adds go along.
-            known = {*vars(ours(**attributes)), "_dispatcher", "_listener"}
+            known = {*vars(ours(**attributes)), "_dispatcher", "_listener", "_is_watched"}
             attributes |= {name: value for name, value in vars(self).items() if name not in known}
         return {"format": 2, "attributes": attributes, "state": self._state_to_pickle()}
 
@@ -86,6 +114,13 @@ class ListeningCallback(keras.callbacks.Callback, Listener):
 
     def _set_unpickled_state(self, state: dict[str, Any]) -> None:
         raise NotImplementedError
+
+
+def _turn(callback: keras.callbacks.Callback) -> int:
+    """Ours come before those that read the weights and logs that ours provide."""
+    if isinstance(callback, keras.callbacks.BackupAndRestore):
+        return 0  # An exact resume needs the true weights.
+    return 1 if isinstance(callback, ListeningCallback) else 2
 
 
 def _own_class(callback: ListeningCallback) -> tuple[Any, list[str]]:

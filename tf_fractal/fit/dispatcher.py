@@ -8,9 +8,13 @@ from typing import Any
 
 import keras
 
+from tf_fractal.curvature.team import team_of
 from tf_fractal.fit import optimizers
+from tf_fractal.fit.checkpoint import Checkpoint
 from tf_fractal.fit.own_loop import OwnStep
+from tf_fractal.fit.recent import RecentBatches
 from tf_fractal.fit.records import Keep, Leeway, Logs, Rate, Step, StepData, Update
+from tf_fractal.fit.settled import SettledWeights
 from tf_fractal.fit.snapshot import Snapshot, rate_lent, read, up_to_date
 from tf_fractal.fit.steppers import STEPPERS, Stepper
 
@@ -28,6 +32,7 @@ class Listener:
     sets_rate = False
     needs_batches = True  # False if `before_step` is a pure function of the optimizer's counter
     keeps = Keep.NOTHING
+    initial_step = 0  # batches that it adds to the optimizer's counter
 
     def before_step(self, batch: StepData | None, index: int) -> Rate | None:
         """Sees the first batch of a run, or None in a custom loop. It may return the rate."""
@@ -45,6 +50,9 @@ class Listener:
 
     def pause(self) -> None:
         """An epoch's steps are over; as a rule, no other callback has seen the weights yet."""
+
+    def last_settled(self) -> Checkpoint | None:
+        """Returns weights to show in place of the present ones, if those may be overshooting."""
 
     def leave_off(self) -> None:
         """The model trains without this listener, as after Ctrl-C has ended its `fit`."""
@@ -64,7 +72,9 @@ class Dispatcher:
     """Listeners sign up again for each batch, so an interrupted `fit` leaves none behind."""
 
     def __init__(self, model: keras.Model) -> None:
-        self.model, self.is_executing = model, False
+        self.model = model
+        self.is_executing = False
+        self.settled = SettledWeights(model)  # The next `fit` goes on from the true weights.
         self._own_step: OwnStep | None = None
         self._listeners: list[Listener] = []
 
@@ -73,14 +83,19 @@ class Dispatcher:
         self._leave_off()
         self._cancel_own_step()
         self.updates = UpdateCounter(model)
+        self.team = team_of(model)
+        self.recent = RecentBatches(self.team)
+        self.epoch_length: int | None = None  # in batches
         self._waiting: list[Listener] = []
         self._listeners = []
         self.step_size: float | None = None  # of the last update
         self._thread = threading.get_ident()
-        self._prepared = self._has_executed = self._running = False
+        self._prepared_for: Keep | None = None
+        self._has_executed = self._running = False
         self.logs: Logs = {}  # what the other callbacks are about to get
         function = getattr(model, "train_function", None)
         if function is not None and not isinstance(function, Stepper):
+            self.settled = SettledWeights(model)  # It was compiled again.
             stepper = STEPPERS[keras.backend.backend()]
             model.train_function = stepper(model, self._claims_execution, self._execute)
         self._expects_execution = function is not None
@@ -94,7 +109,8 @@ class Dispatcher:
                 "Only one FractalMultiplier or AutoFractal may set the rate. Received two."
             )
         self._waiting.insert(0 if listener.sets_rate else len(self._waiting), listener)
-        self._index, self._epoch_length = index, (params or {}).get("steps")
+        self._index = index
+        self.epoch_length = (params or {}).get("steps")
         if self._has_executed:
             return
         # A custom loop may bypass a train function that exists, which only its first batch shows.
@@ -117,8 +133,28 @@ class Dispatcher:
             for listener in self._listeners:
                 listener.pause()
 
+    def show_settled(self) -> None:
+        """Lets others see settled weights, until the next step or `settled.hide()`."""
+        for listener in self._listeners:
+            checkpoint = listener.last_settled()
+            if checkpoint is not None:
+                self.settled.show(checkpoint)
+
+    @property
+    def left_in_epoch(self) -> float:
+        """The batches after the present execution, or 0 if the epoch's length is unknown."""
+        size = getattr(self.model, "steps_per_execution", 1)
+        return max(0, (self.epoch_length or 0) - self._index - size)
+
+    @property
+    def initial_step(self) -> int:
+        """The batches that the listeners add to the optimizer's counter."""
+        return max((each.initial_step for each in self._listeners + self._waiting), default=0)
+
     def leave(self, listener: Listener) -> None:
         self._listeners = [other for other in self._listeners if other is not listener]
+        if not self._listeners:
+            self.recent = RecentBatches(self.team)  # Lets go of the data.
 
     def announce(self, note: str) -> None:
         for listener in self._listeners:
@@ -126,7 +162,7 @@ class Dispatcher:
 
     def retrace(self) -> None:
         """Makes the next step take up a new schedule."""
-        self._prepared = False
+        self._prepared_for = None
         self.model.train_function.retrace()
 
     def try_step(self, batch: StepData, planned: Rate | None) -> tuple[Logs, Step]:
@@ -134,12 +170,13 @@ class Dispatcher:
         first = self._listeners[0]
         if first.sets_rate and not first.needs_batches:
             planned = first.before_step(None, self._index)
-        logs, (step,) = self._run(batch, planned, Leeway(1))
+        logs, (step,) = self._run(batch, planned, Leeway(1), Keep.NOTHING)
         up_to_date(self.model)
         return logs, step
 
     def _claims_execution(self) -> bool:
         """If nobody has signed up for it, the last listeners' `fit` was cut off."""
+        self.settled.before_step()
         if not self._waiting:
             self._leave_off()
         return bool(self._waiting)
@@ -165,7 +202,7 @@ class Dispatcher:
                 index += self._advance(batch, index, first + size - index)
                 if getattr(self.model, "stop_training", False):
                     break
-            if index >= (self._epoch_length or math.inf):
+            if index >= (self.epoch_length or math.inf):
                 self.pause()
         finally:
             self.is_executing = False
@@ -174,15 +211,15 @@ class Dispatcher:
     def _advance(self, batch: StepData, index: int, most: int) -> int:
         """Trains on the batch and perhaps on later ones, and returns on how many."""
         listeners, planned = self._listeners, None
-        if not self._prepared:
-            self._prepare(batch)
+        keep = max(listener.keeps for listener in listeners)
+        self._prepare(batch, keep)
         if listeners[0].sets_rate:
             up_to_date(self.model)
         for listener in listeners:
             planned = listener.before_step(batch, index) or planned
         count, limit = map(min, zip(*(listener.leeway() for listener in listeners), strict=True))
         self._running = True
-        logs, steps = self._run(batch, planned, Leeway(min(count, most), limit))
+        logs, steps = self._run(batch, planned, Leeway(min(count, most), limit), keep)
         for step in steps[:-1]:
             self._publish(self.updates.numbered(step))
         step = self.updates.numbered(steps[-1])
@@ -195,15 +232,15 @@ class Dispatcher:
             self._publish(step)
         return len(steps)
 
-    def _prepare(self, batch: StepData) -> None:
-        self.model.train_function.prepare(batch, max(each.keeps for each in self._listeners))
-        self._prepared = True
+    def _prepare(self, batch: StepData, keep: Keep) -> None:
+        if self._prepared_for != keep:
+            self.model.train_function.prepare(batch, keep)
+            self._prepared_for = keep
 
     def _run(
-        self, batch: StepData, planned: Rate | None, leeway: Leeway
+        self, batch: StepData, planned: Rate | None, leeway: Leeway, keep: Keep
     ) -> tuple[Logs, list[Step]]:
-        if not self._prepared:
-            self._prepare(batch)
+        self._prepare(batch, keep)
         if planned is None:
             return self.model.train_function.run(batch, leeway)
         # Other callbacks only ever see the base rate.
@@ -226,6 +263,8 @@ class Dispatcher:
     def _publish(self, step: Step) -> None:
         self._running, self.step_size = True, step.step_size
         step = step._replace(update=self.updates.update(step))
+        if step.batch is not None and step.applied and step.is_sound:
+            self.recent.add(step.batch)
         for listener in self._listeners:
             listener.after_step(step)
 

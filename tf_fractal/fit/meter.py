@@ -13,7 +13,7 @@ from typing import Any
 import keras
 from keras import ops
 
-from tf_fractal.curvature.team import strategy_of
+from tf_fractal.curvature.team import TorchTeam, strategy_of
 from tf_fractal.fit import optimizers
 from tf_fractal.fit.records import Keep, Logs, Step
 from tf_fractal.fit.snapshot import Snapshot, TrainingState, is_finite, up_to_date
@@ -51,6 +51,8 @@ class Meter:
         # A mask or a running minimum may be infinite by design.
         self._checked = self._trainable + [v for v in others if "float" in v.dtype and is_finite(v)]
         self._names: list[str] = []
+        # The other back ends' steps return figures that are already those of all replicas.
+        self._ranks = TorchTeam() if keras.backend.backend() == "torch" else None
 
     def begin(self) -> tuple[list[Any], list[Any], list[Any]]:
         """With the running sums set aside, the step reports this batch's loss alone."""
@@ -94,6 +96,17 @@ class Meter:
         loss = tf.reduce_sum(tf.abs(losses) if len(self._names) > 1 else losses)
         squares = tf.reduce_sum(reals[reals.shape[0] - len(self._checked) :])
         return tf.math.is_finite(loss + squares) & (tf.cast(loss, limit.dtype) <= limit)
+
+    def pooled(self, reals: Sequence[float]) -> Sequence[float]:
+        """Gives every PyTorch process the figures of all, so that they take one decision."""
+        if self._ranks is None or self._ranks.workers == 1:
+            return reals
+        totals = self._ranks.total(reals)
+        means = totals / self._ranks.workers
+        start = self._first_loss + len(self._names)
+        sums = slice(start, start + 2 * len(self.sums))
+        means[sums] = totals[sums]
+        return [*reals[: self._first_loss], *means[self._first_loss :].tolist()]
 
     def decode(self, wholes: Sequence[int], reals: Sequence[float]) -> Step:
         before, after = wholes[: len(self._counters)], wholes[len(self._counters) :]
@@ -148,7 +161,8 @@ class Meter:
 
     def _are_finite(self) -> bool:
         up_to_date(self._model)
-        return all(map(is_finite, self._checked))
+        are_finite = all(map(is_finite, self._checked))
+        return all(self._ranks.exchange(are_finite)) if self._ranks else are_finite
 
     @_as_written
     def _set_aside(self) -> list[Any]:

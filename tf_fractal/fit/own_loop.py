@@ -50,7 +50,7 @@ class OwnStep:
         running = self._running_sums()
         own = [now - old for now, old in zip(running, self._sums, strict=True)]
         reals = [*self._rates, *_floats(self._meter.step_sizes()), *losses, *own, *running]
-        step = self._meter.decode(self._counters + self._clock()[0], reals)
+        step = self._meter.decode(self._counters + self._clock()[0], self._meter.pooled(reals))
         return step._replace(planned=self._planned)
 
     def _clock(self) -> tuple[list[int], list[float]]:

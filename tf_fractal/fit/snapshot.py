@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import copy
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import keras
@@ -26,9 +26,21 @@ def up_to_date(model: keras.Model) -> keras.Model:
 
 def read(variable: keras.Variable) -> NDArray[Any]:
     """Returns the value of the moment; later updates do not change it."""
-    if (handle := _handle(variable)) is None:
+    if not IS_TENSORFLOW:
+        return on_host(variable.value)
+    handle = _handle(variable)
+    if handle is None:
         return np.asarray(variable.numpy())
     return np.asarray(tf.raw_ops.ReadVariableOp(resource=handle, dtype=variable.dtype))
+
+
+def on_host(tensor: Any) -> NDArray[Any]:
+    """Returns a tensor's values. If JAX has spread it over processes, all of them must ask."""
+    if not getattr(tensor, "is_fully_addressable", True) and not tensor.is_fully_replicated:
+        from jax.experimental import multihost_utils
+
+        return np.asarray(multihost_utils.process_allgather(tensor, tiled=True))
+    return np.asarray(keras.ops.convert_to_numpy(tensor))
 
 
 def write(variable: keras.Variable, number: float) -> None:
@@ -82,10 +94,46 @@ class Snapshot:
         twin.values = values
         return twin
 
-    def restore(self) -> None:
+    def followed(self) -> list[Any]:
+        """Returns the variables that a renewed snapshot would hold."""
+        return self.variables
+
+    def renew(self, given: Mapping[int, Any]) -> None:
+        """Holds the present values, or those `given` by `id(variable)`, in place of the old."""
+        self.variables = self.followed()
+        self.values = []  # The old ones go first, so that memory does not double.
+        for variable in self.variables:
+            value = given.get(id(variable))
+            if value is None:
+                value = read(variable)
+            self.values.append(value if isinstance(value, np.ndarray) else on_host(value))
+
+    def only(self, variables: Iterable[Any]) -> Snapshot:
+        """Returns the part that holds any of these variables."""
+        wanted = set(map(id, variables))
+        places = [at for at, variable in enumerate(self.variables) if id(variable) in wanted]
+        return Snapshot([self.variables[at] for at in places], [self.values[at] for at in places])
+
+    def without(self, variables: Iterable[Any]) -> Snapshot:
+        """Returns a copy that leaves these variables out."""
+        unwanted = set(map(id, variables))
+        part = self.only(v for v in self.variables if id(v) not in unwanted)
+        twin = self.holding(part.values)
+        twin.variables = part.variables
+        return twin
+
+    def is_current(self) -> bool:
+        """Whether the variables still have the values held."""
+        pairs = zip(self.variables, self.values, strict=True)
+        return all(np.array_equal(read(v), value, equal_nan=True) for v, value in pairs)
+
+    def restore(self, keep_clock: bool = False) -> None:
+        """Gives the variables the values held. Only a `TrainingState` has a clock to keep."""
         for variable, value in zip(self.variables, self.values, strict=True):
             if isinstance(value, Rows):
                 variable.value.scatter_update(tf.IndexedSlices(value.values, value.indices))
+            elif keras.backend.backend() == "jax":
+                variable.assign(_new_jax_array(value, like=variable.value))
             else:
                 variable.assign(value)
 
@@ -99,24 +147,41 @@ class Snapshot:
         }
 
 
+class _Buffer:
+    """Lets a snapshot treat a PyTorch module's buffer, such as a running mean, as a variable."""
+
+    def __init__(self, tensor: Any) -> None:
+        self.value = tensor
+
+    def assign(self, value: Any) -> None:
+        self.value.copy_(keras.ops.convert_to_tensor(value))
+
+
 class TrainingState(Snapshot):
     """All that training changes: weights, statistics, seeds and every optimizer's variables."""
 
     def __init__(
         self, model: keras.Model, metrics: bool = False, values: Iterable[Any] | None = None
     ) -> None:
-        self._model, held = up_to_date(model), optimizers.optimizers_of(model)
-        self._unbuilt = [optimizer for optimizer in held if not optimizer.built]
-        variables = model.variables + [v for each in held for v in optimizers.variables_of(each)]
-        # Keras does not count a stateful layer's states among the model's variables.
-        states = [
-            getattr(layer, "states", None)
-            for layer in all_layers(model)
-            if getattr(layer, "stateful", False)
-        ]
-        variables += [v for v in keras.tree.flatten(states) if isinstance(v, keras.Variable)]
-        variables += model.metrics_variables if metrics else []
-        super().__init__({id(variable): variable for variable in variables}.values(), values)
+        self._model = up_to_date(model)
+        self._own = [*model.variables, *_states_outside_variables(model)]
+        if metrics:
+            self._own += model.metrics_variables
+        self._unbuilt = self._unbuilt_now()
+        super().__init__(self.followed(), values)
+
+    def followed(self) -> list[Any]:
+        """An optimizer may have been built since the last look."""
+        held = optimizers.optimizers_of(up_to_date(self._model))
+        variables = self._own + [v for each in held for v in optimizers.variables_of(each)]
+        return list({id(variable): variable for variable in variables}.values())
+
+    def renew(self, given: Mapping[int, Any]) -> None:
+        self._unbuilt = self._unbuilt_now()
+        super().renew(given)
+
+    def _unbuilt_now(self) -> list[keras.optimizers.Optimizer]:
+        return [each for each in optimizers.optimizers_of(self._model) if not each.built]
 
     def restore(self, keep_clock: bool = False) -> None:
         """`keep_clock` leaves the optimizers' counters and rates, so that schedules go on."""
@@ -125,7 +190,8 @@ class TrainingState(Snapshot):
             optimizers.counters_of(model) + optimizers.rate_variables(model) if keep_clock else ()
         )
         super().restore()
-        if built_since := [optimizer for optimizer in self._unbuilt if optimizer.built]:
+        built_since = [optimizer for optimizer in self._unbuilt if optimizer.built]
+        if built_since:
             for optimizer in built_since:
                 _reset(optimizer)
             super().restore()  # The variables that it had before it was built
@@ -133,6 +199,28 @@ class TrainingState(Snapshot):
         holders = optimizers.rate_holders(model)
         restart_averages(each for each in holders if not read(optimizers.batch_counter(each)))
         clock.restore()
+
+
+def _new_jax_array(value: Any, like: Any) -> Any:
+    """Returns a copy, since JAX's next step uses up the arrays that it is given."""
+    import jax
+
+    if isinstance(value, jax.Array):
+        return value.copy()
+    if like.is_fully_addressable:
+        return value
+    # Keras's way would check that all processes give equal values, which NaN fails.
+    whole = np.asarray(value, like.dtype)
+    return jax.make_array_from_callback(like.shape, like.sharding, whole.__getitem__)
+
+
+def _states_outside_variables(model: keras.Model) -> list[Any]:
+    """Returns stateful layers' states and PyTorch modules' buffers, which Keras does not list."""
+    layers = all_layers(model)
+    states = [getattr(x, "states", None) for x in layers if getattr(x, "stateful", False)]
+    states = [state for state in keras.tree.flatten(states) if isinstance(state, keras.Variable)]
+    buffers = model.buffers() if keras.backend.backend() == "torch" else ()
+    return [*states, *map(_Buffer, buffers)]
 
 
 def restart_averages(holders: Iterable[keras.optimizers.Optimizer]) -> None:

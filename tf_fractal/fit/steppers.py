@@ -14,7 +14,6 @@ from keras import ops
 
 from tf_fractal.fit.meter import Meter
 from tf_fractal.fit.records import Keep, Leeway, Logs, Step, StepData
-from tf_fractal.fit.snapshot import Snapshot
 from tf_fractal.fit.tables import Tables
 from tf_fractal.lazy import tf
 
@@ -59,6 +58,7 @@ class Stepper:
         self, logs: Logs, wholes: Any, reals: Any, batch: StepData, kept: list[Any]
     ) -> tuple[Logs, list[Step]]:
         before = self.meter.kept.holding(list(kept)) if kept else None
+        reals = self.meter.pooled(reals)
         step = self.meter.decode(wholes, reals)._replace(batch=batch, before=before)
         return self.meter.running_logs(logs, reals), [step]
 
@@ -215,7 +215,8 @@ class JaxStepper(Stepper):
             self._sync_with_keras()
         if self._state is not None:
             for variables, values in zip(self._variables(), self._state, strict=True):
-                Snapshot(variables, values).restore()
+                for variable, value in zip(variables, values, strict=True):
+                    variable.assign(value)
             self._state = None
 
     def batch(self, data: Any, rest: Iterator[Any]) -> StepData:

@@ -4,7 +4,7 @@ A trial needs no knowledge of the step, and gives the same loss on every worker.
 """
 
 import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 
 import keras
 from keras import ops
@@ -23,8 +23,11 @@ from tf_fractal.schedules.scaled import ScaledSchedule, scaled
 class Trials:
     """The rate and the counter that it speaks of are those of the first optimizer in use."""
 
-    def __init__(self, dispatcher: Dispatcher) -> None:
-        self._dispatcher, self._model = dispatcher, dispatcher.model
+    def __init__(self, dispatcher: Dispatcher, on_step: Callable[[], None] = lambda: None) -> None:
+        """`on_step` is called for each step made, so that their cost can be counted."""
+        self._dispatcher = dispatcher
+        self._model = dispatcher.model
+        self._on_step = on_step
 
     @property
     def counter(self) -> int:
@@ -79,14 +82,24 @@ class Trials:
                 self._replace(optimizer, schedule)
 
     def step(self, batch: StepData, planned: Rate | None) -> Step:
+        self._on_step()
         return self._dispatcher.try_step(batch, planned)[1]
 
-    def loss(self, batch: StepData, weights: Snapshot | None, planned: Rate | None) -> float:
-        """Returns the batch's loss on `weights`, or on the present ones. Nothing changes."""
-        with self.undone():
-            if weights is not None:
-                weights.restore()
-            return self.step(batch, planned).loss
+    def score(self, weights: Snapshot | None, batches: int) -> list[float]:
+        """Returns the losses of some recent batches, as a `Checkpoint` needs them."""
+        dispatcher = self._dispatcher
+        count = min(batches, dispatcher.epoch_length or batches)
+        return self.losses(dispatcher.recent.sample(count), weights)
+
+    def losses(self, batches: Sequence[StepData], weights: Snapshot | None = None) -> list[float]:
+        """Returns each batch's loss on `weights`, or on the present ones. Nothing changes."""
+        losses = []
+        for batch in batches:
+            with self.undone():
+                if weights is not None:
+                    weights.only(self._model.weights).restore()
+                losses.append(self.step(batch, None).loss)
+        return losses
 
     def restart_metrics(self, batch: StepData, planned: Rate | None) -> None:
         """Drops the epoch's figures so far, and leaves one batch's, since none would read as 0."""
@@ -98,7 +111,8 @@ class Trials:
     def undone(self, metrics: bool = True) -> Iterator[None]:
         present = TrainingState(self._model, metrics)
         try:
-            yield
+            with _own_random_state():
+                yield
         finally:
             present.restore()
 
@@ -124,6 +138,16 @@ def require_recoverable(model: keras.Model, has_batches: bool = True) -> None:
                 '`on_divergence="recover"` lowers the rate, so the optimizer\'s `learning_rate` '
                 "must be a number or a LearningRateSchedule. Received a function."
             )
+
+
+def _own_random_state() -> contextlib.AbstractContextManager[object]:
+    """A PyTorch module's dropout draws from the global generator."""
+    if keras.backend.backend() != "torch":
+        return contextlib.nullcontext()
+    import torch
+
+    gpus = [torch.cuda.current_device()] if torch.cuda.is_initialized() else []
+    return torch.random.fork_rng(gpus)
 
 
 def _schedule(optimizer: keras.optimizers.Optimizer) -> LearningRateSchedule | None:

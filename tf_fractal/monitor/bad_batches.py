@@ -3,11 +3,12 @@
 import collections
 import math
 
+from tf_fractal.fit.checkpoint import Checkpoint
+from tf_fractal.fit.recent import RecentBatches
 from tf_fractal.fit.records import Step
 from tf_fractal.fit.trials import Trials
 from tf_fractal.monitor.diagnosis import Finding
 from tf_fractal.monitor.history import History
-from tf_fractal.monitor.inspector import Inspector
 from tf_fractal.steps.cycles import Place
 
 _COUNTED, _FEWEST = 200, 100  # batches; an epoch is enough, if it is shorter
@@ -16,10 +17,12 @@ _DOUBTFUL_SKIPS = 3  # in a row, with nothing to show against the batches
 
 class BadBatches:
     def __init__(
-        self, trials: Trials, inspector: Inspector, history: History, epoch: int | None
+        self, trials: Trials, recent: RecentBatches, history: History, epoch: int | None
     ) -> None:
         """`epoch` is the number of batches in one, if known."""
-        self._trials, self._inspector, self._history = trials, inspector, history
+        self._trials = trials
+        self._recent = recent
+        self._history = history
         self._fewest = min(epoch or _FEWEST // 4, _FEWEST)
         self._skipped: collections.deque[bool] = collections.deque(maxlen=_COUNTED)
         self._doubtful = 0
@@ -50,10 +53,10 @@ class BadBatches:
         if finding.overflow and step.planned is not None and step.planned.guarded:
             return False
         # Until an update has been made, a forward or backward pass owes nothing to the rate.
-        if not self._inspector.recent and finding.cause is not None:
+        if not self._recent.latest and finding.cause is not None:
             return True
-        if self._inspector.recent:
-            loss = self._trials.loss(self._inspector.recent[-1], step.before, step.planned)
+        if self._recent.latest:
+            (loss,) = self._trials.score(step.before, 1)
             if self._history.detector.is_wild(loss, place):
                 return False
         return (finding.cause is not None and not finding.overflow) or self._may_doubt()
@@ -62,18 +65,15 @@ class BadBatches:
         """Whether a finite batch, and not the weights, made a severe loss that did harm."""
         detector = self._history.detector
         base = detector.baseline
-        if not (self._inspector.recent and detector.is_outlier(step.loss, place, step.examples)):
+        if not (self._recent.latest and detector.is_outlier(step.loss, place, step.examples)):
             return False
-        assert base is not None
-        sound, loss = self._inspector.recent[-1], self._trials.loss
-        before = loss(sound, step.before, step.planned)
-        if detector.high or not base.rise(before) <= 0.5:
+        assert base is not None and step.before is not None
+        comparison = Checkpoint(step.before, self._trials.score).compare(1)
+        if detector.high or not base.rise(comparison.saved_loss) <= 0.5:
             return False
         # An adaptive optimizer takes a huge gradient calmly, and then all but stops.
-        is_harmless = not detector.is_runaway(step.loss, place) and (
-            loss(sound, None, step.planned) - before <= base.scale
-        )
-        return not is_harmless and self._may_doubt()
+        did_harm = detector.is_runaway(step.loss, place) or comparison.is_worse(base.scale)
+        return did_harm and self._may_doubt()
 
     def _may_doubt(self) -> bool:
         self._doubtful += 1

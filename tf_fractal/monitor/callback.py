@@ -4,11 +4,13 @@ import os
 import weakref
 from typing import Any
 
+import keras
 from numpy.typing import NDArray
 
 from tf_fractal import checks
 from tf_fractal.fit.callback import ListeningCallback
 from tf_fractal.monitor.curvature import given_data
+from tf_fractal.monitor.cuts import stored_cuts
 from tf_fractal.monitor.events import Event
 from tf_fractal.monitor.history import History
 from tf_fractal.monitor.session import Session
@@ -28,8 +30,8 @@ class InstabilityMonitor(ListeningCallback):
             is not finite counts as divergence. "recover" skips a bad batch; if the rate is to
             blame, it goes back to healthy weights and lowers it.
         max_recoveries: The rate cuts after which "recover" stops the run.
-        restore_weights: On divergence, go back to the last healthy cycle's weights and
-            optimizer state. "recover" always goes back.
+        restore_weights: On divergence, go back to the last healthy weights and optimizer state.
+            It is on by default, except under "warn". "recover" always goes back.
         curvature_data: `(x, y)`, `(x, y, sample_weight)` or a finite dataset, on which to
             measure the largest curvature; or "training", for a sample of `fit`'s own batches.
         curvature_every: Cycles between those measurements.
@@ -43,7 +45,7 @@ class InstabilityMonitor(ListeningCallback):
         *,
         on_divergence: str = "stop",
         max_recoveries: int = 5,
-        restore_weights: bool = False,
+        restore_weights: bool | None = None,
         curvature_data: Any = None,
         curvature_every: int = 10,
     ) -> None:
@@ -60,6 +62,8 @@ class InstabilityMonitor(ListeningCallback):
         self.log_dir = None if log_dir is None else os.path.expanduser(log_dir)
         self.on_divergence = on_divergence
         self.max_recoveries = checks.integer("max_recoveries", max_recoveries, 0)
+        if restore_weights is None:
+            restore_weights = on_divergence != "warn"
         self.restore_weights = checks.boolean("restore_weights", restore_weights)
         self.curvature_every = checks.integer("curvature_every", curvature_every)
         self.curvature_data = curvature_data
@@ -89,7 +93,7 @@ class InstabilityMonitor(ListeningCallback):
     @property
     def healthy(self) -> bool:
         """False while a fault lasts or is suspected: a bad moment for a checkpoint."""
-        return self._history.detector.healthy
+        return self._history.healthy
 
     def get_state(self) -> dict[str, Any]:
         """Returns arrays and plain values from which `set_state` resumes in a new process."""
@@ -99,6 +103,12 @@ class InstabilityMonitor(ListeningCallback):
         self._history, self._watched = History(state), None
 
     _state_to_pickle, _set_unpickled_state = get_state, set_state
+
+    def set_model(self, model: keras.Model) -> None:
+        """Under "recover", also lets the model's weights files carry the cuts in its rate."""
+        super().set_model(model)
+        if self.on_divergence == "recover":
+            stored_cuts(self.model)
 
     def on_train_begin(self, logs: dict[str, Any] | None = None) -> None:
         now = self.model, getattr(self.model, "optimizer", None) or self.model
@@ -114,13 +124,14 @@ class InstabilityMonitor(ListeningCallback):
         self._watched = [weakref.ref(each) for each in now]
 
     def on_epoch_begin(self, epoch: int, logs: dict[str, Any] | None = None) -> None:
+        super().on_epoch_begin(epoch, logs)
         if self._listener is not None:
             self._listener.begin_epoch(epoch)
 
     def on_epoch_end(self, epoch: int, logs: dict[str, Any] | None = None) -> None:
         super().on_epoch_end(epoch, logs)
         if self._listener is not None:
-            self._listener.end_epoch()
+            self._listener.end_epoch(epoch, logs or {})
 
     def on_train_end(self, logs: dict[str, Any] | None = None) -> None:
         session = self._listener

@@ -13,17 +13,22 @@ from tf_fractal.monitor.detector import cycle_position
 from tf_fractal.monitor.event_log import EventLog
 from tf_fractal.monitor.events import Event
 from tf_fractal.monitor.forward import Forward, ForwardError, as_array, norm
+from tf_fractal.monitor.history import History
 from tf_fractal.monitor.odometer import Odometer
 from tf_fractal.steps.cycles import Place
 
 _SETTLED_LOSS, _LARGEST_RATE = "/at_a_glance/loss", "/at_a_glance/largest_rate"
 _GRADIENT_NORM, _UPDATE_RATIO = "/gradient_norm", "/update_ratio"
+_TEXTS_SHOWN = 100  # Of more under one tag, TensorBoard shows a random sample.
 _LONGEST_GAP = 256  # updates between two looks at the layers, each of which costs several steps
 
 
 class Dashboard:
-    def __init__(self, log_dir: str) -> None:
+    def __init__(self, log_dir: str, history: History, writes: bool) -> None:
+        """All of a run's processes measure together, and one of them `writes`."""
         self._log = EventLog(log_dir)
+        self._history = history
+        self._writes = writes
         self._peak = -math.inf
         self._first_step = self._last_step = self._layers_due = 0
         self._decisions: list[str] = []
@@ -34,7 +39,8 @@ class Dashboard:
     def begin(self, model: keras.Model, step: int, tables: list[Any], spacing: int) -> None:
         """A pass over the `tables` is worth it only once in `spacing` updates."""
         self._first_step = self._last_step = self._layers_due = step
-        self._log.start(step)
+        if self._writes:
+            self._history.run = self._log.open(step, self._history.run)
         self._spacing, left_out = max(spacing, 8), set(map(id, tables))
         self._odometer = Odometer([v for v in model.trainable_weights if id(v) not in left_out])
 
@@ -103,14 +109,17 @@ class Dashboard:
 
     def event(self, event: Event, count: int) -> None:
         """`count` is of the events of its kind so far."""
-        self._log.text(event.step, "events", f"**{event.kind}**: {event.message}")
+        self.note(event.step, f"**{event.kind}**: {event.message}", "events")
         if event.kind == "spike":
             self._log.scalars(self._last_step, spike_count=count)
         elif event.kind == "recovery":
             self._log.scalars(event.step, recovery_count=count)
 
     def note(self, step: int, message: str, tag: str) -> None:
-        self._log.text(step, tag, message)
+        """Logs a text. A tag that is full goes on as `<tag>_2`, and so on."""
+        page = self._history.texts[tag] // _TEXTS_SHOWN + 1
+        self._history.texts[tag] += 1
+        self._log.text(step, tag if page == 1 else f"{tag}_{page}", message)
 
     def decision(self, message: str) -> None:
         """AutoFractal speaks before the monitor has heard of the update behind its decision."""

@@ -92,12 +92,9 @@ class Detector:
         return not (streaks.alarmed or streaks.high or self._spikes.peak_step is not None)
 
     @property
-    def settled(self) -> bool:
-        """Whether the last loss was also about as low as the run has been."""
-        base = self.baseline
-        return self.healthy and (
-            base is None or self.is_contest or base.is_near_best(self._streaks.last_loss)
-        )
+    def spike_step(self) -> int | None:
+        """The update at the peak of a spike that has not yet passed."""
+        return self._spikes.peak_step
 
     @property
     def alarmed(self) -> bool:
@@ -131,6 +128,16 @@ class Detector:
         # Such losses may all begin near zero, so a rise counts in units of at least 1.
         rise = _CONTEST_RISE / max(first, SMALLEST_SCALE) if first < 1 else _CONTEST_RISE
         self._thresholds, self.is_contest = Thresholds(rise, rise, rise, 10 * rise), True
+
+    @property
+    def margin(self) -> float:
+        """The least by which diverged weights do worse than healthy ones, on the same batches."""
+        return 0.0 if self.baseline is None else self._thresholds.lasting * self.baseline.scale / 2
+
+    def is_settled(self, loss: float) -> bool:
+        """Whether the run is healthy, and the loss about as low as it has been."""
+        base = self.baseline
+        return self.healthy and (base is None or self.is_contest or base.is_near_best(loss))
 
     def is_wild(self, loss: float, place: Place | None) -> bool:
         """Whether no planned overshoot or noise could explain the loss."""
@@ -187,6 +194,14 @@ class Detector:
         self._spikes, self._streaks = SpikeFinder(), _Streaks(largest_first=self.largest_first)
         if self.baseline is not None:
             self.baseline = Baseline.starting_at(self.baseline.first)
+
+    def accept_harder_data(self, loss: float) -> None:
+        """Takes back a divergence: healthy weights have this loss too, on the latest batches."""
+        self._spikes = SpikeFinder()
+        self._streaks = _Streaks(largest_first=self.largest_first)
+        if self.baseline is not None and loss > self.baseline.first:
+            self.baseline.first = loss
+            self.baseline.scale = max(self.baseline.scale, abs(loss))
 
     def raise_alarm(self) -> bool:
         """Says whether the fault is a new one."""
@@ -255,9 +270,7 @@ class Detector:
             return []
         advice = rate_advice(place)
         if kind == "non_finite":
-            message = (
-                f"The loss is {loss} at update {step}. If that batch's data is sound, {advice}."
-            )
+            message = f"The loss is {loss} at update {step}. The cause is unknown."
         else:
             assert self.baseline is not None
             message = (

@@ -9,12 +9,13 @@ import keras
 import ml_dtypes
 import numpy as np
 
-from tf_fractal.curvature.batch import Batch, count_rows, take_rows
+from tf_fractal.curvature.batch import Batch, take_rows
 from tf_fractal.curvature.layers import Part
 from tf_fractal.curvature.team import Team
+from tf_fractal.fit.bad_rows import describe_data, describe_rows, non_finite_rows
 from tf_fractal.fit.records import Step, StepData
 from tf_fractal.fit.snapshot import is_finite
-from tf_fractal.lazy import IS_TENSORFLOW, is_tf, tf
+from tf_fractal.lazy import IS_TENSORFLOW, tf
 from tf_fractal.monitor.detector import rate_advice
 from tf_fractal.monitor.events import Cause, Event
 from tf_fractal.monitor.forward import (
@@ -32,7 +33,7 @@ from tf_fractal.steps.cycles import Place
 _CAUSES = ("inputs", "targets", "layer", "loss", "gradient", None)
 # So small a factor on the loss cures any overflow that loss scaling could.
 _SMALL_LOSS_SCALE = 2.0**-10
-_ROWS_SHOWN = 5
+_WHERE = "<rows>"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,6 +43,7 @@ class Finding:
     rows: tuple[int, ...] = ()
     subject: str = ""  # what a message calls the culprit
     overflow: bool = False  # The values were huge, not outside a function's domain.
+    fact: str = ""  # in place of the usual explanation
 
     @property
     def is_in_data(self) -> bool:
@@ -59,27 +61,29 @@ class Finding:
 
     def _explain(self, advice: str) -> str:
         """Says what happened and what to try."""
-        where = _describe_rows(self.rows)
+        where = describe_rows(self.rows)
+        if self.fact:
+            return self.fact.replace(_WHERE, where)
         if self.is_in_data:
-            return f"The {self.subject} hold NaN or infinity{where}; clean or drop such rows."
+            return describe_data(self.subject, self.rows)
         if self.overflow:
             return f"Values grew until {self.subject} overflowed; {advice}, or scale the data."
         if self.cause == "layer":
             return (
-                f"The first NaN or infinity comes from {self.subject}{where}; look there for a "
-                "log of zero, a root of a negative number or a division by zero."
+                f"The first NaN or infinity comes from {self.subject}{where}. What in it makes "
+                "them is unknown."
             )
         if self.cause == "loss":
             return (
-                f"The model's output is finite but {self.subject} is not{where}; check the "
-                "targets' range, and clip or add an epsilon before any log or division."
+                f"The model's output is finite but {self.subject} is not{where}. Targets out of "
+                "range, or a log or division that meets zero, could do that."
             )
         if self.cause == "gradient":
             return (
                 f"The forward pass is finite but the gradient through {self.subject} is not"
-                f"{where}; add an epsilon inside any root, norm or power that can meet zero."
+                f"{where}. A root, norm or power that meets zero could do that."
             )
-        return f"If that batch's data is sound, {advice}."
+        return "The cause is unknown."
 
 
 def list_losses(step: Step) -> str:
@@ -103,7 +107,10 @@ def diagnose(
         findings.append((Finding(*fields), start))
         start += size
     found = _earliest(findings)
-    return found if found.cause or not step.applied else _from_outcome(forward, step, is_custom)
+    if found.cause or not step.applied:
+        return found
+    idle = int(team.total(sum(not share.size for share in step.batch.shares)))
+    return _from_idle_replicas(forward, idle) or _from_outcome(forward, step, is_custom)
 
 
 def _examine(forward: Forward, batch: Batch, step: Step, sound: StepData | None) -> Finding:
@@ -132,6 +139,19 @@ def _in_pass(forward: Forward, run: Pass, scale: float) -> Finding:
     return found if found.cause or origin is None else _blame("layer", origin, origin.outputs, run)
 
 
+def _from_idle_replicas(forward: Forward, idle: int) -> Finding | None:
+    """Batch normalisation takes the mean of no rows on a replica that a short batch left out."""
+    norms = [x for x in forward.parts if isinstance(x.layer, keras.layers.BatchNormalization)]
+    broken = [part for part in norms if not all(map(is_finite, part.weights))]
+    if not (idle and broken):
+        return None
+    fact = (
+        f"The batch is so short that {idle} replica(s) got no rows, and {_name(broken[0])} has no "
+        "statistics there; drop the last batch, or choose another batch size."
+    )
+    return Finding("layer", broken[0].name, fact=fact)
+
+
 def _from_outcome(forward: Forward, step: Step, is_custom: bool) -> Finding:
     """Judges by what the step left behind, when running the batch again shows no fault."""
     if not math.isfinite(step.loss):
@@ -146,7 +166,7 @@ def _from_outcome(forward: Forward, step: Step, is_custom: bool) -> Finding:
                 if not IS_TENSORFLOW:
                     return Finding(None, part.name)
                 return Finding(None, part.name, (), f"the update of {_name(part)}", True)
-    return Finding(subject="the optimizer's state", overflow=True)
+    return Finding(subject="the optimizer's state", overflow=True)  # Nothing else is checked.
 
 
 def _earliest(findings: list[tuple[Finding, int]]) -> Finding:
@@ -165,10 +185,10 @@ def _in_data(batch: Batch, sound: StepData | None) -> Finding:
         ("targets", "sample weights"),
     ]
     for index, (cause, subject) in enumerate(places):
-        if rows := _non_finite_rows(batch[index], batch.size):
+        if rows := non_finite_rows(batch[index], batch.size):
             # A model that has trained on such values before, as on missing labels, masks them.
             earlier = [] if sound is None else sound.shares
-            if not any(_non_finite_rows(share[index], share.size) for share in earlier):
+            if not any(non_finite_rows(share[index], share.size) for share in earlier):
                 return Finding(cause, None, tuple(rows), subject)
     return Finding()
 
@@ -214,7 +234,7 @@ def _in_gradient(run: Pass, scale: float) -> Finding:
     arriving = dict(zip(map(id, outputs), run.gradients(outputs, scale), strict=True))
     at_prediction = [arriving[id(output)] for output in run.calls[-1].outputs]
     if not _finite(at_prediction):
-        rows = _non_finite_rows(at_prediction, run.batch.size)
+        rows = non_finite_rows(at_prediction, run.batch.size)
         return Finding("gradient", None, tuple(rows), "the loss")
     for call in run.calls:
         used = [output for output in call.outputs if arriving[id(output)] is not None]
@@ -238,7 +258,15 @@ def _in_gradient(run: Pass, scale: float) -> Finding:
 
 def _blame(cause: Cause, call: Call, evidence: list[Any], run: Pass) -> Finding:
     part, weights = call.part, run.values(call.part.weights)
-    rows = tuple(_non_finite_rows(evidence, run.batch.size))
+    rows = tuple(non_finite_rows(evidence, run.batch.size))
+    if isinstance(part.layer, keras.layers.Embedding) and _finite(weights):
+        # A look-up in finite weights gives NaN only for an index that has no row.
+        highest = part.layer.input_dim - 1
+        fact = (
+            f"An index{_WHERE} is outside the range of {_name(part)}, 0 to {highest}; raise its "
+            "`input_dim`, or mend the data."
+        )
+        return Finding(cause, part.name, rows, fact=fact)
     if not _finite(run.values(part.trainable)):
         return Finding(cause, part.name, rows, f"the weights of {_name(part)}", overflow=True)
     return Finding(
@@ -259,30 +287,5 @@ def _finite(tensors: Any) -> bool:
     return all(np.isfinite(as_array(tensor)).all() for tensor in float_tensors(tensors))
 
 
-def _non_finite_rows(structure: Any, size: int) -> list[int]:
-    """Returns the rows that hold NaN or infinity, among the tensors that have `size` rows."""
-    rows: set[int] = set()
-    for leaf in keras.tree.flatten(structure):
-        if count_rows(leaf) != size or "float" not in str(leaf.dtype):
-            continue
-        if is_tf(leaf, "SparseTensor"):
-            found = leaf.indices[:, 0][~tf.math.is_finite(leaf.values)]
-        elif is_tf(leaf, "RaggedTensor"):
-            bad = tf.ragged.map_flat_values(lambda values: ~tf.math.is_finite(values), leaf)
-            found = tf.where(tf.reduce_any(bad, axis=list(range(1, len(leaf.shape)))))[:, 0]
-        else:
-            found = np.nonzero(~np.isfinite(as_array(leaf)))[0]
-        rows.update(np.asarray(found).tolist())
-    return sorted(rows)
-
-
 def _name(part: Part) -> str:
     return f"layer `{part.path}`"
-
-
-def _describe_rows(rows: tuple[int, ...]) -> str:
-    if not rows:
-        return ""
-    shown = ", ".join(map(str, rows[:_ROWS_SHOWN]))
-    more = f" and {len(rows) - _ROWS_SHOWN} more" if len(rows) > _ROWS_SHOWN else ""
-    return f" in row{'s' if len(rows) > 1 else ''} {shown}{more} of the batch"

@@ -7,18 +7,16 @@ fills in the same protocol buffers and appends them to the file directly.
 import contextlib
 import errno
 import os
-import struct
 import time
 import uuid
 import warnings
 from typing import Any
 
-import google_crc32c
 from tensorboard.compat.proto import types_pb2
-from tensorboard.compat.proto.event_pb2 import Event, SessionLog
+from tensorboard.compat.proto.event_pb2 import Event
 from tensorboard.plugins.custom_scalar import layout_pb2, metadata
 
-from tf_fractal.lazy import tf
+from tf_fractal.monitor import log_files
 
 _PREFIX = "fractal/"
 _CHARTS = {
@@ -30,32 +28,45 @@ _REMOTE_FLUSH_SECONDS = 30.0
 
 
 class EventLog:
-    """One event file. Local writes reach the disk at once, so an exception loses nothing."""
+    """One event file. Local writes reach the disk at once, so an exception loses nothing.
+
+    Until it is opened, it writes nothing.
+    """
 
     def __init__(self, log_dir: str) -> None:
-        is_remote = "://" in log_dir
-        self._flush_seconds, self._flush_due = _REMOTE_FLUSH_SECONDS * is_remote, 0.0
-        self._errors = (OSError, tf.errors.OpError) if is_remote else (OSError,)
+        is_remote = log_files.is_remote(log_dir)
+        self._flush_seconds = _REMOTE_FLUSH_SECONDS if is_remote else 0.0
+        self._flush_due = 0.0
+        # File systems behind a scheme have no common base for their errors.
+        self._errors = Exception if is_remote else OSError
         self._templates: dict[tuple[str, ...], tuple[Event, list[list[float]]]] = {}
-        self._log_dir, self._file = log_dir, None
+        self._last_texts: dict[str, tuple[int, bytes]] = {}  # by tag
+        self._log_dir = log_dir
+        self._file: Any = None
+
+    def open(self, step: int, own_run: str | None) -> str | None:
+        """Begins at `step`, in a subfolder where that hides nothing, and returns its name."""
+        run = own_run
         # TensorBoard reads a run's files in the order of their names.
-        name = f"events.out.tfevents.{time.time():.6f}.{uuid.uuid4().hex[:8]}.fractal"
+        name = f"events.out.tfevents.{time.time():.6f}.{uuid.uuid4().hex[:8]}{log_files.SUFFIX}"
         try:
-            tf.io.gfile.makedirs(log_dir) if is_remote else os.makedirs(log_dir, exist_ok=True)
-            self._file = (tf.io.gfile.GFile if is_remote else open)(f"{log_dir}/{name}", "wb")
+            run, earlier = log_files.choose_run(self._log_dir, step, own_run)
+            self._note_texts(earlier)
+            layer = log_files.file_layer(self._log_dir)
+            folder = os.path.join(self._log_dir, run)
+            layer.makedirs(folder)
+            opener = layer.GFile if log_files.is_remote(folder) else open
+            self._file = opener(os.path.join(folder, name), "wb")
         except self._errors as error:
             if getattr(error, "errno", None) not in (errno.ENOSPC, errno.EDQUOT):
                 raise OSError(
                     "`log_dir` must be a directory that can be written. "
-                    f"Received: log_dir={log_dir!r} ({error})"
+                    f"Received: log_dir={self._log_dir!r} ({error})"
                 ) from None
             self._give_up(error)
         self._write(Event(file_version="brain.Event:2"), 0, flush=True)
-
-    def start(self, step: int) -> None:
-        """Tells TensorBoard to drop what an earlier run logged from this step on."""
-        self._write(Event(session_log=SessionLog(status=SessionLog.START)), step)
         self._string(step, f"/{metadata.CONFIG_SUMMARY_TAG}", metadata.PLUGIN_NAME, _layout())
+        return run
 
     def scalars(self, step: int, **values: float) -> None:
         names = tuple(values)
@@ -69,7 +80,14 @@ class EventLog:
         self._write(event, step)
 
     def text(self, step: int, name: str, message: str) -> None:
-        self._string(step, name, "text", message.encode(errors="replace"))
+        """TensorBoard keeps one text for each step, so a message joins any that it would hide."""
+        content = message.encode(errors="replace")
+        last_step, last_content = self._last_texts.get(_tag(name), (-1, b""))
+        if step <= last_step:
+            step = last_step
+            content = last_content + b"\n\n" + content
+        self._last_texts[_tag(name)] = step, content
+        self._string(step, name, "text", content)
 
     def close(self) -> None:
         try:
@@ -78,6 +96,12 @@ class EventLog:
         except self._errors as error:
             self._give_up(error)
         self._file = None
+
+    def _note_texts(self, events: list[Event]) -> None:
+        for event in events:
+            for value in event.summary.value:
+                if value.metadata.plugin_data.plugin_name == "text":
+                    self._last_texts[value.tag] = event.step, value.tensor.string_val[0]
 
     def _string(self, step: int, name: str, plugin: str, content: bytes) -> None:
         _add(event := Event(), name, plugin, types_pb2.DT_STRING).string_val.append(content)
@@ -88,9 +112,8 @@ class EventLog:
             return
         event.step = step
         event.wall_time = now = time.time()
-        content = event.SerializeToString()
         try:
-            self._file.write(_checked(struct.pack("<Q", len(content))) + _checked(content))
+            self._file.write(log_files.record(event))
             if flush or not self._flush_seconds or now >= self._flush_due:
                 self._file.flush()
                 self._flush_due = now + self._flush_seconds
@@ -98,7 +121,7 @@ class EventLog:
             self._give_up(error)
 
     def _give_up(self, error: Exception) -> None:
-        with contextlib.suppress(*self._errors):
+        with contextlib.suppress(self._errors):
             if self._file is not None:
                 self._file.close()
         self._file = None
@@ -108,12 +131,6 @@ class EventLog:
             RuntimeWarning,
             stacklevel=2,
         )
-
-
-def _checked(content: bytes) -> bytes:
-    """Appends the masked checksum of the TFRecord format."""
-    crc = google_crc32c.value(content)
-    return content + struct.pack("<I", ((crc >> 15 | crc << 17) + 0xA282EAD8) & 0xFFFFFFFF)
 
 
 def _tag(name: str) -> str:

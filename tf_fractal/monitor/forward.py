@@ -19,7 +19,7 @@ from numpy.typing import NDArray
 from tf_fractal.curvature import stateless
 from tf_fractal.curvature.batch import Batch
 from tf_fractal.curvature.layers import Part, parts_of
-from tf_fractal.fit.snapshot import Snapshot, up_to_date
+from tf_fractal.fit.snapshot import Snapshot, on_host, up_to_date
 from tf_fractal.keras_internals import calls_replaced
 from tf_fractal.lazy import IS_TENSORFLOW, components, is_tf, tf
 
@@ -157,7 +157,7 @@ def float_tensors(structure: Any) -> list[Any]:
 
 
 def as_array(tensor: Any) -> NDArray[Any]:
-    array = np.atleast_1d(ops.convert_to_numpy(tensor))
+    array = np.atleast_1d(on_host(tensor))
     return array if array.dtype == np.float64 else array.astype(np.float32, copy=False)
 
 

@@ -2,6 +2,7 @@
 
 import array
 import bisect
+import collections
 import copy
 import dataclasses
 import math
@@ -12,20 +13,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tf_fractal.monitor.baseline import Windows
+from tf_fractal.monitor.cuts import Cuts
 from tf_fractal.monitor.detector import Detector
 from tf_fractal.monitor.events import Event
 from tf_fractal.monitor.stalls import StallFinder
-
-
-@dataclasses.dataclass
-class Cuts:
-    """How far recoveries have lowered the rate."""
-
-    count: int = 0
-    factor: float = 1.0
-    # The base rate after the last cut, and the counter at which it held.
-    rate: float = math.inf
-    counter: int = 0
 
 
 class History:
@@ -48,6 +39,18 @@ class History:
         if self.is_resumed:
             self.detector.set_state(state["detector"])
         self.optimizer_checked = False
+        self.is_stopped = False  # The monitor ended the last `fit`.
+        self.run: str | None = state.get("run")  # the subfolder of `log_dir` that it last used
+        self.texts = collections.Counter[str](state.get("texts", {}))  # logged so far, by tag
+
+    @property
+    def healthy(self) -> bool:
+        return self.detector.healthy and not (self.is_stopped or self.stalls.lasts)
+
+    @property
+    def next_step(self) -> int:
+        steps = self._columns["step"]
+        return int(steps[-1]) + 1 if steps else 0
 
     def get_state(self) -> dict[str, Any]:
         return {
@@ -55,6 +58,8 @@ class History:
             "events": [dataclasses.asdict(event) for event in self.events],
             "detector": self.detector.get_state(),
             "offset": self.offset,
+            "run": self.run,
+            "texts": dict(self.texts),
             "counts_itself": self.counts_itself,
             "windows": dataclasses.asdict(self.windows),
             "stalls": dataclasses.asdict(self.stalls),
@@ -72,13 +77,23 @@ class History:
         for name, values in columns.items():
             values.append(row.get(name, math.nan))
 
-    def begin_fit(self, updates: int, new_optimizer: bool) -> int:
-        """Takes the optimizer's count of updates, and returns the number of the coming one."""
+    def begin_fit(self, updates: int, new_optimizer: bool, uncounted: int) -> int:
+        """Returns the number of the coming update.
+
+        Args:
+            updates: The optimizer's count.
+            new_optimizer: Whether the model has been compiled again since the last `fit`.
+            uncounted: The updates that `initial_step` or `initial_epoch` says came before those.
+        """
         steps = self._columns["step"]
-        following = int(steps[-1]) + 1 if steps else 0
-        if new_optimizer and updates == 0:  # The model was compiled again, and trains on.
-            self.offset, self.cuts = following, Cuts()
+        following = self.next_step
+        self.is_stopped = False
+        if new_optimizer and updates == 0:  # It trains on.
+            self.offset = max(following, uncounted)
+            self.cuts = Cuts()
             self._forget_losses()
+        elif not steps:
+            self.offset = uncounted
         elif self.counts_itself:
             self.offset = following - updates
         step = self.offset + updates
@@ -95,6 +110,11 @@ class History:
         """Says that earlier weights are back, on the same data."""
         self.detector.start_over()
         self.windows, self.stalls = Windows(), StallFinder()
+
+    def accept_harder_data(self, loss: float) -> None:
+        """Says that the data gives this loss even on healthy weights."""
+        self.detector.accept_harder_data(loss)
+        self.stalls = StallFinder(reported=self.stalls.reported)
 
     def _forget_losses(self) -> None:
         self.detector, self.windows, self.stalls = Detector(), Windows(), StallFinder()

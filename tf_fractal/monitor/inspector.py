@@ -12,40 +12,31 @@ import numpy as np
 
 from tf_fractal.curvature.batch import Batch, joined
 from tf_fractal.curvature.layers import Part, fixed_batch_size
-from tf_fractal.curvature.team import Team, strategy_of
 from tf_fractal.fit import optimizers
-from tf_fractal.fit.records import Step, StepData
+from tf_fractal.fit.dispatcher import Dispatcher
+from tf_fractal.fit.records import Step
 from tf_fractal.fit.snapshot import Snapshot
 from tf_fractal.monitor import diagnosis, vitals
 from tf_fractal.monitor.events import Event
 from tf_fractal.monitor.forward import BAD_OPERANDS, Forward, ForwardError, as_array, pieces
 
-_MOST_BATCHES, _MOST_BYTES, _SAMPLE_ROWS = 16, 2**26, 128
+_SAMPLE_BATCHES = 16
+_SAMPLE_ROWS = 128
 _LEAD, _LONGEST = 4, 512  # updates whose norms are kept from before the loss rose, and after
 
 
 class Inspector:
-    """All workers must make the same calls, and they get the same answers.
+    """All workers must make the same calls, and they get the same answers."""
 
-    Attributes:
-        recent: The latest sound batches: `fit`'s own tensors, and always one, however large.
-    """
-
-    def __init__(self, model: keras.Model) -> None:
-        self._model, self.forward, self._team = model, Forward(model), Team(strategy_of(model))
-        self.recent: collections.deque[StepData] = collections.deque()
-        self._seen = 0
+    def __init__(self, dispatcher: Dispatcher) -> None:
+        self._model = dispatcher.model
+        self._team = dispatcher.team
+        self._recent = dispatcher.recent
+        self.forward = Forward(self._model)
         self._calm: collections.deque[Sequence[float]] = collections.deque(maxlen=_LEAD)
         self._troubled: list[Sequence[float]] = []
 
     def see(self, step: Step, calm: bool) -> None:
-        if step.batch is not None and step.applied and step.is_sound:
-            if self._seen % 64 == 0:  # Sizing every batch would slow a small model's step.
-                size = sum(share.nbytes for share in step.batch.shares)
-                room = min(_MOST_BATCHES, max(1, _MOST_BYTES // max(1, size)))
-                self.recent = collections.deque(self.recent, room)
-            self._seen += 1
-            self.recent.append(step.batch)
         if calm:
             self._calm.append(step.squares)
             self._troubled.clear()
@@ -56,7 +47,7 @@ class Inspector:
         """Returns None for a sound step, and for an overflow that loss scaling will cure."""
         if step.is_sound and step.applied:
             return None
-        sound = self.recent[-1] if self.recent else None
+        sound = self._recent.latest[-1] if self._recent.latest else None
         is_custom = optimizers.has_custom_step(self._model)
         finding = diagnosis.diagnose(self.forward, self._team, step, sound, is_custom)
         return None if step.is_sound and (finding.overflow or not finding.cause) else finding
@@ -113,12 +104,9 @@ class Inspector:
         return next((vitals.Vitals.from_state(state) for state in states if state), None)
 
     def _sample(self) -> Batch | None:
-        """Returns enough of the newest rows to judge a layer by."""
-        shares: list[Batch] = []
-        for batch in reversed(self.recent):
-            shares += [share for share in batch.shares if share.size]
-            if sum(share.size for share in shares) >= _SAMPLE_ROWS:
-                break
+        """Returns enough rows to judge a layer by, from all over the recent batches."""
+        batches = self._recent.sample(_SAMPLE_BATCHES)
+        shares = [share for batch in batches for share in batch.shares if share.size]
         if not shares or fixed_batch_size(self._model) is not None:
             return shares[0] if shares else None
         try:

@@ -27,9 +27,6 @@ class LostProgress:
         self._windows = self._windows + 1 if is_high else 0
         return excess if self._windows >= _WINDOWS else None
 
-    def is_near_best(self, level: float, base: Baseline) -> bool:
-        return level <= min(self.best, base.first) + max(0.25 * abs(self.best), 0.02 * base.scale)
-
     def accept(self, level: float) -> None:
         """Says that the data has become harder, and the weights no worse."""
         self.best, self._windows = level, 0

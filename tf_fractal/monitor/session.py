@@ -6,24 +6,33 @@ import math
 import warnings
 from typing import Any
 
+from tf_fractal.curvature.team import is_first_process
 from tf_fractal.fit import optimizers, trials
+from tf_fractal.fit.checkpoint import Checkpoint
 from tf_fractal.fit.dispatcher import Dispatcher, Listener
 from tf_fractal.fit.records import Keep, Leeway, Step, StepData, Update
 from tf_fractal.fit.savers import Savers
+from tf_fractal.fit.settled import may_overshoot
 from tf_fractal.monitor import detector as detection
+from tf_fractal.monitor import stalls
 from tf_fractal.monitor.curvature import CurvatureLog
 from tf_fractal.monitor.dashboard import Dashboard
 from tf_fractal.monitor.diagnosis import Finding, list_losses
 from tf_fractal.monitor.events import DivergenceError, Event
-from tf_fractal.monitor.fallbacks import Fallbacks
 from tf_fractal.monitor.history import History
 from tf_fractal.monitor.inspector import Inspector
 from tf_fractal.monitor.recovery import Recovery
-from tf_fractal.schedules import schedule_of
+from tf_fractal.monitor.rollback import Rollback
+from tf_fractal.monitor.spike_causes import SpikeCauses
+from tf_fractal.schedules import FractalSchedule, schedule_of
 from tf_fractal.steps.cycles import Place
 
 # Where a step changes only some rows of a table, a whole pass may cost this many values a step.
 _VALUES_A_STEP = 2**16
+_UNCHECKED = (
+    "This loop shows the monitor no batches, so it cannot tell that from harder data, and leaves "
+    "the run alone."
+)
 
 
 class Session(Listener):
@@ -39,7 +48,10 @@ class Session(Listener):
         if self._recovers:
             trials.require_recoverable(self._model)
         self._savers = Savers(monitor)
-        self._dashboard = None if monitor.log_dir is None else Dashboard(monitor.log_dir)
+        self._dashboard = None
+        if monitor.log_dir is not None:
+            self._dashboard = Dashboard(monitor.log_dir, history, is_first_process(dispatcher.team))
+        self._spike_causes = SpikeCauses(dispatcher)
         self._curvature = None
         if (data := monitor.curvature_data) is not None:
             self._curvature = CurvatureLog(
@@ -47,12 +59,12 @@ class Session(Listener):
             )
         self._inspector: Inspector | None = None
         self._recovery: Recovery | None = None
-        self._fallbacks: Fallbacks | None = None
         self._finding: Finding | None = None  # on the step in hand
         self._told: Event | None = None  # a fault that AutoFractal was left to deal with
         self._last: Step | None = None
         self._epoch: int | None = None
         self._has_begun = self._has_heard = self._halted = False
+        self._has_learnt = self._has_bad_validation = False
 
     def begin_epoch(self, epoch: int) -> None:
         starts_late, self._epoch = epoch > 0 and self._epoch is None, epoch
@@ -61,7 +73,8 @@ class Session(Listener):
             if counter + self._schedule.initial_step == 0:
                 optimizers.warn_of_restart(epoch, self._monitor.params)
 
-    def end_epoch(self) -> None:
+    def end_epoch(self, epoch: int, logs: dict[str, Any]) -> None:
+        self._check_validation(epoch, logs)
         if not self._has_heard:
             self._has_heard = True
             _warn(
@@ -80,17 +93,17 @@ class Session(Listener):
     def leeway(self) -> Leeway:
         """A run of steps ends wherever the monitor may want to see the model or the batch."""
         last, detector, recovery = self._last, self._history.detector, self._recovery
-        if last is None or detector.high or (recovery and recovery.wants_each_step):
+        if last is None or detector.high or self._rollback.checkpoint.has_proposal:
+            return Leeway(1)
+        if recovery is not None and recovery.wants_each_step:
             return Leeway(1)
         size = self._dispatcher.updates.accumulation
         number, counter = last.number + (last.update is not None), last.counter + last.batches
         place = None if self._schedule is None else self._schedule.place(counter)
         if self._dashboard is not None and self._dashboard.layers_are_due(number, place):
             return Leeway(1)
-        updates = self._history.windows.room(place)
-        if self._dashboard or self._curvature or self._monitor.restore_weights:
-            position, length = detection.cycle_position(number, place)
-            updates = min(updates, length - position)
+        position, length = detection.cycle_position(number, place)
+        updates = min(self._history.windows.room(place), length - position)
         return Leeway(updates * size - counter % size, detector.limit)
 
     def discards(self, step: Step) -> bool:
@@ -135,8 +148,34 @@ class Session(Listener):
         if update is not None and not self._halted:
             position, length = detection.cycle_position(step.number, place)
             if position + max(1, step.batches // self._dispatcher.updates.accumulation) >= length:
-                self._end_cycle(step.number)
+                self._end_cycle(step)
         self._last = step._replace(before=None) if step.before else step
+
+    def pause(self) -> None:
+        """A run that ends in a blow-up has no later losses to show whether it would last."""
+        last = self._last
+        detector = self._history.detector
+        is_end = (self._epoch or 0) + 1 == (self._monitor.params or {}).get("epochs")
+        if last is None or not is_end or self._halted or detector.alarmed or _is_guarded(last):
+            return
+        if not detector.is_wild(last.loss, self._place(last)):
+            return
+        if self._rollback.checkpoint.compare().is_worse(detector.margin):
+            detector.raise_alarm()
+            message = (
+                f"The run ends in a blow-up: the loss is {last.loss:.4g} at update {last.number}, "
+                "and earlier weights do better on the same batches."
+            )
+            self._act(Event("divergence", last.number, last.loss, message), last)
+
+    def last_settled(self) -> Checkpoint | None:
+        if self._schedule is None or self._last is None:
+            return None
+        if self._halted or self._history.detector.alarmed:  # That is no planned overshoot.
+            return None
+        coming = self._schedule.place(self._last.counter + self._last.batches)
+        is_reversed = isinstance(self._schedule, FractalSchedule) and self._schedule.options.reverse
+        return self._rollback.checkpoint if may_overshoot(coming, is_reversed) else None
 
     def hear(self, note: str) -> None:
         if self._dashboard is not None:
@@ -157,21 +196,51 @@ class Session(Listener):
         model, monitor, history = self._model, self._monitor, self._history
         if self._recovers:
             trials.require_recoverable(model, batch is not None)
-        self._has_begun, step = True, history.begin_fit(updates, self._is_recompiled)
+        step = history.begin_fit(updates, self._is_recompiled, self._uncounted(updates))
+        self._has_begun = True
         self._counts = collections.Counter(event.kind for event in history.events)
         tables = [] if batch is None else model.train_function.tables
         spacing = sum(math.prod(table.shape) for table in tables) // _VALUES_A_STEP
-        self._inspector = None if batch is None else Inspector(model)
-        if self._recovers or monitor.restore_weights:
-            self._fallbacks = Fallbacks(model, step, spacing)
-        if self._recovers and self._inspector and self._fallbacks:
-            parts = self._dispatcher, history, self._inspector, self._fallbacks
+        self._inspector = None if batch is None else Inspector(self._dispatcher)
+        self._rollback = Rollback(self._dispatcher, step, spacing, self._is_fit_to_save)
+        if self._recovers and self._inspector:
+            parts = self._dispatcher, history, self._inspector, self._rollback
             self._recovery = Recovery(*parts, monitor.max_recoveries, monitor.params or {})
         history.is_resumed = False
         if self._dashboard is not None:
             self._dashboard.begin(model, step, tables, spacing)
         if self._curvature is not None:
             self._curvature.measure_if_due(step)
+
+    def _uncounted(self, updates: int) -> int:
+        """Returns the updates before this `fit` that its optimizer has not counted."""
+        told = self._dispatcher.initial_step
+        if self._schedule is not None:
+            told = self._schedule.initial_step
+        size = self._dispatcher.updates.accumulation
+        earlier_epochs = (self._epoch or 0) * (self._dispatcher.epoch_length or 0)
+        return max(told // size, earlier_epochs // size - updates)
+
+    def _is_fit_to_save(self) -> bool:
+        """A recovery needs weights that can learn. Once a model has skill, its loss shows that."""
+        if self._recovery is None or self._inspector is None or self._has_learnt:
+            return True
+        vitals = self._inspector.vitals()
+        self._has_learnt = vitals is None or stalls.has_skill(vitals)
+        return vitals is None or self._has_learnt or stalls.symptom(vitals) is None
+
+    def _check_validation(self, epoch: int, logs: dict[str, Any]) -> None:
+        loss = float(logs.get("val_loss", 0.0))
+        last = self._last
+        if math.isfinite(loss) or self._has_bad_validation or last is None or not last.is_sound:
+            return
+        self._has_bad_validation = True
+        message = (
+            f"`val_loss` is {loss} after epoch {epoch + 1}, though the weights and the training "
+            "loss are finite. Check the validation data for NaN and infinity. Training goes on, "
+            "but callbacks that follow `val_loss` cannot work."
+        )
+        self._report(Event("non_finite", last.number, loss, message), warn=True)
 
     def _meet(self, step: Step) -> None:
         """Learns from the first step what kind of losses there are."""
@@ -239,16 +308,15 @@ class Session(Listener):
                 fault = None if level is None else self._stall(step, level)
         if self._inspector is not None:
             self._inspector.see(step, calm=not detector.high)
+        self._spike_causes.see(step, detector.spike_step)
+        self._rollback.judge(step, fault is None and detector.is_settled(step.loss))
         # AutoFractal owns plain SGD's rate, so there is none to lower.
         if self._recovery is not None and (step.planned is None or step.planned.base is None):
             fault = fault or self._recovery.observe(step, place, level)
             if fault is not None:
                 self._recover(fault, *self._recovery.answer(fault, step, place))
-        else:
-            if self._fallbacks is not None and update is not None:
-                self._fallbacks.judge(detector.settled)
-            if fault is not None:
-                self._act(fault, step)
+        elif fault is not None:
+            self._act(fault, step)
         self._savers.hold_backups(detector.suspects_divergence)
 
     def _non_finite(self, step: Step, finding: Finding | None, place: Place | None) -> Event | None:
@@ -268,7 +336,15 @@ class Session(Listener):
             step.number, update.loss, place, update.examples
         ):
             if event.kind == "spike":
-                self._report(event)
+                self._report(self._spike_causes.explained(event, step))
+                continue
+            if not self._dispatcher.recent.latest:
+                message = f"{event.message} {_UNCHECKED}"
+                self._report(dataclasses.replace(event, message=message), warn=True)
+                continue
+            comparison = self._rollback.checkpoint.compare()
+            if not comparison.is_worse(self._history.detector.margin):
+                self._history.accept_harder_data(comparison.saved[0])  # the latest batch's
                 continue
             notes, part = list_losses(step), self._inspector and self._inspector.first_to_run_away()
             notes += f" The weights of layer `{part.path}` ran away first." if part else ""
@@ -285,13 +361,22 @@ class Session(Listener):
         message = f"Learning has stalled by update {step.number}, at a loss of {level:.4g}: "
         return Event("stall", step.number, step.loss, message + symptom.text, layer=symptom.layer)
 
-    def _end_cycle(self, number: int) -> None:
-        if self._fallbacks is not None and self._recovery is None:
-            self._fallbacks.offer(number + 1)
+    def _end_cycle(self, step: Step) -> None:
+        number = step.number
+        if not self._history.detector.alarmed:
+            self._rollback.end_cycle(step, is_wanted=self._epoch_ends_in_next_cycle(step))
         if self._dashboard is not None:
             self._dashboard.end_cycle(number, self._counts["spike"])
         if self._curvature is not None:
             self._curvature.measure_if_due(number + 1)
+
+    def _epoch_ends_in_next_cycle(self, step: Step) -> bool:
+        """Validation will then need the weights from the start of that cycle."""
+        if self._schedule is None:
+            return False
+        cycle = self._schedule.place(step.counter + step.batches).length
+        left = self._dispatcher.left_in_epoch
+        return left < cycle * self._dispatcher.updates.accumulation
 
     def _act(self, fault: Event, step: Step) -> None:
         message, action = fault.message, self._monitor.on_divergence
@@ -301,18 +386,19 @@ class Session(Listener):
         undo = step.planned and step.planned.undo
         if undo is not None:  # AutoFractal knows better weights than the monitor does.
             undo()
-        elif self._fallbacks is not None:
-            self._fallbacks.go_back(back := self._fallbacks.latest, keep_clock=False)
+        elif self._monitor.restore_weights:
+            message += f" {self._rollback.go_back_least(step)}"
             self._history.detector.start_over()
-            self._dispatcher.updates.drop_accumulated()
-            message += f" The weights and optimizer state are back as before update {back.step}."
+            # The optimizer's counter may have gone back, and the logs must go on.
+            self._history.offset = self._history.next_step - self._dispatcher.updates.coming()
         if action == "raise":
+            self._halted = self._history.is_stopped = True
             self._monitor.on_train_end()  # Keras does not call it after an exception.
             raise DivergenceError(message, fault)
         if action == "warn":
             _warn(message)
         else:
-            self._stop(f"{message} Training stops.", bool(undo or self._fallbacks))
+            self._stop(f"{message} Training stops.", bool(undo) or self._monitor.restore_weights)
 
     def _recover(self, fault: Event, outcome: str, action: str) -> None:
         """Reports a fault, and what the recovery did about it."""
@@ -337,7 +423,7 @@ class Session(Listener):
             _warn(event.message)
 
     def _stop(self, message: str, weights_are_sound: bool) -> None:
-        self._model.stop_training = self._halted = True
+        self._model.stop_training = self._halted = self._history.is_stopped = True
         self._savers.before_stop(weights_are_sound)
         _warn(message)
 

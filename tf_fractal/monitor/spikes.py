@@ -32,12 +32,14 @@ class SpikeFinder:
     def stands_out(self, loss: float, place: Place | None, examples: float, base: Baseline) -> bool:
         if loss <= base.level or not self.recent:
             return False
-        usual, gain = max(self.recent), 1.0
+        usual = self._usual()
+        gain = 1.0
         if place is not None:
             earlier = [c[place.position] for c in self.cycles if len(c) == place.length]
             if earlier:
                 usual = max(*earlier, base.level)
             else:  # With no cycle to compare, allow what the last step can do to a quadratic.
+                usual = max(self.recent)
                 gain = self.last_gain
         margin = (_RATIO - 1) * usual
         if len(self.recent) < _MIN_RECENT:  # Too few to know the noise by.
@@ -77,11 +79,14 @@ class SpikeFinder:
         if step is None:
             return None
         message = (
-            f"The loss spiked to {self.peak:.4g} at update {step}, where up to {self.usual:.4g} "
-            "is usual. Check that batch's data. If spikes recur, or the loss now stops falling, "
-            "lower the largest learning rate."
+            f"The loss spiked to {self.peak:.4g} at update {step}, where about {self.usual:.4g} "
+            "is usual."
         )
         return Event("spike", step, self.peak, message)
+
+    def _usual(self) -> float:
+        """Returns the upper quartile. The highest recent loss would let one spike hide the next."""
+        return sorted(self.recent)[3 * len(self.recent) // 4]
 
     def _remember(self, loss: float, place: Place | None, examples: float) -> None:
         self.usual_examples = max(self.usual_examples, examples)

@@ -20,6 +20,11 @@ class Symptom(NamedTuple):
     text: str
 
 
+def has_skill(vitals: Vitals) -> bool:
+    """Whether the model clearly does better than one that ignores its inputs."""
+    return vitals.skill is not None and vitals.skill > 2 * _GUESSING
+
+
 def symptom(vitals: Vitals) -> Symptom | None:
     """Returns the first thing in the model that would keep it from learning."""
     weighted = [layer for layer in vitals.layers if layer.gradient is not None]
@@ -60,6 +65,11 @@ class StallFinder:
     pause: int = 0  # windows between looks; it doubles while they find nothing
     waited: int = 0
     reported: bool = False
+
+    @property
+    def lasts(self) -> bool:
+        """Whether the last look found a reason for a stall, and the loss has not fallen since."""
+        return self.strikes > 0 and self.level >= self.looked_at - _NO_PROGRESS * self._scale
 
     def see(self, loss: float) -> None:
         if self.first is None:

@@ -307,9 +307,7 @@ class PreconditionedSGD(keras_internals.OptimizerHooks):
             self._waiting.append(functools.partial(self.set_weights, values))
         elif [value.shape for value in values] == [tuple(v.shape) for v in self.variables]:
             super().set_weights(values)
-        elif (own := formats.from_list(values, self._keras_count)) is not None:
-            self._load({str(place): value for place, value in enumerate(own)})
-        else:
+        elif not self._load_older_list(values):
             raise ValueError(
                 f"`weights` must match the optimizer's {len(self.variables)} variables in number "
                 f"and in shape. Received: {len(values)} arrays"
@@ -323,10 +321,27 @@ class PreconditionedSGD(keras_internals.OptimizerHooks):
         names = list(store.keys())
         if (own := formats.from_format_1_store(store)) is not None:
             self._load({"0": own[0]})
-        elif all(map(str.isdigit, names)) and len(names) > getattr(self, "_keras_count", 2):
-            self.set_weights([store[str(place)] for place in range(len(names))])
+        elif all(map(str.isdigit, names)):
+            self._load_numbered([np.array(store[str(place)]) for place in range(len(names))])
         else:
             self._load({name: np.array(store[name]) for name in names})
+
+    def _load_numbered(self, values: list[Any]) -> None:
+        """Takes a file's variables that have no names: an earlier release's, or another kind's."""
+        if not self.built and len(values) > 2:
+            self._waiting.append(functools.partial(self._load_numbered, values))
+        elif len(values) > 2 and not self._load_older_list(values):
+            warnings.warn(
+                f"The stored state is another optimizer's, so '{self.name}' starts afresh.",
+                stacklevel=2,
+            )
+
+    def _load_older_list(self, values: list[Any]) -> bool:
+        """Loads the values, and returns True, if an earlier release made that list."""
+        own = formats.from_list(values, self._keras_count)
+        if own is not None:
+            self._load({str(place): value for place, value in enumerate(own)})
+        return own is not None
 
     def _load(self, values: Mapping[str, Any]) -> None:
         """What the values lack starts afresh, so a new field breaks no file."""

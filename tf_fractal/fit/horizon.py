@@ -53,20 +53,29 @@ class Horizon:
 
     @property
     def planned(self) -> float:
-        return self._updates_after(0)
+        return _whole(self._batches_after(0), self._accumulation)
 
     @property
     def remaining(self) -> float:
-        return self._updates_after(self._epoch * (self.batches_per_epoch or 0) + self._done)
+        return _whole(self.remaining_batches, self._accumulation)
+
+    @property
+    def remaining_batches(self) -> float:
+        return self._batches_after(self._epoch * (self.batches_per_epoch or 0) + self._done)
 
     @property
     def is_at_run_start(self) -> bool:
         """Also true throughout a run of unknown length."""
         return self.remaining >= self.planned
 
-    def _updates_after(self, done: int) -> float:
+    def _batches_after(self, done: int) -> float:
         batches, epochs = self.batches_per_epoch, self._params.get("epochs")
         if not batches or not epochs:
             return math.inf
         # A custom loop that ends within an epoch says so in "total_steps".
-        return (self._params.get("total_steps", epochs * batches) - done) // self._accumulation
+        return self._params.get("total_steps", epochs * batches) - done
+
+
+def _whole(batches: float, accumulation: int) -> float:
+    """Returns the updates that so many batches complete."""
+    return batches if math.isinf(batches) else batches // accumulation

@@ -1,0 +1,291 @@
+"""Under default settings no callback loses, ruins or hides a run, on any back end."""
+
+import shutil
+
+import keras
+import numpy as np
+import pytest
+from keras import layers, ops
+from keras.callbacks import BackupAndRestore, EarlyStopping, LambdaCallback, ModelCheckpoint
+from keras.optimizers import SGD, Adam
+
+from tf_fractal import (
+    AutoFractal,
+    FractalMultiplier,
+    FractalSchedule,
+    InstabilityMonitor,
+    PreconditionedSGD,
+    fractal_steps,
+)
+
+pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
+GENERATOR = np.random.default_rng(0)
+X = np.float32(GENERATOR.normal(size=(240, 6)) * np.geomspace(0.2, 1, 6))
+Y = X.sum(1, keepdims=True)
+
+
+def compiled(optimizer, *hidden, inputs=6):
+    keras.utils.set_random_seed(0)
+    stack = [layers.Dense(each, "relu") if isinstance(each, int) else each for each in hidden]
+    model = keras.Sequential([keras.Input((inputs,)), *stack, layers.Dense(1)])
+    model.compile(optimizer, "mse")
+    return model
+
+
+def fit(model, *callbacks, x=X, y=Y, size=16, epochs=1, **options):
+    """In order, and from a generator, which spares TensorFlow a sleep at each epoch's end."""
+    batches = [(x[at : at + size], y[at : at + size]) for at in range(0, len(x), size)]
+    data = (batch for _ in range(epochs + 2) for batch in batches)
+    options |= {"steps_per_epoch": len(batches), "shuffle": False, "verbose": 0}
+    return model.fit(data, epochs=epochs, callbacks=list(callbacks), **options).history
+
+
+def error(model, x=X, y=Y):
+    return float(np.mean((ops.convert_to_numpy(model(x)) - y) ** 2))
+
+
+def faults(monitor):
+    return [event.kind for event in monitor.events if event.kind != "spike"]
+
+
+def in_time_order(shape):
+    generator = np.random.default_rng(0)
+    x = np.float32(generator.normal(size=(1920, 6)))
+    x[:, 0] = time = np.linspace(0, 1, 1920)
+    trend = 20 * np.maximum(time - 0.2, 0)
+    if shape == "hump":
+        trend = np.minimum(trend, trend[::-1]) * 3
+    y = np.float32(trend + 0.3 * generator.normal(size=1920))[:, None]
+    return {"x": x, "y": y}
+
+
+# A harder batch is not a worse model.
+
+
+@pytest.mark.parametrize("shape", ["ramp", "hump"])
+def test_autofractal_keeps_what_it_learnt_from_data_in_time_order(shape):
+    data, model = in_time_order(shape), compiled(PreconditionedSGD(), 32)
+    first = error(model, **data)
+    fit(model, auto := AutoFractal(), **data, size=32, epochs=4)
+    assert "rejected" not in [decision.outcome for decision in auto.decisions]
+    assert error(model, **data) < (0.02 if shape == "ramp" else 0.8) * first
+
+
+def test_the_monitor_leaves_a_run_on_data_in_time_order_alone():
+    data = in_time_order("ramp")
+    model, twin = compiled(Adam(), 32), compiled(Adam(), 32)
+    fit(model, monitor := InstabilityMonitor(), **data, size=32, epochs=6)
+    fit(twin, **data, size=32, epochs=6)
+    assert faults(monitor) == []
+    np.testing.assert_equal(model.get_weights(), twin.get_weights())
+
+
+@pytest.mark.parametrize("rate", [1.5, 0.7], ids=["for good", "in bursts, and at the end"])
+def test_it_still_stops_a_run_on_such_data_that_diverges(rate):
+    data, model = in_time_order("ramp"), compiled(SGD(0.01))
+    faster = keras.callbacks.LearningRateScheduler(lambda epoch: 0.01 if epoch < 3 else rate)
+    first = error(model, **data)
+    fit(model, monitor := InstabilityMonitor(), faster, **data, size=32, epochs=6)
+    assert faults(monitor) == ["divergence"] and error(model, **data) < first
+
+
+def test_outliers_that_come_in_every_epoch_do_not_hide_each_other():
+    generator = np.random.default_rng(1)
+    x = np.float32(generator.normal(size=(1280, 6)))
+    y = np.float32(x.sum(1) + generator.normal(size=1280))[:, None]
+    y[[100, 500, 900]] += np.sqrt(16 * 32)
+    fit(compiled(SGD(0.02)), monitor := InstabilityMonitor(), x=x, y=y, size=32, epochs=3)
+    late = [event for event in monitor.events if event.step >= 40]
+    assert [event.step for event in late] == [43, 55, 68, 83, 95, 108]
+    assert all("check its data" in event.message for event in late)
+
+
+# The model that the user is left with.
+
+
+@pytest.mark.parametrize("optimizer", [Adam, SGD, PreconditionedSGD])
+def test_a_nan_row_leaves_the_weights_from_just_before_it(optimizer):
+    x, seen = np.tile(X, (3, 1)), []
+    x[16 * 41 + 3, 2] = np.nan
+    model = compiled(optimizer(), 8, layers.BatchNormalization())
+    look = LambdaCallback(
+        on_train_batch_begin=lambda batch, logs: seen.append(look.model.get_weights())
+    )
+    fit(model, monitor := InstabilityMonitor(), look, x=x, y=np.tile(Y, (3, 1)))
+    assert len(seen) == 42 and faults(monitor) == ["non_finite"] and not monitor.healthy
+    np.testing.assert_equal(model.get_weights(), seen[-1])
+    before = error(model)
+    fit(model, monitor, epochs=3)
+    assert monitor.healthy and faults(monitor) == ["non_finite"] and error(model) < before
+
+
+def test_a_nan_row_in_every_batch_is_an_error_that_names_the_rows():
+    x, model = X.copy(), compiled(PreconditionedSGD(), 8)
+    x[[7, 9, 87, 89, 167, 169], 1] = np.nan
+    with pytest.raises(ValueError, match="inputs hold NaN or infinity in rows 7, 9 of the batch"):
+        fit(model, AutoFractal(), x=x, size=80, epochs=20)
+    assert np.isfinite(error(model))
+
+
+def gradient_descent(rates):
+    """Returns the losses of the linear model on the whole set, before and after each update."""
+    weights = np.vstack(compiled(SGD()).get_weights()).astype("float64")
+    features, losses = np.column_stack([X, np.ones(len(X))]), []
+    for rate in [*rates, 0]:
+        errors = features @ weights - Y
+        losses.append(np.mean(errors**2))
+        weights = weights - rate * 2 * features.T @ errors / len(X)
+    return np.array(losses)
+
+
+CYCLE = 0.4 * fractal_steps(0.05, 1, 8)
+
+
+@pytest.mark.parametrize(
+    ("reverse", "is_same_callback"), [(False, True), (True, True), (True, False)]
+)
+def test_the_multiplier_ends_each_fit_on_a_whole_cycle(reverse, is_same_callback):
+    model, multiplier = compiled(SGD(0.4)), FractalMultiplier(reverse=reverse)
+    rates = [*(0.4 * fractal_steps(0.05, 1, length, reverse) for length in (8, 3))]
+    fit(model, multiplier, size=240, epochs=11)
+    assert error(model) == pytest.approx(gradient_descent(np.concatenate(rates))[-1], rel=1e-3)
+    fit(
+        model,
+        multiplier if is_same_callback else FractalMultiplier(reverse=reverse),
+        size=240,
+        epochs=11,
+    )
+    assert error(model) == pytest.approx(gradient_descent(np.concatenate(rates * 2))[-1], rel=1e-2)
+
+
+@pytest.mark.parametrize("multiplied", [False, True], ids=["monitor", "multiplier"])
+def test_validation_and_checkpoints_see_settled_weights_and_training_does_not(multiplied, tmp_path):
+    model = compiled(SGD(0.4 if multiplied else FractalSchedule(0.4)))
+    ours = FractalMultiplier() if multiplied else InstabilityMonitor()
+    stop = EarlyStopping(patience=5)
+    saver = ModelCheckpoint(str(tmp_path / "{epoch}.weights.h5"), save_weights_only=True)
+    logs = fit(model, stop, saver, ours, size=240, epochs=16, validation_data=(X, Y))
+    true = gradient_descent([*CYCLE, *CYCLE])
+    settled = np.minimum(true, true[::8].repeat(8)[:17])
+    assert true[9] > 10 * settled[9]
+    np.testing.assert_allclose(logs["loss"], true[:-1], rtol=1e-3)
+    np.testing.assert_allclose(logs["val_loss"], settled[1:], rtol=1e-3)
+    model.load_weights(tmp_path / "9.weights.h5")
+    assert error(model) == pytest.approx(settled[9], rel=1e-3)
+
+
+def test_a_fit_that_ends_in_mid_cycle_leaves_settled_weights_and_the_next_goes_on():
+    model, true = compiled(SGD(FractalSchedule(0.4))), gradient_descent([*CYCLE, *CYCLE])
+    fit(model, monitor := InstabilityMonitor(), size=240, epochs=9)
+    assert error(model) == pytest.approx(true[8], rel=1e-3) and true[9] > 10 * true[8]
+    fit(model, monitor, size=240)
+    fit(model, size=240, epochs=6)
+    assert error(model) == pytest.approx(true[16], rel=1e-3)
+
+
+def test_a_backup_holds_the_true_weights(tmp_path):
+    def copy_backup(epoch, logs):
+        if epoch == 9:
+            shutil.copytree(tmp_path / "unbroken", tmp_path / "resumed")
+
+    for name, others in (("unbroken", [LambdaCallback(copy_backup)]), ("resumed", [])):
+        model = compiled(SGD(FractalSchedule(0.4)))
+        callbacks = InstabilityMonitor(), BackupAndRestore(tmp_path / name), *others
+        logs = fit(model, *callbacks, size=240, epochs=16, validation_data=(X, Y))
+    assert len(logs["loss"]) == 7
+    assert error(model) == pytest.approx(gradient_descent([*CYCLE, *CYCLE])[-1], rel=1e-3)
+
+
+@pytest.mark.parametrize("is_built", [False, True])
+@pytest.mark.parametrize("other", [Adam, SGD, keras.optimizers.RMSprop])
+def test_weights_saved_under_another_optimizer_load_and_train_on(other, is_built, tmp_path):
+    path = tmp_path / "other.weights.h5"
+    fit(earlier := compiled(other(0.01), 8))
+    earlier.save_weights(path)
+    model, twin = compiled(PreconditionedSGD(), 8), compiled(PreconditionedSGD(), 8)
+    if is_built:
+        model.optimizer.build(model.trainable_weights)
+    model.load_weights(path)
+    twin.set_weights(earlier.get_weights())
+    for each in (model, twin):
+        fit(each)
+    np.testing.assert_equal(model.get_weights(), twin.get_weights())
+
+
+# Recovery, and what the monitor says.
+
+
+@pytest.mark.parametrize("place", ["layer", "loss"])
+def test_a_nan_that_arises_in_the_model_is_skipped(place):
+    def make():
+        model = compiled(Adam(0.01), layers.Lambda(ops.log if place == "layer" else ops.tanh))
+        model.compile(Adam(0.01), lambda y, z: (z - ops.log(y)) ** 2)
+        return model
+
+    x, y, others = 1 + np.abs(X), 1 + np.abs(Y), np.arange(240) // 16 != 5
+    (x if place == "layer" else y)[83, 0] = -1
+    fit(model := make(), monitor := InstabilityMonitor(on_divergence="recover"), x=x, y=y)
+    fit(twin := make(), x=x[others], y=y[others])
+    assert [(event.kind, event.cause) for event in monitor.events] == [
+        ("non_finite", place),
+        ("recovery", place),
+    ]
+    np.testing.assert_equal(model.get_weights(), twin.get_weights())
+
+
+@pytest.mark.skipif(keras.backend.backend() != "jax", reason="The others raise their own error")
+def test_an_index_beyond_an_embedding_is_named_and_skipped():
+    x = np.arange(240 * 6).reshape(240, 6) % 10
+    x[83, 2] = 10
+    model = compiled(SGD(), layers.Embedding(10, 2, name="words"), layers.Flatten())
+    fit(model, monitor := InstabilityMonitor(on_divergence="recover"), x=x)
+    assert faults(monitor) == ["non_finite", "recovery"] and np.isfinite(
+        error(model, x=x[:9], y=Y[:9])
+    )
+    assert (
+        "row 3 of the batch is outside the range of layer `words`, 0 to 9"
+        in monitor.events[0].message
+    )
+
+
+@pytest.mark.parametrize("way", ["backup", "weights", "keras"])
+def test_a_cut_in_a_schedule_survives_in_a_file(way, tmp_path):
+    def callbacks():
+        backup = BackupAndRestore(tmp_path / "backup", delete_checkpoint=False)
+        return InstabilityMonitor(on_divergence="recover"), *[backup] * (way == "backup")
+
+    fit(earlier := compiled(SGD(FractalSchedule(3.0))), *callbacks(), size=30, epochs=3)
+    model, resumed = compiled(SGD(FractalSchedule(3.0))), callbacks()
+    if way == "keras":
+        earlier.save(tmp_path / "model.keras")
+        model = keras.models.load_model(tmp_path / "model.keras")
+    elif way == "weights":
+        earlier.save_weights(tmp_path / "model.weights.h5")
+        model.optimizer.build(model.trainable_weights)
+        resumed[0].set_model(model)
+        model.load_weights(tmp_path / "model.weights.h5")
+    fit(model, *resumed, size=30, epochs=4, initial_epoch=3)
+    lowered = float(earlier.optimizer.learning_rate)
+    assert lowered < 10 and faults(resumed[0]) == []
+    assert resumed[0].history["learning_rate"][0] == pytest.approx(lowered, rel=1e-5)
+
+
+def test_a_nan_in_the_validation_data_is_one_event():
+    x, monitor = X.copy(), InstabilityMonitor()
+    x[5, 0] = np.nan
+    with pytest.warns(RuntimeWarning, match="`val_loss` is nan.*validation data"):
+        logs = fit(compiled(SGD()), monitor, epochs=3, validation_data=(x, Y))
+    assert faults(monitor) == ["non_finite"] and len(logs["loss"]) == 3
+
+
+def test_a_model_whose_units_are_all_dead_is_not_healthy():
+    dead = layers.Dense(8, "relu", bias_initializer=keras.initializers.Constant(-9))
+    fit(compiled(SGD(), dead), monitor := InstabilityMonitor(), epochs=6)
+    assert faults(monitor) == ["stall"] and not monitor.healthy
+
+
+def test_a_spike_on_a_full_batch_is_not_blamed_on_its_data():
+    rate = keras.optimizers.schedules.PiecewiseConstantDecay([11, 12], [0.1, 60.0, 0.4])
+    fit(compiled(SGD(rate)), monitor := InstabilityMonitor(), size=240, epochs=30)
+    assert [event.kind for event in monitor.events] == ["spike"]
+    assert "data" not in monitor.events[0].message

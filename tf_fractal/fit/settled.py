@@ -1,0 +1,54 @@
+"""Hides a cycle's planned overshoot from validation, checkpoints and the end of `fit`."""
+
+import keras
+
+from tf_fractal.fit.checkpoint import Checkpoint
+from tf_fractal.fit.snapshot import Snapshot, up_to_date
+from tf_fractal.steps.cycles import Place
+
+_COMPARED_BATCHES = 2  # An overshoot is large, and this may run after every epoch.
+
+
+def may_overshoot(coming: Place | None, is_reversed: bool = False) -> bool:
+    """Whether weights may be in a planned overshoot, given the place of the coming update.
+
+    A reversed cycle never takes them farther from the optimum than they began.
+    """
+    return coming is not None and coming.position > 0 and not is_reversed
+
+
+class SettledWeights:
+    """Swaps the last settled weights in between two steps, if the true ones are worse."""
+
+    def __init__(self, model: keras.Model) -> None:
+        self._model = model
+        self._is_better: bool | None = None  # None until they are compared
+        self._is_showing = False
+        self._swapped: tuple[Snapshot, Snapshot] | None = None  # the true and the shown weights
+
+    def show(self, settled: Checkpoint) -> None:
+        """Leaves alone whatever others have done to the weights since it was last called."""
+        if self._is_showing:
+            return
+        self._is_showing = True
+        if self._is_better is None:
+            self._is_better = settled.compare(_COMPARED_BATCHES).is_worse()
+        if self._is_better:
+            shown = settled.state.only(up_to_date(self._model).weights)
+            self._swapped = Snapshot(shown.variables), shown
+            shown.restore()
+
+    def hide(self) -> None:
+        """Puts the true weights back, unless others have set the weights meanwhile."""
+        self._is_showing = False
+        if self._swapped is None:
+            return
+        true, shown = self._swapped
+        self._swapped = None
+        up_to_date(self._model)
+        if shown.is_current():
+            true.restore()
+
+    def before_step(self) -> None:
+        self.hide()
+        self._is_better = None
