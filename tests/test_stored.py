@@ -4,7 +4,8 @@ Never regenerate them: add a folder for a new format. `stored/format_1` holds sl
 after 11 updates. `format_2` holds a network after 16 updates of PreconditionedSGD on the parabola
 below, and in `optimizer` one after 160, saved in every way, with a backup from update 120.
 `format_3` holds one with a norm, saved in every way at update 120 of 160, and one at batch 280 of
-320 that accumulates its gradients under `use_ema`.
+320 that accumulates its gradients under `use_ema`. `format_4/callbacks` holds models and their
+pickled callbacks from within runs of 24 epochs, and the losses at which those runs ended.
 """
 
 import pickle
@@ -138,3 +139,15 @@ def test_a_model_saved_by_0_2_keeps_its_average_and_its_accumulated_gradients():
         stored = [file[f"optimizer/vars/{place}"][()] for place in range(14)]
     np.testing.assert_equal([variable.numpy() for variable in optimizer.variables[:14]], stored)
     assert stored[0] == 280 and all(np.any(value) for value in stored)
+
+
+@pytest.mark.parametrize("name", ["recovered", "multiplier", "exact", "noisy", "linear", "network"])
+def test_a_model_and_callback_saved_in_mid_run_by_0_3_end_as_that_run_did(name):
+    skip_if_keras_is_older_than_the_file()
+    folder = STORED.with_name("format_4") / "callbacks"
+    run = pickle.loads((folder / "runs.pickle").read_bytes())[name]
+    x = np.linspace(-1, 1, 64, dtype="float32")[np.arange(64) * 27 % 64, None]
+    data = in_batches(x, x**2 + x, run["batch_size"])
+    model = keras.models.load_model(folder / f"{name}.keras")
+    train(model, data, pickle.loads(run["callback"]), initial_epoch=run["epoch"], epochs=24)
+    assert model.evaluate(data, verbose=0) == pytest.approx(run["final_loss"], rel=0.01)

@@ -62,7 +62,7 @@ def test_data_that_gets_harder_is_no_reason_to_go_back():
 def test_a_bad_row_is_warned_of_and_leaves_finite_weights():
     model, y = network(), Y.copy()
     y[100] = np.nan
-    with pytest.warns(RuntimeWarning, match="not finite even at healthy weights"):
+    with pytest.warns(RuntimeWarning, match="targets hold NaN or infinity in row 4 of the batch"):
         train(model, in_batches(X, y, 32), AutoFractal(), epochs=12)
     assert unexplained(model) < 0.1
 

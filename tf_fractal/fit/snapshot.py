@@ -26,6 +26,8 @@ def up_to_date(model: keras.Model) -> keras.Model:
 
 def read(variable: keras.Variable) -> NDArray[Any]:
     """Returns the value of the moment; later updates do not change it."""
+    if keras.backend.backend() == "jax" and variable.shape:
+        return on_host(variable.value.copy())  # JAX would keep a second copy with the array.
     if not IS_TENSORFLOW:
         return on_host(variable.value)
     handle = _handle(variable)
@@ -101,12 +103,16 @@ class Snapshot:
     def renew(self, given: Mapping[int, Any]) -> None:
         """Holds the present values, or those `given` by `id(variable)`, in place of the old."""
         self.variables = self.followed()
-        self.values = []  # The old ones go first, so that memory does not double.
+        self.release()  # The old ones go first, so that memory does not double.
         for variable in self.variables:
             value = given.get(id(variable))
             if value is None:
                 value = read(variable)
             self.values.append(value if isinstance(value, np.ndarray) else on_host(value))
+
+    def release(self) -> None:
+        """Frees the values."""
+        self.values = []
 
     def only(self, variables: Iterable[Any]) -> Snapshot:
         """Returns the part that holds any of these variables."""

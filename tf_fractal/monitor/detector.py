@@ -135,9 +135,10 @@ class Detector:
         return 0.0 if self.baseline is None else self._thresholds.lasting * self.baseline.scale / 2
 
     def is_settled(self, loss: float) -> bool:
-        """Whether the run is healthy, and the loss about as low as it has been."""
-        base = self.baseline
-        return self.healthy and (base is None or self.is_contest or base.is_near_best(loss))
+        """Whether the loss is about as low as it has been, in a run with no fault."""
+        if self.alarmed or loss > self.limit:
+            return False
+        return self.baseline is None or self.is_contest or self.baseline.is_near_best(loss)
 
     def is_wild(self, loss: float, place: Place | None) -> bool:
         """Whether no planned overshoot or noise could explain the loss."""

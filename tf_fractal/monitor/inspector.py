@@ -16,7 +16,7 @@ from tf_fractal.fit import optimizers
 from tf_fractal.fit.dispatcher import Dispatcher
 from tf_fractal.fit.records import Step
 from tf_fractal.fit.snapshot import Snapshot
-from tf_fractal.monitor import diagnosis, vitals
+from tf_fractal.monitor import diagnosis, stalls, vitals
 from tf_fractal.monitor.events import Event
 from tf_fractal.monitor.forward import BAD_OPERANDS, Forward, ForwardError, as_array, pieces
 
@@ -33,6 +33,7 @@ class Inspector:
         self._team = dispatcher.team
         self._recent = dispatcher.recent
         self.forward = Forward(self._model)
+        self._is_trusted = False
         self._calm: collections.deque[Sequence[float]] = collections.deque(maxlen=_LEAD)
         self._troubled: list[Sequence[float]] = []
 
@@ -93,6 +94,14 @@ class Inspector:
             if (grown := np.flatnonzero(growth.max(1) >= factor)).size:
                 return parts[growth[grown[0]].argmax()]
         return None
+
+    def can_learn(self) -> bool:
+        """Whether nothing in the model keeps it from learning. Once it has skill, it is trusted."""
+        if self._is_trusted:
+            return True
+        found = self.vitals()
+        self._is_trusted = found is None or stalls.has_skill(found)
+        return found is None or self._is_trusted or stalls.symptom(found) is None
 
     def vitals(self, weights: Snapshot | None = None) -> vitals.Vitals | None:
         """Returns those of the first worker whose rows can tell."""

@@ -14,22 +14,21 @@ from tf_fractal.optimizer.backends import compiled
 
 class Odometer:
     def __init__(self, variables: Sequence[keras.Variable]) -> None:
-        self._variables = variables
+        def values() -> list[Any]:
+            return [variable.value for variable in variables]
+
         self._earlier = list(map(value_of, variables))
         if IS_TENSORFLOW:  # Capturing the variables is much quicker than passing them.
-            traced = tf.function(lambda earlier: _moved(self._values(), earlier), autograph=False)
+            traced = tf.function(lambda earlier: _moved(values(), earlier), autograph=False)
             self._measure = traced.get_concrete_function(self._earlier)
         else:
             moved = compiled(_moved)
-            self._measure = lambda earlier: moved(self._values(), earlier)
+            self._measure = lambda earlier: moved(values(), earlier)
 
     def distance(self) -> float:
         """Since the last call."""
         self._earlier, squares = self._measure(self._earlier)
         return math.sqrt(ops.convert_to_numpy(squares))
-
-    def _values(self) -> list[Any]:
-        return [variable.value for variable in self._variables]
 
 
 def _moved(values: list[Any], earlier: list[Any]) -> tuple[list[Any], Any]:

@@ -25,18 +25,18 @@ class Rollback:
         dispatcher: That of the `fit`.
         step: The number of its first update.
         spacing: The fewest updates between two copies.
-        is_fit_to_save: Has the last word on weights whose loss is good.
+        can_learn: If given, has the last word on weights whose loss is good.
     """
 
     def __init__(
-        self, dispatcher: Dispatcher, step: int, spacing: int, is_fit_to_save: Callable[[], bool]
+        self, dispatcher: Dispatcher, step: int, spacing: int, can_learn: Callable[[], bool] | None
     ) -> None:
         self._dispatcher = dispatcher
         self._model = dispatcher.model
         self.checkpoint = Checkpoint(TrainingState(self._model), Trials(dispatcher).score, step)
         self.first_step = step
         self._spacing = spacing
-        self._is_fit_to_save = is_fit_to_save
+        self._can_learn = can_learn or (lambda: True)
         self._plan(step)
 
     def end_cycle(self, step: Step, is_wanted: bool) -> None:
@@ -45,7 +45,7 @@ class Rollback:
         if coming >= self._overdue and self._dispatcher.recent.latest and step.is_sound:
             # Harder data keeps the loss from settling, however good the weights are.
             self._overdue = coming + self._gap(coming) + _PATIENCE
-            if self.checkpoint.compare(_SCORED_BATCHES).is_as_good() and self._is_fit_to_save():
+            if self.checkpoint.compare(_SCORED_BATCHES).is_as_good() and self._can_learn():
                 self.checkpoint.save(coming)
                 self._plan(coming)
         elif is_wanted or coming >= self._due:
@@ -54,13 +54,16 @@ class Rollback:
             self.checkpoint.propose(coming, left_out=held)
 
     def judge(self, step: Step, is_settled: bool) -> None:
-        """Takes any step, and whether its loss vouches for the weights that it began with."""
-        if not self.checkpoint.has_proposal:
-            return
-        if is_settled and step.is_sound and self._is_fit_to_save():
+        """Takes any step, and whether its loss vouches for the weights that it began with.
+
+        After a sound step it lets go of `step.before`, to make room for measurements.
+        """
+        if self.checkpoint.has_proposal and is_settled and step.is_sound and self._can_learn():
             self.checkpoint.confirm(step.before)
             self._plan(step.number)
         self.checkpoint.drop_proposal()
+        if step.is_sound and step.before is not None:
+            step.before.release()
 
     def go_back(self, keep_clock: bool) -> int:
         """Restores the checkpoint, and returns the number of the update that followed it."""
@@ -75,6 +78,7 @@ class Rollback:
             # One bad batch need not cost the progress since the checkpoint.
             up_to_date(self._model)
             step.before.restore()
+            step.before.release()
             self.checkpoint.state.without(step.before.variables).restore(keep_clock=True)
             if self.checkpoint.compare(_SCORED_BATCHES).is_as_good():
                 restart_averages(optimizers.rate_holders(self._model))

@@ -14,7 +14,6 @@ from tf_fractal.fit.records import Keep, Leeway, Step, StepData, Update
 from tf_fractal.fit.savers import Savers
 from tf_fractal.fit.settled import may_overshoot
 from tf_fractal.monitor import detector as detection
-from tf_fractal.monitor import stalls
 from tf_fractal.monitor.curvature import CurvatureLog
 from tf_fractal.monitor.dashboard import Dashboard
 from tf_fractal.monitor.diagnosis import Finding, list_losses
@@ -64,7 +63,7 @@ class Session(Listener):
         self._last: Step | None = None
         self._epoch: int | None = None
         self._has_begun = self._has_heard = self._halted = False
-        self._has_learnt = self._has_bad_validation = False
+        self._has_bad_validation = False
 
     def begin_epoch(self, epoch: int) -> None:
         starts_late, self._epoch = epoch > 0 and self._epoch is None, epoch
@@ -202,7 +201,9 @@ class Session(Listener):
         tables = [] if batch is None else model.train_function.tables
         spacing = sum(math.prod(table.shape) for table in tables) // _VALUES_A_STEP
         self._inspector = None if batch is None else Inspector(self._dispatcher)
-        self._rollback = Rollback(self._dispatcher, step, spacing, self._is_fit_to_save)
+        # A recovery needs weights that can still learn.
+        can_learn = self._inspector.can_learn if self._recovers and self._inspector else None
+        self._rollback = Rollback(self._dispatcher, step, spacing, can_learn)
         if self._recovers and self._inspector:
             parts = self._dispatcher, history, self._inspector, self._rollback
             self._recovery = Recovery(*parts, monitor.max_recoveries, monitor.params or {})
@@ -220,14 +221,6 @@ class Session(Listener):
         size = self._dispatcher.updates.accumulation
         earlier_epochs = (self._epoch or 0) * (self._dispatcher.epoch_length or 0)
         return max(told // size, earlier_epochs // size - updates)
-
-    def _is_fit_to_save(self) -> bool:
-        """A recovery needs weights that can learn. Once a model has skill, its loss shows that."""
-        if self._recovery is None or self._inspector is None or self._has_learnt:
-            return True
-        vitals = self._inspector.vitals()
-        self._has_learnt = vitals is None or stalls.has_skill(vitals)
-        return vitals is None or self._has_learnt or stalls.symptom(vitals) is None
 
     def _check_validation(self, epoch: int, logs: dict[str, Any]) -> None:
         loss = float(logs.get("val_loss", 0.0))
@@ -289,6 +282,7 @@ class Session(Listener):
     def _judge(self, step: Step, place: Place | None) -> None:
         history, update, finding, self._finding = self._history, step.update, self._finding, None
         detector, fault, level = history.detector, None, None
+        self._rollback.judge(step, detector.is_settled(step.loss))
         if update is None and not step.applied and step.finite:
             # Loss scaling skips a batch that overflows, and only a run of them is a fault.
             is_broken = finding is not None and bool(finding.cause) and not finding.overflow
@@ -309,7 +303,6 @@ class Session(Listener):
         if self._inspector is not None:
             self._inspector.see(step, calm=not detector.high)
         self._spike_causes.see(step, detector.spike_step)
-        self._rollback.judge(step, fault is None and detector.is_settled(step.loss))
         # AutoFractal owns plain SGD's rate, so there is none to lower.
         if self._recovery is not None and (step.planned is None or step.planned.base is None):
             fault = fault or self._recovery.observe(step, place, level)
