@@ -26,7 +26,8 @@ test-torch: $(VENV)/.dev-installed
 	KERAS_BACKEND=torch $(BIN)/python $(PYTEST) tests/backends
 
 # The floors in setup.cfg. JAX is left to the resolver, which must fit it to that TensorFlow.
-LOWEST := $(shell sed -nE 's/^ +(keras|tensorflow)>=([0-9.]+)$$/\1==\2.0/p' setup.cfg)
+FLOORED := filelock|keras|tensorboard|tensorflow|tensorflow-datasets
+LOWEST := $(shell sed -nE 's/^ +($(FLOORED))>=([0-9.]+)$$/\1==\2/p' setup.cfg)
 
 .PHONY: test-lowest
 test-lowest:
