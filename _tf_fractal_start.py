@@ -8,7 +8,7 @@ import os
 import re
 import sys
 
-_EXAMPLES_EXTRA = ("absl", "matplotlib", "PIL", "psutil")
+_EXAMPLES_EXTRA = ("absl", "filelock", "matplotlib", "PIL", "psutil")
 
 
 def require_extra(*also_needed: str) -> None:

@@ -45,8 +45,8 @@ def test_the_code_runs_page_after_page(tmp_path, monkeypatch):
         ["pets/cat", "pets/dog", "breeds/pug", "breeds/fox", "more_pictures"]
     ):
         (tmp_path / folder).mkdir(parents=True)
-        for path in ("new.jpg", f"{folder}/1.jpg", f"{folder}/2.jpg"):
-            Image.new("RGB", (8, 8), (50 * name, 0, 90)).save(path)
+        for number, path in enumerate(["new.jpg", f"{folder}/1.jpg", f"{folder}/2.jpg"]):
+            Image.new("RGB", (8, 8), (50 * name, 10 * number, 90)).save(path)
     monkeypatch.setattr(settings, "_MOST_EPOCHS", 5)
     shared, typed = {}, []
     for page in PAGES:

@@ -13,7 +13,7 @@ import sys
 import numpy as np
 
 from tf_fractal.trainers.data import loading
-from tf_fractal.trainers.training import checkpoint, progress, rates, trainer
+from tf_fractal.trainers.training import checkpoint, progress, trainer
 from tf_fractal.trainers.training.cluster import Cluster
 from tf_fractal.trainers.training.settings import paper_settings
 from tf_fractal.trainers.training.workdir import Workdir
@@ -65,4 +65,4 @@ if __name__ == "__main__":
             die_in_checkpoint(flags.pop("kill"))
         chosen = settings(**flags)
         cluster = cluster or Cluster(chosen)
-        trainer.Run(chosen, loading.load(chosen), cluster, rates.schedule(chosen)).complete()
+        trainer.Run(chosen, loading.load(chosen), cluster).complete()

@@ -15,7 +15,7 @@ from tests.forks import Fork
 from tests.helpers import ROOT, finish, start_python
 from tests.trainers.runs import state, weights
 from tf_fractal.trainers import command, prediction
-from tf_fractal.trainers.data import files, photos
+from tf_fractal.trainers.data import files
 from tf_fractal.trainers.training import augmentation
 
 NAMES = ["$x^$ 50%", "tab\there", "猫"]
@@ -155,9 +155,8 @@ def test_the_saved_model_keeps_the_scale_of_deep_pictures(tmp_path, capsys):
     run(capsys, "train", f"--image_dir={tmp_path}/scans", f"--workdir={tmp_path}/run", *flags)
     ((_, name, chance),) = rows(run(capsys, "predict", tmp_path / "run", path).out)
     model = keras.saving.load_model(tmp_path / "run" / "model.keras")
-    for picture in (values[..., None], values[..., None] / 4095, photos.read(path, 1)):
-        chances = keras.ops.softmax(model(picture[None])).numpy()[0]
-        assert name == "dark" and chances[1] == pytest.approx(float(chance), abs=2e-3)
+    chances = keras.ops.softmax(model(values[None, ..., None])).numpy()[0]
+    assert name == "dark" and chances[1] == pytest.approx(float(chance), abs=1e-4)
 
 
 def test_the_best_epoch_is_kept_across_a_resume(tmp_path, capsys):
@@ -165,7 +164,7 @@ def test_the_best_epoch_is_kept_across_a_resume(tmp_path, capsys):
     for hue in range(2):
         for number in range(4):
             draw(tmp_path / f"pets/train/{hue}/{number}.png", hue, seed=number)
-            draw(tmp_path / f"pets/val/{hue}/{number}.png", 1 - hue, seed=number)
+            draw(tmp_path / f"pets/val/{hue}/{number}.png", 1 - hue, seed=4 + number)
     flags = ["train", f"--image_dir={tmp_path}/pets", "--model=logistic", "--optimizer=adam"]
     for name, epochs in [("first", 1), ("parts", 3), ("parts", 6), ("whole", 6)]:
         output = run(capsys, *flags, f"--workdir={tmp_path / name}", f"--epochs={epochs}").out
@@ -210,7 +209,9 @@ def test_our_own_model_is_fine_tuned_under_a_new_head(trained, tmp_path, capsys)
 @pytest.mark.parametrize(
     ("arguments", "cause"),
     [
+        ("", "Give a command: train or predict"),
         ("fit", "train or predict"),
+        ("train --image_dir=pets --workdir=s3://runs/pets", "--workdir must be a local"),
         ("train", "Give --image_dir"),
         ("train pets", "must be a flag"),
         ("train --image_dir=pets --epoch=3", "Did you mean: epochs"),
@@ -229,7 +230,7 @@ def test_a_bad_command_gets_one_line(arguments, cause, tmp_path, monkeypatch, ca
 
 
 def test_help_gives_the_commands_own_defaults(capsys):
-    assert "tf-fractal predict" in run(capsys).out
+    assert "tf-fractal predict" in run(capsys, "--help").out
     assert "Default: preconditioned." in " ".join(run(capsys, "train", "--help").out.split())
 
 

@@ -1,10 +1,12 @@
+import http.server
 import io
-import pathlib
+import os
 import socket
 import threading
 import zipfile
 from concurrent.futures import ThreadPoolExecutor
 
+import filelock
 import numpy as np
 import pytest
 
@@ -131,7 +133,10 @@ def test_pixels_between_levels_are_not_rounded(digit_arrays, tmp_path):
         ({"key": lambda k: k.replace("y_test", "other")}, "y_test is missing"),
         ({"y": lambda a: a[:-1]}, "201 images and 200 labels"),
         ({"x": lambda a: np.where(a == 240, np.nan, a)}, "NaN"),
-        ({"x": lambda a: a / 128 - 1}, "0–255 or 0–1"),
+        ({"x": lambda a: a * 1e40}, "finite in float32"),
+        ({"x": lambda a: a / 255 if len(a) == 99 else a}, "one scale.*0–255 and 0–1"),
+        ({"y": lambda a: np.linspace(0, 1, 201)[: len(a)]}, "201 different numbers for 201"),
+        ({"y": lambda a: np.arange(len(a))}, "classes, not measurements"),
         ({"x": lambda a: a[:0]}, "empty"),
         ({"x": lambda a: a[:, :, :7].reshape(len(a), -1)}, "square"),
         ({"x": lambda a: np.stack([a, a], axis=3)}, "1, 3 or 4 channels"),
@@ -187,6 +192,13 @@ def closed_proxy():
         yield {**dict.fromkeys(names, address), "no_proxy": "", "NO_PROXY": ""}
 
 
+@pytest.fixture
+def tfds(closed_proxy, monkeypatch):
+    for name, value in closed_proxy.items():
+        monkeypatch.setenv(name, value)
+    return pytest.importorskip("tensorflow_datasets")
+
+
 PREPARE = """
 import sys, numpy as np, tensorflow as tf, tensorflow_datasets as tfds
 arrays = np.load(sys.argv[1])
@@ -198,7 +210,6 @@ splits = {
 }
 image, label = tfds.features.Image(shape=(8, 8, 1)), tfds.features.ClassLabel(names=[*"jihgfedcba"])
 features = tfds.features.FeaturesDict({"image": image, "label": label})
-tfds.core.utils.gcs_utils._is_gcs_disabled = True  # TFDS has no public switch for its bucket.
 tfds.dataset_builders.store_as_tfds_dataset(
     "mnist", "3.0.1", features, splits, data_dir=sys.argv[2], disable_shuffling=True
 )
@@ -206,9 +217,8 @@ tfds.dataset_builders.store_as_tfds_dataset(
 
 
 def test_tensorflow_datasets_gives_what_the_file_gives(
-    digits_file, digit_arrays, tmp_path, closed_proxy
+    digits_file, digit_arrays, tmp_path, closed_proxy, tfds
 ):
-    pytest.importorskip("tensorflow_datasets")
     finish(Fork("-c", PREPARE, digits_file, tmp_path, **closed_proxy))
     splits = loading.load(paper_settings("logistic", data_dir=str(tmp_path)))
     assert splits.class_names == tuple("jihgfedcba")
@@ -216,25 +226,53 @@ def test_tensorflow_datasets_gives_what_the_file_gives(
     assert_same(Splits(*splits), digit_arrays)
 
 
-def test_of_two_workers_one_prepares_the_dataset_and_the_other_waits(tmp_path, monkeypatch):
-    downloads, someone_waits = [], threading.Event()
-
-    def download(*_):
-        someone_waits.wait(20)
-        downloads.append("builder")
-        return "builder"
-
-    monkeypatch.setattr(tfds_source, "_download", download)
-    monkeypatch.setattr(tfds_source, "_prepared", lambda *_: downloads and downloads[0])
-    monkeypatch.setattr(tfds_source, "print", lambda *_, **__: someone_waits.set(), raising=False)
-    with ThreadPoolExecutor(2) as pool:
-        root = str(tmp_path / "fresh")
-        jobs = [pool.submit(tfds_source._prepare_once, None, "mnist", root) for _ in range(2)]
-    assert [job.result() for job in jobs] == ["builder"] * 2 and len(downloads) == 1
+def refuse_to_load(name, data_dir, **_):
+    raise OSError(f"nothing in {data_dir}")
 
 
-def test_a_failed_download_names_the_data_file_flag(tmp_path, closed_proxy):
-    script = pathlib.Path("examples/train_mnist.py")
-    process = Fork(script, f"--data_dir={tmp_path}", f"--workdir={tmp_path}/run", **closed_proxy)
-    _, errors = finish(process, status=1)
-    assert "--data_file" in errors and "Traceback" not in errors
+def test_a_worker_waits_while_another_prepares_the_dataset(tmp_path, monkeypatch, tfds):
+    is_waiting = threading.Event()
+
+    def watch(line, **_):
+        if line.startswith("Waiting"):
+            is_waiting.set()
+
+    monkeypatch.setattr(tfds, "load", refuse_to_load)
+    monkeypatch.setattr(tfds_source, "print", watch, raising=False)
+    with ThreadPoolExecutor(1) as pool, filelock.FileLock(tmp_path / ".mnist.lock"):
+        job = pool.submit(tfds_source.read, "mnist", str(tmp_path))
+        assert is_waiting.wait(20) and not job.done()
+    with pytest.raises(UsageError, match="nothing in"):
+        job.result()
+
+
+@pytest.mark.parametrize("root", ["gs://bucket/data", "s3://bucket/data"])
+def test_a_remote_directory_goes_to_tensorflow_datasets_as_it_is(root, tmp_path, monkeypatch, tfds):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(tfds, "load", refuse_to_load)
+    with pytest.raises(UsageError, match=f"nothing in {root}"):
+        tfds_source.read("mnist", root)
+    assert not os.listdir()
+
+
+def test_a_failed_download_is_reported_and_no_probe_comes_first(tmp_path, monkeypatch, tfds):
+    methods = []
+
+    class Missing(http.server.BaseHTTPRequestHandler):
+        def do_GET(self):
+            self.send_error(404)
+
+        def log_request(self, *_):
+            methods.append(self.command)
+
+    with http.server.HTTPServer(("127.0.0.1", 0), Missing) as server:
+        threading.Thread(target=server.serve_forever, args=[0.01], daemon=True).start()
+        monkeypatch.setenv("no_proxy", "127.0.0.1")
+        address = f"http://127.0.0.1:{server.server_port}/"
+        monkeypatch.setattr(tfds.builder_cls("mnist"), "URL", address)
+        try:
+            with pytest.raises(UsageError, match=r"404.*--data_file"):
+                loading.load(paper_settings("logistic", data_dir=str(tmp_path)))
+        finally:
+            server.shutdown()
+    assert set(methods) == {"GET"}

@@ -15,9 +15,11 @@ from hypothesis import strategies as st
 from PIL import ExifTags, Image
 
 from tf_fractal.trainers import UsageError
-from tf_fractal.trainers.data import loading, photos
+from tf_fractal.trainers.data import copies, loading, photos
 from tf_fractal.trainers.data.disk import DiskImages
+from tf_fractal.trainers.data.pixels import PixelScale
 from tf_fractal.trainers.training.settings import paper_settings
+from tf_fractal.trainers.training.step import as_float
 
 # Smooth, so that JPEG and resizing barely change it, and unlike any of its turns and mirrors.
 ROWS, COLUMNS = np.mgrid[:12, :20]
@@ -43,9 +45,22 @@ def load(root, **flags):
     return loading.load(paper_settings("resnet", image_dir=str(root), **flags))
 
 
+def values(splits, split):
+    """Returns the images in their files' own values."""
+    images, scale = split.images[:], splits.scale
+    if images.dtype == np.uint8:
+        return images
+    shares = np.where(images > 2, 2 + np.expm1(images - 2), images)
+    return np.rint(scale.black + shares * (scale.white - scale.black))
+
+
 def contents(splits, split):
     names = [splits.class_names[label] for label in split.labels]
-    return list(zip(names, split.images[:][:, 0, 0, 0].tolist(), strict=True))
+    return list(zip(names, values(splits, split)[:, 0, 0, 0].tolist(), strict=True))
+
+
+def read(path, channels):
+    return photos.read(path, channels, GREY.shape, PixelScale())
 
 
 def mistyped(orientation):
@@ -98,11 +113,11 @@ def test_what_is_transparent_is_white(tmp_path):
     opacity = np.broadcast_to(np.array([0, 51, 255, 255], "uint8").repeat(5), (12, 20))
     expected = 255 - (255 - PICTURE) * (opacity[..., None] / 255)
     colour = put(tmp_path, "rgba.png", np.dstack([PICTURE, opacity]))
-    np.testing.assert_allclose(photos.read(colour), expected, atol=1)
+    np.testing.assert_allclose(read(colour, 3), expected, atol=1)
     grey = put(tmp_path, "la.png", np.dstack([GREY, opacity]))
-    np.testing.assert_allclose(photos.read(grey, 1)[..., 0], expected[..., 1], atol=1)
+    np.testing.assert_allclose(read(grey, 1)[..., 0], expected[..., 1], atol=1)
     keyed = put(tmp_path, "keyed.png", Image.fromarray(GREY).convert("P"), transparency=0)
-    np.testing.assert_array_equal(photos.read(keyed, 1)[..., 0], np.where(GREY, GREY, 255))
+    np.testing.assert_array_equal(read(keyed, 1)[..., 0], np.where(GREY, GREY, 255))
 
 
 def test_deep_grey_pictures_are_scaled_not_clipped(tmp_path):
@@ -110,7 +125,8 @@ def test_deep_grey_pictures_are_scaled_not_clipped(tmp_path):
     put(tmp_path, "a/floats.tiff", GREY.astype("float32") / 255)
     put(tmp_path, "b/8 bits.png", GREY)
     for split in load(tmp_path):
-        assert split.images.shape[1:] == (12, 20, 1) and (split.images[:][..., 0] == GREY).all()
+        assert split.images.shape[1:] == (12, 20, 1)
+        assert np.abs(255 * as_float(tf.constant(split.images[:]))[..., 0] - GREY).max() < 1e-3
 
 
 @pytest.mark.parametrize(("size", "shape"), [(None, (38, 64, 3)), (10, (6, 10, 3))])
@@ -219,11 +235,24 @@ def test_a_doubtful_class_is_named(folders, note, tmp_path, capsys):
     assert note in output if note else "Taking" not in output and "copies" not in output
 
 
-def test_held_out_copies_of_training_pictures_are_counted(tmp_path, capsys):
-    fill(tmp_path, "train/a", "train/b", "test/a")
-    Image.open(tmp_path / "train/a/1.png").save(tmp_path / "test/a/again.bmp")
+def test_held_out_copies_of_training_pictures_are_left_out(tmp_path, capsys):
+    fill(tmp_path, "train/a", "train/b", "test/a", "val/b")
+    for copy in ("test/a/0 again.bmp", "val/b/again.bmp"):
+        Image.open(tmp_path / "train/a/1.png").save(tmp_path / copy)
+    splits = copies.leave_out(load(tmp_path))
+    assert re.search(r"1 held-out image.*again\.bmp.*copies", capsys.readouterr().out)
+    assert contents(splits, splits.test) == [("a", 40), ("a", 41)]
+    assert [file.name for file in splits.test_files] == ["0.png", "1.png"]
+    assert contents(splits, splits.validation) == [("b", 60), ("b", 61)]
+
+
+@pytest.mark.parametrize("split", ["", "train/"])
+def test_a_class_that_a_dot_hides_is_named(split, tmp_path, capsys):
+    fill(tmp_path, f"{split}9 mm", f"{split}12 gauge", f"{split}.22 calibre", f"{split}.git/x")
+    shutil.rmtree(tmp_path / f"{split}.git/x")
     load(tmp_path)
-    assert re.search(r"1 held-out picture.*again\.bmp.*copies", capsys.readouterr().out)
+    output = capsys.readouterr().out
+    assert re.search(r"hidden folder.*\.22 calibre", output) and ".git" not in output
 
 
 def test_beside_a_test_folder_val_chooses_the_epoch(tmp_path):
@@ -311,11 +340,13 @@ def test_broken_pictures_of_every_kind_and_split_are_named_at_once(tmp_path):
     ("suffix", "dtype"), [("png", "uint16"), ("tif", "uint16"), ("tif", "int32"), ("tif", "f4")]
 )
 def test_deep_pictures_share_the_range_that_they_use(white, suffix, dtype, tmp_path):
-    for name, pixels in [("train/bright", GREY), ("train/dark", GREY // 8), ("test/dark", GREY)]:
-        put(tmp_path, f"{name}/0.{suffix}", np.rint(pixels * (white / 255)).astype(dtype))
+    bright, dark = (np.rint(pixels * (white / 255)) for pixels in (GREY, GREY / 8))
+    for name, pixels in [("train/bright", bright), ("train/dark", dark), ("test/dark", bright)]:
+        put(tmp_path, f"{name}/0.{suffix}", pixels.astype(dtype))
     splits = load(tmp_path)
-    assert splits.white == white
-    np.testing.assert_array_equal(splits.train.images[:][..., 0], [GREY, GREY // 8])
+    assert 0.8 * white < splits.scale.white <= white
+    np.testing.assert_array_equal(values(splits, splits.train)[..., 0], [bright, dark])
+    np.testing.assert_array_equal(values(splits, splits.test)[..., 0], [bright])
 
 
 def save_deep_colour(path, values):
@@ -335,10 +366,12 @@ def save_deep_colour(path, values):
 @pytest.mark.parametrize("suffix", ["png", "tif", "tiff"])
 @pytest.mark.parametrize("white", [255, 4095, 65535])
 def test_deep_colours_too_are_read_over_their_range(suffix, white, tmp_path):
+    deep = np.rint(PICTURE * (white / 255)).astype("uint16")
     for name in ("a/0", "a/1", "b/0"):
-        values = np.rint(PICTURE * (white / 255)).astype("uint16")
-        save_deep_colour(tmp_path / f"{name}.{suffix}", values)
-    np.testing.assert_array_equal(load(tmp_path).test.images[:], [PICTURE])
+        save_deep_colour(tmp_path / f"{name}.{suffix}", deep)
+    splits = load(tmp_path)
+    assert 0.8 * white < splits.scale.white <= white
+    np.testing.assert_array_equal(values(splits, splits.test), [deep])
 
 
 @pytest.mark.parametrize("orientation", range(1, 9))
@@ -348,19 +381,18 @@ def test_a_tiff_is_upright_in_every_orientation(orientation, compression, tmp_pa
         *(GREY, GREY[:, ::-1], GREY[::-1, ::-1], GREY[::-1]),
         *(GREY.T, np.rot90(GREY), GREY[::-1, ::-1].T, np.rot90(GREY, -1)),
     ][orientation - 1]
-    for pixels in (stored, stored.astype("uint16")):
+    for pixels in (stored, stored.astype("uint16") * 257):
         options = {"exif": turned(orientation)["exif"], "compression": compression}
         path = put(tmp_path, "scan.tif", np.ascontiguousarray(pixels), **options)
         assert photos.header(path)[:2] == GREY.shape
-        np.testing.assert_array_equal(photos.read(path, 1, white=255)[..., 0], GREY)
+        np.testing.assert_array_equal(read(path, 1)[..., 0], GREY)
 
 
 def test_a_phones_largest_jpeg_is_read_at_a_reduced_size(tmp_path):
     huge = Image.fromarray(GREY).resize((16320, 12240), Image.Resampling.NEAREST)
     path = put(fill(tmp_path, "train/b", "test/b"), "train/a/huge.jpg", huge)
     assert load(tmp_path).train.images.shape == (3, 4, 6, 1)
-    assert np.abs(photos.read(path, 1, GREY.shape)[..., 0] - GREY.astype(int)).max() < 4
-    assert photos.read(path, 1).shape == (3060, 4080, 1)
+    assert np.abs(read(path, 1)[..., 0] - GREY.astype(int)).max() < 4
 
 
 @pytest.mark.parametrize("name", ["vast.jpg", "vast.bmp"])
@@ -381,7 +413,7 @@ def test_memory_does_not_follow_the_folder(tmp_path):
     splits = load(tmp_path, image_size=300)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert peak < sum(np.prod(split.images.shape) for split in splits) / 3
+    assert peak < sum(np.prod(s.images.shape) * s.images.dtype.itemsize for s in splits) / 3
 
 
 @given(st.lists(st.integers(0, 8)), st.slices(9))

@@ -3,13 +3,16 @@
 import json
 import types
 
+import keras
+import numpy as np
 import psutil
 import pytest
 import tensorflow as tf
 
 from tf_fractal.trainers import UsageError
+from tf_fractal.trainers.data.splits import Split
 from tf_fractal.trainers.training import cluster, devices, loop, memory, models, trainer
-from tf_fractal.trainers.training.settings import paper_settings
+from tf_fractal.trainers.training.settings import own_settings, paper_settings
 
 GIB = 2**30
 VERSION_1 = ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file")
@@ -66,9 +69,51 @@ def out_of_memory(*_):
     raise tf.errors.ResourceExhaustedError(None, None, "OOM when allocating tensor")
 
 
-@pytest.mark.parametrize(("room", "fits"), [(2000, 1024), (1024, 512), (100, 64), (1, 0)])
-def test_a_gpu_is_tried_with_fewer_examples_until_there_is_a_margin(room, fits):
-    assert memory.by_trial(lambda count: count <= room or out_of_memory(), 1024) == fits
+def no_algorithm(*_):
+    message = "Graph execution error:\nNo algorithm worked!  Error messages: out of memory"
+    raise tf.errors.NotFoundError(None, None, message)
+
+
+@pytest.mark.parametrize("fail", [out_of_memory, no_algorithm])
+@pytest.mark.parametrize(("room", "fits"), [(1024, 1024), (1023, 512), (100, 64), (0, 0)])
+def test_a_gpu_is_tried_with_fewer_examples_until_they_fit(room, fits, fail):
+    assert memory.by_trial(lambda count: count <= room or fail(), 1024) == fits
+
+
+def test_another_missing_thing_is_not_taken_for_memory():
+    def no_kernel(_):
+        raise tf.errors.NotFoundError(None, None, "No registered 'Conv2D' OpKernel")
+
+    with pytest.raises(tf.errors.NotFoundError):
+        memory.by_trial(no_kernel, 8)
+
+
+@pytest.mark.parametrize(("side", "batch_size", "tried"), [(8, 32, 32), (8, 2, 2), (4096, 64, 31)])
+def test_a_gpu_is_tried_on_no_more_than_a_batch_or_2_to_the_31_values(
+    side, batch_size, tried, monkeypatch
+):
+    counts = []
+    monkeypatch.setattr(memory, "gradient_trial", lambda _: counts.append)
+    gpu = types.SimpleNamespace(uses_gpus=True, replicas=1, smallest=lambda number: number)
+    network = keras.Sequential([keras.Input((side, side, 1)), keras.layers.Conv2D(4, 1)])
+    train = Split(None, np.zeros(100))
+    memory.choose_pieces(own_settings(batch_size=batch_size), network, train, gpu, None)
+    assert counts == [tried]
+
+
+def test_the_trial_holds_a_quarter_more_as_a_batch_of_its_own():
+    sizes = []
+
+    class Spy(keras.layers.Layer):
+        def compute_output_shape(self, shape):
+            return shape
+
+        def call(self, x):
+            tf.numpy_function(sizes.append, [tf.shape(x)[0]], [])
+            return x
+
+    memory.gradient_trial(keras.Sequential([keras.Input((2,)), Spy(), keras.layers.Dense(2)]))(32)
+    assert sorted(sizes) == [8, 32]
 
 
 def test_the_trial_differentiates_a_copy():
@@ -92,8 +137,9 @@ def test_too_little_memory_is_refused_unless_the_user_knows_better(prepare, monk
     assert prepare("logistic", micro_batch_size=7).pieces == (7, 7)
 
 
-def test_a_run_that_ran_out_of_memory_takes_the_advice(prepare, monkeypatch):
-    monkeypatch.setattr(loop, "run", out_of_memory)
+@pytest.mark.parametrize("fail", [out_of_memory, no_algorithm])
+def test_a_run_that_ran_out_of_memory_takes_the_advice(fail, prepare, monkeypatch):
+    monkeypatch.setattr(loop, "run", fail)
     with pytest.raises(UsageError, match="--micro_batch_size below 201"):
         prepare("resnet", width=1).complete()
     assert prepare("resnet", width=1, micro_batch_size=100).pieces.micro_batch_size == 100

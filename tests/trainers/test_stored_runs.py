@@ -4,6 +4,9 @@ Never regenerate them: add a folder for a new format. Those in `stored/format_1`
 below at 19 steps. `three_digits` is the default directory of that run with labels from 1 to 3.
 Those in `format_2` come from `preconditioned` below, and their checkpoints were gzipped afterwards.
 The two that finished made 20 updates, and the others were stopped at 19 of 40, as in `format_3`.
+Release 0.3.0, the last before format 4, wrote those in `format_4/workdirs`, from `stored_data`.
+They made 6 updates, but for one that was stopped at 10 of 12. `expected.json` holds what that
+release predicted with each, and its losses when it went on to 16.
 """
 
 import gzip
@@ -16,6 +19,7 @@ import pytest
 from PIL import Image
 
 from tests.helpers import ROOT, skip_if_keras_is_older_than_the_file
+from tests.trainers import stored_data
 from tf_fractal.trainers import command
 from tf_fractal.trainers.training import checkpoint, trainer
 from tf_fractal.trainers.training.settings import paper_settings
@@ -146,3 +150,63 @@ def test_the_bare_network_of_format_1_predicts_digits(tmp_path, capsys):
     Image.new("L", (3, 3), 255).save(path := tmp_path / "white.png")
     assert command.main(["predict", str(tmp_path), str(path)]) == 0
     assert capsys.readouterr().out == f"{path}\t7\t0.5000\n"
+
+
+def released_run(name, tmp_path, monkeypatch):
+    """Returns the run's default directory, with its data beside it, and what to expect of it."""
+    stored = STORED.with_name("format_4") / "workdirs" / name
+    monkeypatch.chdir(tmp_path)
+    stored_data.write(name)
+    (workdir,) = shutil.copytree(stored / "default", tmp_path / "runs").iterdir()
+    return workdir, json.loads((stored / "expected.json").read_text())
+
+
+def predictions(workdir, capsys):
+    capsys.readouterr()
+    assert command.main(["predict", str(workdir), "images/odd"]) == 0
+    return [line.split("\t")[1:] for line in capsys.readouterr().out.splitlines()][:6]
+
+
+@pytest.mark.parametrize(
+    ("name", "has_flag", "white"),
+    [
+        ("eight_bit", False, 255),
+        ("transparent", True, 255),
+        ("deep", False, 4095),
+        ("floats", True, 1),
+        ("above_one", False, 255),
+    ],
+)
+def test_a_run_of_release_0_3_keeps_its_scale_its_augmentation_and_its_directory(
+    name, has_flag, white, tmp_path, monkeypatch, capsys
+):
+    skip_if_keras_is_older_than_the_file()
+    workdir, expected = released_run(name, tmp_path, monkeypatch)
+    typed = ["train", *stored_data.FLAGS[name], *[f"--workdir={workdir}"] * has_flag]
+    assert predictions(workdir, capsys) == expected["predictions"]
+    assert command.main([*typed, "--steps=6"]) == 0  # It becomes the newest format.
+    assert predictions(workdir, capsys) == expected["predictions"]
+    model = keras.models.load_model(workdir / "model.keras")
+    ones = np.ones((1, 8, 8, 1), "float32")
+    np.testing.assert_allclose(model(white * ones), model.layers[-1](ones), atol=1e-5)
+    assert command.main([*typed, "--steps=16"]) == 0
+    losses = state(workdir)["monitor"]["history"]["loss"]
+    np.testing.assert_allclose(losses, expected["losses_to_update_16"], rtol=1e-4)
+    assert list(workdir.parent.iterdir()) == [workdir]
+
+
+def test_a_run_of_release_0_3_finishes_the_cycle_that_it_stopped_in(tmp_path, monkeypatch):
+    workdir, expected = released_run("stopped", tmp_path, monkeypatch)
+    for _ in range(2):
+        assert command.main(["train", *stored_data.FLAGS["stopped"], "--steps=12"]) == 0
+        losses = state(workdir)["monitor"]["history"]["loss"]
+        np.testing.assert_allclose(losses, expected["losses_to_update_16"], rtol=1e-4)
+
+
+def test_a_model_beside_an_unfinished_run_of_release_0_3_is_the_users(
+    tmp_path, monkeypatch, capsys
+):
+    workdir, _ = released_run("stopped", tmp_path, monkeypatch)
+    (workdir / "model.keras").write_text("mine")
+    assert command.main(["train", *stored_data.FLAGS["stopped"], "--steps=12"]) == 1
+    assert "model.keras that the trainer did not write" in capsys.readouterr().err

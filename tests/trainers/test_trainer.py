@@ -27,15 +27,16 @@ def test_full_batch_updates_match_float64_gradient_descent(
     result = train(digits_file, tmp_path, batch_size=None)
     x = np.column_stack([digit_arrays["x_train"].reshape(201, -1) / 255, np.ones(201)])
     targets, w = np.eye(10)[digit_arrays["y_train"]], np.zeros((65, 10))
-    for step in np.resize(tf_fractal.fractal_steps(0.25, 5, 8, reverse=True), 12):
+    cycles = [tf_fractal.fractal_steps(0.25, 5, length, reverse=True) for length in (8, 4)]
+    for step in np.concatenate(cycles):
         w -= 0.5 * step * (x.T @ (special.softmax(x @ w, axis=1) - targets) / 201 + 1e-3 * w)
     loss = -(special.log_softmax(x @ w, axis=1) * targets).sum() / 201 + 5e-4 * (w**2).sum()
     assert result == json.loads((tmp_path / "result.json").read_text())
     assert result["train_loss"] == pytest.approx(loss, rel=1e-5) and result["steps"] == 12
     model, raw = keras.models.load_model(tmp_path / "model.keras"), digit_arrays["x_test"]
     logits = raw.reshape(99, -1) / 255 @ w[:-1] + w[-1]
-    for pictures in (raw, raw[..., None] / 255):
-        np.testing.assert_allclose(model(pictures), logits, atol=1e-4)
+    for images in (raw, raw[..., None].astype("float32")):
+        np.testing.assert_allclose(model(images), logits, atol=1e-4)
     assert result["test_accuracy"] == np.mean(np.argmax(logits, 1) == digit_arrays["y_test"])
     assert len(read_events(tmp_path)["fractal/loss"]) == 12
     assert (tmp_path / "loss.png").read_bytes().startswith(b"\x89PNG")
@@ -107,7 +108,7 @@ def test_the_rate_and_the_schedule_multiply_the_preconditioned_step(digits_file,
         return state(tmp_path / name)["variables"][0]
 
     usual = first_move("usual", schedule="constant")
-    multiplier = 0.5 * tf_fractal.fractal_steps(0.25, 5, 8, reverse=True)[0]
+    multiplier = 0.5 * tf_fractal.fractal_steps(0.25, 5, 1)[0]
     moved = first_move("cycle", schedule="fractal", learning_rate=0.5)
     assert np.abs(usual).max() > 1e-4
     np.testing.assert_allclose(moved, multiplier * usual, rtol=1e-3, atol=1e-7)
@@ -148,7 +149,7 @@ def test_a_bad_batch_is_passed_over_once_and_stays_so_on_resuming(digits_file, t
         with contextlib.ExitStack() as stack:
             run.resume(stack)
             assert run.advance(verbose=False) is None
-            run.progress.save()
+            run.progress.write(run.progress.encoded())
     # Each epoch of five batches has one bad one.
     assert len(losses(tmp_path / "whole")) == 12 and state(tmp_path / "whole")["skipped"] in (2, 3)
     np.testing.assert_array_equal(weights(tmp_path / "parts"), weights(tmp_path / "whole"))
@@ -175,7 +176,6 @@ def test_every_model_takes_any_shape_and_any_number_of_classes(shape):
 
 
 def test_a_folder_gives_a_model_that_names_a_new_picture(tmp_path, monkeypatch, capsys):
-    """Runs the lines that the docs of release 0.1 show."""
     monkeypatch.chdir(tmp_path)
     generator = np.random.default_rng(0)
 
@@ -192,16 +192,10 @@ def test_a_folder_gives_a_model_that_names_a_new_picture(tmp_path, monkeypatch, 
     assert result["test_accuracy"] == 1
     assert capsys.readouterr().out.startswith("Training on the CPU, as 2 of 2 replicas.")
     draw("new.jpg", 1, (300, 400))
-    from examples.data import photos
-
     model = keras.models.load_model("runs/pets/model.keras")
     names = json.loads((tmp_path / "runs/pets/class_names.json").read_text())
-    print(
-        names[
-            model.predict(photos.read("new.jpg", model.input_shape[-1])[None], verbose=0).argmax()
-        ]
-    )
-    assert capsys.readouterr().out == "grün\n"
+    image = keras.utils.img_to_array(keras.utils.load_img("new.jpg"))
+    assert names[model.predict(image[None], verbose=0).argmax()] == "grün"
 
 
 @pytest.mark.parametrize("schedule", SCHEDULES)
@@ -273,12 +267,8 @@ def test_bad_flags_are_named_before_anything_is_written(flags, digits_file, tmp_
 
 
 def test_a_blow_up_too_late_for_the_monitor_is_still_divergence(digits_file, tmp_path):
-    assert train(digits_file, tmp_path, schedule="constant", learning_rate=1e3, steps=2)["diverged"]
-
-
-def test_a_run_that_ends_in_mid_cycle_says_where_the_cycle_ends(digits_file, tmp_path, capsys):
-    train(digits_file, tmp_path, steps=11)
-    assert "--steps=16" in capsys.readouterr().out
+    result = train(digits_file, tmp_path, schedule="constant", learning_rate=1e3, steps=2)
+    assert result["diverged"] and result["train_loss"] == pytest.approx(math.log(10))
 
 
 def test_the_networks_have_the_papers_sizes():

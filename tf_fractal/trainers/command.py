@@ -24,6 +24,7 @@ _OWN_FLAGS = {
     "width": (int, "The size of convnet and resnet; twice the width takes four times as long."),
     "pixels": (settings.PIXELS, "What a .keras file takes; by default, what works best."),
     "image_dir": (str, "A folder of pictures with one subfolder for each class."),
+    "augment": (settings.AUGMENTATIONS, f"{cli.AUGMENT_HELP} Default: none."),
     "epochs": (int, "Passes over the data; by default from 5 to 40, more for fewer pictures."),
 }
 
@@ -36,7 +37,9 @@ def main(arguments: Sequence[str]) -> int:
         return cli.EXIT_USAGE
 
 
-def _run(name: str = "--help", *arguments: str) -> int:
+def _run(name: str | None = None, *arguments: str) -> int:
+    if name is None:
+        raise UsageError("Give a command: train or predict. `tf-fractal --help` describes them.")
     if name == "train":
         return _train(arguments)
     if name == "--version":

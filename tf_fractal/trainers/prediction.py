@@ -15,6 +15,7 @@ import tensorflow as tf
 
 from tf_fractal.trainers import UsageError, text
 from tf_fractal.trainers.data import classes, files, folder, photos
+from tf_fractal.trainers.data.pixels import PixelScale
 from tf_fractal.trainers.training import classifier, cli
 from tf_fractal.trainers.training.step import as_float
 
@@ -24,7 +25,7 @@ _SORTED_AT_ONCE = 20_000
 
 def print_classes(workdir: str, paths: Sequence[str]) -> bool:
     """Prints a line for each picture as it goes. Returns whether all could be read."""
-    network, names, white = _load(pathlib.Path(workdir).expanduser())
+    network, names, scale = _load(pathlib.Path(workdir).expanduser())
     height, width, channels = shape = network.input_shape[1:]
     is_clean = True
 
@@ -33,11 +34,11 @@ def print_classes(workdir: str, paths: Sequence[str]) -> bool:
         is_clean = False
         cli.print_error(error)
 
-    @tf.function(input_signature=[tf.TensorSpec((None, *shape), tf.uint8)], autograph=False)
+    @tf.function(input_signature=[tf.TensorSpec((None, *shape), scale.dtype)], autograph=False)
     def probabilities(images: tf.Tensor) -> tf.Tensor:
         return tf.nn.softmax(network(as_float(images), training=False))
 
-    read = functools.partial(photos.read, channels=channels, size=(height, width), white=white)
+    read = functools.partial(photos.read, channels=channels, size=(height, width), scale=scale)
     pictures = folder.each(read, _pictures(paths, complain), lambda _, error: complain(error))
     size = min(_LARGEST_BATCH, math.ceil(_VALUES_IN_A_BATCH / math.prod(shape)))
     pages = None
@@ -70,8 +71,8 @@ def _pictures(
             print(note, file=sys.stderr)
 
 
-def _load(workdir: pathlib.Path) -> tuple[keras.Model, Sequence[str], int | None]:
-    """Returns the network that takes pixels in 0–1, its classes, and what is white when deep."""
+def _load(workdir: pathlib.Path) -> tuple[keras.Model, Sequence[str], PixelScale]:
+    """Returns the network that takes pixels in 0–1, its classes, and its pixel scale."""
     if not os.path.isfile(saved := workdir / "model.keras"):
         if os.path.exists(workdir / "run.json"):
             raise UsageError(
@@ -95,4 +96,4 @@ def _load(workdir: pathlib.Path) -> tuple[keras.Model, Sequence[str], int | None
         raise UsageError(
             f"{str(listed)!r} must be a JSON list of {count} names, in UTF-8. {error!s:.300}"
         ) from None
-    return model if network is None else network, names, classifier.white_of(model)
+    return model if network is None else network, names, classifier.scale_of(model)

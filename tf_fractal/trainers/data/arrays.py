@@ -1,5 +1,6 @@
 """Brings images and labels, in the forms that people save them, to one form."""
 
+import dataclasses
 import math
 from typing import Any
 
@@ -7,24 +8,66 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tf_fractal.trainers import UsageError
+from tf_fractal.trainers.data import pixels
+from tf_fractal.trainers.data.pixels import EIGHT_BITS, PixelScale
 
 CLASSES = 10  # in MNIST and in CIFAR-10
 _CHANNELS = (1, 3, 4)  # grey, colour, and colour with transparency
+# Only float files hold such values, even where an array holds them as integers.
+_FRACTIONS = PixelScale(white=1, depth="float")
 
 
-def images(name: str, array: NDArray[Any], channels: int | None = None) -> NDArray[Any]:
-    """Returns channels-last images: uint8, or float32 in 0–1 if uint8 would round them."""
+def images(name: str, array: NDArray[Any]) -> NDArray[Any]:
+    """Returns images with their channels last, and their values as they are."""
     if array.dtype.kind not in "buif":
         raise UsageError(f"{name} must hold numbers. Its dtype is {array.dtype}.")
     if not array.size:
         raise UsageError(f"{name} must not be empty. Its shape is {array.shape}.")
-    result = _channels_last(name, _pixels(name, array))
-    if result.shape[3] == 4:
-        print(f"Reading the fourth channel of {name} as opacity, on white.")
-        result = _on_white(result)
-    if channels not in (None, result.shape[3]):
-        raise UsageError(f"{name} must have {channels} channel(s). Its shape is {array.shape}.")
-    return np.ascontiguousarray(result)
+    largest = float(np.finfo(np.float32).max)
+    if not -largest <= float(array.min()) <= float(array.max()) <= largest:
+        is_finite = np.abs(np.atleast_1d(array), dtype=np.float64) <= largest
+        raise UsageError(
+            f"{name} must have pixels that are finite in float32. "
+            f"Image {np.argwhere(~is_finite)[0][0]} has NaN or infinity."
+        )
+    return _channels_last(name, array)
+
+
+def measured_scale(images: NDArray[Any]) -> PixelScale:
+    """Returns the scale that suits these images."""
+    full_opacity = _full_opacity(images)
+    chosen = pixels.sampled_images(len(images))
+    samples = [pixels.sampled_pixels(images[index], full_opacity) for index in chosen]
+    scale = pixels.measure(samples, pixels.depth_of(images.dtype))
+    if (scale.black, scale.white) == (0, 1):
+        return dataclasses.replace(scale, depth=_FRACTIONS.depth)
+    return scale
+
+
+def scale_before_format_4(images: NDArray[Any]) -> PixelScale:
+    """Returns 0–1 if that range holds all the images, and otherwise 0–255."""
+    if float(images.max()) <= 1 + _precision(images):
+        return _FRACTIONS
+    return PixelScale()
+
+
+def scaled(images: NDArray[Any], scale: PixelScale, train: NDArray[Any]) -> NDArray[Any]:
+    """Returns `images` on `scale`: uint8, or float32 in 0–1 if uint8 would round them.
+
+    A fourth channel is opacity, on the scale that it has in `train`.
+    """
+    if images.dtype == np.uint8 and scale.is_eight_bit and images.shape[3] != 4:
+        return np.ascontiguousarray(images)
+    levels = scale.levels(images[..., :3])
+    are_whole = _are_whole(levels, _precision(images))
+    if are_whole:
+        levels = np.rint(levels)
+    if images.shape[3] == 4:
+        opacity = images[..., 3:].astype(np.float32) / np.float32(_full_opacity(train))
+        levels = scale.on_background(levels, opacity)
+    if are_whole:
+        return np.rint(levels).astype(np.uint8, order="C")
+    return np.ascontiguousarray(levels / EIGHT_BITS)
 
 
 def labels(name: str, array: NDArray[Any]) -> NDArray[Any]:
@@ -63,25 +106,30 @@ def _is_one_hot(array: NDArray[Any]) -> NDArray[np.bool_]:
     return (np.isin(array, one).sum(1) == 1) & (np.isin(array, zero).sum(1) == array.shape[1] - 1)
 
 
-def _pixels(name: str, array: NDArray[Any]) -> NDArray[Any]:
-    low, high = float(array.min()), float(array.max())
-    if not (math.isfinite(low) and math.isfinite(high)):
-        image = np.argwhere(~np.isfinite(np.atleast_1d(array)))[0][0]
-        raise UsageError(f"{name} must have finite pixels. Image {image} has NaN or infinity.")
-    # Scaling by a rounded 1/255 can land just above 1.
-    precision = max(float(np.finfo(array.dtype).eps), 2e-7) if array.dtype.kind == "f" else 0.0
-    if low < 0 or high > 255 * (1 + precision):
-        raise UsageError(
-            f"{name} must have pixels in the range 0–255 or 0–1. They run from {low:g} to {high:g}."
-        )
-    scale = 255 if high <= 1 + precision else 1
+def _precision(array: NDArray[Any]) -> float:
+    """Returns the relative error of values that were scaled by a rounded 1/255."""
     if array.dtype.kind != "f":
-        return array.astype(np.uint8) * np.uint8(scale)
-    levels = array.astype(np.float32) * scale
-    rounded = np.rint(levels)
-    if np.abs(levels - rounded).max() <= 255 * precision:
-        return rounded.astype(np.uint8)
-    return levels / 255
+        return 0.0
+    return max(float(np.finfo(array.dtype).eps), 2e-7)
+
+
+def _are_whole(levels: NDArray[np.float32], precision: float) -> bool:
+    nearest = np.clip(np.rint(levels), 0, EIGHT_BITS)
+    return bool(np.abs(levels - nearest).max() <= EIGHT_BITS * precision)
+
+
+def _full_opacity(train: NDArray[Any]) -> int:
+    if train.shape[3] != 4:
+        return 1
+    least = float(train[..., 3].min())
+    most = float(train[..., 3].max())
+    for full in pixels.USUAL_WHITES:
+        if least >= 0 and most <= full * (1 + _precision(train)):
+            return full
+    raise UsageError(
+        "the images' fourth channel is opacity, so it must lie in 0–1, 0–255 or 0–65,535. "
+        f"It runs from {least:g} to {most:g}."
+    )
 
 
 def _channels_last(name: str, array: NDArray[Any]) -> NDArray[Any]:
@@ -100,12 +148,6 @@ def _channels_last(name: str, array: NDArray[Any]) -> NDArray[Any]:
         f"{name} must have the shape (images, height, width), with 1, 3 or 4 channels first or "
         f"last if any. Only square images may be flat. Its shape is {array.shape}."
     )
-
-
-def _on_white(array: NDArray[Any]) -> NDArray[Any]:
-    white = np.float32(255 if array.dtype == np.uint8 else 1)
-    blend = white - (white - array[..., :3]) * (array[..., 3:] / white)
-    return np.rint(blend).astype(np.uint8) if array.dtype == np.uint8 else blend
 
 
 def _unflatten(array: NDArray[Any], side: int, channels: int) -> NDArray[Any]:

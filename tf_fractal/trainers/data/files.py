@@ -49,6 +49,15 @@ def is_hidden(path: pathlib.Path) -> bool:
     return os.path.isfile(path / "run.json") and os.path.isdir(path / "checkpoints")
 
 
+def dotted_folders(folder: pathlib.Path) -> list[pathlib.Path]:
+    """Returns the subfolders that hold images, but are hidden by a leading dot."""
+    return [
+        path
+        for path in sorted(folder.glob(".*"))
+        if os.path.isdir(path) and any(map(is_picture, walk(path, on_fault=lambda _: None)))
+    ]
+
+
 def is_picture(path: pathlib.Path) -> bool:
     return path.suffix.lower() in SUFFIXES
 

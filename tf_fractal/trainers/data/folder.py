@@ -1,19 +1,21 @@
 """Reads a folder of pictures that has one subfolder for each class."""
 
+import collections
 import functools
 import itertools
 import os
 import pathlib
 import statistics
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from tf_fractal.trainers import UsageError, text
-from tf_fractal.trainers.data import classes, layout, photos
+from tf_fractal.trainers.data import classes, layout, photos, pixels
 from tf_fractal.trainers.data.disk import DiskImages
+from tf_fractal.trainers.data.pixels import PixelScale
 from tf_fractal.trainers.data.splits import Split, Splits
 
 _READ_AT_ONCE, _MOST_THREADS, _MOST_NAMED = 64, 8, 50
@@ -27,8 +29,9 @@ class Reading(NamedTuple):
 
     size: tuple[int, int] | None = None
     channels: int | None = None
-    white: int | None = None
     longest_default_side: int = 64
+    is_before_format_4: bool = False  # Such a run keeps the scale that it began with.
+    deep_white: int | None = None  # what it recorded as white in images of more than 8 bits
 
 
 def read(path: str, image_size: int | None, seed: int, reading: Reading) -> Splits:
@@ -54,27 +57,40 @@ def read(path: str, image_size: int | None, seed: int, reading: Reading) -> Spli
         faults.setdefault(file, str(error))
 
     headers = dict(each(photos.header, itertools.chain(*files), note_fault))
-    if not (training := [headers[file] for file in files[0] if file in headers]):
+    training = {file: headers[file] for file in files[0] if file in headers}
+    if not training:
         raise _broken(faults)
     if pages := photos.note_on_pages(headers):
         print(pages)
-    size = reading.size or _common_size(training, image_size, reading.longest_default_side)
-    channels = reading.channels or (1 if all(header.is_grey for header in training) else 3)
-    white = _white(headers, reading.white)
+    size = reading.size or _common_size(training.values(), image_size, reading.longest_default_side)
+    is_grey = all(header.is_grey for header in training.values())
+    channels = reading.channels or (1 if is_grey else 3)
     kind = "grey" if channels == 1 else "colour"
     print(f"Reading them as {size[0]} × {size[1]} {kind} pixels.", flush=True)
-    decode = functools.partial(photos.read, channels=channels, size=size, white=white)
-    train, test, *validation = (
-        Split(DiskImages((*size, channels), (p for _, p in each(decode, paths, note_fault))), rows)
-        for paths, rows in zip(files, labels, strict=False)
-    )
+
+    depths = collections.Counter(header.depth for header in training.values())
+    depth = max(depths, key=depths.__getitem__)
+    typical = [file for file, header in training.items() if header.depth == depth]
+    chosen = [typical[index] for index in pixels.sampled_images(len(typical))]
+    sample = functools.partial(photos.sample, size=size)
+    samples = [found for _, found in each(sample, chosen, note_fault)]
+    if not samples:
+        raise _broken(faults)
+    if reading.is_before_format_4:
+        brightest = max(found[:, :3].max() for found in samples)
+        scale = _scale_before_format_4(brightest, depth, reading.deep_white)
+    else:
+        scale = pixels.measure(samples, depth)
+
+    decode = functools.partial(photos.read, channels=channels, size=size, scale=scale)
+    splits = []
+    for paths, part_labels in zip(files, labels, strict=False):
+        images = (image for _, image in each(decode, paths, note_fault))
+        splits.append(Split(DiskImages((*size, channels), images, scale.dtype), part_labels))
     if faults:
         raise _broken(faults)
-    _note_repeats(train, test, files[1])
-    is_all_deep = all(header.brightest is not None for header in training)
-    return Splits(
-        train, test, class_names, next(iter(validation), None), tuple(files[1]), white, is_all_deep
-    )
+    train, test, *validation = splits
+    return Splits(train, test, class_names, next(iter(validation), None), tuple(files[1]), scale)
 
 
 def each(
@@ -94,7 +110,7 @@ def each(
 
 
 def _common_size(
-    headers: list[photos.Header], longer_side: int | None, longest_default: int
+    headers: Collection[photos.Header], longer_side: int | None, longest_default: int
 ) -> tuple[int, int]:
     height = statistics.median_low(header.height for header in headers)
     width = statistics.median_low(header.width for header in headers)
@@ -103,30 +119,12 @@ def _common_size(
     return max(1, round(height * scale)), max(1, round(width * scale))
 
 
-def _white(headers: dict[pathlib.Path, photos.Header], earlier: int | None) -> int | None:
-    """Gives all deep pictures one scale, so that a dark one stays darker than a bright one."""
-    deep = {file: each.brightest for file, each in headers.items() if each.brightest is not None}
-    if not deep:
-        return None
-    file = max(deep, key=deep.__getitem__)
-    white = earlier or photos.white_for(deep[file])
-    print(
-        f"In the {len(deep):,} pictures of more than 8 bits, {white:,} stands for white. "
-        f"The largest value is {deep[file]:,g}, in {str(file)!r}."
-    )
-    return white
-
-
-def _note_repeats(train: Split, test: Split, test_files: list[pathlib.Path]) -> None:
-    def hashes(split: Split) -> Iterator[int]:
-        return (hash(split.images[row : row + 1].tobytes()) for row in range(len(split.labels)))
-
-    seen = set(hashes(train))
-    if repeats := [file for file, key in zip(test_files, hashes(test), strict=True) if key in seen]:
-        print(
-            f"{len(repeats):,} held-out picture(s), such as {str(repeats[0])!r}, are copies of "
-            "training pictures, which flatters the accuracy."
-        )
+def _scale_before_format_4(brightest: float, depth: str, deep_white: int | None) -> PixelScale:
+    if depth == "eight_bit":
+        return PixelScale(deep_white=deep_white)
+    if deep_white is None or (depth == "float" and brightest <= 1):
+        return PixelScale(0.0, 1, depth, deep_white=deep_white or 1)
+    return PixelScale(0.0, deep_white, depth, deep_white=deep_white)
 
 
 def _broken(faults: dict[pathlib.Path, str]) -> UsageError:

@@ -58,21 +58,27 @@ class _Folder(NamedTuple):
             raise _no_classes(self.path)
         return Part(classes, repr(str(self.path)))
 
-    def empty_folders(self) -> list[str]:
-        """Returns a note that names them, if there are any."""
+    def unused_folders(self) -> list[str]:
+        """Returns notes that name the subfolders that are empty or hidden."""
         full = self.subfolders()
         inner = sorted(p for p in self.path.iterdir() if p.is_dir() and not files.is_hidden(p))
         empty = ", ".join(repr(str(p)) for p in inner if files.composed(p.name) not in full)
-        return [f"Leaving out folder(s) with no pictures: {empty}."] if empty else []
+        dotted = ", ".join(repr(str(path)) for path in files.dotted_folders(self.path))
+        notes = []
+        if empty:
+            notes.append(f"Leaving out folder(s) with no pictures: {empty}.")
+        if dotted:
+            notes.append(f"Leaving out hidden folder(s): {dotted}. Drop the dot to use one.")
+        return notes
 
 
 def find(root: pathlib.Path, seed: int) -> Layout:
     everything = list(files.walk(root))
     top, notes = _Folder(root, list(filter(files.is_picture, everything))), list[str]()
     while len(inner := list(top.subfolders().values())) == 1 and inner[0].holds_folders():
-        notes += top.empty_folders()
+        notes += top.unused_folders()
         top = inner[0]  # An archive often unpacks into one more folder.
-    notes += top.empty_folders()
+    notes += top.unused_folders()
     parts = _splits_within_classes(top) or _splits(top, notes) or {"train": _classes(top, notes)}
     if "test" not in parts and "validation" in parts:
         parts["test"] = parts.pop("validation")
@@ -125,7 +131,7 @@ def _splits(top: _Folder, notes: list[str]) -> dict[str, Part]:
     for name in (name for name in folders if name not in named.values()):
         why = "its role is taken or unknown" if name in nested else "it has no class folders"
         notes.append(f"Not using {name!r}: {why}.")
-    notes += (note for name in named.values() for note in folders[name].empty_folders())
+    notes += (note for name in named.values() for note in folders[name].unused_folders())
     return {role: folders[name].as_part() for role, name in named.items()}
 
 

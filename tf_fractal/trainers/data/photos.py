@@ -1,7 +1,6 @@
-"""Reads one picture file as a viewer would show it: upright, and on white where transparent."""
+"""Reads one image file: upright, on a run's pixel scale, and on its background."""
 
 import contextlib
-import math
 import os
 import struct
 import threading
@@ -13,6 +12,8 @@ from numpy.typing import NDArray
 from PIL import ExifTags, Image, ImageFile, JpegImagePlugin
 
 from tf_fractal.trainers import UsageError
+from tf_fractal.trainers.data import pixels
+from tf_fractal.trainers.data.pixels import EIGHT_BITS, SIXTEEN_BITS, PixelScale
 
 _FORMATS = ("JPEG", "PNG", "BMP", "GIF", "TIFF", "WEBP", "PPM", "AVIF", "JPEG2000")
 # Pillow cannot read the second row. They are listed so as to be refused, not passed over.
@@ -20,7 +21,6 @@ SUFFIXES = frozenset(
     ".jpg .jpeg .jpe .jfif .png .bmp .gif .tif .tiff .webp .pbm .pgm .ppm .pnm .avif .jp2 "  # noqa: SIM905
     ".heic .heif .jxl".split()
 )
-SIXTEEN_BITS = 2**16 - 1
 MOST_PIXELS = 178_000_000  # just within Pillow's own limit
 MOST_JPEG_PIXELS = 500_000_000  # A JPEG can be decoded at an eighth of its sides.
 
@@ -35,6 +35,8 @@ _TURNS = {  # by EXIF orientation
 }
 _SIDEWAYS = (5, 6, 7, 8)  # These swap height and width.
 _DRAFT_MARGIN = 4
+_TWELVE_BITS = 2**12 - 1
+_LUMA = np.array([[0.299], [0.587], [0.114]], np.float32)  # Pillow's weights for grey
 _LARGE_PIXELS, _ONE_LARGE_AT_A_TIME = 30_000_000, threading.RLock()
 
 File = str | os.PathLike[str]
@@ -44,22 +46,20 @@ class Header(NamedTuple):
     height: int
     width: int
     is_grey: bool
-    brightest: float | None  # Only a deep picture has one: more than 8 bits, and not floats in 0–1.
+    depth: str  # a key of `pixels.WHITE_AT_DEPTH`
 
 
 def header(path: File) -> Header:
     with _opened(path) as file:
         is_grey = file.mode != "P" and Image.getmodebase(file.mode) == "L"
-        if (values := _deep_values(path, file)) is not None:
-            brightest = None if _is_fractions(values) else _brightest(values)
-            return Header(values.shape[0], values.shape[1], is_grey, brightest)
+        depth = _depth(file)
         width, height = file.size
         if file.format == "TIFF":  # Only some versions of Pillow have turned its size already.
             tags = file.getexif()
             width, height = tags[ExifTags.Base.ImageWidth], tags[ExifTags.Base.ImageLength]
         if _orientation(file) in _SIDEWAYS:
             width, height = height, width
-        return Header(height, width, is_grey, None)
+        return Header(height, width, is_grey, depth)
 
 
 def note_on_pages(paths: Iterable[File]) -> str | None:
@@ -78,43 +78,89 @@ def note_on_pages(paths: Iterable[File]) -> str | None:
     )
 
 
-def white_for(brightest: float) -> int:
-    """Returns the largest value of the fewest bits that hold `brightest`, and at least 255."""
-    return 2 ** max(8, math.ceil(brightest).bit_length()) - 1
+def sample(path: File, size: tuple[int, int]) -> NDArray[np.float64]:
+    """Returns the `pixels.sampled_pixels` of an image that will be read at `size`."""
+    with _opened(path) as file:
+        _decode_smaller(file, size)
+        values = _values(path, file)
+        return pixels.sampled_pixels(values, pixels.WHITE_AT_DEPTH[pixels.depth_of(values.dtype)])
 
 
-def read(
-    path: File, channels: int = 3, size: tuple[int, int] | None = None, white: int | None = None
-) -> NDArray[Any]:
-    """Returns pixels in 0–255 with 1 or 3 `channels`, stretched to `size` (height, width).
+def read(path: File, channels: int, size: tuple[int, int], scale: PixelScale) -> NDArray[Any]:
+    """Returns an image with 1 or 3 `channels`, stretched to `size` (height, width).
 
-    `white` is the value that stands for white in a deep picture. With neither that nor `size`,
-    such a picture comes as fractions of 65,535, and the saved model applies its own scale.
+    It is uint8 if `scale.is_eight_bit`, and otherwise float32 with white at 1.
     """
     with _opened(path) as file:
-        if size is not None:  # A large JPEG decodes many times faster at a fraction of its size.
-            file.draft(None, (_DRAFT_MARGIN * max(size),) * 2)
-        elif file.width * file.height > MOST_PIXELS:
-            file.draft(None, (file.width // 4, file.height // 4))
-        # At the full range, the high bytes that Pillow keeps of deep colours are right.
-        is_enough = white == SIXTEEN_BITS and file.mode[0] not in "IF"
-        values = None if is_enough else _deep_values(path, file)
-        if values is None:
+        _decode_smaller(file, size)
+        if not scale.is_eight_bit:
+            return _fitted_floats(_values(path, file), channels, size, scale)
+        if _depth(file) == "eight_bit":
             image = _upright(file)
-        elif _is_fractions(values):
-            image = _eight_bit(values, 1)
-        elif white is None and size is None and values.shape[2:] in ((), (channels,)):
-            fractions = np.atleast_3d(values).astype(np.float32) / SIXTEEN_BITS
-            return np.broadcast_to(fractions, (*values.shape[:2], channels)).copy()
         else:
-            image = _eight_bit(values, white or white_for(_brightest(values)))
+            image = _rounded(_values(path, file), scale)
         if image.has_transparency_data:
-            background = Image.new("RGBA", image.size, "white")
+            background = Image.new("RGBA", image.size, (scale.background_level,) * 3)
             image = Image.alpha_composite(background, image.convert("RGBA"))
         image = image.convert("L" if channels == 1 else "RGB")
-        if size is not None:
-            image = image.resize(size[::-1], Image.Resampling.BILINEAR)
-        return np.atleast_3d(np.asarray(image))
+        return np.atleast_3d(np.asarray(image.resize(size[::-1], Image.Resampling.BILINEAR)))
+
+
+def _decode_smaller(file: ImageFile.ImageFile, size: tuple[int, int]) -> None:
+    """Lets a large JPEG decode at a fraction of its size, which is many times faster."""
+    side = _DRAFT_MARGIN * max(size)
+    file.draft(None, (side, side))
+
+
+def _fitted_floats(
+    values: NDArray[Any], channels: int, size: tuple[int, int], scale: PixelScale
+) -> NDArray[np.float32]:
+    values = np.atleast_3d(values)
+    colours = values[..., :3]
+    levels = _scale_at_depth(colours, scale).levels(colours)
+    if values.shape[2] == 4:
+        opacity = values[..., 3:] / np.float32(np.iinfo(values.dtype).max)
+        levels = scale.on_background(levels, opacity)
+    if levels.shape[2] > channels:
+        levels = levels @ _LUMA
+    bands = [
+        np.asarray(Image.fromarray(band).resize(size[::-1], Image.Resampling.BILINEAR))
+        for band in np.moveaxis(levels, 2, 0)
+    ]
+    return np.broadcast_to(np.dstack(bands), (*size, channels)) / np.float32(EIGHT_BITS)
+
+
+def _rounded(values: NDArray[Any], scale: PixelScale) -> Image.Image:
+    """Returns a deep image at 8 bits, for a run that holds its images so."""
+    if scale.deep_white is None:
+        white = _scale_at_depth(np.atleast_3d(values)[..., :3], scale).white
+    elif values.dtype.kind == "f" and values.max() <= 1:
+        white = 1
+    elif scale.deep_white == SIXTEEN_BITS and values.ndim == 3:
+        return Image.fromarray((values >> 8).astype(np.uint8))
+    else:
+        white = scale.deep_white
+    factor: Any = EIGHT_BITS / white
+    if values.shape[2:] == (4,):  # Opacity always spans all 16 bits.
+        factor = np.array([factor] * 3 + [EIGHT_BITS / SIXTEEN_BITS])
+    return Image.fromarray(np.rint(np.clip(values * factor, 0, EIGHT_BITS)).astype(np.uint8))
+
+
+def _scale_at_depth(colours: NDArray[Any], scale: PixelScale) -> PixelScale:
+    """Returns `scale`, or for an image of another depth than it was measured on, a viewer's."""
+    depth = pixels.depth_of(colours.dtype)
+    if depth == scale.depth:
+        return scale
+    white = pixels.WHITE_AT_DEPTH[depth]
+    low = float(colours.min())
+    high = float(colours.max())
+    shows_black = depth == "deep_integer" and 0 < high <= _TWELVE_BITS
+    if low < 0 or high > white or shows_black:
+        raise ValueError(
+            f"it has {depth.replace('_', ' ')} pixels from {low:g} to {high:g}, which have no "
+            f"known scale among training images with {scale.depth.replace('_', ' ')} pixels"
+        )
+    return PixelScale(0.0, white, depth)
 
 
 def _orientation(file: ImageFile.ImageFile) -> Any:
@@ -131,17 +177,24 @@ def _upright(file: ImageFile.ImageFile) -> Image.Image:
     return file if turn is None else file.transpose(turn)
 
 
-def _deep_values(path: File, file: ImageFile.ImageFile) -> NDArray[Any] | None:
-    """Returns the upright values of a picture with more than 8 bits, which Pillow would cut."""
+def _depth(file: ImageFile.ImageFile) -> str:
+    if file.mode == "F":
+        return "float"
+    if file.mode[0] == "I" or (file.format in ("PNG", "TIFF") and _other_bytes(file)):
+        return "deep_integer"
+    return "eight_bit"
+
+
+def _values(path: File, file: ImageFile.ImageFile) -> NDArray[Any]:
+    """Returns an image's upright values at their own depth: grey, RGB or RGBA."""
+    if _depth(file) == "eight_bit":
+        image = _upright(file)
+        return np.asarray(image.convert("RGBA" if image.has_transparency_data else "RGB"))
     if file.mode[0] in "IF":
         values = np.asarray(_upright(file))
-        if not 0 <= values.min() <= values.max() < math.inf:
-            raise ValueError(
-                f"its pixels must be finite and at least 0, not {values.min()} to {values.max()}"
-            )
+        if not np.isfinite(values).all():
+            raise ValueError(f"its pixels must be finite, not {values.min()} to {values.max()}")
         return values
-    if file.format not in ("PNG", "TIFF") or not _other_bytes(file):
-        return None
     with _opened(path) as again:
         again.tile = _other_bytes(again)
         low = np.asarray(_upright(again))
@@ -160,21 +213,6 @@ def _other_bytes(file: ImageFile.ImageFile) -> list[Any]:
     return tiles
 
 
-def _is_fractions(values: NDArray[Any]) -> bool:
-    return values.dtype.kind == "f" and values.max() <= 1
-
-
-def _brightest(values: Any) -> float:
-    return float(np.atleast_3d(values)[..., :3].max())
-
-
-def _eight_bit(values: NDArray[Any], white: int) -> Image.Image:
-    scale: Any = 255 / white
-    if values.shape[2:] == (4,):  # Opacity always spans all 16 bits.
-        scale = np.array([scale] * 3 + [255 / SIXTEEN_BITS])
-    return Image.fromarray(np.rint(np.minimum(values * scale, 255)).astype(np.uint8))
-
-
 @contextlib.contextmanager
 def _opened(path: File) -> Iterator[ImageFile.ImageFile]:
     name = repr(os.fspath(path))
@@ -183,10 +221,10 @@ def _opened(path: File) -> Iterator[ImageFile.ImageFile]:
             raise ValueError("it is not a regular file")
         # Given a path, Pillow maps an uncompressed TIFF into memory with its sides swapped.
         with open(path, "rb") as stream, _open(stream) as file, contextlib.ExitStack() as stack:
-            pixels = file.width * file.height
-            if pixels > (MOST_JPEG_PIXELS if file.format == "JPEG" else MOST_PIXELS):
+            area = file.width * file.height
+            if area > (MOST_JPEG_PIXELS if file.format == "JPEG" else MOST_PIXELS):
                 raise Image.DecompressionBombError
-            if pixels > _LARGE_PIXELS:
+            if area > _LARGE_PIXELS:
                 stack.enter_context(_ONE_LARGE_AT_A_TIME)
             yield file
     except UsageError:

@@ -11,13 +11,24 @@ from numpy.typing import NDArray
 
 from tf_fractal.trainers.data import classes
 from tf_fractal.trainers.data.disk import DiskImages
+from tf_fractal.trainers.data.pixels import PixelScale
 
 _HASHED_AT_ONCE = 256
 
 
 class Split(NamedTuple):
-    images: NDArray[Any] | DiskImages  # channels last; uint8, or float32 in 0–1
+    images: NDArray[Any] | DiskImages  # channels last; uint8, or float32 with white at 1
     labels: NDArray[np.int32]  # positions in the class names
+
+    def subset(self, keep: NDArray[np.bool_]) -> "Split":
+        """Returns the examples for which `keep` is true."""
+        if keep.all():
+            return self
+        images = self.images
+        if isinstance(images, DiskImages):
+            kept = (images[index : index + 1] for index in np.flatnonzero(keep))
+            return Split(DiskImages(images.shape[1:], kept, images.dtype), self.labels[keep])
+        return Split(images[keep], self.labels[keep])
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,8 +38,7 @@ class Splits:
     class_names: tuple[str, ...] = classes.DIGITS
     validation: Split | None = None  # If there is one, it chooses the best epoch.
     test_files: tuple[pathlib.Path, ...] = ()
-    white: int | None = None  # the value that stood for white in pictures of more than 8 bits
-    is_all_deep: bool = False
+    scale: PixelScale = dataclasses.field(default_factory=PixelScale)
 
     def __iter__(self) -> Iterator[Split]:
         return iter((self.train, self.test))

@@ -1,75 +1,57 @@
 """Reads a dataset through tensorflow-datasets, downloading it the first time."""
 
+import contextlib
 import os
-import pathlib
-import re
-import urllib.error
-import urllib.request
+from collections.abc import Iterator
 from typing import Any
 
+import filelock
 import numpy as np
 from numpy.typing import NDArray
 
-from tf_fractal.trainers import UsageError, locks
+from tf_fractal.trainers import UsageError
 
-_TIMEOUT_SECONDS = 10
 _ADVICE = "Pass --data_file or --image_dir, or a prepared copy's directory as --data_dir."
 
 
 def read(name: str, data_dir: str | None) -> dict[str, NDArray[Any]]:
+    """Returns `x_train`, `y_train`, `x_test`, `y_test` and `class_names`."""
     root = data_dir or os.environ.get("TFDS_DATA_DIR", "~/tensorflow_datasets")
     root = os.path.expanduser(root)
     try:
         import tensorflow_datasets as tfds
     except ImportError as error:
         raise UsageError(f"install the `examples` extra ({error}). {_ADVICE}") from None
-    # TFDS has no common base for its network, checksum and file errors.
+    print(f"Reading {name} from {root!r}. The first time, it is downloaded.", flush=True)
     try:
-        builder = _prepared(tfds, name, root) or _prepare_once(tfds, name, root)
-        raw = {"class_names": np.array(builder.info.features["label"].names)}
+        with _one_at_a_time(name, root):
+            # The wildcard takes a prepared copy of any version before it downloads the newest.
+            tensors, info = tfds.load(f"{name}:*.*.*", data_dir=root, batch_size=-1, with_info=True)
+        raw = {"class_names": np.array(info.features["label"].names)}
         for split in ("train", "test"):
-            tensors = builder.as_dataset(split, batch_size=-1, as_supervised=False)
-            raw[f"x_{split}"], raw[f"y_{split}"] = (
-                tensors["image"].numpy(),
-                tensors["label"].numpy(),
-            )
-    except Exception as error:
+            raw[f"x_{split}"] = tensors[split]["image"].numpy()
+            raw[f"y_{split}"] = tensors[split]["label"].numpy()
+    except Exception as error:  # TFDS has no common base for its network, checksum and file errors.
         raise UsageError(
             f"it could not be downloaded or read in {root!r} ({error!s:.300}). {_ADVICE}"
         ) from None
     return raw
 
 
-def _prepared(tfds: Any, name: str, root: str) -> Any:
-    """Opens the newest prepared version, without the network calls of `tfds.builder`."""
-    folders = [path.parent for path in pathlib.Path(root, name).glob("*/dataset_info.json")]
-    folders = [folder for folder in folders if re.fullmatch(r"\d+\.\d+\.\d+", folder.name)]
-    if not folders:
-        return None
-    return tfds.builder_from_directory(max(folders, key=lambda f: tfds.core.Version(f.name)))
-
-
-def _prepare_once(tfds: Any, name: str, root: str) -> Any:
-    """Of the workers that share `root`, one downloads. TFDS itself takes no lock."""
-    if "://" in root:  # A bucket has no locks.
-        return _download(tfds, name, root)
-    os.makedirs(root, exist_ok=True)
-    with open(os.path.join(root, f".{name}.lock"), "a") as lock:
-        if not locks.acquire(lock, wait=False):
-            print(f"Waiting for another process to prepare {name} in {root!r}.", flush=True)
-            locks.acquire(lock, wait=True)
-        return _prepared(tfds, name, root) or _download(tfds, name, root)
-
-
-def _download(tfds: Any, name: str, root: str) -> Any:
-    builder_class = tfds.builder_cls(name)
-    # Offline, TFDS retries for minutes. Ask the download's host once first.
-    for url in list(builder_class.url_infos or ())[:1]:
-        try:
-            request = urllib.request.Request(url, method="HEAD")
-            urllib.request.urlopen(request, timeout=_TIMEOUT_SECONDS).close()
-        except urllib.error.HTTPError:
-            pass  # The host answered; it may only dislike HEAD.
-    builder = builder_class(data_dir=root)
-    builder.download_and_prepare()
-    return builder
+@contextlib.contextmanager
+def _one_at_a_time(name: str, root: str) -> Iterator[None]:
+    """Lets one of the workers that share `root` download. TFDS itself takes no lock."""
+    is_read_only = os.path.isdir(root) and not os.access(root, os.W_OK)
+    if "://" in root or is_read_only:
+        yield
+        return
+    lock = filelock.FileLock(os.path.join(root, f".{name}.lock"))
+    try:
+        lock.acquire(blocking=False)
+    except filelock.Timeout:
+        print(f"Waiting for another process to prepare {name} in {root!r}.", flush=True)
+        lock.acquire()
+    try:
+        yield
+    finally:
+        lock.release()

@@ -9,6 +9,10 @@ import numpy as np
 
 from tf_fractal.trainers import UsageError
 
+DAMAGED = "The checkpoint in --workdir is damaged. Restore it, or choose another directory."
+# What the checkpoints of earlier formats may lack.
+_ADDED_LATER = {"skipped": 0, "best": None, "steps_asked": None, "tail_start": None}
+
 
 def encode(state: dict[str, Any]) -> bytes:
     arrays: list[np.ndarray] = []
@@ -23,6 +27,11 @@ def encode(state: dict[str, Any]) -> bytes:
     return buffer.getvalue()
 
 
+def upgraded(state: dict[str, Any]) -> dict[str, Any]:
+    """Returns a run's decoded checkpoint in the newest format."""
+    return {**_ADDED_LATER, **state}
+
+
 def decode(content: bytes) -> dict[str, Any]:
     try:
         with np.load(io.BytesIO(content), allow_pickle=False) as file:
@@ -30,7 +39,5 @@ def decode(content: bytes) -> dict[str, Any]:
                 file["tree"].tobytes(),
                 object_hook=lambda node: file[node["__array__"]] if "__array__" in node else node,
             )
-    except (zipfile.BadZipFile, ValueError, KeyError, EOFError):
-        raise UsageError(
-            "The checkpoint in --workdir is damaged. Restore it, or choose another directory."
-        ) from None
+    except (zipfile.BadZipFile, ValueError, KeyError, EOFError, TypeError):
+        raise UsageError(DAMAGED) from None

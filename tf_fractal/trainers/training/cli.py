@@ -14,6 +14,7 @@ from tf_fractal.trainers.training import settings, trainer
 from tf_fractal.trainers.training.settings import Settings
 
 EXIT_USAGE, EXIT_DIVERGED, EXIT_INTERRUPTED = 1, 3, 130
+AUGMENT_HELP = "Shift images at random; mirror also flips them. Only if that changes no label."
 
 # A flag's type, or its choices, and its help.
 _FLAGS: dict[str, tuple[Any, str]] = {
@@ -51,7 +52,7 @@ _FLAGS: dict[str, tuple[Any, str]] = {
     "mixed_precision": (bool, "Compute in float16, with loss scaling."),
     "jit_compile": (bool, "Compile the gradient with XLA."),
     "deterministic": (bool, "Use only kernels that repeat exactly, which are slower."),
-    "augment": (settings.AUGMENTATIONS, "Shift pictures at random; mirror also flips them."),
+    "augment": (settings.AUGMENTATIONS, AUGMENT_HELP),
     "keep_best": (bool, "Score each epoch on the held-out pictures, and save the best weights."),
 }
 _DEFINE: dict[type, Any] = {

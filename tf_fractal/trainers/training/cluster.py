@@ -3,6 +3,8 @@
 import functools
 import json
 import os
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import tensorflow as tf
@@ -48,6 +50,19 @@ class Cluster:
         size = int(self._sum(np.array([len(content) * self.is_chief]))[0])
         padded = (content if self.is_chief else b"").ljust(size + 8 - size % 8, b"\0")
         return self._sum(np.frombuffer(padded, np.int64)).tobytes()[:size]
+
+    def ask_chief(self, action: Callable[[], Any]) -> Any:
+        """Gives every worker the result of the chief's `action`, through JSON, or its refusal."""
+        reply: dict[str, Any] = {}
+        if self.is_chief:
+            try:
+                reply["answer"] = action()
+            except UsageError as error:
+                reply["refusal"] = str(error)
+        reply = json.loads(self.from_chief(json.dumps(reply).encode()))
+        if "refusal" in reply:
+            raise UsageError(reply["refusal"])
+        return reply["answer"]
 
     def any(self, flag: bool) -> bool:
         return bool(self._sum(np.array([int(flag)]))[0]) if self._has_workers else flag

@@ -21,12 +21,13 @@ _HESSIAN_COST = 4  # the memory of a Hessian-vector product, in gradients
 _BATCH_COPIES = 4  # as the pipeline gathers and prefetches it
 # Set above the peaks that `python -m benchmarks.trainer_speed` measures.
 _KEPT_OUTPUTS, _WORKING_OUTPUTS = 1.25, 3  # copies of every layer's output, and of the largest
-_WEIGHT_COPIES = 8  # in gradients, snapshots and a checkpoint
+_WEIGHT_COPIES = 14  # in gradients, snapshots, fallbacks and checkpoints
 _BYTES_FOR_TENSORFLOW = 300 * 2**20  # graphs, threads and the final plot
 _FLOAT_BYTES = 4
 _TELLING_BATCH = 7919  # a size that no weight is likely to have
 
-_GPU_MARGIN = 1.25  # for the optimizer's state, and for fragmentation
+_GPU_MARGIN = 0.25  # for the optimizer's state, and for fragmentation
+_MOST_ELEMENTS = 2**31 - 1  # Some GPU kernels abort the process on a larger tensor.
 # Where a control group's files are, and the names of its limit, its use and its spare cache.
 _VERSION_1 = ("memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file")
 _VERSION_2 = ("", "memory.max", "memory.current", "inactive_file")
@@ -55,20 +56,20 @@ def choose_pieces(
     micro_batch_size, measured = earlier or (None, largest_measured)
     cost = _HESSIAN_COST if settings.schedule == "auto" else 1
     if cluster.uses_gpus:
-        wanted = max(micro_batch_size or share, measured * cost)
-        fits = by_trial(gradient_trial(network), wanted)
+        largest = _MOST_ELEMENTS // max(_sizes(network))
+        fits = by_trial(gradient_trial(network), min(micro_batch_size or share, largest))
     else:
         room = available(cluster.workers_here) - _data_bytes(train, batch_size)
         fits = on_cpu(network, settings, cluster.local_replicas, room)
     fits = cluster.smallest(fits)
-    if fits < cost:
+    if fits < min(cost, share):
         raise UsageError(
             f"There seems to be too little memory for this model at --batch_size={batch_size}. "
             "Lower that, shrink the model or images, or set --micro_batch_size to try anyway."
         )
     if fits < (micro_batch_size or share):
         micro_batch_size = _power_of_two(fits)
-    return Pieces(micro_batch_size, min(measured, _power_of_two(fits // cost)))
+    return Pieces(micro_batch_size, min(measured, _power_of_two(max(1, fits // cost))))
 
 
 def _data_bytes(train: Split, batch_size: int) -> int:
@@ -84,12 +85,17 @@ def _power_of_two(most: int) -> int:
 
 
 def bytes_per_example(network: keras.Model) -> int:
+    sizes = _sizes(network)
+    return round(_FLOAT_BYTES * (_KEPT_OUTPUTS * sum(sizes) + _WORKING_OUTPUTS * max(sizes)))
+
+
+def _sizes(network: keras.Model) -> list[int]:
+    """Returns the number of values that one example has in each of the network's tensors."""
     if any(isinstance(layer, keras.Model) for layer in network.layers):
         tensors = _traced(network)
     else:
         tensors = [*network.inputs, *(layer.output for layer in network.layers)]
-    sizes = [math.prod(tensor.shape[1:]) for tensor in tensors]
-    return round(_FLOAT_BYTES * (_KEPT_OUTPUTS * sum(sizes) + _WORKING_OUTPUTS * max(sizes)))
+    return [math.prod(tensor.shape[1:]) for tensor in tensors]
 
 
 def _traced(network: keras.Model) -> list[tf.Tensor]:
@@ -112,28 +118,48 @@ def on_cpu(network: keras.Model, settings: Settings, replicas: int, room: int) -
     return max(0, spare // (replicas * bytes_per_example(network)))
 
 
+def is_out_of_memory(error: BaseException) -> bool:
+    """Returns whether `error` says that memory ran out, as cuDNN's autotuner does in its words."""
+    if isinstance(error, tf.errors.NotFoundError):
+        return "No algorithm worked" in error.message
+    return isinstance(error, tf.errors.ResourceExhaustedError | MemoryError)
+
+
 def by_trial(trial: Callable[[int], object], wanted: int) -> int:
-    """Halves `wanted` until `trial` runs with a margin."""
+    """Halves `wanted` until `trial` runs on that many examples."""
     while wanted:
         try:
-            trial(math.ceil(wanted * _GPU_MARGIN))
+            trial(wanted)
             break
-        except tf.errors.ResourceExhaustedError:
+        except tf.errors.OpError as error:
+            if not is_out_of_memory(error):
+                raise
             wanted //= 2
     return wanted
 
 
 def gradient_trial(network: keras.Model) -> Callable[[int], object]:
-    """Works on a copy, on one device, so that a failure harms no weight and hangs no worker."""
+    """Returns a function that takes a gradient on so many examples, with a margin of memory.
+
+    It works on a copy, on one device, so that a failure harms no weight and hangs no worker. The
+    margin is a second, smaller batch, so that no tensor is larger than in training.
+    """
     copy = keras.models.clone_model(network)
+    shape = network.input_shape[1:]
 
     @tf.function(autograph=False)
-    def gradient_norm(count: tf.Tensor) -> tf.Tensor:
+    def gradient_norm(count: tf.Tensor, margin: tf.Tensor) -> tf.Tensor:
         with tf.GradientTape() as tape:
-            logits = copy(tf.ones([count, *network.input_shape[1:]]), training=True)
-        return tf.linalg.global_norm(tape.gradient(logits, copy.trainable_weights))
+            logits = [copy(tf.ones([size, *shape]), training=True) for size in (count, margin)]
+            # One loss over both keeps the activations of both until the backward pass.
+            loss = tf.reduce_logsumexp(tf.concat(logits, axis=0))
+        return tf.linalg.global_norm(tape.gradient(loss, copy.trainable_weights))
 
-    return lambda count: gradient_norm(tf.constant(count)).numpy()
+    def trial(count: int) -> object:
+        margin = math.ceil(_GPU_MARGIN * count)
+        return gradient_norm(tf.constant(count), tf.constant(margin)).numpy()
+
+    return trial
 
 
 def available(processes: int = 1) -> int:

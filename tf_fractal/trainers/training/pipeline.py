@@ -25,7 +25,9 @@ def without_autotuning(dataset: tf.data.Dataset) -> tf.data.Dataset:
 def _reader(images: NDArray[Any] | DiskImages) -> Callable[[tf.Tensor], tf.Tensor]:
     if isinstance(images, DiskImages):
         return lambda rows: tf.ensure_shape(
-            tf.numpy_function(images.__getitem__, [rows], tf.uint8, stateful=False),
+            tf.numpy_function(
+                images.__getitem__, [rows], tf.as_dtype(images.dtype), stateful=False
+            ),
             (None, *images.shape[1:]),
         )
     in_memory = tf.constant(images)
@@ -59,7 +61,7 @@ class Pipeline:
         local = replicas // context.num_input_pipelines
         first = context.input_pipeline_id * local
 
-        augment = self._settings.augment
+        augment = self._settings.augment or "none"
 
         def shares(rows: tf.Tensor, drawn: tf.Tensor) -> tf.data.Dataset:
             own = tf.data.Dataset.range(first, first + local)

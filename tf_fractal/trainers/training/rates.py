@@ -1,6 +1,8 @@
 """The schedule and the optimizer that the flags ask for."""
 
+import dataclasses
 import re
+from typing import Any
 
 import keras
 import numpy as np
@@ -13,8 +15,23 @@ from tf_fractal.trainers.training.settings import Settings
 Cycle = tf_fractal.FractalSchedule | tf_fractal.CyclicSchedule
 
 
-def schedule(settings: Settings) -> Cycle | float:
-    """Returns the rate. Bad cycle flags are refused even where the schedule ignores them."""
+def schedule(settings: Settings, updates: int | None = None) -> Cycle | float:
+    """Returns the rate. Bad cycle flags are refused even where the schedule ignores them.
+
+    Args:
+        settings: The flags.
+        updates: The run's length, if its last cycle is to be shortened to end there.
+    """
+    span: dict[str, Any] = {
+        "warmup_steps": settings.warmup_steps,
+        "initial_step": settings.initial_step,
+    }
+    if updates is not None:
+        span["total_steps"] = settings.initial_step + updates
+        after_warmup = span["total_steps"] - settings.warmup_steps
+        # `CyclicSchedule` would spend the whole of a run shorter than its cycle at its least rate.
+        if settings.schedule != "fractal" and 0 < after_warmup < settings.cycle_length:
+            settings = dataclasses.replace(settings, cycle_length=after_warmup)
     if settings.schedule != "fractal":
         ignored = ["max_cycle_length", "slow_step_every"]
         if settings.schedule in ("constant", "auto"):
@@ -33,21 +50,22 @@ def schedule(settings: Settings) -> Cycle | float:
             reverse=settings.reverse,
             max_cycle_length=settings.max_cycle_length,
             slow_step_every=settings.slow_step_every,
-            warmup_steps=settings.warmup_steps,
-            initial_step=settings.initial_step,
+            **span,
         )
         if settings.schedule == "fractal":
             return fractal
         if settings.schedule in ("constant", "auto"):
             return settings.learning_rate
-        return tf_fractal.CyclicSchedule(
-            settings.learning_rate,
-            _multipliers(settings),
-            warmup_steps=settings.warmup_steps,
-            initial_step=settings.initial_step,
-        )
+        return tf_fractal.CyclicSchedule(settings.learning_rate, _multipliers(settings), **span)
     except ValueError as error:
         raise UsageError(re.sub(r"`(?:base_)?(\w+)`", r"--\1", str(error))) from None
+
+
+def updates_into_cycle(rate: Cycle | float, done: int) -> int:
+    """Returns how many updates of the cycle under way lie among the first `done`."""
+    if not isinstance(rate, Cycle):
+        return 0
+    return min(rate.place(done).position, done)
 
 
 def optimizer(settings: Settings, rate: Cycle | float) -> keras.optimizers.Optimizer:

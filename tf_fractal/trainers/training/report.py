@@ -2,32 +2,28 @@
 
 import math
 import os
-from collections.abc import Iterable
+import pathlib
+import tempfile
 from typing import Any
 
 import keras
 import numpy as np
+import tensorflow as tf
 from matplotlib import font_manager
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
 import tf_fractal
-from tf_fractal.trainers import text
-from tf_fractal.trainers.data.splits import Split, Splits
+from tf_fractal.trainers import UsageError, text
+from tf_fractal.trainers.data.pixels import PixelScale
+from tf_fractal.trainers.data.splits import Splits
 from tf_fractal.trainers.training import classifier
-from tf_fractal.trainers.training.scoring import Scorer, Scores
-from tf_fractal.trainers.training.step import TrainingModel
-from tf_fractal.trainers.training.workdir import Workdir, write_atomically
+from tf_fractal.trainers.training.scoring import Scores
+from tf_fractal.trainers.training.step import as_float
+from tf_fractal.trainers.training.workdir import Workdir
 
 _MOST_DRAWN, _COLUMNS, _MOST_PRINTED = 24, 6, 5
 _MOST_CLASSES_DRAWN, _LONGEST_LABEL = 25, 18
-
-
-def evaluate(
-    model: TrainingModel, splits: Iterable[Split], chunk: int
-) -> list[tuple[float, float]]:
-    """Returns each split's whole objective and accuracy, in inference mode."""
-    return [scores[:2] for scores in map(Scorer(model.network, chunk), splits)]
 
 
 def save_plot(workdir: Workdir, monitor: tf_fractal.InstabilityMonitor, title: str) -> None:
@@ -43,12 +39,18 @@ def save_plot(workdir: Workdir, monitor: tf_fractal.InstabilityMonitor, title: s
     workdir.write_figure("loss.png", figure)
 
 
-def save_network(
-    workdir: Workdir, network: keras.Model, white: int | None = None, is_all_deep: bool = False
-) -> None:
-    partial = workdir.path / "model.partial.keras"
-    classifier.build(network, white, is_all_deep).save(partial)
-    os.replace(partial, workdir.path / "model.keras")
+def save_network(workdir: Workdir, network: keras.Model, scale: PixelScale) -> None:
+    try:
+        with tempfile.TemporaryDirectory() as folder:  # Keras saves only to a path.
+            path = pathlib.Path(folder, "model.keras")
+            classifier.build(network, scale).save(path)
+            content = path.read_bytes()
+    except OSError as error:
+        raise UsageError(
+            f"The model cannot be written ({error.strerror}). "
+            "Set TMPDIR to a directory with room, and run the same command again."
+        ) from None
+    workdir.write("model.keras", content)
 
 
 def print_next_commands(workdir: Workdir, splits: Splits) -> None:
@@ -76,7 +78,7 @@ def show_mistakes(workdir: Workdir, splits: Splits, scores: Scores) -> None:
         lines = [text.row("path", "class", "guess", "probability")]
         for file, label, guess, chance in zip(files, labels, *scores[2:], strict=True):
             lines.append(text.row(file, names[label], names[guess], f"{chance:.4f}"))
-        write_atomically(workdir.path / "held_out.tsv", "\n".join([*lines, ""]).encode())
+        workdir.write("held_out.tsv", "\n".join([*lines, ""]).encode())
         for place, row in enumerate(worst[:_MOST_PRINTED]):
             if not place:
                 print("Most wrong:")
@@ -124,7 +126,7 @@ def _gallery(splits: Splits, scores: Scores, rows: NDArray[Any], names: list[str
     figure.suptitle("The surest mistakes, as the network saw them" if len(rows) else "No mistakes")
     for place, (row, image) in enumerate(zip(rows, splits.test.images[rows], strict=True), 1):
         axes = figure.add_subplot(lines, _COLUMNS, place)
-        axes.imshow(image, cmap="gray", vmin=0, vmax=255 if image.dtype == np.uint8 else 1)
+        axes.imshow(np.clip(as_float(tf.constant(image)), 0, 1), cmap="gray", vmin=0, vmax=1)
         truth, guess = names[splits.test.labels[row]], names[scores.guesses[row]]
         title = f"{truth}, taken for\n{guess} ({scores.probabilities[row]:.0%})"
         axes.set_title(title, size=8, parse_math=False)

@@ -12,6 +12,8 @@ from numpy.typing import NDArray
 from tf_fractal.trainers.data.splits import Split
 from tf_fractal.trainers.training.step import as_float
 
+_SAMPLED_EXAMPLES = 2048
+
 
 class Scores(NamedTuple):
     loss: float  # the whole objective, penalties included
@@ -46,22 +48,41 @@ class Scorer:
         loss, accuracy = losses.mean(dtype=np.float64), np.mean(guesses == labels)
         return Scores(float(loss), float(accuracy), guesses, probabilities)
 
+    def loss_in_training(self, split: Split) -> float:
+        """Returns the loss on a fixed sample, with each piece's own batch statistics.
+
+        The stored statistics can lag far behind healthy weights, which inflates the usual loss.
+        This changes them, so set the network's weights again before the next score.
+        """
+        sample = np.random.default_rng(0).permutation(len(split.labels))[:_SAMPLED_EXAMPLES]
+        has_statistics = bool(self.network.non_trainable_weights)
+        losses = []
+        for piece in np.array_split(sample, math.ceil(len(sample) / self._chunk)):
+            images = as_float(tf.constant(split.images[piece]))
+            logits = self.network(images, training=has_statistics)
+            loss = tf.nn.sparse_softmax_cross_entropy_with_logits(split.labels[piece], logits)
+            losses.append(loss + sum(self.network.losses))
+        return float(np.concatenate(losses).mean(dtype=np.float64))
+
 
 class BestEpoch:
     """Judges by accuracy, and between equals by loss."""
 
-    def __init__(self, score: Callable[[], Scores], network: keras.Model) -> None:
-        self._score, self._network = score, network
+    def __init__(self, score: Callable[[list[Any]], Scores], network: keras.Model) -> None:
+        self._score = score
+        self._network = network
         self.state: dict[str, Any] | None = None
+
+    def score_afresh(self) -> None:
+        """Scores restored weights again, since the held-out images may have changed."""
+        if self.state is not None:
+            self.state["merit"] = self._score(self.state["weights"]).merit
 
     def consider(self, epoch: int) -> tuple[Scores, bool]:
         """Scores the present weights, and says whether they are the best so far."""
-        scores = self._score()
+        weights = self._network.get_weights()
+        scores = self._score(weights)
         is_best = self.state is None or scores.merit >= tuple(self.state["merit"])
         if is_best:
-            self.state = {
-                "epoch": epoch,
-                "merit": scores.merit,
-                "weights": self._network.get_weights(),
-            }
+            self.state = {"epoch": epoch, "merit": scores.merit, "weights": weights}
         return scores, is_best

@@ -64,7 +64,7 @@ class Settings:
     image_size: int | None = None
     deterministic: bool = False
     on_divergence: str = "stop"
-    augment: str = "none"
+    augment: str | None = "none"  # None is "none", unless a run begun before format 4 goes on.
     keep_best: bool = False
     pixels: str | None = None
 
@@ -84,6 +84,10 @@ class Settings:
         for name in ("data_dir", "data_file", "image_dir", "workdir"):
             if getattr(self, name) == "":
                 raise UsageError(f"--{name} must be a path. Received an empty one.")
+        for name in ("data_file", "image_dir", "workdir", "model"):
+            path = getattr(self, name)
+            if "://" in (path or ""):
+                raise UsageError(f"--{name} must be a local or mounted path. Received: {path!r}")
         if self.image_dir is not None and self.data_file is not None:
             raise UsageError(
                 "Give --image_dir or --data_file, not both. "
@@ -144,12 +148,25 @@ PAPER: dict[str, dict[str, Any]] = {
     "cnn": {"learning_rate": 0.1, "cycle_length": 64, "batch_size": 1024, "epochs": 10},
     "resnet": {"learning_rate": 0.0125, "cycle_length": 8, "batch_size": 8192, "epochs": 200},
 }
+_USUAL_RATES = {"sgd": 0.05, "nesterov": 0.01, "adam": 0.001}
+_CYCLE_FLAGS = (
+    *("min_curvature", "max_curvature", "cycle_length", "reverse", "max_cycle_length"),
+    *("slow_step_every", "warmup_steps", "initial_step"),
+)
 
 
 def paper_settings(model: str, **changes: Any) -> Settings:
     """Returns the paper's experiment on `model`, with `changes`."""
-    own = _PRECONDITIONED if changes.get("optimizer") == "preconditioned" else {}
-    return Settings(model=model, **{**PAPER[model], **own, **changes})
+    defaults = dict(PAPER[model])
+    optimizer = changes.get("optimizer", "sgd")
+    has_momentum = optimizer != "sgd" or changes.get("momentum")
+    if optimizer == "preconditioned":
+        defaults.update(_PRECONDITIONED)
+    elif has_momentum and changes.keys().isdisjoint(_CYCLE_FLAGS):
+        defaults["schedule"] = "constant"  # A cycle on top of momentum does harm.
+    if optimizer == "adam":  # The paper's rates are for SGD, and far too large for Adam.
+        defaults["learning_rate"] = _USUAL_RATES["adam"]
+    return Settings(model=model, **{**defaults, **changes})
 
 
 OWN_PICTURES: dict[str, Any] = {
@@ -158,11 +175,10 @@ OWN_PICTURES: dict[str, Any] = {
     "batch_size": 32,
     "epochs": None,
     "width": 16,
-    "augment": "mirror",
+    "augment": None,
     "keep_best": True,
     "on_divergence": "recover",
 }
-_USUAL_RATES = {"sgd": 0.05, "nesterov": 0.01, "adam": 0.001}
 
 
 def own_settings(model: str = "convnet", **changes: Any) -> Settings:

@@ -3,10 +3,10 @@
 import contextlib
 import dataclasses
 import functools
-import json
+import io
 import math
 import sys
-from collections.abc import Callable
+from collections.abc import Iterator
 from typing import Any
 
 import keras
@@ -14,7 +14,7 @@ import tensorflow as tf
 
 import tf_fractal
 from tf_fractal.trainers import UsageError
-from tf_fractal.trainers.data import loading
+from tf_fractal.trainers.data import copies, loading
 from tf_fractal.trainers.data.folder import Reading
 from tf_fractal.trainers.data.splits import Split, Splits
 from tf_fractal.trainers.training import (
@@ -27,6 +27,7 @@ from tf_fractal.trainers.training import (
 )
 from tf_fractal.trainers.training.cluster import Cluster
 from tf_fractal.trainers.training.dropout import PiecewiseDropout
+from tf_fractal.trainers.training.fallbacks import Fallbacks, Weights
 from tf_fractal.trainers.training.pipeline import Pipeline
 from tf_fractal.trainers.training.pretrained import Pretrained
 from tf_fractal.trainers.training.progress import Progress
@@ -36,12 +37,12 @@ from tf_fractal.trainers.training.step import TrainingModel
 from tf_fractal.trainers.training.workdir import (
     FORMAT_VERSION,
     Workdir,
+    begun_before_format_4,
     differences,
-    earlier_white,
     identity,
 )
 
-_RUINED_LOSS = 10  # times that of a blind guess
+_LARGEST_SCORED = 256
 
 
 def train(settings: Settings, splits: Splits | None = None) -> dict[str, Any]:
@@ -51,43 +52,79 @@ def train(settings: Settings, splits: Splits | None = None) -> dict[str, Any]:
 
 def prepare(settings: Settings, splits: Splits | None = None) -> "Run":
     """Checks the flags, then loads the data and builds the model. It writes nothing."""
-    rate = rates.schedule(settings)
+    rates.schedule(settings)  # It refuses bad flags before the data is read.
     cluster = Cluster(settings)
     print(cluster.describe(), flush=True)
     if settings.deterministic:
         tf.config.experimental.enable_op_determinism()
     base = Pretrained(settings.model) if settings.network == FINE_TUNED else None
+    reading = base.reading(settings.image_size) if base else Reading()
     if splits is None:
-        reading = base.reading(settings.image_size) if base else Reading()
-        splits = loading.load(settings, reading._replace(white=earlier_white(settings)))
-    return Run(settings, splits, cluster, rate, base)
+        settings, reading = _as_the_run_began(settings, reading, cluster, base)
+        splits = loading.load(settings, reading)
+    return Run(settings, splits, cluster, base)
+
+
+def _as_the_run_began(
+    settings: Settings, reading: Reading, cluster: Cluster, base: Pretrained | None
+) -> tuple[Settings, Reading]:
+    """Gives a command whose run began before format 4 that run's directory, scale and defaults."""
+    records = cluster.ask_chief(lambda: begun_before_format_4(settings))
+
+    @functools.cache
+    def quietly_loaded(old_reading: Reading) -> Splits:
+        with contextlib.redirect_stdout(io.StringIO()):
+            return loading.load(settings, old_reading)
+
+    for folder, record in records.items():
+        old_reading = reading._replace(
+            is_before_format_4=True, deep_white=record["choices"]["white"]
+        )
+        if settings.workdir is not None:
+            augment = settings.augment or record["run"]["augment"]
+            return dataclasses.replace(settings, augment=augment), old_reading
+        # A default directory is named after the flags and the data as they were read then.
+        old = dataclasses.replace(settings, augment=settings.augment or "mirror")
+        run = _identity(old, quietly_loaded(old_reading), cluster, base)
+        if str(Workdir(old, run).path) == folder:
+            return old, old_reading
+    return settings, reading
+
+
+def _identity(
+    settings: Settings, splits: Splits, cluster: Cluster, base: Pretrained | None
+) -> dict[str, Any]:
+    batch_size = settings.batch_size_for(len(splits.train.labels))
+    run = identity(settings, batch_size, cluster.replicas, splits.fingerprint())
+    if base is not None:
+        run["model"] = base.fingerprint
+    return run
 
 
 class Run:
+    """One run of a trainer: `resume`, `advance` and `finish`, which `complete` does in turn."""
+
     def __init__(
-        self,
-        settings: Settings,
-        splits: Splits,
-        cluster: Cluster,
-        rate: rates.Cycle | float,
-        base: Pretrained | None = None,
+        self, settings: Settings, splits: Splits, cluster: Cluster, base: Pretrained | None = None
     ) -> None:
-        self.settings, self.cluster, self._rate, self._base = settings, cluster, rate, base
-        count = len(splits.train.labels)
-        batch_size = settings.batch_size_for(count)
-        self.total_steps = settings.steps_for(count)
-        run = identity(settings, batch_size, cluster.replicas, splits.fingerprint())
-        if base is not None:
-            run["model"] = base.fingerprint
+        settings = dataclasses.replace(settings, augment=settings.augment or "none")
+        self.settings = settings
+        self.cluster = cluster
+        self._base = base
+        self._rate = rates.schedule(settings)
+        self._tail_start: int | None = None  # the update at which a shortened last cycle begins
+        self.total_steps = settings.steps_for(len(splits.train.labels))
+        run = _identity(settings, splits, cluster, base)
         self._require_like_workers({**run, "steps": self.total_steps})
         self.workdir = Workdir(settings, run)
-        earlier = self._ask_chief(self.workdir.earlier_choices)
+        earlier = cluster.ask_chief(self.workdir.earlier_choices)
         if earlier and earlier["classes"] != len(splits.class_names):
             splits = splits.with_all_digits()
+        splits = copies.leave_out(splits)
         self.splits = splits
         self._pixels = settings.pixels or earlier.get("pixels")
         if base is not None and self._pixels is None:
-            self._pixels = self._ask_chief(lambda: base.likeliest_pixels(splits.train))
+            self._pixels = self.cluster.ask_chief(lambda: base.likeliest_pixels(splits.train))
 
         network = self._build_network()
         before = memory.Pieces(*earlier["pieces"]) if earlier.get("pieces") else None
@@ -99,7 +136,12 @@ class Run:
         self.monitor = watchers.monitor(settings, self.workdir.path if cluster.is_chief else None)
         self.auto = watchers.auto(settings, splits.train, self.pieces.measured)
         self.callbacks: list[Any] = [self.auto, self.monitor] if self.auto else [self.monitor]
-        self._best = BestEpoch(lambda: self._score(splits.validation or splits.test), network)
+        choosing = splits.validation or splits.test
+        self._keeps_best = settings.keep_best and len(choosing.labels) > 0
+        self._best = BestEpoch(lambda weights: self._scorer_with(weights)(choosing), network)
+        self._fallbacks = Fallbacks(
+            network, lambda weights: self._scorer_with(weights).loss_in_training(splits.train)
+        )
         self.progress = Progress(
             self.model,
             self.pipeline,
@@ -107,6 +149,7 @@ class Run:
             self.auto,
             self.workdir if cluster.is_chief else None,
             self._best,
+            self.total_steps,
         )
 
     def complete(self) -> dict[str, Any]:
@@ -117,6 +160,7 @@ class Run:
                     allow_tf32, tf.config.experimental.tensor_float_32_execution_enabled()
                 )
                 allow_tf32(False)
+            stack.enter_context(self._clear_errors())
             self.resume(stack)
             return self.finish(self.advance(verbose=self.cluster.is_chief))
 
@@ -126,18 +170,19 @@ class Run:
             "classes": len(self.splits.class_names),
             "pieces": self.pieces,
             "pixels": self._pixels,
-            "white": self.splits.white,
         }
-        self._ask_chief(lambda: stack.enter_context(self.workdir.claimed()))
+        self.cluster.ask_chief(lambda: stack.enter_context(self.workdir.claimed()))
         own = self.workdir.read_checkpoint() if self.cluster.is_chief else b""
-        if content := self.cluster.from_chief(own):
-            self.progress.restore(content)
-        if (done := loop.updates_done(self.model)) > self.total_steps:
-            raise UsageError(
-                f"--epochs or --steps must ask for at least the {done} updates that --workdir "
-                f"already holds. Received: {self.total_steps}"
-            )
-        self._ask_chief(lambda: self.workdir.record(choices))
+        content = self.cluster.from_chief(own)
+        steps_asked_before = None
+        if content:
+            steps_asked_before = self.progress.restore(content)
+        if steps_asked_before != self.total_steps:
+            self._take_new_length()
+        self._end_on_a_whole_cycle()
+        if self._keeps_best and self.cluster.is_chief:
+            self._best.score_afresh()
+        self.cluster.ask_chief(lambda: self.workdir.record(choices))
 
     def advance(self, verbose: bool) -> str | None:
         """Trains to the end. Returns what went wrong, if the run diverged."""
@@ -146,6 +191,7 @@ class Run:
             self._describe(done)
         if done == self.total_steps:
             return None
+        self._keep_ways_back(done)
         try:
             loop.run(
                 self.model,
@@ -157,39 +203,38 @@ class Run:
             )
         except tf_fractal.DivergenceError as error:
             return str(error)
-        except (tf.errors.ResourceExhaustedError, MemoryError):
-            size = self.pieces.micro_batch_size or self.pipeline.batch_size // self.cluster.replicas
-            raise UsageError(
-                f"Memory ran out. Run the command again with --micro_batch_size below {size}."
-            ) from None
-        except tf.errors.UnimplementedError as error:
-            if "determinis" not in error.message.lower():
-                raise
-            reason = next(
-                line for line in error.message.splitlines() if "determinis" in line.lower()
-            )
-            raise UsageError(f"--deterministic is impossible here: {reason.strip()}") from None
         return watchers.fault(self.monitor, self.model.stop_training)
 
     def finish(self, fault: str | None) -> dict[str, Any]:
+        """Chooses the weights to hand over, and writes them with the results."""
+        if loop.updates_done(self.model) < (self._tail_start or 0):  # The monitor went back.
+            self.progress.tail_start = None
         checkpoint = self.progress.encoded()  # A longer run goes on from here, not from an average.
         if fault is None:
             self.model.optimizer.finalize_variable_values(self.model.trainable_weights)
         loss = self._score(self.splits.train).loss
-        if self.cluster.any(self._is_ruined(loss)):
+        is_ruined, went_back_to = self._fallbacks.judge(loss)
+        if self.cluster.any(is_ruined):
             fault = fault or f"The final loss is {loss:.4g}; lower --learning_rate."
         else:
             self.progress.write(checkpoint)  # After a divergence, it has the last healthy weights.
-        if (best_epoch := self._go_back_to_best()) is not None:
+        best_epoch = self._go_back_to_best()
+        if best_epoch is not None or went_back_to is not None:
             loss = self._score(self.splits.train).loss
-        held_out = self._score(self.splits.test)
+        elif is_ruined:
+            loss = math.nan
+        if best_epoch is None and went_back_to is not None:
+            fault = f"{fault} The model has the weights from after update {went_back_to}."
+        held_out = None
+        if len(self.splits.test.labels):
+            held_out = self._score(self.splits.test)
         result = {
             "format_version": FORMAT_VERSION,
             "flags": {**dataclasses.asdict(self.settings), "batch_size": self.pipeline.batch_size},
             "micro_batch_size": self.pieces.micro_batch_size,
             "steps": loop.updates_done(self.model),
             "train_loss": loss if math.isfinite(loss) else None,
-            "test_accuracy": held_out.accuracy,
+            "test_accuracy": None if held_out is None else held_out.accuracy,
             "best_epoch": best_epoch,
             "skipped_batches": self.pipeline.skipped,
             "diverged": fault is not None,
@@ -200,9 +245,59 @@ class Run:
             self._report(result, held_out, fault)
         return result
 
+    def _take_new_length(self) -> None:
+        """Undoes a cycle that was shortened for another length, or refuses too short a run."""
+        done = loop.updates_done(self.model)
+        if done > self.total_steps:
+            raise UsageError(
+                f"--epochs or --steps must ask for at least the {done} updates that --workdir "
+                f"already holds. Received: {self.total_steps}"
+            )
+        if self.progress.tail_start is not None:
+            self.progress.restore(self.progress.tail_start)
+
+    def _end_on_a_whole_cycle(self) -> None:
+        """Shortens the last cycle. If that one is under way at full length, it runs to its end."""
+        if not isinstance(self._rate, rates.Cycle):
+            return
+        done = loop.updates_done(self.model)
+        tail_start = self.total_steps - rates.updates_into_cycle(self._rate, self.total_steps)
+        if done > tail_start and self.progress.tail_start is None:
+            place = self._rate.place(done)
+            self.total_steps = done + (place.length - place.position) % place.length
+            print(f"The cycle that was under way ends at update {self.total_steps}.")
+        elif tail_start < self.total_steps:
+            self._tail_start = tail_start
+            self._rate = rates.schedule(self.settings, self.total_steps)
+            self.model.optimizer.learning_rate = self._rate
+
+    @contextlib.contextmanager
+    def _clear_errors(self) -> Iterator[None]:
+        """Turns the faults that another flag would avoid into one line."""
+        try:
+            yield
+        except tf.errors.UnimplementedError as error:
+            reasons = [line for line in error.message.splitlines() if "determinis" in line.lower()]
+            if not reasons:
+                raise
+            raise UsageError(f"--deterministic is impossible here: {reasons[0].strip()}") from None
+        except (tf.errors.OpError, MemoryError) as error:
+            if not memory.is_out_of_memory(error):
+                raise
+            raise UsageError(
+                "Memory ran out. "
+                f"Run the command again with --micro_batch_size below {self._piece_size}."
+            ) from None
+
+    @property
+    def _piece_size(self) -> int:
+        """The most examples that a replica trains on at once."""
+        share = math.ceil(self.pipeline.batch_size / self.cluster.replicas)
+        return self.pieces.micro_batch_size or share
+
     def _go_back_to_best(self) -> int | None:
         """Returns the epoch whose weights it put in place, unless the final ones are best."""
-        if not self.settings.keep_best or self._best.state is None:
+        if not self._keeps_best or self._best.state is None:
             return None
         earlier = self._best.state
         if self._best.consider(math.ceil(self.total_steps / self.pipeline.steps_per_epoch))[1]:
@@ -210,46 +305,37 @@ class Run:
         self.model.network.set_weights(earlier["weights"])
         return earlier["epoch"]
 
-    def _report(self, result: dict[str, Any], held_out: Scores, fault: str | None) -> None:
-        settings, splits, workdir = self.settings, self.splits, self.workdir
-        report.save_plot(workdir, self.monitor, f"{settings.network}, {settings.schedule}")
-        if is_usable := result["train_loss"] is not None:
-            report.save_network(workdir, self._scorer.network, splits.white, splits.is_all_deep)
-        workdir.write_json("class_names.json", splits.class_names)
+    def _report(self, result: dict[str, Any], held_out: Scores | None, fault: str | None) -> None:
+        settings = self.settings
+        workdir = self.workdir
+        is_usable = result["train_loss"] is not None
+        if is_usable:
+            network = self._scorer_with(self.model.network.get_weights()).network
+            report.save_network(workdir, network, self.splits.scale)
+        workdir.write_json("class_names.json", self.splits.class_names)
         workdir.write_json("result.json", result)
-        if in_detail := is_usable and (settings.keep_best or settings.image_dir is not None):
-            report.show_mistakes(workdir, splits, held_out)
+        report.save_plot(workdir, self.monitor, f"{settings.network}, {settings.schedule}")
+        in_detail = is_usable and (settings.keep_best or settings.image_dir is not None)
+        accuracy = "no held-out image to score"
+        if held_out is not None:
+            accuracy = f"test accuracy {held_out.accuracy:.2%}"
+            if in_detail:
+                report.show_mistakes(workdir, self.splits, held_out)
         if fault is not None:
             print(f"Diverged. {fault}", file=sys.stderr)
         if result["best_epoch"] is not None:
             print(f"Keeping the weights of epoch {result['best_epoch']}, which scored best.")
         print(
             f"train loss {result['train_loss'] if is_usable else math.nan:.9g}, "
-            f"test accuracy {held_out.accuracy:.2%} after {result['steps']} updates; "
-            f"results are in {workdir.path}"
+            f"{accuracy} after {result['steps']} updates; results are in {workdir.path}"
         )
         if in_detail:
-            report.print_next_commands(workdir, splits)
+            report.print_next_commands(workdir, self.splits)
 
     def _require_like_workers(self, run: dict[str, Any]) -> None:
-        changed = differences(self._ask_chief(lambda: run), run)
+        changed = differences(self.cluster.ask_chief(lambda: run), run)
         if self.cluster.any(bool(changed)):
             raise UsageError(f"Workers must have the same flags and data. {changed}")
-
-    def _ask_chief(self, action: Callable[[], Any]) -> Any:
-        """Gives every worker the result of the chief's `action`, or its refusal."""
-        answer = refusal = None
-        if self.cluster.is_chief:
-            try:
-                answer = action()
-            except UsageError as error:
-                refusal = str(error)
-        answer, refusal = json.loads(
-            self.cluster.from_chief(json.dumps([answer, refusal]).encode())
-        )
-        if refusal is not None:
-            raise UsageError(refusal)
-        return answer
 
     def _build_network(self) -> keras.Model:
         settings = self.settings
@@ -269,20 +355,25 @@ class Run:
     @functools.cached_property
     def _scorer(self) -> Scorer:
         """Holds a copy of the network in float32, on one device, and in Keras's own layers."""
-        return Scorer(self._new_network(keras.layers.Dropout), self.pieces.measured)
+        chunk = max(self.pieces.measured, min(self._piece_size, _LARGEST_SCORED))
+        return Scorer(self._new_network(keras.layers.Dropout), chunk)
+
+    def _scorer_with(self, weights: Weights) -> Scorer:
+        self._scorer.network.set_weights(weights)
+        return self._scorer
 
     def _score(self, split: Split) -> Scores:
-        self._scorer.network.set_weights(self.model.network.get_weights())
-        return self._scorer(split)
+        return self._scorer_with(self.model.network.get_weights())(split)
 
     @property
     def _has_batch_statistics(self) -> bool:
         return bool(self.model.network.non_trainable_weights)
 
     def _after_update(self, verbose: bool) -> None:
-        epoch, rest = divmod(loop.updates_done(self.model), self.pipeline.steps_per_epoch)
+        done = loop.updates_done(self.model)
+        epoch, rest = divmod(done, self.pipeline.steps_per_epoch)
         # Before the checkpoint, so that a resumed run misses no epoch.
-        if self.settings.keep_best and not rest:
+        if self._keeps_best and not rest:
             if self.auto is not None:  # All workers renew the batch statistics together.
                 self.auto.on_test_begin()
             if self.cluster.is_chief:
@@ -292,6 +383,14 @@ class Run:
                     print(
                         f"epoch {epoch}: held-out accuracy {scores.accuracy:.1%}{note}", flush=True
                     )
+        self._keep_ways_back(done)
+
+    def _keep_ways_back(self, done: int) -> None:
+        """Keeps what a late divergence, a longer run or a kill would go back to."""
+        if self.monitor.healthy and not rates.updates_into_cycle(self._rate, done):
+            self._fallbacks.offer(done, self.total_steps - done)
+        if done == self._tail_start:
+            self.progress.mark_tail_start()
         self.progress.save_if_due()
 
     def _compile(self, network: keras.Model, settings: Settings) -> TrainingModel:
@@ -303,15 +402,6 @@ class Run:
             model.optimizer.build(model.trainable_weights)
         return model
 
-    def _is_ruined(self, loss: float) -> bool:
-        """Judges the last update, whose result the monitor never sees."""
-        done = loop.updates_done(self.model)
-        settled = not isinstance(self._rate, rates.Cycle) or not self._rate.place(done).position
-        # Batch statistics can lag far behind the weights, which inflates the loss.
-        comparable = settled and not self._has_batch_statistics
-        limit = _RUINED_LOSS * math.log(len(self.splits.class_names))
-        return not math.isfinite(loss) or (comparable and loss > limit)
-
     def _describe(self, done: int) -> None:
         print(
             f"{self.settings.network}: {self.model.network.count_params():,} parameters, "
@@ -321,10 +411,11 @@ class Run:
         if self._base is not None:
             trained = sum(math.prod(weight.shape) for weight in self.model.trainable_weights)
             print(f"Training {trained:,} of them. The network gets --pixels={self._pixels}.")
+        print(self.splits.scale.describe())
         if self.settings.augment == "mirror":
-            print(
-                "Shifting and mirroring at random. If left and right matter, use --augment=shift."
-            )
+            print("Shifting and mirroring images at random.")
+        elif self.settings.augment == "none" and self.settings.image_dir is not None:
+            print("If shifts and mirror images keep every label true, try --augment=mirror.")
         if self.pieces.micro_batch_size != self.settings.micro_batch_size:
             aside = ", batch normalisation aside" if self._has_batch_statistics else ""
             print(
@@ -333,12 +424,6 @@ class Run:
             )
         if isinstance(self._rate, rates.Cycle):
             self._rate.summary()
-            end = self._rate.place(self.total_steps)
-            if end.position:
-                print(
-                    "This run ends in mid-cycle, where the loss may overshoot. "
-                    f"--steps={self.total_steps + end.length - end.position} finishes the cycle."
-                )
         if done:
             print(f"Resuming after update {done}.")
         sys.stdout.flush()  # The first update can take minutes.

@@ -10,14 +10,25 @@ import pathlib
 from collections.abc import Iterator
 from typing import Any
 
+import filelock
 from matplotlib.figure import Figure
 
-from tf_fractal.trainers import UsageError, locks
+from tf_fractal.trainers import UsageError
 from tf_fractal.trainers.data.arrays import CLASSES
-from tf_fractal.trainers.data.photos import SIXTEEN_BITS
+from tf_fractal.trainers.data.pixels import SIXTEEN_BITS
+from tf_fractal.trainers.training import checkpoint
 from tf_fractal.trainers.training.settings import PAPER, Settings
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
+
+# run.json holds the hashes of what the trainer wrote under these names, and it replaces no other.
+OUTPUTS = (
+    *("model.keras", "class_names.json", "result.json", "held_out.tsv"),
+    *("loss.png", "confusion.png", "mistakes.png"),
+)
+_CHECKPOINT = "checkpoints/latest.npz"
+_LOCK = ".tf_fractal.lock"
+_PARTIAL = ".tf_fractal.partial"
 
 _FREE_FLAGS = (
     *("epochs", "steps", "workdir", "deterministic", "on_divergence", "strategy", "cpu_replicas"),
@@ -61,14 +72,19 @@ def differences(before: dict[str, Any], now: dict[str, Any]) -> str:
     )
 
 
-def earlier_white(settings: Settings) -> int | None:
-    """A run begun in format 2 read deep pictures over all 16 bits, and goes on so."""
-    path = pathlib.Path(settings.workdir or "").expanduser()
-    if settings.workdir is None or not os.path.exists(path / "checkpoints" / "latest.npz"):
-        return None
-    with contextlib.suppress(OSError, ValueError, KeyError, TypeError):  # `Workdir` reports these.
-        return json.loads((path / "run.json").read_bytes())["choices"].get("white", SIXTEEN_BITS)
-    return None
+def begun_before_format_4(settings: Settings) -> dict[str, dict[str, Any]]:
+    """Returns the records of such runs in --workdir, or in the directories it may default to."""
+    if settings.workdir is None:
+        folders = sorted(pathlib.Path().glob(f"runs/{settings.network}-{settings.schedule}-*"))
+    else:
+        folders = [pathlib.Path(settings.workdir).expanduser()]
+    found = {}
+    for folder in folders:
+        with contextlib.suppress(UsageError):  # `Workdir` reports it, if the run is to go there.
+            record = _read_record(folder)
+            if record["began_in_format"] < 4 and os.path.exists(folder / _CHECKPOINT):
+                found[str(folder)] = record
+    return found
 
 
 def _default_name(settings: Settings, run: dict[str, Any]) -> str:
@@ -85,97 +101,181 @@ def _default_name(settings: Settings, run: dict[str, Any]) -> str:
 
 
 class Workdir:
+    """The directory of one run. Every file that the trainer writes there goes through it."""
+
     def __init__(self, settings: Settings, run: dict[str, Any]) -> None:
         self._name = settings.workdir or _default_name(settings, run)
         self.path = pathlib.Path(self._name).expanduser()
-        self.checkpoint = self.path / "checkpoints" / "latest.npz"
+        self.checkpoint = self.path / _CHECKPOINT
         self._run = run
+        self._record: dict[str, Any] = {}
 
     def earlier_choices(self) -> dict[str, Any]:
-        """Returns what the trainer chose for the run held here, or refuses another run."""
-        path = self.path / "run.json"
-        has_progress = os.path.exists(self.checkpoint) or os.path.exists(self.path / "result.json")
-        if not os.path.exists(path):
-            if has_progress:
-                raise UsageError(f"--workdir={self._name!r} holds results but no run.json.")
-            return {}
-        before, choices = self._read_record(path)
-        if not has_progress:  # A run that died before its first update binds no later one.
-            return {}
-        # Only batch normalisation feels the micro-batch, and only the user's own size binds.
-        if before.get("model") in ("logistic", "cnn") or before.get("micro_batch_size") is None:
-            before.pop("micro_batch_size", None)
-        if changed := differences(before, self._run):
+        """Returns what the trainer chose for the run held here.
+
+        Raises:
+            UsageError: If going on would overwrite another run, or a file of the user's.
+        """
+        has_checkpoint = os.path.lexists(self.checkpoint)
+        self._record = {"began_in_format": FORMAT_VERSION, "choices": {}, "files": {}}
+        if os.path.lexists(self.path / "run.json"):
+            earlier = _read_record(self.path)
+            # A run that died before its first update binds no later one.
+            if has_checkpoint or earlier["files"]:
+                self._require_same_run(earlier["run"])
+                self._record = earlier
+        elif has_checkpoint:
+            raise UsageError(f"--workdir={self._name!r} holds a checkpoint but no run.json.")
+        is_readable = os.path.isfile(self.checkpoint) and os.access(self.checkpoint, os.R_OK)
+        if has_checkpoint and not (is_readable and self.checkpoint.stat().st_size):
+            raise UsageError(checkpoint.DAMAGED)
+        for name in OUTPUTS:
+            self._require_own(name)
+        if not has_checkpoint and os.path.exists(self.path / "model.keras"):
             raise UsageError(
-                f"--workdir={self._name!r} holds a different run: {changed}. "
-                "Give another --workdir to train anew, or the same flags and data to resume."
+                f"--workdir={self._name!r} holds a model, but its checkpoint is missing. "
+                "Restore that, or choose another directory."
             )
-        return choices
+        return self._record["choices"]
 
     @contextlib.contextmanager
     def claimed(self) -> Iterator[None]:
         """Holds the directory for this run, or refuses and leaves it as it was."""
-        if "://" in self._name:
-            raise UsageError(f"--workdir must be a local or mounted path. Received: {self._name!r}")
         with contextlib.ExitStack() as stack:
             try:
                 self.checkpoint.parent.mkdir(parents=True, exist_ok=True)
-                lock = stack.enter_context((self.path / ".lock").open("a"))
-                if not locks.acquire(lock, wait=False):
-                    raise UsageError(f"--workdir={self._name!r} is in use by another run.")
-                self.earlier_choices()  # Another run may have come and gone since the first look.
+                stack.enter_context(filelock.FileLock(self.path / _LOCK, blocking=False))
+            except filelock.Timeout:
+                raise UsageError(f"--workdir={self._name!r} is in use by another run.") from None
             except OSError as error:
-                raise _unwritable(error) from None
+                raise UsageError(
+                    f"--workdir must be a directory that can be written. Received: {error}"
+                ) from None
+            self.earlier_choices()  # Another run may have come and gone since the first look.
             yield
 
     def record(self, choices: dict[str, Any]) -> None:
         """Writes the run's identity and the trainer's `choices` for it, in the newest format."""
-        content = {"format_version": FORMAT_VERSION, "run": self._run, "choices": choices}
-        try:
-            self.write_json("run.json", content)
-        except OSError as error:
-            raise _unwritable(error) from None
+        choices = {**self._record["choices"], **choices}
+        self._record.update(format_version=FORMAT_VERSION, run=self._run, choices=choices)
+        self._replace("run.json", _as_json(self._record))
 
     def read_checkpoint(self) -> bytes:
+        """Returns the checkpoint's content, which is empty only if there is no checkpoint."""
         return self.checkpoint.read_bytes() if self.checkpoint.exists() else b""
 
+    def write_checkpoint(self, content: bytes) -> None:
+        self._replace(_CHECKPOINT, content)
+
+    def write(self, name: str, content: bytes) -> None:
+        """Writes one of `OUTPUTS`."""
+        # Both hashes are recorded first, since a kill may leave either file.
+        hashes = {self._require_own(name), hashlib.sha256(content).hexdigest()}
+        self._record["files"][name] = sorted(filter(None, hashes))
+        self._replace("run.json", _as_json(self._record))
+        self._replace(name, content)
+
     def write_json(self, name: str, content: Any) -> None:
-        write_atomically(self.path / name, (json.dumps(content, indent=2) + "\n").encode("ascii"))
+        self.write(name, _as_json(content))
 
     def write_figure(self, name: str, figure: Figure) -> None:
-        figure.savefig(buffer := io.BytesIO(), format="png", dpi=110)
-        write_atomically(self.path / name, buffer.getvalue())
+        buffer = io.BytesIO()
+        figure.savefig(buffer, format="png", dpi=110)
+        self.write(name, buffer.getvalue())
 
-    def _read_record(self, path: pathlib.Path) -> tuple[dict[str, Any], dict[str, Any]]:
-        try:
-            record = json.loads(path.read_bytes())
-            version = record["format_version"]
-            if version == 1:  # It had ten classes whatever the labels, and chose no pieces.
-                record["choices"] = {"classes": CLASSES, "pieces": None}
-            if version == 2 and record["run"]["optimizer"] == "preconditioned":
-                del record["run"]["learning_rate"]  # It was ignored.
-            if version in range(1, FORMAT_VERSION + 1):
-                choices = {name: record["choices"][name] for name in ("classes", "pieces")}
-                return {**_SINCE_FORMAT_3, **record["run"]}, {**record["choices"], **choices}
-        except (OSError, ValueError, KeyError, TypeError):
+    def _require_own(self, name: str) -> str | None:
+        """Returns the hash of the trainer's file of this name, or None if there is no file."""
+        if not os.path.lexists(self.path / name):
+            return None
+        found = _hash(self.path / name)
+        if found not in self._record["files"].get(name, ()):
             raise UsageError(
-                f"{str(path)!r} in --workdir is damaged, or not this tool's."
-            ) from None
-        raise UsageError(
-            f"--workdir={self._name!r} has format version {version!r}, and this release "
-            f"reads versions 1 to {FORMAT_VERSION}. Upgrade tf_fractal."
-        )
+                f"--workdir={self._name!r} holds a {name} that the trainer did not write, and "
+                "would overwrite. Move that file, or give another --workdir."
+            )
+        return found
+
+    def _replace(self, name: str, content: bytes) -> None:
+        """Leaves the old file or the new one, whenever the process is killed or a write fails."""
+        partial = self.path / _PARTIAL
+        try:
+            with partial.open("wb") as file:
+                file.write(content)
+                file.flush()
+                os.fsync(file.fileno())
+            os.replace(partial, self.path / name)
+        except OSError as error:
+            with contextlib.suppress(OSError):
+                partial.unlink()
+            message = f"{name} cannot be written in --workdir={self._name!r}: {error.strerror}."
+            if not os.path.isdir(self.checkpoint.parent):
+                message = f"--workdir={self._name!r} was deleted or moved during the run."
+            elif os.path.exists(self.checkpoint):
+                message += " The last checkpoint stands, and the same command resumes from it."
+            raise UsageError(message) from None
+
+    def _require_same_run(self, before: dict[str, Any]) -> None:
+        # Only batch normalisation feels the micro-batch, and only the user's own size binds.
+        if before.get("model") in ("logistic", "cnn") or before.get("micro_batch_size") is None:
+            before.pop("micro_batch_size", None)
+        changed = differences(before, self._run)
+        if changed:
+            raise UsageError(
+                f"--workdir={self._name!r} holds a different run: {changed}. "
+                "Give another --workdir to train anew, or the same flags and data to resume."
+            )
 
 
-def _unwritable(error: OSError) -> UsageError:
-    return UsageError(f"--workdir must be a directory that can be written. Received: {error}")
+def _read_record(folder: pathlib.Path) -> dict[str, Any]:
+    """Returns a directory's run.json, in the newest format."""
+    path = folder / "run.json"
+    try:
+        record = json.loads(path.read_bytes())
+        version = record["format_version"]
+        if version in range(1, FORMAT_VERSION + 1):
+            record = _upgraded(record, folder)
+            choices = record["choices"]
+            return {
+                "began_in_format": int(record["began_in_format"]),
+                "run": {**record["run"]},
+                "choices": {**choices, "classes": choices["classes"], "pieces": choices["pieces"]},
+                "files": {**record["files"]},
+            }
+    except (OSError, ValueError, KeyError, TypeError):
+        raise UsageError(f"{str(path)!r} in --workdir is damaged, or not this tool's.") from None
+    raise UsageError(
+        f"--workdir={str(folder)!r} has format version {version!r}, and this release "
+        f"reads versions 1 to {FORMAT_VERSION}. Upgrade tf_fractal."
+    )
 
 
-def write_atomically(path: pathlib.Path, content: bytes) -> None:
-    """Leaves the old file or the new one, whenever the process is killed."""
-    partial = path.with_name(path.name + ".partial")
-    with partial.open("wb") as file:
-        file.write(content)
-        file.flush()
-        os.fsync(file.fileno())
-    os.replace(partial, path)
+def _upgraded(record: dict[str, Any], folder: pathlib.Path) -> dict[str, Any]:
+    """Brings the run.json of any format to the newest."""
+    version = record["format_version"]
+    if version == 1:  # It had ten classes whatever the labels, and chose no pieces.
+        record["choices"] = {"classes": CLASSES, "pieces": None}
+    if version == 2 and record["run"]["optimizer"] == "preconditioned":
+        del record["run"]["learning_rate"]  # It was ignored.
+    if version <= 2:
+        record["run"] = {**_SINCE_FORMAT_3, **record["run"]}
+    if version <= 3:
+        record["began_in_format"] = version
+        record["choices"].setdefault("white", SIXTEEN_BITS)
+        # They recorded no hashes, and wrote their outputs together, at the end.
+        record["files"] = {}
+        if any((folder / name).exists() for name in ("class_names.json", "result.json")):
+            written = [name for name in OUTPUTS if (folder / name).is_file()]
+            record["files"] = {name: [_hash(folder / name)] for name in written}
+    return record
+
+
+def _hash(path: pathlib.Path) -> str | None:
+    """Returns a file's SHA-256, or None for anything but a file that can be read."""
+    with contextlib.suppress(OSError):
+        if path.is_file():
+            return hashlib.sha256(path.read_bytes()).hexdigest()
+    return None
+
+
+def _as_json(content: Any) -> bytes:
+    return (json.dumps(content, indent=2) + "\n").encode("ascii")

@@ -1,5 +1,0 @@
-"""Release 0.1's path to `tf_fractal.trainers.training`."""
-
-from examples import _moved
-
-_moved.forward(__name__, "training")

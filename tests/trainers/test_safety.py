@@ -1,0 +1,244 @@
+"""The trainers keep the user's files, and hand over a healthy model with a true score."""
+
+import errno
+import json
+import math
+import os
+import shutil
+
+import filelock
+import keras
+import numpy as np
+import pytest
+
+import tf_fractal
+from tests.trainers.runs import PRECONDITIONED, losses, settings, state, train, weights
+from tf_fractal.trainers import UsageError, command
+from tf_fractal.trainers.training import loop, progress, rates, trainer, workdir
+from tf_fractal.trainers.training.settings import paper_settings
+
+
+def contents(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+def kernel(folder):
+    return keras.models.load_model(folder / "model.keras").get_weights()[0]
+
+
+class After(keras.callbacks.Callback):
+    """Calls `action` with the model once it has made so many updates."""
+
+    def __init__(self, updates, action):
+        super().__init__()
+        self.updates = updates
+        self.action = action
+
+    def on_train_batch_end(self, batch, logs=None):
+        if loop.updates_done(self.model) == self.updates:
+            self.action(self.model)
+
+
+def train_with(callback, *arguments, **flags):
+    run = trainer.prepare(settings(*arguments, **flags))
+    run.callbacks.append(callback)
+    return run.complete()
+
+
+@pytest.fixture
+def frequent_checkpoints(monkeypatch):
+    monkeypatch.setattr(progress, "_MIN_CHECKPOINT_SECONDS", 0)
+    monkeypatch.setattr(progress, "_CHECKPOINT_SHARE", math.inf)
+
+
+@pytest.fixture(scope="module")
+def twelve_updates(digits_file, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("finished")
+    train(digits_file, folder)
+    return folder
+
+
+@pytest.fixture
+def finished(twelve_updates, tmp_path):
+    return shutil.copytree(twelve_updates, tmp_path / "finished")
+
+
+def test_the_model_to_fine_tune_is_not_overwritten(digits_file, finished, tmp_path, capsys):
+    mine = tmp_path / "mine"
+    mine.mkdir()
+    shutil.copy(finished / "model.keras", mine)
+    before = contents(mine)
+    flags = [f"--data_file={digits_file}", f"--model={mine}/model.keras", f"--workdir={mine}"]
+    assert command.main(["train", *flags]) == 1
+    assert "model.keras that the trainer did not write" in capsys.readouterr().err
+    assert contents(mine) == before
+
+
+@pytest.mark.parametrize("name", [*workdir.OUTPUTS, "run.json", "checkpoints/latest.npz"])
+def test_no_file_of_the_users_is_overwritten(name, digits_file, finished, tmp_path):
+    for folder in (tmp_path / "new", finished):
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        (folder / name).write_text("mine")
+        before = contents(folder)
+        with pytest.raises(UsageError, match=f"{name}|checkpoint"):
+            train(digits_file, folder)
+        assert contents(folder) == before
+
+
+def test_a_file_that_appears_during_the_run_is_not_overwritten(digits_file, tmp_path):
+    mine = tmp_path / "model.keras"
+    with pytest.raises(UsageError, match="did not write"):
+        train_with(After(3, lambda _: mine.write_text("mine")), digits_file, tmp_path)
+    assert mine.read_text() == "mine" and len(losses(tmp_path)) == 12
+
+
+@pytest.mark.parametrize(
+    ("harm", "cause"), [(lambda path: path.write_bytes(b""), "damaged"), (os.remove, "missing")]
+)
+def test_a_lost_checkpoint_does_not_restart_a_finished_run(harm, cause, digits_file, finished):
+    harm(finished / "checkpoints" / "latest.npz")
+    before = contents(finished)
+    with pytest.raises(UsageError, match=f"checkpoint.*{cause}"):
+        train(digits_file, finished)
+    assert contents(finished) == before
+
+
+def test_a_directory_in_use_is_refused(digits_file, finished):
+    lock = filelock.FileLock(finished / ".tf_fractal.lock")
+    with lock, pytest.raises(UsageError, match="in use by another run"):
+        train(digits_file, finished)
+
+
+def test_a_full_disk_is_one_line_and_the_last_checkpoint_stands(
+    digits_file, twelve_updates, tmp_path, monkeypatch, frequent_checkpoints
+):
+    def full(_):
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    with monkeypatch.context() as patch, pytest.raises(UsageError, match=r"No space.*stands"):
+        train_with(After(11, lambda _: patch.setattr(os, "fsync", full)), digits_file, tmp_path)
+    assert len(losses(tmp_path)) == 9 and not list(tmp_path.rglob("*partial*"))
+    train(digits_file, tmp_path)  # It goes on within the shortened cycle.
+    np.testing.assert_array_equal(weights(tmp_path), weights(twelve_updates))
+
+
+def test_a_deleted_directory_is_one_line(digits_file, tmp_path):
+    folder = tmp_path / "run"
+    with pytest.raises(UsageError, match="deleted or moved during the run"):
+        train_with(After(3, lambda _: shutil.rmtree(folder)), digits_file, folder)
+    assert not list(tmp_path.rglob("*partial*"))
+
+
+def test_the_best_epoch_is_scored_afresh_on_other_held_out_data(digit_arrays, tmp_path):
+    """The first held-out set is one that the first epoch gets all right."""
+    flags = {"keep_best": True, "schedule": "constant", "learning_rate": 0.3}
+    path = tmp_path / "data.npz"
+    np.savez(path, **digit_arrays)
+    train(path, tmp_path / "first", steps=5, **flags)
+    model = keras.models.load_model(tmp_path / "first" / "model.keras")
+    guesses = np.argmax(model(digit_arrays["x_test"]), axis=1)
+    np.savez(tmp_path / "easy.npz", **{**digit_arrays, "y_test": guesses})
+    assert train(tmp_path / "easy.npz", tmp_path / "run", steps=5, **flags)["test_accuracy"] == 1
+    resumed = train(path, tmp_path / "run", steps=40, **flags)
+    assert resumed["test_accuracy"] > np.mean(guesses == digit_arrays["y_test"]) + 0.05
+
+
+@pytest.mark.parametrize("fresh", [20, 0])
+def test_copies_of_training_images_do_not_count_in_the_score(fresh, digit_arrays, tmp_path):
+    data = dict(digit_arrays)
+    for part in "xy":
+        data[f"{part}_test"] = np.concatenate([data[f"{part}_train"], data[f"{part}_test"][:fresh]])
+    np.savez(tmp_path / "data.npz", **data)
+    result = train(tmp_path / "data.npz", tmp_path, keep_best=True, steps=8)
+    guesses = np.argmax(keras.models.load_model(tmp_path / "model.keras")(data["x_test"]), axis=1)
+    is_right = (guesses == data["y_test"])[201:]
+    assert result["test_accuracy"] == (is_right.mean() if fresh else None)
+
+
+@pytest.mark.parametrize(
+    ("model", "factor", "flags"),
+    [
+        ("logistic", -3.0, {"schedule": "constant", "steps": 16}),
+        ("logistic", math.nan, {"steps": 16}),
+        pytest.param(
+            "resnet",
+            -100.0,
+            {"schedule": "constant", "steps": 4, "width": 1, "batch_size": 67},
+            marks=pytest.mark.slow,
+        ),
+    ],
+    ids=["finite", "in a cycle", "batch norm"],
+)
+def test_a_last_update_that_ruins_the_model_leaves_the_last_healthy_one(
+    model, factor, flags, digits_file, tmp_path, frequent_checkpoints
+):
+    seen = {}
+
+    class Ruin(keras.callbacks.Callback):
+        def on_train_batch_end(self, batch, logs=None):
+            network = self.model.network
+            seen[loop.updates_done(self.model)] = network.get_weights()
+            if len(seen) == flags["steps"]:
+                head = network.layers[-1].kernel
+                head.assign(factor * head)
+
+    result = train_with(Ruin(), digits_file, tmp_path, model, **flags)
+    last_settled = flags["steps"] - (1 if "schedule" in flags else 8)
+    saved = keras.models.load_model(tmp_path / "model.keras").get_weights()
+    assert result["diverged"] and result["train_loss"] is not None
+    np.testing.assert_equal(saved, seen[last_settled])
+    np.testing.assert_array_equal(state(tmp_path)["variables"][0], seen[flags["steps"] - 1][0])
+
+
+@pytest.mark.parametrize(
+    ("flags", "steps"),
+    [
+        ({}, [tf_fractal.fractal_steps(0.25, 5, length, reverse=True) for length in (8, 3)]),
+        (
+            {"initial_step": 8, "reverse": False},
+            [tf_fractal.fractal_steps(0.25, 5, length) for length in (8, 3)],
+        ),
+        ({"schedule": "random"}, [tf_fractal.random_steps(0.25, 5, 8), [None] * 3]),
+        ({"schedule": "random", "cycle_length": 64}, [tf_fractal.random_steps(0.25, 5, 11)]),
+    ],
+    ids=["reversed", "started late", "a rival", "a rival longer than the run"],
+)
+def test_a_run_ends_on_a_whole_cycle(flags, steps, digits_file, tmp_path):
+    train(digits_file, tmp_path, steps=11, batch_size=None, **flags)
+    expected = [0.5 * (step or min(steps[0])) for cycle in steps for step in cycle]
+    found = state(tmp_path)["monitor"]["history"]["learning_rate"]
+    np.testing.assert_allclose(found, expected, rtol=1e-6)
+
+
+def test_a_longer_run_goes_on_from_before_the_shortened_cycle(digits_file, finished, tmp_path):
+    for steps in (14, 21):
+        train(digits_file, finished, steps=steps)
+    train(digits_file, tmp_path / "whole", steps=21)
+    np.testing.assert_array_equal(weights(finished), weights(tmp_path / "whole"))
+    np.testing.assert_array_equal(kernel(finished), kernel(tmp_path / "whole"))
+    assert json.loads((finished / "result.json").read_text())["steps"] == 21
+
+
+@pytest.mark.parametrize(
+    ("flags", "rate"),
+    [({"optimizer": "nesterov"}, 0.1), ({"momentum": 0.9}, 0.1), ({"optimizer": "adam"}, 0.001)],
+)
+def test_the_scripts_put_a_cycle_on_momentum_only_when_asked(flags, rate):
+    assert rates.schedule(paper_settings("cnn", **flags)) == rate
+    for asking in ({"schedule": "fractal"}, {"cycle_length": 8}):
+        asked = rates.schedule(paper_settings("cnn", **flags, **asking))
+        assert isinstance(asked, tf_fractal.FractalSchedule)
+
+
+@pytest.mark.slow
+def test_a_run_stopped_at_its_first_checkpoint_ends_as_an_unbroken_one(digits_file, tmp_path):
+    def interrupt(_):
+        raise KeyboardInterrupt
+
+    flags = {**PRECONDITIONED, "steps": 7}
+    with pytest.raises(KeyboardInterrupt):
+        train_with(After(2, interrupt), digits_file, tmp_path / "parts", **flags)
+    assert len(losses(tmp_path / "parts")) == 0
+    for name in ("parts", "whole"):
+        train(digits_file, tmp_path / name, **flags)
+    np.testing.assert_array_equal(weights(tmp_path / "parts"), weights(tmp_path / "whole"))
