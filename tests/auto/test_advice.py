@@ -9,10 +9,10 @@ from keras import layers
 
 from tf_fractal import PreconditionedSGD
 from tf_fractal.auto.advisor import Advisor
-from tf_fractal.fit.horizon import Horizon
 from tf_fractal.auto.recurrence import Recurrence
 from tf_fractal.curvature.batch import Batch
 from tf_fractal.curvature.team import Team, strategy_of
+from tf_fractal.fit.horizon import Horizon
 from tf_fractal.fit.records import Step, StepData, Update
 
 

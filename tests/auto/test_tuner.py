@@ -13,6 +13,7 @@ class Quadratic:
     """½ Σ λ w² + offset, whose curvature the tuner is told `honesty` times."""
 
     count = 1000
+    may_lag = False
 
     def __init__(self, curvatures, offset=0.0, honesty=1.0, noise=0.0):
         self.curvatures, self.offset, self.honesty, self.noise = curvatures, offset, honesty, noise

@@ -181,7 +181,9 @@ class CycleDriver:
         """Returns the loss of the one batch that there is."""
         source = self._source
         source.charge(LOSS, source.batch or 1)
-        vector = weights and self._objective.weights(weights.only(self._layer.weights).values)
+        vector = None
+        if weights is not None:
+            vector = self._objective.weights(weights.only(self._layer.weights).values)
         return [self._objective.loss(source.sample.as_chunks(source.shares), vector)]
 
     def _check(self, plan: Plan) -> Decision:

@@ -41,6 +41,10 @@ class ModelLandscape:
     def count(self) -> int:
         return self._source.count
 
+    @property
+    def may_lag(self) -> bool:
+        return self._source.may_lag
+
     def trained_on(self, examples: float) -> None:
         self._credit += _NOISY_BUDGET * examples
 

@@ -1,5 +1,6 @@
 """What AutoFractal measures on in one `fit`, and what that has cost."""
 
+import math
 import warnings
 
 import keras
@@ -85,6 +86,12 @@ class Source:
             dropped = seen % self.batch == 0 and self.given.count - seen < self.batch
             if not dropped:
                 self._give_up(_fewer(seen, self.given.count))
+
+    @property
+    def may_lag(self) -> bool:
+        """Whether the sample was drawn before all of the data had been seen."""
+        epoch = self._horizon.batches_per_epoch or math.inf
+        return self.given is None and self.sample.drawn_at < epoch
 
     def refresh(self, force: bool = False) -> None:
         if self.sample.draw(force):

@@ -42,6 +42,10 @@ class Landscape(Protocol):
     @property
     def count(self) -> int: ...
 
+    @property
+    def may_lag(self) -> bool:
+        """Whether its sample may miss a part of the data that training has since come to."""
+
     def loss(self) -> float: ...
 
     def squared_gradient(self, examples: int) -> float: ...
@@ -247,9 +251,11 @@ class Tuner:
         if self._plan is not None and state.position:
             return self._check(self._plan, last=True)
         comparison = Comparison([state.accepted_loss], [state.current_loss])
-        if not state.accepts(comparison, self._precision):
+        if math.isnan(state.current_loss):
+            comparison = self.landscape.compare(state.accepted_loss)
+        if self.landscape.may_lag and not state.accepts(comparison, self._precision):
             comparison = self._compare_afresh()
-            state.current_loss = comparison.present_loss
+        state.current_loss = comparison.present_loss
         if state.accepts(comparison, self._precision):
             state.accepted_loss = min(state.accepted_loss, state.current_loss)
         else:
@@ -311,7 +317,7 @@ class Tuner:
         is_final = last or state.chances_used >= chances
         comparison = self.landscape.compare(state.accepted_loss)
         margin = 0.0 if is_final else _SECOND_CHANCE_RISE * state.scale
-        if not state.exact and comparison.is_worse(margin):  # The data may have moved on.
+        if not state.exact and self.landscape.may_lag and comparison.is_worse(margin):
             comparison = self._compare_afresh()
         loss = comparison.present_loss
         if state.accepts(comparison, self._precision):

@@ -113,6 +113,11 @@ class BatchSample:
         )
 
     @property
+    def drawn_at(self) -> int:
+        """The batches that it had seen when it drew the last sample."""
+        return self._drawn_at
+
+    @property
     def batches(self) -> int:
         return len(self._slots)
 

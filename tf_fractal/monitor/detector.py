@@ -275,7 +275,7 @@ class Detector:
         else:
             assert self.baseline is not None
             message = (
-                f"The loss diverged: it began at {self.baseline.first:.4g}, rose at update "
-                f"{self._streaks.since} and is {loss:.4g} at update {step}. To fix it, {advice}."
+                f"The loss diverged: it rose above {self.baseline.first:.4g} at update "
+                f"{self._streaks.since} and is {loss:.4g} at update {step}. As a first try, {advice}."
             )
         return [Event(kind, step, loss, message)]

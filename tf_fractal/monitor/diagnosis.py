@@ -70,8 +70,8 @@ class Finding:
             return f"Values grew until {self.subject} overflowed; {advice}, or scale the data."
         if self.cause == "layer":
             return (
-                f"The first NaN or infinity comes from {self.subject}{where}. What in it makes "
-                "them is unknown."
+                f"The first NaN or infinity comes from {self.subject}{where}. The cause within that "
+                "layer is unknown."
             )
         if self.cause == "loss":
             return (
@@ -160,13 +160,18 @@ def _from_outcome(forward: Forward, step: Step, is_custom: bool) -> Finding:
         for weight in part.weights:
             if "float" in weight.dtype and not is_finite(weight):
                 if not weight.trainable:
-                    return Finding("layer", part.name, (), f"{_name(part)}'s statistics", True)
+                    fact = _unexplained(f"The statistics of {_name(part)}")
+                    return Finding("layer", part.name, overflow=True, fact=fact)
                 if is_custom:
                     return Finding("gradient", part.name, subject="`train_step`")
-                if not IS_TENSORFLOW:
-                    return Finding(None, part.name)
-                return Finding(None, part.name, (), f"the update of {_name(part)}", True)
-    return Finding(subject="the optimizer's state", overflow=True)  # Nothing else is checked.
+                # On TensorFlow the gradient has been seen to be finite, so the update is to blame.
+                fact = _unexplained(f"The weights of {_name(part)}")
+                return Finding(None, part.name, overflow=IS_TENSORFLOW, fact=fact)
+    return Finding(overflow=True, fact=_unexplained("Some of the optimizer's variables"))
+
+
+def _unexplained(subject: str) -> str:
+    return f"{subject} now hold NaN or infinity. The cause is unknown."
 
 
 def _earliest(findings: list[tuple[Finding, int]]) -> Finding:

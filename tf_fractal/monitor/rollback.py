@@ -2,8 +2,6 @@
 
 from collections.abc import Callable
 
-import numpy as np
-
 from tf_fractal.fit import optimizers
 from tf_fractal.fit.checkpoint import Checkpoint
 from tf_fractal.fit.dispatcher import Dispatcher
@@ -37,7 +35,8 @@ class Rollback:
         self.first_step = step
         self._spacing = spacing
         self._can_learn = can_learn or (lambda: True)
-        self._plan(step)
+        self._due = step + spacing
+        self._overdue = self._due + _PATIENCE
 
     def end_cycle(self, step: Step, is_wanted: bool) -> None:
         """Takes a cycle's last step. `is_wanted` asks for a copy before it is due."""
@@ -74,17 +73,18 @@ class Rollback:
 
     def go_back_least(self, step: Step) -> str:
         """Leaves the last healthy weights after a fault, and says which they are."""
-        if not step.is_sound and step.before is not None and self._dispatcher.recent.latest:
+        kept = "The weights are kept."
+        if not step.is_sound and step.before is not None:
             # One bad batch need not cost the progress since the checkpoint.
             up_to_date(self._model)
             step.before.restore()
             step.before.release()
             self.checkpoint.state.without(step.before.variables).restore(keep_clock=True)
-            if self.checkpoint.compare(_SCORED_BATCHES).is_as_good():
-                restart_averages(optimizers.rate_holders(self._model))
-                self.checkpoint.drop_proposal()
-                self._dispatcher.updates.drop_accumulated()
-                return f"The weights are back as before update {step.number}."
+            restart_averages(optimizers.rate_holders(self._model))
+            self._dispatcher.updates.drop_accumulated()
+            kept = f"The weights are back as before update {step.number}."
+        if self.checkpoint.compare(_SCORED_BATCHES).is_as_good():
+            return kept
         back = self.go_back(keep_clock=False)
         return f"The weights and optimizer state are back as before update {back}."
 
@@ -94,4 +94,4 @@ class Rollback:
 
     def _gap(self, step: int) -> int:
         share = (step - self.first_step) // _GAP_SHARE
-        return max(self._spacing, int(np.clip(share, 0, _LONGEST_GAP)))
+        return max(self._spacing, min(share, _LONGEST_GAP))

@@ -341,7 +341,7 @@ class Session(Listener):
                 continue
             notes, part = list_losses(step), self._inspector and self._inspector.first_to_run_away()
             notes += f" The weights of layer `{part.path}` ran away first." if part else ""
-            message = event.message.replace(" To fix it,", f"{notes} To fix it,")
+            message = event.message.replace(" As a first try,", f"{notes} As a first try,")
             return dataclasses.replace(event, message=message, layer=part.name if part else None)
         return None
 

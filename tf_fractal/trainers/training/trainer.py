@@ -383,6 +383,8 @@ class Run:
                     print(
                         f"epoch {epoch}: held-out accuracy {scores.accuracy:.1%}{note}", flush=True
                     )
+            if self.auto is not None:  # A checkpoint needs the true weights.
+                self.auto.on_test_end()
         self._keep_ways_back(done)
 
     def _keep_ways_back(self, done: int) -> None:
