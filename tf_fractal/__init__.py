@@ -23,7 +23,7 @@ from tf_fractal.steps import (
     triangular_steps,
 )
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 _released.register(
     AutoFractal,

@@ -276,6 +276,7 @@ class Detector:
             assert self.baseline is not None
             message = (
                 f"The loss diverged: it rose above {self.baseline.first:.4g} at update "
-                f"{self._streaks.since} and is {loss:.4g} at update {step}. As a first try, {advice}."
+                f"{self._streaks.since} and is {loss:.4g} at update {step}. "
+                f"As a first try, {advice}."
             )
         return [Event(kind, step, loss, message)]

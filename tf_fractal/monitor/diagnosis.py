@@ -70,8 +70,8 @@ class Finding:
             return f"Values grew until {self.subject} overflowed; {advice}, or scale the data."
         if self.cause == "layer":
             return (
-                f"The first NaN or infinity comes from {self.subject}{where}. The cause within that "
-                "layer is unknown."
+                f"The first NaN or infinity comes from {self.subject}{where}. The cause within "
+                "that layer is unknown."
             )
         if self.cause == "loss":
             return (
