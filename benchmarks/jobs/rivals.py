@@ -5,7 +5,7 @@ the one with the lowest final loss on the first seed.
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import keras
@@ -25,10 +25,12 @@ def cosine(peak: float, updates: int) -> Any:
     return np.float32(peak * np.where(done < warm, (done + 1) / warm, falling))
 
 
-def best_rate(loss: Callable[[float], float], first: float = _FIRST_RATE) -> float:
-    """Searches in steps of 4 and then of 2, until the best rate has a worse one on each side."""
+def best_rate(
+    loss: Callable[[float], float], first: float = _FIRST_RATE, strides: Sequence[int] = (2, 1)
+) -> float:
+    """Searches in steps of 2**stride, until the best rate has a worse one on each side."""
     best = 0
-    for stride in (2, 1):
+    for stride in strides:
         while abs(best) < _MOST_DOUBLINGS:
             losses = {
                 power: loss(first * 2.0**power) for power in (best, best - stride, best + stride)

@@ -285,3 +285,13 @@ def test_units_that_a_brief_blow_up_killed_are_noticed_at_once(real_data, seed):
     with np.load(real_data / "mnist.npz") as file:
         x, y = file["x_test"][:6000].reshape(-1, 784).astype("float32") / 255, file["y_test"][:6000]
     assert run(FractalSchedule(3.0), recovering()) < 1.4 * run(0.1)
+
+
+def test_a_warm_up_that_slowly_undoes_the_progress_is_lowered(digits):
+    keras.utils.set_random_seed(0)
+    model = keras.Sequential([keras.Input((64,)), layers.Dense(64, "relu"), layers.Dense(10)])
+    rate = schedules.CosineDecay(0.0, 400, warmup_target=3.0, warmup_steps=150)
+    loss = keras.losses.SparseCategoricalCrossentropy(from_logits=True)
+    model.compile(keras.optimizers.Adam(rate), loss)
+    logs = fit(model, *digits, monitor := recovering(), epochs=12, batch_size=64).history
+    assert "recovery" in kinds(monitor) and logs["loss"][-1] < 0.3

@@ -43,9 +43,8 @@ class Comparison(NamedTuple):
         return bool(rises) and rises[(len(rises) - 1) // 4] > margin
 
     def is_as_good(self) -> bool:
-        """Whether the present weights do no worse on at least half of the batches."""
-        rises = sorted(map(_rise, self.saved, self.present))
-        return bool(rises) and rises[(len(rises) - 1) // 2] <= 0
+        """Whether the present weights have been scored, and do no worse on average."""
+        return bool(self.present) and sum(map(_rise, self.saved, self.present)) <= 0
 
 
 def _rise(saved: float, present: float) -> float:

@@ -32,7 +32,8 @@ class SettledWeights:
             return
         self._is_showing = True
         if self._is_better is None:
-            self._is_better = settled.compare(_COMPARED_BATCHES).is_worse()
+            comparison = settled.compare(_COMPARED_BATCHES)
+            self._is_better = bool(comparison.present) and not comparison.is_as_good()
         if self._is_better:
             shown = settled.state.only(up_to_date(self._model).weights)
             self._swapped = Snapshot(shown.variables), shown

@@ -22,7 +22,6 @@ class Baseline:
     level: float  # the median of the last calm window
     best: float  # the lowest such median
     noise: float = 0.0
-    best_noise: float = 0.0
     scale: float = SMALLEST_SCALE
     window: list[float] = dataclasses.field(default_factory=list)
 
@@ -36,9 +35,6 @@ class Baseline:
 
     def rise(self, loss: float) -> float:
         return (loss - self.first) / self.scale
-
-    def is_near_best(self, loss: float) -> bool:
-        return loss <= self.best + max(0.25 * abs(self.best), self.best_noise, 1e-4 * self.scale)
 
     def add(self, loss: float) -> None:
         window = self.window
@@ -54,8 +50,7 @@ class Baseline:
         changes = sorted(math.fabs(a - b) for a, b in itertools.pairwise(window))
         self.noise = _NOISE_SPAN * changes[_WINDOW // 4]
         self.level = sorted(window)[_WINDOW // 2]
-        if self.level <= self.best or not self.best_noise:
-            self.best, self.best_noise = min(self.level, self.best), self.noise
+        self.best = min(self.level, self.best)
         self.scale = max(abs(self.first), self.first - self.best, self.noise, SMALLEST_SCALE)
 
 

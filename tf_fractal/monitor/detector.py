@@ -134,11 +134,15 @@ class Detector:
         """The least by which diverged weights do worse than healthy ones, on the same batches."""
         return 0.0 if self.baseline is None else self._thresholds.lasting * self.baseline.scale / 2
 
-    def is_settled(self, loss: float) -> bool:
-        """Whether the loss is about as low as it has been, in a run with no fault."""
+    def is_near(self, loss: float, lowest: float) -> bool:
+        """Whether the run has no fault, and the loss is not far above its first or `lowest`."""
+        base = self.baseline
         if self.alarmed or loss > self.limit:
             return False
-        return self.baseline is None or self.is_contest or self.baseline.is_near_best(loss)
+        if base is None or self.is_contest:
+            return True
+        best = min(lowest, base.first)
+        return loss <= best + max(0.25 * abs(best), 0.01 * base.scale)
 
     def is_wild(self, loss: float, place: Place | None) -> bool:
         """Whether no planned overshoot or noise could explain the loss."""
@@ -225,7 +229,9 @@ class Detector:
         return {name: part and dataclasses.asdict(part) for name, part in parts.items()}
 
     def set_state(self, state: dict[str, Any]) -> None:
-        self.baseline = state["baseline"] and Baseline(**state["baseline"])
+        stored = dict(state["baseline"] or {})
+        stored.pop("best_noise", None)  # Only older states have it.
+        self.baseline = Baseline(**stored) if stored else None
         self._spikes = SpikeFinder(**state["spikes"])
         # The run goes on with the same data, so the next fit must not take a jump for new data.
         self._streaks = _Streaks(**{**state["streaks"], "fit_updates": 0})

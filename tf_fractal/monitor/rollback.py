@@ -1,5 +1,6 @@
 """When the monitor saves the state of training, and how it goes back to it."""
 
+import math
 from collections.abc import Callable
 
 from tf_fractal.fit import optimizers
@@ -8,6 +9,7 @@ from tf_fractal.fit.dispatcher import Dispatcher
 from tf_fractal.fit.records import Step
 from tf_fractal.fit.snapshot import TrainingState, restart_averages, up_to_date
 from tf_fractal.fit.trials import Trials
+from tf_fractal.monitor.detector import Detector
 
 # A copy leaves the accelerator, so the updates between two are a share of those so far.
 _GAP_SHARE = 8
@@ -35,6 +37,7 @@ class Rollback:
         self.first_step = step
         self._spacing = spacing
         self._can_learn = can_learn or (lambda: True)
+        self._lowest_loss = math.inf  # of the states that it has saved
         self._due = step + spacing
         self._overdue = self._due + _PATIENCE
 
@@ -46,19 +49,22 @@ class Rollback:
             self._overdue = coming + self._gap(coming) + _PATIENCE
             if self.checkpoint.compare(_SCORED_BATCHES).is_as_good() and self._can_learn():
                 self.checkpoint.save(coming)
+                self._lowest_loss = step.loss
                 self._plan(coming)
         elif is_wanted or coming >= self._due:
             # The next step holds these from before it anyway.
             held = () if step.before is None else step.before.variables
             self.checkpoint.propose(coming, left_out=held)
 
-    def judge(self, step: Step, is_settled: bool) -> None:
-        """Takes any step, and whether its loss vouches for the weights that it began with.
+    def judge(self, step: Step, detector: Detector) -> None:
+        """Takes any step, whose loss may vouch for the weights that it began with.
 
         After a sound step it lets go of `step.before`, to make room for measurements.
         """
-        if self.checkpoint.has_proposal and is_settled and step.is_sound and self._can_learn():
+        is_good = step.is_sound and detector.is_near(step.loss, self._lowest_loss)
+        if self.checkpoint.has_proposal and is_good and self._can_learn():
             self.checkpoint.confirm(step.before)
+            self._lowest_loss = min(self._lowest_loss, step.loss)
             self._plan(step.number)
         self.checkpoint.drop_proposal()
         if step.is_sound and step.before is not None:

@@ -282,7 +282,7 @@ class Session(Listener):
     def _judge(self, step: Step, place: Place | None) -> None:
         history, update, finding, self._finding = self._history, step.update, self._finding, None
         detector, fault, level = history.detector, None, None
-        self._rollback.judge(step, detector.is_settled(step.loss))
+        self._rollback.judge(step, detector)
         if update is None and not step.applied and step.finite:
             # Loss scaling skips a batch that overflows, and only a run of them is a fault.
             is_broken = finding is not None and bool(finding.cause) and not finding.overflow
