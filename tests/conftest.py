@@ -12,19 +12,19 @@ os.environ.update(MALLOC_MMAP_THRESHOLD_="1000000000", MALLOC_TRIM_THRESHOLD_="2
 import keras
 import numpy as np
 import pytest
-import tensorflow as tf
 from hypothesis import settings
 from sklearn import datasets
 
-from tf_fractal.trainers.training.cluster import mirrored_cpus
+from tf_fractal.lazy import IS_TENSORFLOW, tf
 
 gc.set_threshold(200_000, 20, 20)  # Tracing makes many objects, and few are garbage.
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
 
-tf.config.set_logical_device_configuration(
-    tf.config.list_physical_devices("CPU")[0], [tf.config.LogicalDeviceConfiguration()] * 2
-)
+if IS_TENSORFLOW:  # On the other back ends, `tests/backends` runs without it.
+    tf.config.set_logical_device_configuration(
+        tf.config.list_physical_devices("CPU")[0], [tf.config.LogicalDeviceConfiguration()] * 2
+    )
 
 
 @pytest.fixture(autouse=True)
@@ -36,6 +36,8 @@ def seeded():
 
 @pytest.fixture(scope="session")
 def mirrored():
+    from tf_fractal.trainers.training.cluster import mirrored_cpus
+
     return mirrored_cpus(2)
 
 

@@ -9,8 +9,10 @@ import sys
 import keras
 import numpy as np
 import pytest
-import tensorflow as tf
 from tensorboard.backend.event_processing.event_file_loader import EventFileLoader
+from tensorboard.util.tensor_util import make_ndarray
+
+from tf_fractal.lazy import tf
 
 ROOT = pathlib.Path(__file__).resolve().parent.parent
 IS_OLD_KERAS = tuple(map(int, keras.version().split(".")[:2])) < (3, 16)
@@ -128,7 +130,7 @@ def read_events(log_dir):
     for path in sorted(pathlib.Path(log_dir).glob("events.out.tfevents.*")):
         for event in EventFileLoader(str(path)).Load():
             for value in event.summary.value:
-                series[value.tag].append((event.step, tf.make_ndarray(value.tensor).item()))
+                series[value.tag].append((event.step, make_ndarray(value.tensor).item()))
     return series
 
 

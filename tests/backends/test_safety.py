@@ -84,9 +84,10 @@ def test_the_monitor_leaves_a_run_on_data_in_time_order_alone():
 def test_it_still_stops_a_run_on_such_data_that_diverges(rate):
     data, model = in_time_order("ramp"), compiled(SGD(0.01))
     faster = keras.callbacks.LearningRateScheduler(lambda epoch: 0.01 if epoch < 3 else rate)
-    first = error(model, **data)
     fit(model, monitor := InstabilityMonitor(), faster, **data, size=32, epochs=6)
-    assert faults(monitor) == ["divergence"] and error(model, **data) < first
+    fit(unwatched := compiled(SGD(0.01)), faster, **data, size=32, epochs=6)
+    ruined = np.nan_to_num(error(unwatched, **data), nan=np.inf)
+    assert faults(monitor) == ["divergence"] and error(model, **data) < min(0.01 * ruined, 1000)
 
 
 def test_outliers_that_come_in_every_epoch_do_not_hide_each_other():
@@ -289,3 +290,82 @@ def test_a_spike_on_a_full_batch_is_not_blamed_on_its_data():
     fit(compiled(SGD(rate)), monitor := InstabilityMonitor(), size=240, epochs=30)
     assert [event.kind for event in monitor.events] == ["spike"]
     assert "data" not in monitor.events[0].message
+
+
+# Many short fits, and early ends.
+
+
+@pytest.mark.parametrize("action", ["stop", "recover"])
+def test_a_loop_of_short_fits_is_judged_as_one_run(action):
+    model, monitor = compiled(SGD(0.1)), InstabilityMonitor(on_divergence=action)
+    first = error(model)
+    fit(model, monitor, size=60, epochs=10)
+    healthy = error(model)
+    model.optimizer.learning_rate = 1.15
+    for _ in range(12):
+        fit(model, monitor, size=60)
+        if action == "stop" and faults(monitor):
+            break
+    assert faults(monitor) == ["divergence", "recovery"][: 1 + (action == "recover")]
+    assert error(model) < 3 * healthy < 0.2 * first
+
+
+def test_fits_of_one_update_each_leave_settled_weights():
+    model, monitor, found = compiled(SGD(FractalSchedule(0.4))), InstabilityMonitor(), []
+    for _ in range(16):
+        fit(model, monitor, size=240)
+        found.append(error(model))
+    true = gradient_descent([*CYCLE, *CYCLE])
+    np.testing.assert_allclose(found, np.minimum(true, true[::8].repeat(8)[:17])[1:], rtol=1e-3)
+
+
+@pytest.mark.parametrize("stops_early", [False, True])
+def test_a_last_update_that_ruins_the_model_is_undone(stops_early):
+    def stop(epoch, logs):
+        model.stop_training = stops_early and epoch == 2
+
+    rate = keras.optimizers.schedules.PiecewiseConstantDecay([43], [0.1, 3000.0])
+    model, monitor = compiled(SGD(rate)), InstabilityMonitor()
+    first = error(model)
+    fit(model, monitor, LambdaCallback(on_epoch_end=stop), epochs=9 if stops_early else 3)
+    assert faults(monitor) == ["divergence"] and error(model) < 0.1 * first
+
+
+def test_autofractal_learns_around_a_bad_row_in_a_short_epoch():
+    x, model = X.copy(), compiled(PreconditionedSGD(), 8)
+    x[100, 0] = np.nan
+    first = error(model)
+    fit(model, AutoFractal(), x=x, size=80, epochs=20)
+    assert error(model) < 0.1 * first
+
+
+def test_autofractal_learns_in_fits_of_one_batch():
+    errors = []
+    for callbacks in ([], [AutoFractal()]):
+        model = compiled(PreconditionedSGD(), 8)
+        for _ in range(20):
+            fit(model, *callbacks, size=240)
+        errors.append(error(model))
+    assert errors[1] < 1.1 * errors[0]
+
+
+def test_a_rate_that_the_user_sets_after_a_cut_stays():
+    fit(model := compiled(SGD(30.0)), InstabilityMonitor(on_divergence="recover"), epochs=2)
+    model.optimizer.learning_rate = chosen = 1.5 * float(model.optimizer.learning_rate.numpy())
+    fit(model, monitor := InstabilityMonitor(on_divergence="recover"))
+    assert monitor.history["learning_rate"][0] == pytest.approx(chosen)
+
+
+def test_a_swapped_average_changes_nothing_in_training():
+    logs = [
+        fit(
+            compiled(SGD(FractalSchedule(0.4), use_ema=True)),
+            keras.callbacks.SwapEMAWeights(),
+            *callbacks,
+            size=240,
+            epochs=4,
+            validation_data=(X, Y),
+        )
+        for callbacks in ([], [InstabilityMonitor()])
+    ]
+    assert logs[0] == logs[1]

@@ -11,6 +11,7 @@ import tensorflow as tf
 from keras import layers
 from keras.optimizers import SGD, schedules
 
+from benchmarks import common, recovery
 from tests.helpers import (
     Ruin,
     fit_full,
@@ -287,11 +288,10 @@ def test_units_that_a_brief_blow_up_killed_are_noticed_at_once(real_data, seed):
     assert run(FractalSchedule(3.0), recovering()) < 1.4 * run(0.1)
 
 
-def test_a_warm_up_that_slowly_undoes_the_progress_is_lowered(digits):
-    keras.utils.set_random_seed(0)
-    model = keras.Sequential([keras.Input((64,)), layers.Dense(64, "relu"), layers.Dense(10)])
-    rate = schedules.CosineDecay(0.0, 400, warmup_target=3.0, warmup_steps=150)
-    loss = keras.losses.SparseCategoricalCrossentropy(from_logits=True)
-    model.compile(keras.optimizers.Adam(rate), loss)
-    logs = fit(model, *digits, monitor := recovering(), epochs=12, batch_size=64).history
-    assert "recovery" in kinds(monitor) and logs["loss"][-1] < 0.3
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [0, 2])
+def test_a_warm_up_that_slowly_undoes_the_progress_is_lowered(real_data, seed):
+    """The degrading weights must not replace the saved ones."""
+    peak = recovery.warm_adam(1.8)
+    loss, monitor = recovery.rescue(peak, common.mnist(recovery.ROWS), seed, updates=400)
+    assert "recovery" in kinds(monitor) and loss < 0.3  # A blind guess has 2.3.

@@ -20,6 +20,7 @@ from tf_fractal.optimizer import PreconditionedSGD
 from tf_fractal.optimizer.clock import Advice
 
 _USUAL_BATCH = 32
+_SHORTEST_PLAN = 16  # updates; a shorter run would be all warm-up and cool-down
 # Keras's layers that make new rows of old ones. A flip makes only two of each.
 _AUGMENTING = tuple(
     getattr(keras.layers, name)
@@ -75,7 +76,7 @@ class Advisor:
                 optimizer.advise(**Advice()._asdict())
             if self._has_labels and not optimizer.advice.classes:
                 optimizer.advise(classes=self._classes(batch))
-            if horizon.planned < math.inf and not self._has_rivals:
+            if _SHORTEST_PLAN <= horizon.planned < math.inf and not self._has_rivals:
                 optimizer.advise(planned=horizon.planned, remaining=horizon.remaining)
         # A custom step builds its optimizers at its first run, if it uses them at all.
         self.unplanned = [x for x in self.unplanned if not x.built and not self._has_stepped]

@@ -96,7 +96,7 @@ class Guard:
     def _window(self) -> float:
         """Where bad batches keep coming, little may be lost to each."""
         done = self._updates - len(self._losses)
-        return 2 if self._has_bad_data else min(max(done // 2, _SHORTEST_WINDOW), _LONGEST_WINDOW)
+        return 1 if self._has_bad_data else min(max(done // 2, _SHORTEST_WINDOW), _LONGEST_WINDOW)
 
     def _has_risen(self, loss: float) -> bool:
         limit = self._best_level + _RUINOUS_RISE * abs(self._first_level)
@@ -116,7 +116,8 @@ class Guard:
         if self._brake < 1:
             self._set_brake(min(1.0, _EASING * self._brake))
         if self._are_sound(healthy.state.followed()):
-            if has_risen:  # The data has become harder, and the weights have just been scored.
+            # After a rise the weights have just been scored. With bad data, no loss may follow.
+            if has_risen or self._has_bad_data:
                 healthy.save()
             else:
                 healthy.propose(0)

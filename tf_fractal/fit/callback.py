@@ -30,6 +30,7 @@ class ListeningCallback(keras.callbacks.Callback, Listener):
     _dispatcher: Dispatcher | None = None
     _listener: Listener | None = None  # It hears of the steps in this callback's place.
     _is_watched = False  # Other callbacks may look at the weights when an epoch ends.
+    _is_averaged = False  # Another callback swaps an average in and out, which hides an overshoot.
 
     @property
     def model(self) -> keras.Model:
@@ -44,6 +45,7 @@ class ListeningCallback(keras.callbacks.Callback, Listener):
         if ordered != holder.callbacks and getattr(self.model, "train_function", None):
             holder.callbacks = ordered  # The loop that is calling this goes on with the old list.
         self._is_watched = any(not isinstance(x, (ListeningCallback, *_BLIND)) for x in ordered)
+        self._is_averaged = any(isinstance(x, keras.callbacks.SwapEMAWeights) for x in ordered)
 
     def on_epoch_begin(self, epoch: int, logs: dict[str, Any] | None = None) -> None:
         self._hide_settled()
@@ -83,7 +85,7 @@ class ListeningCallback(keras.callbacks.Callback, Listener):
             self._dispatcher.pause()
 
     def _show_settled(self) -> None:
-        if self._dispatcher is not None:
+        if self._dispatcher is not None and not self._is_averaged:
             self._dispatcher.show_settled()
 
     def _hide_settled(self) -> None:
@@ -95,7 +97,7 @@ class ListeningCallback(keras.callbacks.Callback, Listener):
         ours, names = _own_class(self)
         attributes = {name: getattr(self, name) for name in names}
         if type(self) is not ours:  # The attributes that a user's subclass adds go along.
-            known = {*vars(ours(**attributes)), "_dispatcher", "_listener", "_is_watched"}
+            known = {*vars(ours(**attributes)), *vars(ListeningCallback)}
             attributes |= {name: value for name, value in vars(self).items() if name not in known}
         return {"format": 2, "attributes": attributes, "state": self._state_to_pickle()}
 

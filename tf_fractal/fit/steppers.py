@@ -91,7 +91,9 @@ class TensorFlowStepper(Stepper):
             return
         if key not in self._prepared:
             self._prepared[key] = self._trace(batch, self._spec, keep)
-        self.meter, self.tables, self._one, self._several = self._prepared[key]
+        self.meter, tables, self._one, self._several = self._prepared[key]
+        if keep:
+            self.tables = tables
 
     def run(self, batch: StepData, leeway: Leeway) -> tuple[Logs, list[Step]]:
         earlier: list[Step] = []

@@ -36,6 +36,9 @@ class Baseline:
     def rise(self, loss: float) -> float:
         return (loss - self.first) / self.scale
 
+    def is_near_best(self, loss: float) -> bool:
+        return loss <= self.best + max(0.25 * abs(self.best), 0.01 * self.scale)
+
     def add(self, loss: float) -> None:
         window = self.window
         window.append(loss)

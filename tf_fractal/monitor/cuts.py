@@ -34,6 +34,7 @@ class StoredCuts(keras.Layer):
     def __init__(self) -> None:
         super().__init__(name=_ATTRIBUTE, autocast=False)
         self.numbers = self.add_weight((4,), "zeros", "float32", trainable=False, name="numbers")
+        self._known = Cuts()
 
     @property
     def cuts(self) -> Cuts:
@@ -42,6 +43,14 @@ class StoredCuts(keras.Layer):
 
     def store(self, cuts: Cuts) -> None:
         self.numbers.assign(np.array(dataclasses.astuple(cuts), "float32"))
+        self._known = self.cuts
+
+    def newly_loaded(self) -> Cuts | None:
+        """Returns the cuts if a file has brought them since the last look."""
+        cuts = self.cuts
+        is_new = cuts != self._known
+        self._known = cuts
+        return cuts if is_new else None
 
     def load_own_variables(self, store: Any) -> None:
         """A file that was saved without this leaves the cuts as they are."""

@@ -134,15 +134,11 @@ class Detector:
         """The least by which diverged weights do worse than healthy ones, on the same batches."""
         return 0.0 if self.baseline is None else self._thresholds.lasting * self.baseline.scale / 2
 
-    def is_near(self, loss: float, lowest: float) -> bool:
-        """Whether the run has no fault, and the loss is not far above its first or `lowest`."""
-        base = self.baseline
+    def is_settled(self, loss: float) -> bool:
+        """Whether the loss is about as low as it has been, in a run with no fault."""
         if self.alarmed or loss > self.limit:
             return False
-        if base is None or self.is_contest:
-            return True
-        best = min(lowest, base.first)
-        return loss <= best + max(0.25 * abs(best), 0.01 * base.scale)
+        return self.baseline is None or self.is_contest or self.baseline.is_near_best(loss)
 
     def is_wild(self, loss: float, place: Place | None) -> bool:
         """Whether no planned overshoot or noise could explain the loss."""

@@ -16,6 +16,7 @@ from tf_fractal.monitor.baseline import Windows
 from tf_fractal.monitor.cuts import Cuts
 from tf_fractal.monitor.detector import Detector
 from tf_fractal.monitor.events import Event
+from tf_fractal.monitor.rollback import Handover
 from tf_fractal.monitor.stalls import StallFinder
 
 
@@ -40,6 +41,7 @@ class History:
             self.detector.set_state(state["detector"])
         self.optimizer_checked = False
         self.is_stopped = False  # The monitor ended the last `fit`.
+        self.handover: Handover | None = None  # It lasts only within one process.
         self.run: str | None = state.get("run")  # the subfolder of `log_dir` that it last used
         self.texts = collections.Counter[str](state.get("texts", {}))  # logged so far, by tag
 

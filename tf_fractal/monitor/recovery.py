@@ -203,18 +203,20 @@ class Recovery:
     def _resume_cuts(self) -> None:
         """Lowers the rate again if a state or a file came without the lowered schedule."""
         history = self._history
-        if self._stored is None:
-            return
-        is_loaded = self._stored.cuts.count > history.cuts.count
-        if is_loaded:
-            history.cuts = self._stored.cuts
+        loaded = None if self._stored is None else self._stored.newly_loaded()
+        if loaded and loaded.count > history.cuts.count:
+            history.cuts = loaded
         cuts = history.cuts
-        if cuts.count and (is_loaded or history.is_resumed):
-            factor = cuts.rate / (self._trials.base_rate(cuts.counter) or cuts.rate)
-            if math.isclose(factor, cuts.factor, rel_tol=1e-4):
-                factor = cuts.factor
-            if factor < 0.999:
-                self._lower(factor)
+        if not (cuts.count and (loaded or history.is_resumed)):
+            return
+        factor = cuts.rate / (self._trials.base_rate(cuts.counter) or cuts.rate)
+        if math.isclose(factor, cuts.factor, rel_tol=1e-4):
+            self._lower(cuts.factor)
+        elif math.isclose(factor, 1, rel_tol=1e-4):  # A scheduler must not raise it again.
+            self._ceilings = Snapshot(optimizers.rate_variables(self._model))
+        elif history.is_resumed and factor < 1:
+            self._lower(factor)
+        if self._stored is not None:
             self._stored.store(cuts)
 
     def _is_checkpoint_alive(self) -> bool:

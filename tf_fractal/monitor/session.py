@@ -21,7 +21,7 @@ from tf_fractal.monitor.events import DivergenceError, Event
 from tf_fractal.monitor.history import History
 from tf_fractal.monitor.inspector import Inspector
 from tf_fractal.monitor.recovery import Recovery
-from tf_fractal.monitor.rollback import Rollback
+from tf_fractal.monitor.rollback import Handover, Rollback
 from tf_fractal.monitor.spike_causes import SpikeCauses
 from tf_fractal.schedules import FractalSchedule, schedule_of
 from tf_fractal.steps.cycles import Place
@@ -63,7 +63,7 @@ class Session(Listener):
         self._last: Step | None = None
         self._epoch: int | None = None
         self._has_begun = self._has_heard = self._halted = False
-        self._has_bad_validation = False
+        self._has_bad_validation = self._has_judged_end = False
 
     def begin_epoch(self, epoch: int) -> None:
         starts_late, self._epoch = epoch > 0 and self._epoch is None, epoch
@@ -92,7 +92,7 @@ class Session(Listener):
     def leeway(self) -> Leeway:
         """A run of steps ends wherever the monitor may want to see the model or the batch."""
         last, detector, recovery = self._last, self._history.detector, self._recovery
-        if last is None or detector.high or self._rollback.checkpoint.has_proposal:
+        if last is None or detector.high or self._rollback.needs_next_step:
             return Leeway(1)
         if recovery is not None and recovery.wants_each_step:
             return Leeway(1)
@@ -151,21 +151,33 @@ class Session(Listener):
         self._last = step._replace(before=None) if step.before else step
 
     def pause(self) -> None:
-        """A run that ends in a blow-up has no later losses to show whether it would last."""
+        if (self._epoch or 0) + 1 == (self._monitor.params or {}).get("epochs"):
+            self.judge_end()  # before the last validation and checkpoint
+
+    def judge_end(self) -> None:
+        """Looks at the weights that the run ends on, which no later loss will."""
         last = self._last
         detector = self._history.detector
-        is_end = (self._epoch or 0) + 1 == (self._monitor.params or {}).get("epochs")
-        if last is None or not is_end or self._halted or detector.alarmed or _is_guarded(last):
+        if last is None or self._has_judged_end or self._halted or detector.alarmed:
             return
-        if not detector.is_wild(last.loss, self._place(last)):
+        self._has_judged_end = True
+        if _is_guarded(last) or not self._dispatcher.recent.latest:
             return
-        if self._rollback.checkpoint.compare().is_worse(detector.margin):
+        loss = last.loss
+        if not optimizers.has_custom_step(self._model):  # It may change what cannot be undone.
+            (loss,) = trials.Trials(self._dispatcher).score(None, 1)
+        place = self._place(last)
+        if place is not None and place.position == place.length - 1:
+            place = None  # No overshoot is planned.
+        if detector.is_wild(loss, place) and self._rollback.checkpoint.compare().is_worse(
+            detector.margin
+        ):
             detector.raise_alarm()
             message = (
-                f"The run ends in a blow-up: the loss is {last.loss:.4g} at update {last.number}, "
+                f"The run ends in a blow-up: the loss is {loss:.4g} after update {last.number}, "
                 "and earlier weights do better on the same batches."
             )
-            self._act(Event("divergence", last.number, last.loss, message), last)
+            self._answer(Event("divergence", last.number, loss, message), last)
 
     def last_settled(self) -> Checkpoint | None:
         if self._schedule is None or self._last is None:
@@ -185,6 +197,9 @@ class Session(Listener):
             for event in self._history.detector.finish():
                 self._report(event)
             self._savers.after_fit()
+            if self._last is not None:
+                ending = self._last.number + (self._last.update is not None), self._last.squares
+                self._history.handover = Handover(self._rollback.checkpoint, *ending)
         else:
             self._savers.release()
         if self._dashboard is not None:
@@ -203,7 +218,9 @@ class Session(Listener):
         self._inspector = None if batch is None else Inspector(self._dispatcher)
         # A recovery needs weights that can still learn.
         can_learn = self._inspector.can_learn if self._recovers and self._inspector else None
-        self._rollback = Rollback(self._dispatcher, step, spacing, can_learn)
+        earlier = None if self._is_recompiled else history.handover
+        history.handover = None
+        self._rollback = Rollback(self._dispatcher, step, earlier, spacing, can_learn)
         if self._recovers and self._inspector:
             parts = self._dispatcher, history, self._inspector, self._rollback
             self._recovery = Recovery(*parts, monitor.max_recoveries, monitor.params or {})
@@ -282,7 +299,7 @@ class Session(Listener):
     def _judge(self, step: Step, place: Place | None) -> None:
         history, update, finding, self._finding = self._history, step.update, self._finding, None
         detector, fault, level = history.detector, None, None
-        self._rollback.judge(step, detector)
+        self._rollback.judge(step, detector.is_settled(step.loss))
         if update is None and not step.applied and step.finite:
             # Loss scaling skips a batch that overflows, and only a run of them is a fault.
             is_broken = finding is not None and bool(finding.cause) and not finding.overflow
@@ -303,14 +320,25 @@ class Session(Listener):
         if self._inspector is not None:
             self._inspector.see(step, calm=not detector.high)
         self._spike_causes.see(step, detector.spike_step)
-        # AutoFractal owns plain SGD's rate, so there is none to lower.
-        if self._recovery is not None and (step.planned is None or step.planned.base is None):
-            fault = fault or self._recovery.observe(step, place, level)
-            if fault is not None:
-                self._recover(fault, *self._recovery.answer(fault, step, place))
-        elif fault is not None:
-            self._act(fault, step)
+        recovery = self._recovery_for(step)
+        if fault is None and recovery is not None:
+            fault = recovery.observe(step, place, level)
+        if fault is not None:
+            self._answer(fault, step)
+        if level is not None:
+            self._rollback.end_window(detector.is_settled(level))
         self._savers.hold_backups(detector.suspects_divergence)
+
+    def _recovery_for(self, step: Step) -> Recovery | None:
+        """Where AutoFractal owns plain SGD's rate, there is none to lower."""
+        return self._recovery if step.planned is None or step.planned.base is None else None
+
+    def _answer(self, fault: Event, step: Step) -> None:
+        recovery = self._recovery_for(step)
+        if recovery is None:
+            self._act(fault, step)
+        else:
+            self._recover(fault, *recovery.answer(fault, step, self._place(step)))
 
     def _non_finite(self, step: Step, finding: Finding | None, place: Place | None) -> Event | None:
         event, told = (finding or Finding()).event(step, place), self._told
