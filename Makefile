@@ -37,15 +37,16 @@ test-lowest:
 	.venv-lowest/bin/python $(PYTEST) -m "not slow"
 
 FIGURES := front_page families preconditioned preconditioned_cost preconditioned_convex auto_mnist \
-	auto_convex eigensolvers detection recovery overhead own_pictures paper_mnist resnet_rates
+	auto_convex eigensolvers detection recovery memory overhead own_pictures paper_mnist resnet_rates
 
 .PHONY: figures
 figures: $(VENV)/.benchmarks-installed
 	$(BIN)/python -m pip install jax
 	mkdir -p build/figures
-	rm -f benchmarks/results/preconditioned.json benchmarks/results/jobs_preconditioned.json
+	rm -f benchmarks/results/*preconditioned.json
 	KERAS_BACKEND=jax $(BIN)/python -m benchmarks.jobs > build/figures/jobs.md
 	KERAS_BACKEND=jax $(BIN)/python -m benchmarks.jobs.search ablate > build/figures/ablation.md
+	KERAS_BACKEND=jax $(BIN)/python -m benchmarks.wide > build/figures/wide.md
 	KERAS_BACKEND=jax $(BIN)/python -m benchmarks.released > build/figures/released.md
 	KERAS_BACKEND=jax $(BIN)/python -m benchmarks.preconditioned_cost sizes > build/figures/sizes_on_jax.md
 	for name in $(FIGURES); do $(BIN)/python -m benchmarks.$$name > build/figures/$$name.md || exit; done

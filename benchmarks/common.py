@@ -12,6 +12,7 @@ import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any
+from unittest import mock
 
 import keras
 import numpy as np
@@ -21,6 +22,7 @@ from sklearn import datasets
 
 from tf_fractal import InstabilityMonitor
 from tf_fractal.trainers.training import trainer
+from tf_fractal.trainers.training.fallbacks import Fallbacks
 from tf_fractal.trainers.training.pipeline import without_autotuning
 from tf_fractal.trainers.training.settings import paper_settings
 
@@ -139,11 +141,12 @@ def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
 
 
 def train(model: str, stop: bool = True, **flags: Any) -> tuple[dict[str, Any], InstabilityMonitor]:
-    """Runs a trainer in a scratch directory. Without `stop`, its monitor only reports."""
+    """Runs a trainer in a scratch directory. Without `stop`, a ruined run is left as it is."""
     name = "cifar10_subset.npz" if model == "resnet" else "mnist.npz"
     with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stdout(io.StringIO()):
         chosen = paper_settings(model, data_file=str(data_file(name)), workdir=folder, **flags)
         run = trainer.prepare(chosen)
         if not stop:
             run.monitor.on_divergence, run.monitor.restore_weights = "warn", False
-        return run.complete(), run.monitor
+        with contextlib.nullcontext() if stop else mock.patch.object(Fallbacks, "offer"):
+            return run.complete(), run.monitor

@@ -128,7 +128,8 @@ class Rollback:
             restart_averages(optimizers.rate_holders(self._model))
             self._dispatcher.updates.drop_accumulated()
             kept = f"The weights are back as before update {step.number}."
-        if self.checkpoint.compare(_SCORED_BATCHES).is_as_good():
+        comparison = self.checkpoint.compare()
+        if comparison.present and not comparison.is_worse():
             return kept
         back = self.go_back(keep_clock=False)
         return f"The weights and optimizer state are back as before update {back}."
