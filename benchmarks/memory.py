@@ -24,14 +24,15 @@ from benchmarks import common
 
 WIDTH = 1000
 DEPTHS = (3, 30)  # Each layer has a million weights.
-UPDATES = 20
+UPDATES = 36
 OPTIMIZERS = {"SGD": 1, "Adam": 3}  # the size of weights and state, over that of the weights
 MONITORS: dict[str, dict[str, Any] | None] = {
     "none": None,
     "Default": {},
     '`"recover"`, with logs': {"on_divergence": "recover"},
 }
-_LIBC = ctypes.CDLL("libc.so.6")
+# It keeps Python's lock, or arrays would come and go while the heaps are being counted.
+_LIBC = ctypes.PyDLL("libc.so.6")
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
 
@@ -76,13 +77,21 @@ def peaks(optimizer: str, monitor: str, width: int, depth: int) -> list[int]:
     with tempfile.TemporaryDirectory() as folder:
         options = MONITORS[monitor]
         log_dir = folder if options else None
-        callbacks = [] if options is None else [tf_fractal.InstabilityMonitor(log_dir, **options)]
-        model.fit(x[:8], np.tanh(x[:8]), 4, verbose=0, callbacks=callbacks)  # Traces the step.
+
+        def fit(inputs: Any) -> None:
+            """Each has its own monitor, since one keeps its saved state for the next `fit`."""
+            monitors = []
+            if options is not None:
+                monitors.append(tf_fractal.InstabilityMonitor(log_dir, **options))
+            targets = np.tanh(x[: len(inputs)])
+            model.fit(inputs, targets, 4, shuffle=False, verbose=0, callbacks=monitors)
+
+        fit(x[:8])  # Traces the step.
         gc.collect()
         start = allocated_bytes()
         for inputs in (x, bad):
             with sampled() as samples:
-                model.fit(inputs, np.tanh(x), 4, shuffle=False, verbose=0, callbacks=callbacks)
+                fit(inputs)
             found.append(max(samples) - start)
     return found
 

@@ -108,7 +108,9 @@ class Snapshot:
             value = given.get(id(variable))
             if value is None:
                 value = read(variable)
-            self.values.append(value if isinstance(value, np.ndarray) else on_host(value))
+            elif not IS_TENSORFLOW and not isinstance(value, np.ndarray):
+                value = on_host(value)
+            self.values.append(np.asarray(value))  # TensorFlow's CPU tensors need no copy.
 
     def release(self) -> None:
         """Frees the values."""
