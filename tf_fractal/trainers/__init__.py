@@ -1,6 +1,6 @@
 """Trains image classifiers from the command line. It needs the `examples` extra.
 
-Nothing else in the package imports it.
+It uses only the package's public names, and nothing else in the package imports it.
 """
 
 

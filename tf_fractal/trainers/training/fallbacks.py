@@ -8,9 +8,6 @@ from typing import Any
 import keras
 from numpy.typing import NDArray
 
-from tf_fractal.fit.checkpoint import Checkpoint
-from tf_fractal.fit.snapshot import Snapshot
-
 Weights = list[NDArray[Any]]
 
 _KEPT = 3
@@ -26,8 +23,8 @@ class Fallbacks:
         self._network = network
         self._loss_of = loss_of
         self._blind_loss = math.log(network.output_shape[-1])
-        self._first: list[Checkpoint] = []
-        self._recent: collections.deque[Checkpoint] = collections.deque(maxlen=_KEPT)
+        self._first: list[tuple[int, Weights]] = []
+        self._recent: collections.deque[tuple[int, Weights]] = collections.deque(maxlen=_KEPT)
         self._remaining = math.inf
 
     def offer(self, done: int, remaining: int) -> None:
@@ -36,7 +33,7 @@ class Fallbacks:
             return
         self._remaining = remaining
         kept = self._recent if self._first else self._first
-        kept.append(Checkpoint(Snapshot(self._network.weights), self._score, done))
+        kept.append((done, self._network.get_weights()))
 
     def judge(self, train_loss: float) -> tuple[bool, int | None]:
         """Puts the last healthy weights in place of the present ones, if those are ruined.
@@ -53,19 +50,13 @@ class Fallbacks:
         if train_loss <= self._blind_loss:
             return False, None
         earlier = [*self._first, *self._recent]
-        comparisons = [checkpoint.compare() for checkpoint in earlier]
-        losses = [comparison.saved_loss for comparison in comparisons]
+        losses = [self._loss_of(weights) for _, weights in earlier]
         least = min(filter(math.isfinite, losses), default=math.inf)
         limit = max(self._blind_loss, min(_RISE * least, _RUINED_LOSS * self._blind_loss))
-        present = comparisons[0].present_loss if comparisons else self._score(None, 1)[0]
-        if math.isfinite(train_loss) and present <= limit:
+        if math.isfinite(train_loss) and self._loss_of(self._network.get_weights()) <= limit:
             return False, None
-        for checkpoint, loss in reversed(list(zip(earlier, losses, strict=True))):
+        for (done, weights), loss in reversed(list(zip(earlier, losses, strict=True))):
             if loss <= limit:
-                checkpoint.restore()
-                return True, checkpoint.step
+                self._network.set_weights(weights)
+                return True, done
         return True, None
-
-    def _score(self, weights: Snapshot | None, batches: int) -> list[float]:
-        """The examples count as one batch."""
-        return [self._loss_of(self._network.get_weights() if weights is None else weights.values)]
