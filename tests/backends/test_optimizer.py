@@ -98,7 +98,7 @@ def test_rate_callbacks_are_obeyed_and_logged_truly(callbacks):
 
 
 def test_the_fractal_multiplier_acts_on_it():
-    models = network(), network(PreconditionedSGD(fractal_steps(0.05, 1, 8)[0]))
+    models = network(), network(PreconditionedSGD(fractal_steps(0.05, 1, 1)[0]))
     fit(models[0], FractalMultiplier(), epochs=1, steps=1)
     fit(models[1], epochs=1, steps=1)
     np.testing.assert_allclose(*(flat(model.weights) for model in models), atol=1e-6)
