@@ -37,7 +37,7 @@ test-lowest:
 	.venv-lowest/bin/python $(PYTEST) -m "not slow"
 
 FIGURES := front_page families preconditioned preconditioned_cost preconditioned_convex auto_mnist \
-	auto_convex eigensolvers detection recovery memory overhead own_pictures paper_mnist resnet_rates
+	auto_convex eigensolvers detection recovery memory fragile overhead own_pictures paper_mnist resnet_rates
 
 .PHONY: figures
 figures: $(VENV)/.benchmarks-installed

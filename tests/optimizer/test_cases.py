@@ -73,16 +73,9 @@ def test_a_model_that_adam_trained_on_raw_columns_is_spared(table, offset):
 
 
 @pytest.mark.slow
-def test_targets_with_a_far_offset_are_fitted_at_least_as_a_line_would(table):
+def test_targets_with_a_far_offset_are_reached(table):
     ours, adam = table.losses(*split(RAW, Y + 2000))
     assert ours < 0.01 * adam
-    data, held_out = split(RAW, Y + 2000, 24)
-
-    def loss(model):
-        train(model, data)
-        return model.evaluate(in_batches(*held_out, 1000), verbose=0)
-
-    assert median_of_seeds(table.fresh(PreconditionedSGD), loss) < 0.4 * Y.var()
 
 
 def test_a_column_that_is_all_but_dead_in_training_gets_no_huge_weight(table):

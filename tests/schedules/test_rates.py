@@ -137,6 +137,8 @@ for rate, extra in [(schedule, []), (0.1, [multiplier])]:
     moves, monitor = Moves(), tff.InstabilityMonitor()
     fit_slope(model, [0] * 6, monitor, *extra, moves, epochs=2)
     expected = 0.1 * tff.fractal_steps(0.05, 1, 7)[(np.arange(12) + 2**40 - 2) % 7]
+    if extra:  # The multiplier knows the run's length.
+        expected[7:] = 0.1 * tff.fractal_steps(0.05, 1, 5)
     np.testing.assert_allclose(moves.values, expected, rtol=1e-4)
     np.testing.assert_allclose(monitor.history["learning_rate"], expected, rtol=1e-4)
     np.testing.assert_allclose(monitor.history["loss"][1:], -expected.cumsum()[:-1], rtol=1e-4)
