@@ -33,7 +33,8 @@ def test_an_optimizer_holds_its_counter_first_and_its_averages_beside_the_weight
 def test_a_checkpoint_finds_the_rate_by_its_attribute(tmp_path):
     plain, renamed, target = (optimizers.SGD(rate) for rate in (0.25, 0.5, 1.0))
     for optimizer in (renamed, target):
-        keras_internals.rename_rate_in_checkpoints(optimizer, "other")
+        keras_internals.hide_from_checkpoints(optimizer, "_variables")
+        optimizer.other = keras_internals.hide_from_checkpoints(optimizer, "_learning_rate")
     for source, expected in ((plain, 1.0), (renamed, 0.5)):
         path = tf.train.Checkpoint(source).save(tmp_path / "state")
         tf.train.Checkpoint(target).restore(path).expect_partial()

@@ -59,13 +59,12 @@ class OptimizerHooks(keras.optimizers.Optimizer):
         """Left to the subclass."""
 
 
-def rename_rate_in_checkpoints(optimizer: keras.optimizers.Optimizer, name: str) -> None:
-    """Makes `tf.train.Checkpoint` keep the rate under this name, and ignore one under Keras's."""
-    for attribute in ("_variables", "_learning_rate"):  # The list holds the rate too.
-        value = getattr(optimizer, attribute)
-        delattr(optimizer, attribute)
-        vars(optimizer)[attribute] = value
-    setattr(optimizer, name, optimizer._learning_rate)
+def hide_from_checkpoints(optimizer: keras.optimizers.Optimizer, attribute: str) -> Any:
+    """Makes `tf.train.Checkpoint` ignore one of Keras's attributes, and returns its value."""
+    value = getattr(optimizer, attribute)
+    delattr(optimizer, attribute)
+    vars(optimizer)[attribute] = value
+    return value
 
 
 def list_holding(callback: keras.callbacks.Callback) -> keras.callbacks.CallbackList:

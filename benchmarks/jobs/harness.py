@@ -10,14 +10,14 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import keras
 import numpy as np
 
 from benchmarks.jobs.job import Job, taken
-from tf_fractal.optimizer.clock import Advice
+from tf_fractal.optimizer import buckets
+from tf_fractal.optimizer.clock import RunSize, TrainingPlan
 from tf_fractal.optimizer.layouts import blocks_of
-from tf_fractal.optimizer.records import joined
-from tf_fractal.optimizer.stacks import shelves_of
 from tf_fractal.optimizer.update import Update
 
 
@@ -43,33 +43,37 @@ def keras_method(optimizer: keras.Optimizer, variables: list[Any]) -> Method:
 
 
 def our_method(variables: list[Any]) -> Method:
-    """Its settings are the rule's, and what `alone` or `planned` returns."""
-    update = Update(shelves_of(blocks_of(variables), ()))
+    """Returns our rule. Its settings are a `Settings` and a `TrainingPlan`."""
+    size = RunSize(sum(math.prod(variable.shape) for variable in variables))
+    update = Update(buckets.grouped(blocks_of(variables)), size)
 
     def step(gradients: Any, weights: Any, state: Any, done: Any, settings: Any) -> Any:
-        numbers, advice = settings
-        passes = done // jax.numpy.maximum(advice.batches, 1.0) * jax.numpy.sign(advice.batches)
-        advice = advice._replace(remaining=advice.planned - done, passes=passes)
-        return update.step(
-            gradients, weights, state._replace(advice=joined(advice)), 0.0, 1.0, None, numbers
-        )
+        numbers, plan = settings
+        passes = done // jnp.maximum(plan.steps_per_epoch, 1.0)
+        plan = plan._replace(remaining_steps=plan.total_steps - done, passes=passes)
+        state = state | {"plan": jnp.stack(plan)}
+        moved, changes = update.step(gradients, weights, state, 0.0, jnp.ones(()), None, numbers)
+        return [moved.get(place, old) for place, old in enumerate(weights)], state | changes
 
     def delivered(weights: Any, state: Any, settings: Any) -> Any:
         return update.shifted(weights, state, 1.0)[0]
 
-    return Method(jax.tree.map(np.float32, update.first_state()), step, delivered)
+    return Method(jax.tree.map(np.float32, update.first_state(variables)), step, delivered)
 
 
-def alone() -> Advice:
-    return Advice()
-
-
-def planned(job: Job, model: keras.Model) -> Advice:
-    """As under AutoFractal, but it does not renew batch statistics."""
-    batches = job.updates // job.epochs
-    has_labels = any("crossentropy" in loss.name for loss in job.losses)
-    classes = has_labels * max(2, sum(math.prod(x.shape[1:]) for x in model.outputs))
-    return Advice(*map(float, (job.updates, 0, batches * job.batch_size, batches, 0, classes)))
+def training_plan(job: Job, model: keras.Model) -> TrainingPlan:
+    """Returns the plan that `AutoFractal` would give the optimizer for this job."""
+    steps_per_epoch = job.updates // job.epochs
+    classes = 0
+    if any("crossentropy" in loss.name for loss in job.losses):
+        classes = max(2, sum(math.prod(x.shape[1:]) for x in model.outputs))
+    return TrainingPlan(
+        total_steps=float(job.updates),
+        steps_per_epoch=float(steps_per_epoch),
+        counts_passes=1.0,
+        examples=float(steps_per_epoch * job.batch_size),
+        classes=float(classes),
+    )
 
 
 class Harness:
@@ -94,7 +98,7 @@ class Harness:
 
         def curve(settings: Any, seed: int) -> list[float]:
             weights, others, order = self.first_values(seed)
-            carry = jax.tree.map(jax.numpy.array, (weights, others, method.start))
+            carry = jax.tree.map(jnp.array, (weights, others, method.start))
             settings, done = jax.device_put(settings), 0
             losses: list[float] = []
             for epoch in job.looks:

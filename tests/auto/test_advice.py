@@ -67,7 +67,7 @@ def advice_after_an_epoch(model, loss, y):
     horizon.end_batch()
     step = Step(0, 1, True, 1.0, 1.0, {"loss": 1.0}, len(y), True, [], batch=batch)
     advisor.after_update(step._replace(update=Update(1.0, 1.0, len(y))))
-    return model.optimizer.advice
+    return model.optimizer.plan
 
 
 def network(outputs, *first):

@@ -110,7 +110,7 @@ def test_a_weight_that_turns_infinite_in_the_last_step_is_taken_back():
 def test_a_run_that_resumes_after_braking_keeps_the_brake_and_eases_it():
     model, auto = network(), AutoFractal()
     train(model, DATA, AutoFractal())
-    model.optimizer.advise(brake=0.5, planned=160.0, remaining=144.0)
+    model.optimizer.set_plan(backoff=0.5, total_steps=160.0, remaining_steps=144.0)
     train(model, DATA, auto, initial_epoch=1, epochs=10)
     brakes = [1 / decision.plan.max_curvature for decision in auto.decisions]
     assert brakes[:3] == pytest.approx([0.5, 0.625, 0.78125]) and brakes[-1] == 1

@@ -127,7 +127,7 @@ def batches(rows):
 
 def last_advice(model, data, **options):
     seen = []
-    look = LambdaCallback(on_epoch_end=lambda *_: seen.append(model.optimizer.advice))
+    look = LambdaCallback(on_epoch_end=lambda *_: seen.append(model.optimizer.plan))
     model.fit(data, epochs=4, shuffle=False, verbose=0, callbacks=[AutoFractal(), look], **options)
     return seen[-1]
 
@@ -135,7 +135,7 @@ def last_advice(model, data, **options):
 @pytest.mark.parametrize(("rows", "passes"), [(256, 4), (None, 0)])
 def test_epochs_that_are_cut_from_a_stream_count_as_passes_only_if_rows_recur(rows, passes, fresh):
     advice = last_advice(fresh(), batches(rows), steps_per_epoch=8)
-    assert (advice.passes, advice.rows) == (passes, rows or 4 * 8 * 32)
+    assert (advice.passes, advice.examples) == (passes, rows or 4 * 8 * 32)
 
 
 class Noisy(keras.utils.PyDataset):

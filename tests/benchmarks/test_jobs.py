@@ -12,6 +12,7 @@ from tests.helpers import finish, start_python
 HARNESS = """
 import json, keras, numpy as np, tf_fractal
 from benchmarks.jobs import harness, job
+from tf_fractal.optimizer.clock import TrainingPlan
 from tf_fractal.optimizer.settings import Settings
 drawn, found = job(3), []
 compiled = harness.Harness(drawn)
@@ -19,7 +20,7 @@ variables = compiled.model.trainable_variables
 rates = np.full(drawn.updates, 0.001, "float32")
 ways = {
     "adam": (harness.keras_method(keras.optimizers.Adam(), variables), rates),
-    tf_fractal.PreconditionedSGD(): (harness.our_method(variables), (Settings(), harness.alone())),
+    tf_fractal.PreconditionedSGD(): (harness.our_method(variables), (Settings(), TrainingPlan())),
 }
 for optimizer, (method, settings) in ways.items():
     model = drawn.compiled(optimizer)

@@ -309,11 +309,11 @@ def test_pictures_that_are_changed_at_random_get_no_decay_for_repeats(
     augment, passes, digits_file, tmp_path, monkeypatch
 ):
     def advise(optimizer, **changes):
-        told.extend([changes["passes"]] if changes.keys() == {"rows", "passes"} else [])
+        told.extend([changes["passes"]] if changes.keys() == {"examples", "passes"} else [])
         original(optimizer, **changes)
 
-    told, original = [], tf_fractal.PreconditionedSGD.advise
-    monkeypatch.setattr(tf_fractal.PreconditionedSGD, "advise", advise)
+    told, original = [], tf_fractal.PreconditionedSGD.set_plan
+    monkeypatch.setattr(tf_fractal.PreconditionedSGD, "set_plan", advise)
     train(
         digits_file,
         tmp_path,

@@ -11,13 +11,13 @@ from tf_fractal.auto.recurrence import Recurrence
 from tf_fractal.curvature.batch import count_rows
 from tf_fractal.curvature.layers import all_layers
 from tf_fractal.curvature.team import team_of
-from tf_fractal.fit import optimizers
 from tf_fractal.fit.horizon import Horizon
+from tf_fractal.fit.optimizers import loss_names, preconditioned
 from tf_fractal.fit.records import Step, StepData
 from tf_fractal.fit.snapshot import on_host, up_to_date
 from tf_fractal.lazy import components
 from tf_fractal.optimizer import PreconditionedSGD
-from tf_fractal.optimizer.clock import Advice
+from tf_fractal.optimizer.clock import TrainingPlan
 
 _USUAL_BATCH = 32
 _SHORTEST_PLAN = 16  # updates; a shorter run would be all warm-up and cool-down
@@ -34,12 +34,13 @@ class Advisor:
 
     def __init__(self, model: keras.Model, horizon: Horizon) -> None:
         self.model, self.horizon = model, horizon
-        self.unplanned = self._optimizers = optimizers.preconditioned(model)
+        self._optimizers = preconditioned(model)
+        self.is_planned = False
         self._epoch_sums = np.zeros(2)  # its updates so far, and their rows
-        names = " ".join(optimizers.loss_names(model))
+        names = " ".join(loss_names(model))
         self._has_labels = bool(re.search(r"crossentropy|hinge|\b[bs]?c?ce\b", names))
         self._are_labels_sparse = bool(re.search(r"sparse|\bscce\b", names))
-        self._suspended: list[tuple[PreconditionedSGD, Advice]] = []
+        self._suspended: list[tuple[PreconditionedSGD, TrainingPlan]] = []
         self._augments = any(isinstance(layer, _AUGMENTING) for layer in all_layers(model))
         self._recurrence: Recurrence | None = Recurrence()  # until it can tell
         self._has_stepped = self._has_rivals = False
@@ -52,48 +53,50 @@ class Advisor:
         self._epoch_sums = np.array(state.get("epoch_sums", [0, 0])[:2], float)
         self._recurrence = Recurrence(*state.get("recurrence", []))
 
-    def built(self) -> list[PreconditionedSGD]:
+    def optimizers(self) -> list[PreconditionedSGD]:
         up_to_date(self.model)
-        return [optimizer for optimizer in self._optimizers if optimizer.built]
+        return self._optimizers
 
     def tell(self, **changes: float) -> None:
-        for optimizer in self.built():
-            optimizer.advise(**changes)
+        for optimizer in self.optimizers():
+            optimizer.set_plan(**changes)
 
     def plan_again(self) -> None:
-        self.unplanned = self._optimizers
+        self.is_planned = False
 
     def before_step(self, batch: StepData | None) -> None:
         horizon = self.horizon
         while self._suspended:
             up_to_date(self.model)
-            optimizer, advice = self._suspended.pop()
-            optimizer.advise(**advice._asdict())
-        if not self.unplanned:
+            optimizer, plan = self._suspended.pop()
+            optimizer.set_plan(**plan._asdict())
+        if self.is_planned:
             return
-        for optimizer in (each for each in self.built() if each in self.unplanned):
+        self.is_planned = True
+        for optimizer in self.optimizers():
             if horizon.is_at_first_batch:  # Another `fit` may bring other data.
-                optimizer.advise(**Advice()._asdict())
-            if self._has_labels and not optimizer.advice.classes:
-                optimizer.advise(classes=self._classes(batch))
-            if _SHORTEST_PLAN <= horizon.planned < math.inf and not self._has_rivals:
-                optimizer.advise(planned=horizon.planned, remaining=horizon.remaining)
-        # A custom step builds its optimizers at its first run, if it uses them at all.
-        self.unplanned = [x for x in self.unplanned if not x.built and not self._has_stepped]
+                optimizer.set_plan(**TrainingPlan()._asdict())
+            if self._has_labels and not optimizer.plan.classes:
+                optimizer.set_plan(classes=self._classes(batch))
+            if self._has_rivals:
+                continue
+            optimizer.set_plan(counts_passes=1.0)
+            if _SHORTEST_PLAN <= horizon.planned < math.inf:
+                optimizer.set_plan(total_steps=horizon.planned, remaining_steps=horizon.remaining)
 
     def after_update(self, step: Step) -> None:
         assert step.update is not None
         is_first, self._has_stepped = not self._has_stepped, True
         if is_first and len(step.losses) > 1:  # A plan's larger steps can make a GAN collapse.
             self._has_rivals = True
-            self.tell(planned=0.0, remaining=0.0)
+            self.tell(total_steps=0.0, remaining_steps=0.0, counts_passes=0.0)
         if len(step.losses) != 1:
             return
         rows = step.update.rows or _USUAL_BATCH
         self._epoch_sums = self._epoch_sums + np.array([1, rows])
         if is_first and self.horizon.batches_per_epoch:
-            for optimizer in (each for each in self.built() if not each.advice.rows):
-                optimizer.advise(rows=rows * self.horizon.epoch_updates)
+            for optimizer in (each for each in self.optimizers() if not each.plan.examples):
+                optimizer.set_plan(examples=rows * self.horizon.epoch_updates)
         if self._recurrence is not None and self._recurrence.wants_more and step.batch is not None:
             self._recurrence.note(step.batch.shares)
         if self.horizon.is_at_epoch_end:
@@ -102,8 +105,8 @@ class Advisor:
     def suspend(self) -> None:
         """Leaves the optimizers to themselves, until this `fit` makes another step."""
         if not self._suspended:
-            self._suspended = [(optimizer, optimizer.advice) for optimizer in self.built()]
-            self.tell(**Advice()._asdict())
+            self._suspended = [(optimizer, optimizer.plan) for optimizer in self.optimizers()]
+            self.tell(**TrainingPlan()._asdict())
 
     def _classes(self, batch: StepData | None) -> int:
         """Counts the model's outputs for one row. A subclass lists none, so its targets tell."""
@@ -121,14 +124,14 @@ class Advisor:
         updates, recurs = self.horizon.epoch_updates, None
         if self._recurrence is not None:
             recurs = self._recurrence.end_epoch(rows, team_of(self.model))
-        for optimizer in self.built():
-            known = optimizer.advice
-            optimizer.advise(batches=updates)
-            was_stream = known.batches and not known.passes  # which a resumed run must go by
+        for optimizer in self.optimizers():
+            known = optimizer.plan
+            optimizer.set_plan(steps_per_epoch=updates)
+            was_stream = known.steps_per_epoch and not known.passes  # which a resumed run must go by
             if self._augments or recurs is False or (recurs is None and was_stream):
                 length = min(self.horizon.planned, 1e12)
-                optimizer.advise(rows=length * rows / count, passes=0.0)
+                optimizer.set_plan(examples=length * rows / count, passes=0.0)
             else:
-                optimizer.advise(rows=updates * rows / count, passes=known.passes + 1)
+                optimizer.set_plan(examples=updates * rows / count, passes=known.passes + 1)
         if recurs is not None:
             self._recurrence = None

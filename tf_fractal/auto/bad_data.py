@@ -35,8 +35,8 @@ class BadData:
         if found is not None:
             self._has_warned = True
             warnings.warn(
-                f"The loss is not finite at update {step.number}, so AutoFractal went back to its "
-                f'last check. {found} `InstabilityMonitor(on_divergence="recover")` skips them.',
+                f"The loss is not finite at update {step.number}, so AutoFractal drops that "
+                f'update. {found} `InstabilityMonitor(on_divergence="recover")` skips them.',
                 RuntimeWarning,
                 stacklevel=2,
             )

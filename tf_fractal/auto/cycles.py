@@ -114,7 +114,7 @@ class CycleDriver:
         place, scale = as_multiplier(
             Place(position, length, rates[position], rates.max(), self._plan.max_curvature)
         )
-        self._optimizer.advise(holds=1.0)
+        self._optimizer.set_plan(holds=1.0)
         return Rate(place, float(read(self._optimizer.learning_rate)) / scale, True, self._go_back)
 
     @one_blas_thread()

@@ -114,7 +114,7 @@ class Delivery:
         trials = self._trials
         with trials.undone():
             for optimizer in self._built():
-                optimizer.advise(brake=0.0)
+                optimizer.set_plan(backoff=0.0)
             for variable in variables if first is not None else ():
                 variable.assign(np.full(variable.shape, first, variable.dtype))
             for batch in batches:

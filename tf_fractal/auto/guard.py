@@ -44,16 +44,16 @@ class Guard:
         if self._healthy is not None:
             return advisor.before_step(batch)
         # A run that resumes brings its plan along, and ends as the unbroken one would.
-        is_planned = any(each.advice.remaining > 0 for each in advisor.built())
+        is_planned = any(each.plan.remaining_steps > 0 for each in advisor.optimizers())
         if advisor.horizon.is_at_first_batch or not is_planned:
             self._start = Checkpoint(Snapshot(self._model.weights), self._trials.score)
         advisor.before_step(batch)
         self._healthy = Checkpoint(TrainingState(self._model), self._trials.score)
         self._unbounded = _not_finite(self._healthy.state)  # A mask may be infinite by design.
-        self._brake = min([1.0, *(each.advice.brake for each in advisor.built())])
+        self._brake = min([1.0, *(each.plan.backoff for each in advisor.optimizers())])
 
     def leeway(self) -> Leeway:
-        is_ready = self._updates and not self.advisor.unplanned
+        is_ready = self._updates and self.advisor.is_planned
         steps = max(1, self._window() - len(self._losses)) if is_ready else 1
         return min(Leeway(steps), self.delivery.leeway())
 
@@ -126,13 +126,17 @@ class Guard:
     def _are_sound(self, variables: list[keras.Variable]) -> bool:
         return all(id(v) in self._unbounded or not _not_finite(Snapshot([v])) for v in variables)
 
-    def _after_non_finite(self, step: Step) -> Decision:
-        """Goes back, and brakes unless the batch fails on the saved weights too."""
+    def _after_non_finite(self, step: Step) -> Decision | None:
+        """Goes back and backs off, unless the batch fails on the saved weights too."""
         assert self._healthy is not None
         batches = [] if step.batch is None else [step.batch]
         losses = self._trials.losses(batches, self._healthy.state)
         if any(map(math.isfinite, losses)):
             return self._go_back(self._healthy, math.inf, _BRAKING)
+        # The optimizer has passed over such a batch, but a batch norm's statistics have not.
+        if batches and self._are_sound(up_to_date(self._model).weights):
+            self.advisor.after_update(step)
+            return None
         self._has_bad_data = True
         return self._go_back(self._healthy, math.inf, 1.0)
 
@@ -145,7 +149,7 @@ class Guard:
 
     def _set_brake(self, brake: float) -> None:
         self._brake = brake
-        self.advisor.tell(brake=brake)
+        self.advisor.tell(backoff=brake)
 
     def _decide(self, outcome: Outcome, loss: float) -> Decision:
         """Its plan is the brake, as one constant rate."""

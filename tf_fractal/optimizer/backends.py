@@ -5,7 +5,7 @@ import functools
 import importlib
 import math
 import types
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar, cast
 
 import keras
@@ -22,176 +22,210 @@ IS_EAGER = _BACKEND == "torch"
 
 
 class _TorchOps:
-    """The part of `keras.ops` that the rule uses. Keras's own copies each number to the device."""
+    """The part of NumPy's interface that the rule uses. Keras's copies each number to the GPU."""
 
     def __getattr__(self, name: str) -> Any:
-        return getattr(_library, name)
+        return getattr(_library, {"concatenate": "cat", "transpose": "permute"}.get(name, name))
 
-    def minimum(self, x: Any, most: Any) -> Any:
-        return self._limited(x, most, min, "max")
+    def minimum(self, x: Tensor, most: Any) -> Tensor:
+        return x.clamp(max=most)
 
-    def maximum(self, x: Any, least: Any) -> Any:
-        return self._limited(x, least, max, "min")
+    def maximum(self, x: Tensor, least: Any) -> Tensor:
+        return x.clamp(min=least)
 
-    def clip(self, x: Tensor, least: Any, most: Any) -> Tensor:
-        return self.minimum(self.maximum(x, least), most)
+    def where(self, condition: Any, first: Any, second: Any) -> Tensor:
+        if isinstance(condition, bool):
+            return first if condition else second
+        return _library.where(condition, first, second)
 
-    def cast(self, x: Tensor, dtype: Any) -> Tensor:
-        return x.to(dtype)
+    def unstack(self, x: Tensor, axis: int = 0) -> Sequence[Tensor]:
+        return x.unbind(axis)
 
-    def equal(self, x: Tensor, y: Tensor) -> Tensor:
-        return x == y
-
-    def transpose(self, x: Tensor, axes: Any) -> Tensor:
-        return x.permute(*axes)
-
-    def stack(self, parts: list[Any]) -> Any:
-        """Python's numbers stay on the host."""
-        if all(are_tensors := list(map(_library.is_tensor, parts))):
-            return _library.stack(parts)
-        return parts if any(are_tensors) else np.array(parts)
-
-    def unstack(self, x: Any, count: int) -> Any:
-        return x.tolist() if isinstance(x, np.ndarray) else list(x)
-
-    def _limited(self, x: Any, limit: Any, of_numbers: Any, side: str) -> Any:
-        if _library.is_tensor(x):
-            return x.clamp(**{side: limit})
-        return (
-            self._limited(limit, x, of_numbers, side)
-            if _library.is_tensor(limit)
-            else of_numbers(x, limit)
-        )
+    def pad(self, x: Tensor, widths: list[list[int]]) -> Tensor:
+        return _library.nn.functional.pad(x, [width for pair in widths[::-1] for width in pair])
 
 
 class _TensorFlowOps:
-    """The same for TensorFlow, where Keras's take far longer to trace."""
+    """The same for TensorFlow, where Keras's operations take far longer to trace."""
 
     def __getattr__(self, name: str) -> Any:
         renamed = {each: f"reduce_{each}" for each in ("sum", "min", "max", "all")}
-        name = (renamed | {"isfinite": "is_finite"}).get(name, name)
+        name = (renamed | {"isfinite": "is_finite", "concatenate": "concat"}).get(name, name)
         return getattr(_library.math, name, None) or getattr(_library, name)
 
     def clip(self, x: Tensor, least: Any, most: Any) -> Tensor:
         return _library.minimum(_library.maximum(x, least), most)
 
-    def concatenate(self, parts: list[Tensor], axis: int = 0) -> Tensor:
-        return _library.concat(parts, axis)
 
-
-ops: Any = {"torch": _TorchOps(), "tensorflow": _TensorFlowOps()}.get(_BACKEND, keras.ops)
 _PYTHON_OPS = types.SimpleNamespace(
     minimum=min,
     maximum=max,
     sqrt=math.sqrt,
     exp=math.exp,
+    floor=math.floor,
     clip=lambda x, least, most: min(max(x, least), most),
-    where=lambda is_first, first, second: first if is_first else second,
+    where=lambda condition, first, second: first if condition else second,
+    stack=lambda numbers: np.array(numbers, float),
+    unstack=list,
 )
-scalars: Any = _PYTHON_OPS if IS_EAGER else ops
+ops: Any = {"torch": _TorchOps(), "tensorflow": _TensorFlowOps()}.get(_BACKEND) or _library.numpy
+scalar_ops: Any = _PYTHON_OPS if IS_EAGER else ops
+
+
+# Arithmetic.
+
+
+def lerp(old: Tensor, new: Tensor, share: Any) -> Tensor:
+    """Returns a running mean. This form keeps a new value that is far below the old."""
+    if IS_EAGER:
+        return _library.lerp(old, new, share)
+    return (1 - share) * old + share * new
+
+
+def add_product(x: Tensor, first: Tensor, second: Tensor) -> Tensor:
+    """Returns `x + first * second`."""
+    if IS_EAGER:
+        return _library.addcmul(x, first, second)
+    return x + first * second
+
+
+def matmul(first: Tensor, second: Tensor, transposed: int | None = None) -> Tensor:
+    """Multiplies two batches of matrices. `transposed` is 0 for the first, or 1 for the second."""
+    if _BACKEND == "tensorflow":
+        return _library.matmul(first, second, transposed == 0, transposed == 1)
+    return (first.mT if transposed == 0 else first) @ (second.mT if transposed == 1 else second)
+
+
+def as_numbers(condition: Tensor, like: Tensor) -> Tensor:
+    """Returns 1 where the condition holds and 0 elsewhere."""
+    if _BACKEND == "tensorflow":
+        return _library.cast(condition, like.dtype)
+    return condition.to(like.dtype) if IS_EAGER else condition.astype(like.dtype)
+
+
+def add_all(first: Sequence[Tensor], second: Sequence[Tensor], sign: int = 1) -> list[Tensor]:
+    """Returns the sum of each pair, or with a `sign` of -1 the difference."""
+    if IS_EAGER:
+        return list(_library._foreach_add(first, second, alpha=sign))
+    return [a + b if sign > 0 else a - b for a, b in zip(first, second, strict=True)]
+
+
+def scale_all(values: Sequence[Tensor], factor: Tensor) -> list[Tensor]:
+    """Returns each value times the factor."""
+    if IS_EAGER:
+        return list(_library._foreach_mul(values, factor))
+    return [factor * value for value in values]
+
+
+def principal_axes(matrices: Tensor, offsets: Tensor) -> Tensor:
+    """Returns X V for each matrix X, where V holds the eigenvectors of `offsets` − XᵀX.
+
+    With no offsets that is U Σ of X's singular value decomposition, strongest first. A GPU
+    decomposes such small matrices in one batch, and tall ones only one at a time.
+    """
+    if _BACKEND == "jax":
+        # On a CPU, JAX shares a batch out among the threads that wait for it, and can deadlock.
+        eigh = _library.numpy.linalg.eigh
+        one_by_one = functools.partial(_library.lax.map, eigh)
+        with _library.default_matmul_precision("highest"):
+            square = offsets - matmul(matrices, matrices, 0)
+            _, axes = _library.lax.platform_dependent(square, cpu=one_by_one, default=eigh)
+            return matrices @ axes
+    # Float64 escapes TF32, which would lose all but the strongest axes.
+    if IS_EAGER:
+        home = "cpu" if matrices.device.type == "mps" else matrices.device  # It has no `eigh`.
+        exact = matrices.to(home).double()
+        _, axes = _library.linalg.eigh(offsets.to(home) - matmul(exact, exact, 0))
+        return (exact @ axes).to(matrices.dtype).to(matrices.device)
+    exact = _library.cast(matrices, "float64")
+    _, axes = _library.linalg.eigh(_library.cast(offsets, "float64") - matmul(exact, exact, 0))
+    return _library.cast(exact @ axes, matrices.dtype)
+
+
+def block(x: Tensor, start: tuple[int, ...], shape: tuple[int, ...]) -> Tensor:
+    """Returns the part of an array that has this shape, from `start` on."""
+    if shape == tuple(x.shape):
+        return x
+    if _BACKEND == "tensorflow":
+        return _library.slice(x, start, shape)
+    return x[tuple(slice(first, first + size) for first, size in zip(start, shape, strict=True))]
+
+
+# Variables.
 
 
 def beside_the_clock(is_wanted: bool = True) -> Any:
+    """Returns a context in which the clock's variables are made and assigned."""
     return keras.device("cpu") if IS_EAGER and is_wanted else contextlib.nullcontext()
 
 
-def read(slot: keras.Variable) -> Tensor:
-    return _library.convert_to_tensor(slot.value) if _BACKEND == "tensorflow" else slot.value
-
-
-def read_scalars(slot: keras.Variable) -> Any:
-    return np.array(slot.value.tolist()) if IS_EAGER else read(slot)
-
-
-def count_if_needed(count: Callable[[], Any], clock: Any, dtype: str) -> Any:
-    """Keras's count of updates is on the device, and the rule asks for it only at an age of 0."""
-    if IS_EAGER:
-        return 0.0 if clock[0] else float(keras.ops.convert_to_numpy(count()))
-    return dense(count(), dtype)
-
-
-def either(is_first: Any, first: Callable[[], Any], second: Callable[[], Any]) -> Any:
-    if IS_EAGER:
-        return first() if is_first else second()
-    return keras.ops.cond(is_first, first, second)
-
-
-def eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
-    if _BACKEND != "jax":
-        return _library.linalg.eigh(matrices)
-    # On a CPU, JAX shares a batch out among the threads that wait for it, and two can deadlock.
-    one_by_one = functools.partial(_library.lax.map, ops.eigh)
-    return _library.lax.platform_dependent(matrices, cpu=one_by_one, default=ops.eigh)
+def read(slot: keras.Variable, is_on_host: bool = False) -> Any:
+    """Returns the value of one of the optimizer's own variables."""
+    if _BACKEND == "tensorflow":
+        return _library.convert_to_tensor(slot.value)
+    return slot.value.tolist() if IS_EAGER and is_on_host else slot.value
 
 
 def dense(value: Any, dtype: str) -> Tensor:
     """Reads a variable or a gradient, which may be sparse."""
-    if _BACKEND == "tensorflow":
-        tensor = _library.convert_to_tensor(value)
-    else:
-        tensor = keras.ops.convert_to_tensor(value, sparse=False)
-    is_right = keras.backend.standardize_dtype(tensor.dtype) == dtype
-    return tensor if is_right else keras.ops.cast(tensor, dtype)
-
-
-def constant(value: Any, dtype: Any) -> Tensor:
-    return keras.ops.convert_to_tensor(np.asarray(value, keras.backend.standardize_dtype(dtype)))
-
-
-def zeros(shape: tuple[int, ...], like: Tensor) -> Tensor:
-    return like.new_zeros(shape) if IS_EAGER else ops.zeros(shape, like.dtype)
-
-
-def identity(like: Tensor) -> Tensor:
-    place = {"device": like.device} if IS_EAGER else {}
-    return ops.eye(like.shape[-1], dtype=like.dtype, **place)
-
-
-def part(x: Tensor, first: int, shape: tuple[int, int, int]) -> Tensor:
-    """The top left corners of some stacked matrices, from the one at `first` on."""
-    if shape == tuple(x.shape):
-        return x
-    if _BACKEND == "tensorflow":
-        return _library.slice(x, (first, 0, 0), shape)
-    return x[first : first + shape[0], : shape[1], : shape[2]]
-
-
-def reshaped(x: Tensor, shape: tuple[int, ...]) -> Tensor:
-    return _library.reshape(x, shape) if _BACKEND == "tensorflow" else x.reshape(shape)
-
-
-def padded(x: Tensor, rows: int, columns: int) -> Tensor:
-    if not rows and not columns:
-        return x
     if IS_EAGER:
-        return _library.nn.functional.pad(x, (0, columns, 0, rows))
-    return (_library if _BACKEND == "tensorflow" else ops).pad(x, [[0, 0], [0, rows], [0, columns]])
-
-
-def rows_of(x: Tensor, rows: Tensor) -> Tensor:
-    return _library.gather(x, rows) if _BACKEND == "tensorflow" else x[rows]
-
-
-def with_rows(x: Tensor, rows: Tensor, values: Tensor) -> Tensor:
+        tensor = value.value if isinstance(value, keras.Variable) else value
+        if _library.is_tensor(tensor) and tensor.dtype == getattr(_library, dtype):
+            return tensor.to_dense() if tensor.is_sparse else tensor
     if _BACKEND == "tensorflow":
-        return _library.tensor_scatter_nd_update(x, rows[:, None], values)
-    return x.index_copy(0, rows.long(), values) if IS_EAGER else x.at[rows].set(values)
+        return _library.cast(_library.convert_to_tensor(value), dtype)
+    return keras.ops.cast(keras.ops.convert_to_tensor(value, sparse=False), dtype)
+
+
+def constant(value: Any, dtype: str) -> Any:
+    """Returns an array that any later update may use, inside a trace or outside."""
+    array = np.asarray(value, dtype)
+    return keras.ops.convert_to_tensor(array) if IS_EAGER else array
+
+
+def assign_all(optimizer: keras.Optimizer, variables: list[Any], values: list[Tensor]) -> None:
+    """Sets the variables, on PyTorch in one call."""
+    if IS_EAGER:
+        _library._foreach_copy_([variable.value.detach() for variable in variables], values)
+        return
+    for variable, value in zip(variables, values, strict=True):
+        optimizer.assign(variable, value)
+
+
+# Control flow.
+
+
+def either(condition: Any, first: Callable[[], Any], second: Callable[[], Any]) -> Any:
+    """Runs one of two functions. On PyTorch the condition must come from the clock."""
+    if IS_EAGER:
+        return first() if condition else second()
+    return keras.ops.cond(condition, first, second)
+
+
+def at_the_start(age: Any, read_value: Callable[[], Tensor], otherwise: float) -> Any:
+    """Gives the clock a number from the device at an age of 0, which is when PyTorch may wait."""
+    if IS_EAGER:
+        return otherwise if age else float(read_value())
+    return ops.where(age > 0, 0 * age + otherwise, read_value())
 
 
 def outside_any_graph() -> Any:
-    """`fit` may build an optimizer while it traces, where an assignment would run at every step."""
+    """Returns a context for assignments that must run once, though `fit` may be tracing."""
     return _library.init_scope() if _BACKEND == "tensorflow" else contextlib.nullcontext()
+
+
+def uncompiled(function: Function) -> Function:
+    """Keeps `torch.compile` out of a function that branches on the clock."""
+    return _library.compiler.disable(function) if IS_EAGER else function
 
 
 def compiled(function: Function) -> Function:
     """Spares `fit` a second trace of a pure function, and an eager loop its hundreds of calls."""
     if IS_EAGER:
-        return _library.compiler.disable(_library.no_grad()(function))
-    return (
-        _library.jit(function)
-        if _BACKEND == "jax"
-        else _library.function(function, autograph=False)
-    )
+        return uncompiled(_library.no_grad()(function))
+    if _BACKEND == "jax":
+        return _library.jit(function)
+    return _library.function(function, autograph=False)
 
 
 def rarely_run(function: Function) -> Function:

@@ -1,136 +1,179 @@
-"""What all of a model's blocks share: the rate, the decay, and when to learn."""
+"""What all layers share at an update: the rate, the decay, and when to take a sample."""
 
 import math
 from typing import Any, NamedTuple
 
-from tf_fractal.optimizer.backends import scalars as xp
-from tf_fractal.optimizer.settings import RENEWAL, SAMPLING, Settings
+from tf_fractal.optimizer.backends import scalar_ops as ops
+from tf_fractal.optimizer.settings import Settings
 
-_NORMS_MEMORY = 0.99  # the default `momentum` of Keras's `BatchNormalization`
+MOST_STEPS = 2**24  # that float32 counts exactly
+_OLDEST = 2**20  # An age then goes back by half, which changes nothing that depends on it.
+_BATCH_NORM_MOMENTUM = 0.99  # Keras's default
+_NUMERIC_CLASSES = 6.0  # stands for targets that are not labels
 
 
 class Clock(NamedTuple):
-    """Counts are floats, since TensorFlow would keep an int32 off the GPU, where XLA fails."""
+    """The counts of updates. They are floats, since TensorFlow keeps an int32 off the GPU.
 
-    age: Any = 0.0  # updates since the statistics began
-    updates: Any = 0.0  # those from before that too, as after loading an older file
-    samples: Any = 0.0
-    since_sample: Any = 0.0
-    since_renewal: Any = 0.0
-    shows_average: Any = 0.0  # 1 while the variables hold the average, not the training weights
+    Attributes:
+        age: The updates since the statistics began.
+        updates: All updates, with those before an older file was loaded.
+        shows_average: 1 while the variables hold the average, and not the training weights.
+    """
+
+    age: Any = 0.0
+    updates: Any = 0.0
+    shows_average: Any = 0.0
 
 
-class Advice(NamedTuple):
-    """What `AutoFractal` tells the optimizer. A zero stands for "unknown"."""
+class TrainingPlan(NamedTuple):
+    """What `AutoFractal` tells the optimizer. A zero stands for "unknown".
 
-    planned: Any = 0.0  # updates in the whole run
-    remaining: Any = 0.0
-    rows: Any = 0.0  # in the training data
-    batches: Any = 0.0  # updates in one pass over them
-    passes: Any = 0.0  # whole passes so far
-    classes: Any = 0.0  # under a loss on labels, which vanishes only as they are learnt by heart
-    brake: Any = 1.0
-    holds: Any = 0.0  # 1 makes the next update move nothing, and only note the gradients
+    Attributes:
+        total_steps: The updates in the whole run.
+        remaining_steps: Those still to come.
+        steps_per_epoch: The updates in one pass over the data.
+        counts_passes: 1 if it counts them, and recalibrates batch statistics.
+        passes: The whole passes so far, if examples repeat.
+        examples: The size of the training set.
+        classes: The number of classes, under a loss on labels.
+        backoff: A factor on the rate.
+        holds: 1 makes the next update start afresh, move nothing, and keep its gradient.
+    """
+
+    total_steps: Any = 0.0
+    remaining_steps: Any = 0.0
+    steps_per_epoch: Any = 0.0
+    counts_passes: Any = 0.0
+    passes: Any = 0.0
+    examples: Any = 0.0
+    classes: Any = 0.0
+    backoff: Any = 1.0
+    holds: Any = 0.0
 
 
 class Tick(NamedTuple):
-    """Describes the coming update."""
+    """The numbers of one update.
 
-    brake: Any
-    rate: Any
-    has_labels: Any
-    least_noise: Any
-    least_fresh: Any  # of the gradient's share in the momentum
-    fresh_power: Any
-    averaging: Any
-    normed_averaging: Any  # in its place, if the model has a batch norm
+    Attributes:
+        age: Its number among those since the statistics began, from 1.
+        updates: Its number among all updates.
+        run_age: Its number within the planned run, and at most `age`.
+        rate: The learning rate η.
+        decay: The weight decay λ.
+        momentum_share: The gradient's share in the momentum.
+        velocity_share: Its square's share in the velocity.
+        sample_share: A sample's share in the statistics.
+        window: The updates that the delivered weights average.
+        batch_norm_window: The same, for a model with a batch norm.
+        samples: Whether it takes a sample.
+        refreshes: Whether a sample also refreshes the factors.
+    """
+
     age: Any
     updates: Any
-    sample: Any  # its number from 1, or 0 if this update takes none
-    renews: Any
-
-
-class Sample(NamedTuple):
-    """Describes an update from which the statistics learn."""
-
-    number: Any
-    renews: Any
-    share: Any  # in the moments
-    updates: Any
-    early: Any  # 1 at the start, and fading
+    run_age: Any
+    rate: Any
     decay: Any
-    repeat_decay: Any
-    repeated: Any  # the agreement that learning a few batches' labels by heart explains
+    momentum_share: Any
+    velocity_share: Any
+    sample_share: Any
+    window: Any
+    batch_norm_window: Any
+    samples: Any
+    refreshes: Any
+
+
+class RunSize(NamedTuple):
+    """What is known when the optimizer is built. None stands for "not given"."""
+
+    weights: int
+    total_steps: int | None = None
+    steps_per_epoch: int | None = None
 
 
 def tick(
-    clock: Clock, advice: Advice, earlier: Any, settings: Settings
-) -> tuple[Tick, Clock, Advice]:
-    """`earlier` counts the updates before the statistics began. Returns the later records too."""
-    is_on = 1 - advice.holds
-    age, updates = clock.age + 1, xp.where(clock.age > 0, clock.updates, earlier) + 1
-    samples = is_on * _is_due(clock.since_sample, age, *SAMPLING)
-    renews = samples * _is_due(clock.since_renewal, age, *RENEWAL)
-    run = xp.where(
-        advice.remaining > 0, xp.minimum(age, advice.planned - advice.remaining + 1), age
-    )
-    window = xp.clip(run / settings.averaged_share, 1.0, settings.longest_average)
-    # Keras's batch statistics fit the weights that are averaged as they are. A plan renews them.
-    norms_window = (1 - xp.exp(age * math.log(_NORMS_MEMORY))) / (1 - _NORMS_MEMORY)
-    brake = is_on * advice.brake
-    now = Tick(
-        brake=brake,
-        rate=_rate(brake * xp.minimum(run / settings.warm_up, 1.0), advice, updates, settings),
-        has_labels=xp.minimum(advice.classes, 1.0),
-        least_noise=xp.maximum(xp.exp(-run / settings.start / 4), settings.least_noise),
-        least_fresh=xp.maximum(1 / age, advice.holds),
-        fresh_power=xp.maximum(1 / age, settings.fresh),
-        averaging=1 / window,
-        normed_averaging=1 / xp.where(advice.remaining > 0, window, norms_window),
+    clock: Clock, plan: TrainingPlan, earlier_updates: Any, size: RunSize, settings: Settings
+) -> Tick:
+    """Returns the coming update's numbers. `earlier_updates` counts only at an age of 0."""
+    age = (1 - plan.holds) * clock.age + 1
+    updates = ops.where(clock.age > 0, clock.updates, earlier_updates) + 1
+    has_callback = plan.counts_passes > 0
+    plan = _completed(plan, updates, size)
+    planned_age = ops.minimum(age, plan.total_steps - plan.remaining_steps + 1)
+    run_age = ops.where(plan.remaining_steps > 0, planned_age, age)
+    interval = _power_of_two(age / 16, 4)
+    window = ops.clip(run_age / 8, 1.0, settings.average_steps)
+    # With no callback to recalibrate batch statistics, average as Keras averages those.
+    forgotten = 1 - ops.exp(age * math.log(_BATCH_NORM_MOMENTUM))
+    lagging_window = ops.maximum(forgotten / (1 - _BATCH_NORM_MOMENTUM), 1.0)
+    sample_share = interval * ops.maximum(2 / (age + interval), 1 - settings.beta_2)
+    return Tick(
         age=age,
         updates=updates,
-        sample=samples * (clock.samples + 1),
-        renews=renews,
-    )
-    later = Clock(
-        clock.age + is_on,
-        updates,
-        clock.samples + samples,
-        (clock.since_sample + 1) * (1 - samples),
-        (clock.since_renewal + 1) * (1 - renews),
-        zero := 0 * is_on,
-    )
-    return now, later, advice._replace(remaining=advice.remaining - 1, holds=zero)
-
-
-def sample(now: Tick, advice: Advice, weights: int, settings: Settings) -> Sample:
-    """Decay is strongest where a model with many `weights` sees few rows again and again."""
-    spare = weights / (weights + settings.weights_per_row * advice.rows)
-    repeats, batches = xp.maximum(advice.passes - 1, 0.0), xp.maximum(advice.batches, 1.0)
-    repeats = repeats / (repeats + settings.repeat_passes) / xp.sqrt(batches)
-    # Telling many classes apart takes large weights, whether or not any row is learnt by heart.
-    classes = xp.where(advice.classes > 0, advice.classes, settings.numeric_classes)
-    return Sample(
-        number=now.sample,
-        renews=now.renews,
-        share=xp.maximum(2 / (now.sample + 1), settings.fresh_statistics),
-        updates=now.updates,
-        early=xp.exp(-now.updates / settings.start),
-        decay=spare * settings.decay,
-        repeat_decay=spare * settings.repeat_decay * repeats / classes,
-        repeated=now.has_labels * xp.minimum(advice.passes, 1.0) / batches,
+        run_age=run_age,
+        rate=(1 - plan.holds) * plan.backoff * learning_rate(updates, plan, settings),
+        decay=weight_decay(updates, plan, size.weights, settings),
+        momentum_share=ops.maximum(1 / age, 1 - settings.beta_1),
+        velocity_share=ops.maximum(1 / age, 1 - settings.beta_2),
+        sample_share=ops.minimum(sample_share, 1.0),
+        window=window,
+        batch_norm_window=ops.where(has_callback, window, lagging_window),
+        samples=_divides(interval, age),
+        refreshes=_divides(_power_of_two(age / 4, 32), age),
     )
 
 
-def _is_due(since: Any, age: Any, share: int, longest: int) -> Any:
-    """1 once the wait is a `share`-th of the age, or `longest`. Whole numbers keep it exact."""
-    return xp.clip(xp.maximum((since + 1) * share - age, since + 1 - longest) + 1, 0.0, 1.0)
+def advanced(now: Tick, plan: TrainingPlan, has_begun: Any) -> tuple[Clock, TrainingPlan]:
+    """Returns the clock and the plan after an update. `has_begun` is 1 once a gradient counted."""
+    age = has_begun * (1 - plan.holds) * now.age
+    age = ops.where(age < _OLDEST, age, age / 2)
+    zero = 0 * now.age
+    later = plan._replace(remaining_steps=plan.remaining_steps - 1, holds=zero)
+    return Clock(age, now.updates, zero), later
 
 
-def _rate(factor: Any, advice: Advice, updates: Any, settings: Settings) -> Any:
-    """Falls as 1/√updates, and to zero at a known end. A short run after many takes less."""
-    is_planned, whole = advice.remaining > 0, xp.maximum(updates + advice.remaining - 1, 1.0)
-    share = xp.minimum(advice.planned / whole, 1.0) ** (1 / 3)
-    share = xp.where(is_planned, share * advice.remaining / xp.maximum(advice.planned, 1.0), 1.0)
-    age = xp.where(is_planned, updates / settings.planned_steady, updates / settings.steady)
-    return settings.rate * factor * share / xp.sqrt(1 + age)
+def learning_rate(updates: Any, plan: TrainingPlan, settings: Settings) -> Any:
+    """Returns a rate that falls as 1/√updates, and also linearly to 0 if the end is known."""
+    remaining = plan.remaining_steps / ops.maximum(plan.total_steps, 1.0)
+    planned = remaining / ops.sqrt(1 + updates / settings.planned_hold_steps)
+    open_ended = 1 / ops.sqrt(1 + updates / settings.hold_steps)
+    return settings.peak_rate * ops.where(plan.remaining_steps > 0, planned, open_ended)
+
+
+def weight_decay(updates: Any, plan: TrainingPlan, weights: int, settings: Settings) -> Any:
+    """Returns a decay that starts once examples repeat, or a mild one if that is unknown."""
+    repeats = ops.maximum(plan.passes - 1, 0.0)
+    capacity = weights / (weights + 2 * plan.examples)
+    classes = ops.where(plan.classes > 0, plan.classes, _NUMERIC_CLASSES)
+    planned = settings.repeat_decay * repeats / (repeats + 2.5) * capacity
+    planned = planned / (classes * ops.sqrt(ops.maximum(plan.steps_per_epoch, 1.0)))
+    open_ended = settings.weight_decay / ops.sqrt(1 + updates / settings.planned_hold_steps)
+    return ops.where(plan.counts_passes > 0, planned, open_ended)
+
+
+def _completed(plan: TrainingPlan, updates: Any, size: RunSize) -> TrainingPlan:
+    """Returns the plan with the optimizer's own arguments in place of the callback's findings."""
+    zero = 0 * updates
+    if size.total_steps is not None:
+        total_steps = zero + size.total_steps
+        plan = plan._replace(total_steps=total_steps, remaining_steps=total_steps - updates + 1)
+    if size.steps_per_epoch is not None:
+        # The half keeps a GPU's inexact division on the right side of a whole number.
+        passes = ops.floor((updates - 0.5) / size.steps_per_epoch)
+        plan = plan._replace(
+            steps_per_epoch=zero + size.steps_per_epoch, counts_passes=zero + 1, passes=passes
+        )
+    return plan
+
+
+def _power_of_two(limit: Any, largest: int) -> Any:
+    """Returns the largest power of 2 up to `limit`, between 1 and `largest`."""
+    power = 0 * limit + 1
+    for exponent in range(1, largest.bit_length()):
+        power = ops.where(limit >= 2**exponent, 2 * power, power)
+    return power
+
+
+def _divides(divisor: Any, number: Any) -> Any:
+    return number - divisor * ops.floor((number + 0.5) / divisor) < 0.5

@@ -20,7 +20,7 @@ _PROJECTIONS = "query", "key", "value", "gate"  # Attention's have their heads a
 
 class Kind(enum.Enum):
     KERNEL = enum.auto()
-    TABLE = enum.auto()  # Its rows share one unit: they are looked up, or rescaled together.
+    EMBEDDING = enum.auto()  # Its rows share one unit: they are looked up, or rescaled together.
     VECTOR = enum.auto()  # Each entry acts alone. It is a matrix of one row.
     CONSTRAINED = enum.auto()  # Steps may not mix its entries.
 
@@ -36,7 +36,6 @@ class Block:
     bias: int | None = None
     bias_row: int | None = None  # A GRU keeps both of its biases in one variable.
     is_projected: bool = False  # Others change it after each step, so it has no average.
-    whole_rows: int = 0  # the table's, if the block is only a window on it
 
     @property
     def axes(self) -> tuple[int, ...]:
@@ -50,6 +49,16 @@ class Block:
     @property
     def inputs(self) -> int:
         return math.prod(self.shape) // self.outputs
+
+    @property
+    def rows(self) -> int:
+        """The inputs, and one more for a bias."""
+        return self.inputs if self.bias is None else self.inputs + 1
+
+    @property
+    def places(self) -> tuple[int, ...]:
+        """The places of its variable and its bias."""
+        return (self.variable,) if self.bias is None else (self.variable, self.bias)
 
 
 class _Named(NamedTuple):
@@ -93,7 +102,7 @@ def _blocks_of_layer(own: list[_Named]) -> Iterator[Block]:
     is_torchs = any(b.shape == a.shape[:1] != a.shape[-1:] for a, b in pairs)
     possible_outputs = functools.partial(_possible_outputs, is_torchs)
     for kernel in (each for each in own if each.is_matrix and each.is_projected):
-        kind = Kind.CONSTRAINED if kernel.is_constrained else Kind.TABLE
+        kind = Kind.CONSTRAINED if kernel.is_constrained else Kind.EMBEDDING
         yield Block(
             kernel.place, kernel.shape, possible_outputs(kernel)[0], kind, is_projected=True
         )
@@ -124,8 +133,8 @@ def _blocks_of_layer(own: list[_Named]) -> Iterator[Block]:
                 other.place, other.shape, axes, Kind.VECTOR, is_projected=other.is_projected
             )
     for kernel in free:
-        is_table = kernel.name in ("embeddings", "lora_embeddings_a")
-        kind = Kind.TABLE if is_table else Kind.KERNEL
+        is_embedding = kernel.name in ("embeddings", "lora_embeddings_a")
+        kind = Kind.EMBEDDING if is_embedding else Kind.KERNEL
         yield Block(kernel.place, kernel.shape, possible_outputs(kernel)[0], kind)
 
 

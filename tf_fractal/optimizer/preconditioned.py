@@ -3,6 +3,7 @@
 import collections
 import contextvars
 import functools
+import math
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -12,11 +13,12 @@ import numpy as np
 from keras import ops
 
 from tf_fractal import checks, keras_internals
-from tf_fractal.optimizer import backends, formats, records, slips, stacks
+from tf_fractal.optimizer import argument_checks, backends, buckets, formats
 from tf_fractal.optimizer.backends import Tensor
-from tf_fractal.optimizer.clock import Advice, Clock
+from tf_fractal.optimizer.clock import MOST_STEPS, Clock, RunSize, TrainingPlan
 from tf_fractal.optimizer.layouts import blocks_of
-from tf_fractal.optimizer.update import FIELDS, State, Update
+from tf_fractal.optimizer.state import GradientScale
+from tf_fractal.optimizer.update import ON_HOST, RECORDS, Update
 
 _is_from_config = contextvars.ContextVar("is_from_config", default=False)
 
@@ -30,10 +32,11 @@ def _compiled(update: Update) -> tuple[Callable[..., Any], Callable[..., Any]]:
 class _Workspace:
     """Keras would copy and track these containers if they were the optimizer's own attributes."""
 
-    def __init__(self, variables: Sequence[Any], update: Update, slots: State) -> None:
-        self.variables, self.update, self.slots = list(variables), update, slots
+    def __init__(self, variables: Sequence[Any], update: Update, slots: dict[str, Any]) -> None:
+        self.variables = list(variables)
+        self.update = update
+        self.slots = slots
         self.step, self.shifted = _compiled(update)
-        self.named = dict(records.named(slots))
         self.present: list[Any] = []  # the variables that have a gradient in the call under way
         self.arrived: dict[int, list[tuple[Tensor, Any]]] = collections.defaultdict(list)
 
@@ -43,11 +46,22 @@ class PreconditionedSGD(keras_internals.OptimizerHooks):
     """An optimizer with no rate to tune. Use it wherever you would use `"adam"`.
 
     It learns the means, units and correlations of each layer's inputs from the gradients, and
-    takes its steps as if those inputs were standardised and uncorrelated. Every step is bounded.
+    takes its steps as if those inputs were standardized and uncorrelated. Every step is bounded.
+
+    Example:
+        >>> optimizer = PreconditionedSGD(total_steps=3000, steps_per_epoch=100)
+        >>> weights = [keras.Variable([1.0, -1.0])]
+        >>> optimizer.apply([keras.ops.array([0.5, -0.5])], weights)
+        >>> round(optimizer.step_size, 2)
+        0.08
 
     Args:
         learning_rate: A multiple of the step that it chooses itself: a number, a schedule or a
             callable.
+        total_steps: The updates in the whole run, at whose end the step reaches zero. Later
+            updates go on as without it. `AutoFractal` finds it out if it is not given.
+        steps_per_epoch: The updates in one pass over the data, by which it times its own weight
+            decay. `AutoFractal` finds it out if it is not given.
         weight_decay: Each update multiplies the weights by 1 − this × `step_size`.
         clipnorm: Scale each layer's gradient so that no variable's part exceeds this norm.
         clipvalue: Scale each layer's gradient so that no entry exceeds this size.
@@ -64,6 +78,8 @@ class PreconditionedSGD(keras_internals.OptimizerHooks):
         self,
         learning_rate: Any = 1.0,
         *,
+        total_steps: int | None = None,
+        steps_per_epoch: int | None = None,
         weight_decay: float | None = None,
         clipnorm: float | None = None,
         clipvalue: float | None = None,
@@ -76,7 +92,7 @@ class PreconditionedSGD(keras_internals.OptimizerHooks):
         name: str | None = None,
         **unknown: Any,
     ) -> None:
-        slips.refuse(unknown)
+        argument_checks.refuse(unknown)
         sizes = {
             "clipnorm": clipnorm,
             "clipvalue": clipvalue,
@@ -102,11 +118,20 @@ class PreconditionedSGD(keras_internals.OptimizerHooks):
             name=name,
             **given,
         )
-        if not callable(learning_rate):  # Format 1's rate, often 0, was no multiplier.
-            keras_internals.rename_rate_in_checkpoints(self, "_multiplier")
+        self.total_steps = _count("total_steps", total_steps)
+        self.steps_per_epoch = _count("steps_per_epoch", steps_per_epoch)
+        # Earlier formats had other variables in those places, and format 1's rate was no multiple.
+        keras_internals.hide_from_checkpoints(self, "_variables")
+        if not callable(learning_rate):
+            self._multiplier = keras_internals.hide_from_checkpoints(self, "_learning_rate")
         if not _is_from_config.get():  # A stored rate may have been lowered in training.
-            slips.warn_if_meant_for_adam(learning_rate)
+            argument_checks.warn_if_meant_for_adam(learning_rate)
         self._waiting: collections.deque[Callable[[], None]] = collections.deque(maxlen=1)
+        self._early_plan: tuple[tuple[str, float], ...] = ()  # what it is told before it is built
+
+    def get_config(self) -> dict[str, Any]:
+        plan = {"total_steps": self.total_steps, "steps_per_epoch": self.steps_per_epoch}
+        return super().get_config() | plan
 
     @classmethod
     def from_config(cls, config: dict[str, Any], custom_objects: Any = None) -> Any:
@@ -125,7 +150,7 @@ class PreconditionedSGD(keras_internals.OptimizerHooks):
     def learning_rate(self, rate: Any) -> None:
         keras.Optimizer.learning_rate.fset(self, rate)
         if not callable(rate) and not self.variables[0].numpy():  # as by `LearningRateScheduler`
-            slips.warn_if_meant_for_adam(rate)
+            argument_checks.warn_if_meant_for_adam(rate)
 
     @property
     def step_size(self) -> float:
@@ -141,33 +166,35 @@ class PreconditionedSGD(keras_internals.OptimizerHooks):
         self._keras_count = len(self.variables)
         dtypes = {keras.backend.standardize_dtype(variable.dtype) for variable in variables}
         blocks = [b for b in blocks_of(variables) if not _is_overwritten(variables[b.variable])]
+        weights = sum(math.prod(variable.shape) for variable in variables)
         update = Update(
-            stacks.shelves_of(blocks, [i for i, v in enumerate(variables) if _is_sharded(v)]),
+            buckets.grouped(blocks, [i for i, v in enumerate(variables) if _is_sharded(v)]),
+            RunSize(weights, self.total_steps, self.steps_per_epoch),
             dtype="float64" if "float64" in dtypes else "float32",
             decayed=frozenset(i for i, v in enumerate(variables) if self.is_decayed(v)),
         )
-        references = {
-            f"shelves_{number}_{name}_kernel_{index}": variables[stack.blocks[0].variable]
-            for number, shelf in enumerate(update.shelves)
-            for index, stack in enumerate(shelf.stacks)
-            for name in ("momentum", "lag")
-            if stack.is_sharded
+        owners = {name: variables[place] for name, place in update.variable_fields().items()}
+        slots = {
+            name: self._add_slot(name, value, update.dtype, owners.get(name))
+            for name, value in update.first_state(variables).items()
         }
-        slots, first = {}, update.first_state()
-        for name, value in records.named(first):
-            if name in references:
-                slots[name] = self.add_variable_from_reference(references[name], name)
-                continue
-            with _home_of(name):
-                slots[name] = self.add_variable(
-                    np.shape(value), _filling(value), update.dtype, name=name
-                )
-        self._state = dict(slots)  # `tf.train.Checkpoint` finds them here, by name.
-        self._workspace = _Workspace(variables, update, records.filled(first, slots.values()))
-        if self._waiting:
-            with backends.outside_any_graph():
+        self._slots = dict(slots)  # `tf.train.Checkpoint` finds them here, by name.
+        self._workspace = _Workspace(variables, update, slots)
+        with backends.outside_any_graph():
+            if self._waiting:
                 self._waiting.pop()()
+            if self._early_plan:
+                self.set_plan(**dict(self._early_plan))
 
+    def _add_slot(self, name: str, value: np.ndarray, dtype: str, owner: Any) -> keras.Variable:
+        """Adds a variable of the state. One with an owner has its shape, and is sharded alike."""
+        if owner is not None and keras.backend.standardize_dtype(owner.dtype) == dtype:
+            return self.add_variable_from_reference(owner, name)
+        initializer = "zeros" if owner is not None else lambda shape, dtype: value.astype(dtype)
+        with backends.beside_the_clock(name in ON_HOST):
+            return self.add_variable(value.shape, initializer, dtype, name=name)
+
+    @backends.uncompiled
     def apply(self, grads: Any, trainable_variables: Any = None) -> None:
         grads = list(grads)
         if trainable_variables is not None:
@@ -213,23 +240,27 @@ class PreconditionedSGD(keras_internals.OptimizerHooks):
         if len(space.arrived) < len(space.present):
             return
         own = {index: replicas[len(arrived) - 1] for index, replicas in space.arrived.items()}
-        dtype, places, before = space.update.dtype, range(len(space.variables)), self._read_state()
-        weights, state = space.step(
-            [backends.dense(own[i][0], dtype) if i in own else None for i in places],
-            [backends.dense(own[i][1] if i in own else space.variables[i], dtype) for i in places],
-            before,
-            backends.count_if_needed(lambda: self.iterations, before.clock, dtype),
+        dtype = space.update.dtype
+        state = self._read_state()
+        gradients: list[Tensor | None] = [None] * len(space.variables)
+        targets = list(space.variables)
+        for place, (own_gradient, target) in own.items():
+            gradients[place] = backends.dense(own_gradient, dtype)
+            targets[place] = target
+        moved, changes = space.step(
+            gradients,
+            [backends.dense(target, dtype) for target in targets],
+            state,
+            backends.at_the_start(state["clock"][0], self._count_updates, 0.0),
             backends.dense(learning_rate, dtype),
-            None if self.weight_decay is None else backends.dense(self.weight_decay, dtype),
+            self.weight_decay,
         )
-        for index, (_, target) in own.items():
-            self.assign(target, weights[index])
-        for (name, slot), old, new in zip(
-            space.named.items(), *map(records.leaves, (before, state)), strict=True
-        ):
-            if new is not old:
-                with _home_of(name):
-                    self.assign(slot, new)
+        with backends.beside_the_clock():
+            for name in ON_HOST:
+                self.assign(space.slots[name], changes.pop(name))
+        changed = [name for name, value in changes.items() if value is not state[name]]
+        backends.assign_all(self, [targets[place] for place in moved], list(moved.values()))
+        backends.assign_all(self, [space.slots[x] for x in changed], [changes[x] for x in changed])
 
     def finalize_variable_values(self, var_list: Sequence[Any]) -> None:
         """Ends on the average of the recent weights. `fit` calls it; a loop of your own should.
@@ -239,42 +270,52 @@ class PreconditionedSGD(keras_internals.OptimizerHooks):
         super().finalize_variable_values(var_list)
         if self.built:
             self.show_average(var_list)
-            for lag in records.leaves(tuple(own.lag for own in self._workspace.slots.shelves)):
-                lag.assign(ops.zeros(lag.shape, lag.dtype))
-            _set_fields(self._workspace.slots.clock, Clock, shows_average=0.0)
+            for name, slot in self._workspace.slots.items():
+                if name.endswith("_lag"):
+                    slot.assign(ops.zeros(slot.shape, slot.dtype))
+            self._set_fields("clock", shows_average=0.0)
 
-    # What AutoFractal tells it, and asks of it. The optimizer must be built.
+    # What AutoFractal tells it, and asks of it.
 
     @property
     def step_size_variable(self) -> keras.Variable:
-        return self._workspace.slots.step_size
+        """The variable that holds `step_size`."""
+        return self._workspace.slots["step_size"]
 
     @property
-    def advice(self) -> Advice:
-        return Advice(*self._workspace.slots.advice.numpy().tolist())
+    def plan(self) -> TrainingPlan:
+        """What the callback has told it."""
+        if not self.built:
+            return TrainingPlan(**dict(self._early_plan))
+        return TrainingPlan(*self._workspace.slots["plan"].numpy().tolist())
 
-    def advise(self, **changes: float) -> None:
-        _set_fields(self._workspace.slots.advice, Advice, **changes)
+    def set_plan(self, **changes: float) -> None:
+        """Changes some fields of `plan`."""
+        if self.built:
+            self._set_fields("plan", **changes)
+        else:
+            self._early_plan = tuple((dict(self._early_plan) | changes).items())
 
     def show_average(self, variables: Sequence[Any] | None = None, shown: bool = True) -> None:
         """Puts the average in place of the training weights, or with `shown=False` the reverse."""
         space = self._workspace
-        clock, dtype = space.slots.clock, space.update.dtype
-        if self.use_ema or Clock(*clock.numpy()).shows_average == shown:
+        if self.use_ema or Clock(*space.slots["clock"].numpy()).shows_average == shown:
             return
+        dtype = space.update.dtype
         weights = [backends.dense(variable, dtype) for variable in space.variables]
-        sign = backends.constant(2 * shown - 1, dtype)
-        moved, mark = space.shifted(weights, self._read_state(), sign)
+        sign = backends.constant(1 if shown else -1, dtype)
+        moved, marks = space.shifted(weights, self._read_state(), sign)
         for variable in variables or space.variables:
             variable.assign(ops.cast(moved[self.place_of(variable)], variable.dtype))
-        space.slots.mark.assign(mark)
-        _set_fields(clock, Clock, shows_average=float(shown))
+        space.slots["marks"].assign(marks)
+        self._set_fields("clock", shows_average=float(shown))
 
     def last_gradients(self, variables: Sequence[Any]) -> list[np.ndarray]:
-        """Returns those of an update that was held."""
-        space = self._workspace
-        values = space.update.momentum(self._read_state(), space.variables)
-        return [ops.convert_to_numpy(values[self.place_of(variable)]) for variable in variables]
+        """Returns the gradients of an update that was held."""
+        slots = self._workspace.slots
+        unit = GradientScale(*slots["scale"].numpy()).unit
+        momenta = (slots[buckets.key(self.place_of(each), "momentum")] for each in variables)
+        return [unit * momentum.numpy() for momentum in momenta]
 
     # Saving and loading.
 
@@ -348,10 +389,9 @@ class PreconditionedSGD(keras_internals.OptimizerHooks):
         if not self.built:
             self._waiting.append(functools.partial(self._load, values))
             return
-        variables, first = (
-            self._by_name(),
-            dict(records.named(self._workspace.update.first_state())),
-        )
+        values = formats.upgraded(values)
+        variables = self._by_name()
+        first = self._workspace.update.first_state(self._workspace.variables)
         arrays = {
             name: np.array(first[name], v.dtype) if name in first else np.array(v.numpy())
             for name, v in variables.items()
@@ -367,47 +407,46 @@ class PreconditionedSGD(keras_internals.OptimizerHooks):
         for name, value in values.items():
             known[name][...] = value
         for name, variable in variables.items():
-            with _home_of(name):
+            with backends.beside_the_clock(name in ON_HOST):
                 variable.assign(arrays[name])
 
     def _by_name(self) -> dict[str, Any]:
         """Keras's own variables go by their places, as in any Keras optimizer."""
         own = self.variables[: self._keras_count] if self.built else self.variables
         return {str(place): v for place, v in enumerate(own)} | (
-            self._workspace.named if self.built else {}
+            self._workspace.slots if self.built else {}
         )
 
-    def _read_state(self) -> State:
+    def _read_state(self) -> dict[str, Any]:
         slots = self._workspace.slots
-        on_host = map(backends.read_scalars, (slots.clock, slots.advice))
-        return State(*on_host, *records.mapped(backends.read, slots[2:]))
+        return {name: backends.read(slot, name in ON_HOST) for name, slot in slots.items()}
+
+    def _count_updates(self) -> Tensor:
+        return backends.dense(self.iterations, self._workspace.update.dtype)
+
+    def _set_fields(self, name: str, **changes: float) -> None:
+        slot = self._workspace.slots[name]
+        old = RECORDS[name](*slot.numpy())
+        new = old._replace(**changes)
+        if new != old:
+            with backends.beside_the_clock():
+                slot.assign(np.array(new, slot.dtype))
+
+
+def _count(name: str, value: Any) -> int | None:
+    return None if value is None else checks.integer(name, value, 1, MOST_STEPS)
 
 
 def _fields_of(arrays: dict[str, Any]) -> dict[str, Any]:
     """Gives each field of the state its own name, and a view of its part of an array."""
-    fields: dict[str, Any] = {}
+    fields = {}
     for name, array in arrays.items():
-        own = FIELDS.get(name.rpartition("_")[2])
-        fields |= (
-            {f"{name}_{x}": array[i, ...] for i, x in enumerate(own)} if own else {name: array}
-        )
+        record = RECORDS.get(name.rpartition("_")[2])
+        if record is None:
+            fields[name] = array
+        else:
+            fields |= {f"{name}_{field}": array[..., i] for i, field in enumerate(record._fields)}
     return fields
-
-
-def _set_fields(slot: keras.Variable, record: Any, **changes: float) -> None:
-    old = record(*slot.numpy())
-    if (new := old._replace(**changes)) != old:
-        with backends.beside_the_clock():
-            slot.assign(np.array(new, slot.dtype))
-
-
-def _home_of(name: str) -> Any:
-    return backends.beside_the_clock(name in ("clock", "advice"))
-
-
-def _filling(value: Any) -> Any:
-    """Large arrays all start at zero, and are made where they live."""
-    return keras.initializers.Constant(value) if value.ndim == 1 else "zeros"
 
 
 def _each_once(gradients: list[Any], variables: list[Any]) -> tuple[list[Any], list[Any]]:

@@ -1,81 +1,88 @@
-"""One update of a whole model, as a pure function from gradients, weights and state."""
+"""Chains the stages into one update of a whole model: a pure function of arrays.
+
+The state is a flat mapping of arrays, by variable and field.
+"""
 
 import dataclasses
+import functools
 import math
-from collections.abc import Collection, Mapping, Sequence
-from operator import mul, sub
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from tf_fractal.optimizer import backends, clock, learning, limits, rule, sizes, stacks, windows
-from tf_fractal.optimizer.backends import Tensor, ops
-from tf_fractal.optimizer.clock import Advice, Clock, Tick
-from tf_fractal.optimizer.layouts import Block
-from tf_fractal.optimizer.learning import Known, Learnt
-from tf_fractal.optimizer.limits import Level, Limit
-from tf_fractal.optimizer.matrices import Numbers, Pair, both, each
-from tf_fractal.optimizer.records import joined, leaves, split, types_of
+from tf_fractal.optimizer import backends, clock, sampling, stages
+from tf_fractal.optimizer.backends import Tensor, as_numbers, lerp, ops, scalar_ops
+from tf_fractal.optimizer.buckets import Blocks, Bucket, State, first_statistics, key
+from tf_fractal.optimizer.clock import Clock, RunSize, Tick, TrainingPlan
+from tf_fractal.optimizer.layouts import Block, Kind
+from tf_fractal.optimizer.reductions import cosine, total
 from tf_fractal.optimizer.settings import Settings
-from tf_fractal.optimizer.stacks import Shelf
+from tf_fractal.optimizer.stages import Weights
+from tf_fractal.optimizer.state import AdamState, GradientScale, Inputs, Scalars, Statistics
 
+# The arrays that hold a record's fields along their last axis.
+RECORDS: dict[str, Any] = {
+    "clock": Clock,
+    "plan": TrainingPlan,
+    "scale": GradientScale,
+    "inputs": Inputs,
+    "scalars": Scalars,
+}
+ON_HOST = ("clock", "plan")
 _SAME_MARK = 0.01  # allows for weights that are kept in half precision
 
 
-class ShelfState(NamedTuple):
-    momentum: Pair  # in units of the gradient's level
-    lag: Pair  # the weights' average, less the weights
-    power: Numbers
-    learnt: Known
+class _Matrices(NamedTuple):
+    """One bucket's arrays at the start of an update."""
 
-
-class State(NamedTuple):
-    clock: Tensor
-    advice: Tensor
-    level: Tensor
-    step_size: Tensor
-    mark: Tensor  # each block's first entry, which shows whether others have set it since
-    shelves: tuple[ShelfState, ...]
-    ranks: tuple[Tensor, ...]  # of the rows of each huge table
-
-
-# The parts of the state that stack several fields, and those fields.
-FIELDS = {
-    "clock": Clock._fields,
-    "advice": Advice._fields,
-    "level": Level._fields,
-    **learning.FIELDS,
-}
+    gradient: Tensor
+    momentum: Tensor
+    weights: Weights
 
 
 @dataclasses.dataclass(frozen=True)
 class Update:
-    """`decayed` holds places among the variables."""
+    """The rule for one model. Variables go by their places in the optimizer's list.
 
-    shelves: tuple[Shelf, ...]
+    Attributes:
+        groups: The blocks of each bucket.
+        size: What is known of the model and the run.
+        dtype: The type of all the arithmetic.
+        decayed: The variables that the user's `weight_decay` acts on.
+    """
+
+    groups: tuple[Blocks, ...]
+    size: RunSize
     dtype: str = "float32"
     decayed: frozenset[int] = frozenset()
 
-    @property
+    @functools.cached_property
     def blocks(self) -> list[Block]:
-        return [block for shelf in self.shelves for block in shelf.blocks]
+        """Every block, in the order of the variables."""
+        return sorted(sum(self.groups, ()), key=lambda block: block.variable)
 
-    @property
-    def tables(self) -> list[Block]:
-        """Those that are seen through a window."""
-        return [block for block in self.blocks if block.whole_rows]
+    def variable_fields(self) -> dict[str, int]:
+        """Returns the keys of the arrays that have a variable's shape, with its place."""
+        places = {}
+        for block in self.blocks:
+            fields = ["momentum", "lag"]
+            if block.kind is Kind.VECTOR:
+                fields.append("velocity")
+            places |= {key(place, field): place for place in block.places for field in fields}
+        return places
 
-    def first_state(self) -> State:
-        def of(shelf: Shelf) -> ShelfState:
-            count, _, outputs = shelf.shape
-            kernel = [np.broadcast_to(0.0, stack.stored_shape) for stack in shelf.stacks]
-            zeros = Pair(kernel, np.zeros((count, 1, outputs)))
-            return ShelfState(zeros, zeros, np.zeros((count, 1, 1)), learning.first(shelf))
-
-        clock, advice, level, step_size = map(np.array, (Clock(), Advice(), Level(), 0.0))
-        mark = np.zeros(len(self.blocks))
-        ranks = tuple(np.broadcast_to(0.0, (table.whole_rows, 1)) for table in self.tables)
-        return State(clock, advice, level, step_size, mark, tuple(map(of, self.shelves)), ranks)
+    def first_state(self, like: Sequence[Any]) -> dict[str, np.ndarray]:
+        """Returns the state before any update, for variables of these shapes."""
+        state = {name: np.array(RECORDS[name]()) for name in ("clock", "plan", "scale")}
+        state["step_size"] = np.zeros(())
+        state["marks"] = np.zeros(len(self.blocks))
+        for name, place in self.variable_fields().items():
+            state[name] = np.broadcast_to(0.0, tuple(like[place].shape))
+        for block in self.blocks:
+            for field, value in first_statistics(block).items():
+                state[key(block.variable, field)] = value
+        return state
 
     def step(
         self,
@@ -84,130 +91,248 @@ class Update:
         state: State,
         earlier_updates: Any,
         multiplier: Tensor,
-        weight_decay: Tensor | None = None,
+        weight_decay: float | None = None,
         settings: Settings = Settings(),  # noqa: B008
-    ) -> tuple[list[Tensor], State]:
-        """A variable with no gradient counts as having one of zero, and stays where it is."""
-        present = {place for place, gradient in enumerate(gradients) if gradient is not None}
-        dense = [
-            ops.zeros_like(w) if g is None else g for g, w in zip(gradients, weights, strict=True)
-        ]
-        seen = {
-            table.variable: windows.moved(table, dense[table.variable], ranks)
-            for table, ranks in zip(self.tables, state.ranks, strict=True)
+    ) -> tuple[dict[int, Tensor], dict[str, Tensor]]:
+        """Returns the variables that move, by place, and the parts of the state that change.
+
+        A variable with no gradient counts as having one of zero, and stays where it is.
+        """
+        before = Clock(*scalar_ops.unstack(state["clock"]))
+        plan = TrainingPlan(*scalar_ops.unstack(state["plan"]))
+        now = clock.tick(before, plan, earlier_updates, self.size, settings)
+        pairs = zip(gradients, weights, strict=True)
+        dense = [ops.zeros_like(w) if gradient is None else gradient for gradient, w in pairs]
+        packed = [bucket.pack(dense) for bucket in self._buckets]
+        clipped = stages.clip(packed, GradientScale(*ops.unstack(state["scale"])), now, settings)
+
+        steps, changes, window = self._steps(clipped, weights, state, now, settings)
+        steps = {place: steps[place] for place in sorted(steps) if gradients[place] is not None}
+        multiplier = multiplier * as_numbers(clipped.is_finite, multiplier)
+        if weight_decay is not None:
+            steps = self._with_weight_decay(steps, weights, now.rate * weight_decay)
+        moves = backends.scale_all(list(steps.values()), multiplier)
+        moved = backends.add_all([weights[place] for place in steps], moves, sign=-1)
+        lags = [key(place, "lag") for place in steps]
+        new_lags = stages.average([state[name] for name in lags], moves, window)
+        changes |= dict(zip(lags, new_lags, strict=True))
+
+        counted = functools.partial(as_numbers, clipped.is_finite, multiplier)
+        after, plan = clock.advanced(now, plan, backends.at_the_start(before.age, counted, 1.0))
+        by_place = dict(zip(steps, moved, strict=True))
+        return by_place, changes | {
+            "clock": scalar_ops.stack(after),
+            "plan": scalar_ops.stack(plan),
+            "scale": ops.stack(clipped.scale),
+            "step_size": now.rate * multiplier,
+            "marks": self._marks([by_place.get(at, w) for at, w in enumerate(weights)]),
         }
-        rows = {place: window.rows for place, window in seen.items()}
-        shown = _within(rows, dense), _within(rows, weights)
-        packed, before = ([shelf.pack(x) for shelf in self.shelves] for x in shown)
-        now, advice = split(Clock(), state.clock), split(Advice(), state.advice)
-        tick, now, later = clock.tick(now, advice, earlier_updates, settings)
-        limit, level = limits.limit(packed, before, split(Level(), state.level), tick, settings)
-        momenta, known = self._momenta(state, seen), [x.learnt for x in state.shelves]
-        arguments = known, packed, momenta, before, joined((tick, advice, limit)), settings
-        known = backends.either(
-            tick.sample > 0, lambda: backends.rarely_run(self._learn)(*arguments), lambda: known
-        )
-        learnt, after, states = list(map(learning.learnt_of, known)), [], []
-        step_size, averaging = tick.rate * multiplier, rule.averaging(learnt, tick)
-        for index, (shelf, own) in enumerate(zip(self.shelves, state.shelves, strict=True)):
-            given = known[index], learnt[index], packed[index], momenta[index], before[index]
-            momentum, power, move = rule.step(*given, own.power, multiplier, tick, limit, settings)
-            if weight_decay is not None:
-                shares = (step_size * weight_decay * x for x in self._among(shelf, self.decayed))
-                move = rule.with_weight_decay(move, before[index], *shares)
-            if len(present) < len(weights):
-                of_kernel, of_bias = self._among(shelf, present)
-                move = Pair(each(mul, move.kernel, of_kernel), move.bias * of_bias)
-            lag = rule.lag(shelf.loaded(own.lag, seen), move, averaging)
-            states.append(
-                ShelfState(shelf.stored(momentum), shelf.stored(lag), power, known[index])
-            )
-            after.append(both(sub, before[index], move))
-        moved = stacks.unpack(self.shelves, after, weights)
-        for place in sorted(rows):  # Rows outside a window only decay.
-            share = multiplier * self._own_decay(place, learnt, tick, settings)
-            if weight_decay is not None and place in self.decayed:
-                share = share + step_size * weight_decay
-            moved[place] = backends.with_rows(
-                (1 - share) * weights[place], rows[place], moved[place]
-            )
-        shared = joined(now), joined(later), joined(level)
-        ranks = tuple(window.ranks for window in seen.values())
-        state = State(*shared, step_size, _firsts(after), tuple(states), ranks)
-        return [moved.get(i, x) if i in present else x for i, x in enumerate(weights)], state
 
     def shifted(
         self, weights: Sequence[Tensor], state: State, sign: Tensor
     ) -> tuple[list[Tensor], Tensor]:
-        """Adds the lag times `sign`, unless others have set the weights. Also returns the mark."""
-        lags = [x.loaded(own.lag) for x, own in zip(self.shelves, state.shelves, strict=True)]
-        pairs, blocks, mark = zip(self.tables, state.ranks, strict=True), self.blocks, state.mark
-        rows = {table.variable: windows.rows_in(table, ranks) for table, ranks in pairs}
-        shown, moved = _within(rows, weights), list(weights)
-        firsts = ops.stack([shown[x.variable][(0,) * len(x.shape)] for x in blocks])
-        is_free = backends.constant([not block.is_projected for block in blocks], mark.dtype)
-        is_ours = ops.all(is_free * abs(firsts - mark) <= _SAME_MARK * abs(mark))
-        is_ours = is_ours & ops.isfinite(sum(map(ops.sum, leaves(lags))))
-        shifts = stacks.unpack(self.shelves, lags, weights)
-        for place in sorted(shifts.keys() - {x.variable for x in blocks if x.is_projected}):
-            new = ops.where(is_ours, shown[place] + sign * shifts[place], shown[place])
-            is_part = place in rows
-            moved[place] = backends.with_rows(moved[place], rows[place], new) if is_part else new
-        return moved, ops.where(is_ours, firsts + sign * _firsts(lags), mark)
+        """Returns the weights plus `sign` times their lag, and the marks of those.
 
-    def momentum(self, state: State, like: Sequence[Any]) -> dict[int, Tensor]:
-        unit = split(Level(), state.level).recent
-        pairs = [both(lambda x: unit * x, x) for x in self._momenta(state, {})]
-        return stacks.unpack(self.shelves, pairs, like)
+        Weights that were set by others since the last update stay, as do entries that are 0.
+        """
+        marks = state["marks"]
+        is_free = backends.constant([not block.is_projected for block in self.blocks], self.dtype)
+        is_ours = ops.all(is_free * abs(self._marks(weights) - marks) <= _SAME_MARK * abs(marks))
+        moved = list(weights)
+        for block in self.blocks:
+            for place in () if block.is_projected else block.places:
+                value = weights[place]
+                shifted = value + sign * state[key(place, "lag")]
+                moved[place] = ops.where(is_ours & (abs(value) > 0), shifted, value)
+        return moved, ops.where(is_ours, self._marks(moved), marks)
 
-    def _learn(
+    @functools.cached_property
+    def _buckets(self) -> list[Bucket]:
+        return [Bucket(blocks, self.dtype) for blocks in self.groups]
+
+    def _steps(
         self,
-        known: list[Known],
-        gradients: list[Pair],
-        momenta: list[Pair],
-        weights: list[Pair],
-        moment: Tensor,
+        clipped: stages.Clipped,
+        weights: Sequence[Tensor],
+        state: State,
+        now: Tick,
         settings: Settings,
-    ) -> list[Known]:
-        """`moment` stacks three records, since a graph pays for each input of a branch."""
-        tick, advice, limit = split(tuple(map(types_of, (Tick, Advice, Limit))), moment)
-        now = clock.sample(tick, advice, sum(math.prod(x.shape) for x in self.blocks), settings)
-        weights = [both(lambda x: ops.where(ops.isfinite(x), x, 0.0), pair) for pair in weights]
-        learnt = list(map(learning.learnt_of, known))
-        starts = backends.either(
-            now.number < 2,
-            lambda: sizes.first_look(self.shelves, weights, settings),
-            lambda: [own.start for own in learnt],
+    ) -> tuple[dict[int, Tensor], dict[str, Tensor], Tensor]:
+        """Returns each variable's step, the changes of state, and the window of the average."""
+        is_finite = clipped.is_finite
+        one = ops.ones_like(clipped.conversion)
+        # A gradient that is not finite gets no share in the momentum.
+        counted = as_numbers(is_finite, one)
+        now = now._replace(
+            momentum_share=counted * now.momentum_share,
+            velocity_share=counted * now.velocity_share,
         )
-        learnt = [own._replace(start=start) for own, start in zip(learnt, starts, strict=True)]
-        directions = sum(sizes.directions_of(own.start.facts, own.gains) for own in learnt)
-        parts = zip(known, learnt, gradients, momenta, weights, strict=True)
-        return [learning.learn(*own, directions, now, limit, settings) for own in parts]
+        matrices = {}
+        vectors = {}
+        for bucket, gradient in zip(self._buckets, clipped.gradients, strict=True):
+            momentum = bucket.pack_field(state, "momentum") * clipped.conversion
+            if bucket.kind is Kind.VECTOR:
+                vectors[bucket] = gradient, momentum
+            else:
+                own = Weights.of(bucket.pack(weights), bucket.layers, now)
+                matrices[bucket] = _Matrices(own.kept(gradient), momentum, own)
 
-    def _own_decay(
-        self, place: int, learnt: list[Learnt], tick: Tick, settings: Settings
-    ) -> Tensor:
-        (decay,) = (
-            own.paces.decay[index]
-            for shelf, own in zip(self.shelves, learnt, strict=True)
-            for index, block in enumerate(shelf.blocks)
-            if block.variable == place
-        )
-        return ops.minimum(tick.rate * decay, settings.largest_share)
+        changes = _sample_if_due(matrices, state, is_finite, now, settings)
+        state = {**state, **changes}
+        known = {bucket: bucket.load_statistics(state, with_sketches=False) for bucket in matrices}
+        pretrained, normalized = _whole_model(known, one)
+        depth = sum(len(bucket.blocks) for bucket in matrices)
 
-    def _momenta(self, state: State, seen: Mapping[int, windows.Window]) -> list[Pair]:
-        pairs = zip(self.shelves, state.shelves, strict=True)
-        return [shelf.loaded(own.momentum, seen) for shelf, own in pairs]
+        steps = {}
+        for bucket, own in matrices.items():
+            old = known[bucket]
+            power = old.scalars.power * clipped.conversion**2
+            statistics = old._replace(scalars=old.scalars._replace(power=power))
+            step, scalars = _matrix_step(bucket, own, statistics, depth, pretrained, now, settings)
+            scalars = ops.where(is_finite, *(ops.concatenate(x, 2) for x in (scalars, statistics.scalars)))
+            momentum = lerp(own.momentum, own.gradient, now.momentum_share)
+            changes |= bucket.store(state, "scalars", scalars)
+            changes |= bucket.unpack_field(state, "momentum", momentum)
+            steps |= bucket.unpack(ops.where(is_finite, step, 0.0), weights)
 
-    def _among(self, shelf: Shelf, places: Collection[int]) -> list[Numbers]:
-        """Returns ones for the kernels that are among `places`, and ones for the biases."""
-        found = shelf.by_block(lambda x: (x.variable in places, x.bias in places), self.dtype)
-        return list(ops.unstack(found, 2))
+        rate = now.rate * settings.vector_scale * settings.pretrained_scale**pretrained
+        for bucket, (gradient, momentum) in vectors.items():
+            velocity = bucket.pack_field(state, "velocity") * clipped.conversion**2
+            old_adam = AdamState(momentum, velocity, bucket.load(state, "gain"))
+            direction, adam = stages.adam(gradient, old_adam, bucket.layers, now, settings)
+            changes |= bucket.store(state, "gain", ops.where(is_finite, adam.gain, old_adam.gain))
+            changes |= bucket.unpack_field(state, "momentum", adam.momentum)
+            changes |= bucket.unpack_field(state, "velocity", adam.velocity)
+            steps |= bucket.unpack(rate * direction, weights)
+
+        window = ops.where(normalized > 0, one * now.batch_norm_window, one * now.window)
+        return steps, changes, window
+
+    def _with_weight_decay(
+        self, steps: dict[int, Tensor], weights: Sequence[Tensor], share: Tensor
+    ) -> dict[int, Tensor]:
+        """Adds the user's decay. A bias may hold the targets' offset, so it counts as at most 1."""
+        biases = {block.bias for block in self.blocks}
+        steps = dict(steps)
+        for place in sorted(self.decayed & steps.keys()):
+            value = weights[place]
+            if place in biases:
+                value = ops.clip(value, -1.0, 1.0)
+            steps[place] = steps[place] + share * value
+        return steps
+
+    def _marks(self, weights: Sequence[Tensor]) -> Tensor:
+        """Returns each block's first entry, which shows whether others have set it."""
+        return ops.stack([weights[block.variable][(0,) * len(block.shape)] for block in self.blocks])
 
 
-def _within(rows: Mapping[int, Tensor], values: Sequence[Tensor]) -> list[Tensor]:
-    return [backends.rows_of(x, rows[i]) if i in rows else x for i, x in enumerate(values)]
+def _matrix_step(
+    bucket: Bucket,
+    matrices: _Matrices,
+    statistics: Statistics,
+    depth: int,
+    model_pretrained: Tensor,
+    now: Tick,
+    settings: Settings,
+) -> tuple[Tensor, Scalars]:
+    """Runs stages 2 to 7. Returns what to subtract from the weights, and the new scalars."""
+    gradient, momentum, weights = matrices
+    inputs, left, right, scalars = statistics
+    layers = bucket.layers
+
+    present = stages.standardize(gradient, inputs)
+    past = stages.standardize(momentum, inputs)
+    nesterov = lerp(present, past, (1 - now.momentum_share) ** 2)
+    direction = stages.whiten(nesterov, left, right)
+
+    agreement = cosine(present, past)
+    power = total(direction * direction) / (layers.left.size * layers.right.size)
+    radial_sign = ops.sign(total(gradient * weights.values))
+    scalars = scalars._replace(
+        power=lerp(scalars.power, power, now.momentum_share),
+        gain=stages.next_gain(scalars.gain, agreement, now, settings),
+        agreement=lerp(scalars.agreement, agreement, 1 - settings.beta_2),
+        radial_sign=lerp(scalars.radial_sign, radial_sign, 1 - settings.beta_1),
+    )
+
+    normalized = stages.is_normalized(scalars)
+    first_rms = stages.floored_rms(scalars, layers)
+    caution = settings.pretrained_scale ** (scalars.pretrained / (1 + normalized))
+    rate = now.rate * scalars.gain * caution
+    boldness = settings.normalized_scale ** (normalized * (1 - model_pretrained))
+    share = rate * boldness * depth**-settings.depth_power
+    # Under a batch norm a change of scale would only outdate Keras's lagging statistics.
+    scaling_rate = rate * (1 - normalized)
+    fade = settings.rescale_rate * scalar_ops.exp(-now.updates / settings.rescale_steps)
+
+    step = stages.size(direction, weights, inputs, scalars, share, layers)
+    step = stages.bound(step, weights, first_rms, rate, layers, settings)
+    step = stages.decay(step, weights, scalars, scaling_rate * now.decay, layers)
+    step = stages.unstandardize(step, weights, inputs, first_rms, layers)
+    step = stages.rescale(step, weights, scalars, agreement, scaling_rate * fade)
+    return step, scalars
 
 
-def _firsts(pairs: Sequence[Pair]) -> Tensor:
-    return ops.concatenate([x[:, 0, 0] for pair in pairs for x in pair.kernel])
+def _whole_model(known: dict[Bucket, Statistics], one: Tensor) -> tuple[Tensor, Tensor]:
+    """Returns the share of the kernels' entries that came trained, and the normalized layers."""
+    entries = sum(math.prod(block.shape) for bucket in known for block in bucket.blocks)
+    pretrained = normalized = 0 * one
+    for bucket, statistics in known.items():
+        sizes = bucket.layers.inputs * bucket.layers.right.size
+        pretrained = pretrained + ops.sum(statistics.scalars.pretrained * sizes) / entries
+        normalized = normalized + ops.sum(stages.is_normalized(statistics.scalars))
+    return pretrained, normalized
+
+
+def _sample_if_due(
+    matrices: dict[Bucket, _Matrices],
+    state: State,
+    is_finite: Tensor,
+    now: Tick,
+    settings: Settings,
+) -> dict[str, Tensor]:
+    """Returns the stored statistics, which on most updates are as they were."""
+    stored = {
+        name: state[name] for bucket in matrices for name in bucket.statistics_keys
+    }
+    if not stored:
+        return {}
+    arrays = [(own.gradient, own.momentum, own.weights.values) for own in matrices.values()]
+
+    def sample(stored: State, arrays: list[Any], is_finite: Tensor, now: Tick) -> State:
+        changes = {}
+        for bucket, own in zip(matrices, arrays, strict=True):
+            new = _sampled(bucket, bucket.load_statistics(stored), own, now, settings)
+            changes |= bucket.store_statistics(stored, new)
+        return {name: ops.where(is_finite, changes[name], old) for name, old in stored.items()}
+
+    return backends.either(
+        now.samples,
+        lambda: backends.rarely_run(sample)(stored, arrays, is_finite, now),
+        lambda: stored,
+    )
+
+
+def _sampled(
+    bucket: Bucket, old: Statistics, arrays: tuple[Tensor, ...], now: Tick, settings: Settings
+) -> Statistics:
+    """Returns a bucket's statistics after a sample of its gradient, momentum and weights."""
+    layers = bucket.layers
+    gradient, momentum, weights = arrays
+    scalars = backends.either(
+        now.age > 1,
+        lambda: old.scalars,
+        lambda: sampling.observe_first_weights(old.scalars, weights, layers),
+    )
+    new = sampling.observe(
+        old._replace(scalars=scalars), gradient, momentum, weights, layers, now, settings
+    )
+    sides = {"left": (new.left, layers.left), "right": (new.right, layers.right)}
+    factors = {name: factor for name, (factor, _) in sides.items() if factor is not None}
+
+    def refreshed() -> dict[str, Any]:
+        return {name: sampling.refresh(*sides[name], settings) for name in factors}
+
+    if not factors:
+        return new
+    return new._replace(**backends.either(now.refreshes, refreshed, lambda: factors))
