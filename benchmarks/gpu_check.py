@@ -11,35 +11,20 @@ import os
 import subprocess
 import sys
 import tempfile
-import time
 import warnings
-from typing import Any, NamedTuple
+from typing import Any
 
 import keras
 import numpy as np
 from keras import layers
 
 import tf_fractal
+from benchmarks import step_cost
 
 _CPU_ONLY = {"CUDA_VISIBLE_DEVICES": "", "JAX_PLATFORMS": "cpu", "KERAS_TORCH_DEVICE": "cpu"}
 _NOISE = 0.3
 _LEARNT = 2 * _NOISE**2  # A held-out loss above this has not learnt the function.
 _TOLERANCE = 0.1  # between devices, whose rounding training amplifies
-_WARM_UP_STEPS = 128  # By then the optimizer samples its statistics as rarely as it ever will.
-_TIMED_STEPS = 64
-_ROUNDS = 3
-
-
-class Transformer(NamedTuple):
-    width: int
-    depth: int
-    vocabulary: int
-    context: int
-    batch_size: int
-
-
-LARGE = Transformer(width=768, depth=6, vocabulary=4096, context=256, batch_size=32)
-SMALL = Transformer(width=64, depth=2, vocabulary=256, context=16, batch_size=8)
 
 
 def gpu_name() -> str | None:
@@ -95,44 +80,6 @@ def losses_on_the_cpu() -> dict[str, float]:
     return json.loads(output.splitlines()[-1])
 
 
-def transformer(size: Transformer) -> keras.Model:
-    tokens = keras.Input((size.context,), dtype="int32")
-    x = layers.Embedding(size.vocabulary, size.width)(tokens)
-    for _ in range(size.depth):
-        normed = layers.LayerNormalization()(x)
-        x += layers.MultiHeadAttention(size.width // 64, 64)(normed, normed, use_causal_mask=True)
-        hidden = layers.Dense(4 * size.width, "gelu")(layers.LayerNormalization()(x))
-        x += layers.Dense(size.width)(hidden)
-    return keras.Model(tokens, layers.Dense(size.vocabulary)(layers.LayerNormalization()(x)))
-
-
-def seconds_for(model: keras.Model, size: Transformer, steps: int) -> float:
-    """Returns the mean time of a step. `fit` returns only when the device has finished."""
-    shape = steps * size.batch_size, size.context + 1
-    tokens = np.random.default_rng(0).integers(0, size.vocabulary, shape, "int32")
-    began = time.perf_counter()
-    model.fit(tokens[:, :-1], tokens[:, 1:], size.batch_size, shuffle=False, verbose=0)
-    return (time.perf_counter() - began) / steps
-
-
-def print_timing(size: Transformer) -> None:
-    """The two optimizers take turns, so that drift in the machine hits both alike."""
-    models = [transformer(size), transformer(size)]
-    for model, optimizer in zip(models, ["adam", tf_fractal.PreconditionedSGD()], strict=True):
-        model.compile(optimizer, keras.losses.SparseCategoricalCrossentropy(from_logits=True))
-        seconds_for(model, size, _WARM_UP_STEPS)
-    rounds = [[seconds_for(model, size, _TIMED_STEPS) for model in models] for _ in range(_ROUNDS)]
-    adam, ours = np.transpose(rounds)
-    weights = models[1].count_params()
-    state = sum(int(np.prod(variable.shape)) for variable in models[1].optimizer.variables)
-    print(
-        f"\nA transformer of {weights / 1e6:.1f} million weights takes "
-        f"{np.median(ours) * 1e3:.1f} ms a step, and {np.median(adam) * 1e3:.1f} ms under Adam. "
-        f"The median ratio is {np.median(ours / adam):.2f}. "
-        f"The optimizer's state is {state / weights:.2f} times the weights."
-    )
-
-
 def main() -> int:
     gpu = gpu_name()
     print(f"Keras {keras.version()} on {keras.backend.backend()}, with {gpu or 'no GPU'}.")
@@ -145,7 +92,8 @@ def main() -> int:
             wrong.append(name)
         verdict = "WRONG" if name in wrong else "right"
         print(f"| {name} | {loss:.4f} | {expected[name]:.4f} | {verdict} |", flush=True)
-    print_timing(SMALL if gpu is None else LARGE)
+    cases = step_cost.CASES if gpu is None else step_cost.LARGE_CASES
+    step_cost.print_costs({"transformer": cases["transformer"]})
     return 1 if wrong else 0
 
 

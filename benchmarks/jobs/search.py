@@ -16,20 +16,20 @@ import numpy as np
 
 from benchmarks import common
 from benchmarks.jobs import DESIGN, harness, job, measure, report, rivals
+from tf_fractal.optimizer.clock import TrainingPlan
 from tf_fractal.optimizer.settings import Settings
 
 ABLATIONS = {
-    "No weight decay of its own": {"decay": 0.0, "repeat_decay": 0.0},
-    "No decorrelating of inputs or outputs": {"floor": 1e6, "output_floor": 1e6},
-    "One unit for all of a layer's inputs": {"unit_floor": 1e6},
-    "No gains": {"first_gain": 1.0, "growth": 0.0},
-    "No longer momentum as the gradient vanishes": {"least_noise": 1.0},
-    "No shrinking": {"shrink": 0.0},
-    "No limit on one batch's gradient": {"spike": 1e6},
-    "No bound on a row but the promised half": {"reach": 1e6},
-    "No averaging": {"longest_average": 1.0},
+    "1. Clip": {"clip_factor": 1e6},
+    "2. Standardize: a unit for each input": {"unit_damping": 1e6},
+    "3. Whiten": {"damping": 1e6},
+    "4. Size: the gain's warm-up": {"first_gain": 1.0},
+    "5. Bound": {"trust_ratio": 1e6},
+    "6. Decay": {"weight_decay": 0.0, "repeat_decay": 0.0},
+    "7. Rescale": {"rescale_rate": 0.0},
+    "8. Average": {"average_steps": 1.0},
 }
-FIXED = {"largest_share"}  # The docs promise it.
+FIXED = {"beta_1", "beta_2"}  # A factor could take them past 1.
 _SPREAD, _SPEED, _LARGEST_DIFFERENCE = 0.35, 0.03, 0.4
 
 Run = Callable[[Settings, bool, int], float]
@@ -44,8 +44,8 @@ def runner(number: int) -> Run:
     ours = compiled.runner(harness.our_method(variables))
 
     def run(settings: Settings, is_planned: bool, seed: int) -> float:
-        advice = harness.planned(drawn, compiled.model) if is_planned else harness.alone()
-        return min(ours((settings, advice), seed)[-1] / usual, 1e3)
+        plan = harness.training_plan(drawn, compiled.model) if is_planned else TrainingPlan()
+        return min(ours((settings, plan), seed)[-1] / usual, 1e3)
 
     return run
 
@@ -85,5 +85,5 @@ if __name__ == "__main__":
     if action == "tune":
         print(tuned(runs, rounds))
     else:
-        header = ["Change", "With the run's length", "Alone", "Worst run"]
+        header = ["Stage taken away", "With the run's length", "Alone", "Worst run"]
         common.print_table(header, ablation_rows(runs))

@@ -1,16 +1,23 @@
 """The optimizer against its slow twin, over 200 updates of a model with every kind of block."""
 
+import re
+
 import keras
 import numpy as np
 import pytest
 import tensorflow as tf
 from keras import layers
 
+from tests.helpers import ROOT
 from tests.optimizer import twin
 from tf_fractal import PreconditionedSGD
+from tf_fractal.optimizer.clock import TrainingPlan
 from tf_fractal.optimizer.settings import Settings
 
 UPDATES, ALONE, TOLERANCE = 200, range(5, 120), 1e-7
+WILD = 0, 70
+PRUNED = range(30, 40)
+IS_KEPT = np.random.default_rng(2).random((8, 40)) < 0.5
 
 
 def network():
@@ -32,25 +39,39 @@ def network():
     return keras.Model([words, columns], [quiet, layers.Dense(1, name="head")(x)])
 
 
-def in_blocks(model, values):
-    """Reads the layouts by hand. Returns each block's kind, kernel and bias."""
-    own = {
-        weight.path: np.array(x) for weight, x in zip(model.trainable_weights, values, strict=True)
-    }
-    kernels = "loud", "trained", "wide", "tall", "zero", "head"
-    blocks = [("kernel", own[f"{name}/kernel"], own[f"{name}/bias"]) for name in kernels]
-    alone = [("table", own["table/embeddings"]), ("projected", own["projected/kernel"])]
-    alone += [("vector", own[path][None]) for path in ("norm/gamma", "norm/beta", "projected/bias")]
-    return blocks + [(kind, kernel, np.zeros(kernel.shape[1])) for kind, kernel in alone]
+KERNELS = "loud", "trained", "wide", "tall", "zero", "head"
+VECTORS = "norm/gamma", "norm/beta", "projected/bias"
 
 
-def advice(update):
-    """As under the callback while the gradient is large, then alone, then as before on labels."""
+def as_matrices(model, values):
+    """Reads the layouts by hand, in the order of `twin_layers`."""
+    pairs = zip(model.trainable_weights, values, strict=True)
+    own = {weight.path: np.array(value) for weight, value in pairs}
+    kernels = [np.vstack([own[f"{name}/bias"], own[f"{name}/kernel"]]) for name in KERNELS]
+    return kernels + [own[path] for path in ("table/embeddings", "projected/kernel", *VECTORS)]
+
+
+def twin_layers(matrices):
+    *kernels, embedding, constrained = matrices[: -len(VECTORS)]
+    return [
+        *(twin.Matrix(kernel, "kernel", has_bias=True) for kernel in kernels),
+        twin.Matrix(embedding, "embedding", has_bias=False),
+        twin.Matrix(constrained, "constrained", has_bias=False),
+        *map(twin.Vector, matrices[-len(VECTORS) :]),
+    ]
+
+
+def plan(update):
+    """Returns the twin's plan: that of one run, then none, then that of a new run on labels."""
     if update < ALONE.start:
-        return {"P": 200, "R": 200 - update, "N": 2000, "B": 60, "p": 6, "classes": 0}
+        return {"P": 200, "R": 200 - update, "N": 2000, "B": 60, "passes": 6}
     if update in ALONE:
         return {}
-    return {"P": 200, "R": 260 - update, "N": 2000, "B": 60, "p": 6, "classes": 3 * (update < 140)}
+    return {"P": 100, "R": 100 + ALONE.stop - update, "N": 2000, "B": 60, "passes": 6, "K": 3}
+
+
+def training_plan(P=0, R=0, B=0, passes=0, N=0, K=0):
+    return TrainingPlan(P, R, B, float(B > 0), passes, N, K)._asdict()
 
 
 @pytest.fixture(scope="module")
@@ -62,7 +83,7 @@ def run():
         keras.utils.set_random_seed(0)
         model, optimizer, generator = network(), PreconditionedSGD(), np.random.default_rng(1)
         weights, gradients, seen = model.trainable_weights, [], []
-        start = in_blocks(model, weights)
+        start = as_matrices(model, weights)
         optimizer.build(weights)
 
         @tf.function(autograph=False)
@@ -76,31 +97,34 @@ def run():
 
         for update in range(UPDATES):
             words, standard = generator.integers(0, 30, 32), generator.normal(size=(32, 4))
-            y = (np.abs(standard[:, :1]) + words[:, None] % 3) * (1e4 if update == 70 else 1)
-            names = "planned", "remaining", "rows", "batches", "passes", "classes"
-            optimizer.advise(**dict(zip(names, advice(update).values() or [0] * 6, strict=True)))
+            y = (np.abs(standard[:, :1]) + words[:, None] % 3) * (1e4 if update in WILD else 1)
+            optimizer.set_plan(**training_plan(**plan(update)))
             found = step(words, standard * [20, 1, 0.1, 1] + [10, 0, 0, 3], y)
-            gradients.append([block[1:] for block in in_blocks(model, found)])
-            seen.append(in_blocks(model, weights))
+            gradients.append(as_matrices(model, found))
+            seen.append(as_matrices(model, weights))
+            if update in PRUNED:
+                kernel = model.get_layer("loud").kernel
+                kernel.assign(kernel.numpy() * IS_KEPT)
         optimizer.finalize_variable_values(weights)
-        average = in_blocks(model, weights)
+        average = as_matrices(model, weights)
     finally:
         keras.config.set_floatx("float32")
 
     def errors(theirs, ours):
-        for own, *others in zip(theirs, start, ours, strict=True):
-            first, last = (np.vstack(each[1:]) for each in others)
-            yield 0 if own is None else twin.rms(np.vstack(own) - last) / twin.rms(last - first)
+        for own, first, last in zip(theirs, start, ours, strict=True):
+            yield 0 if own is None else twin.rms(own - last) / twin.rms(last - first)
 
     def distances(settings):
         """After every tenth update, and then of the average."""
-        slow = twin.Twin([twin.Block(*block) for block in start], settings)
+        slow = twin.Twin(twin_layers(start), settings)
         for update, found in enumerate(gradients):
-            slow.step(found, **advice(update))
+            slow.step(found, **plan(update))
             if update % 10 == 9:
-                yield max(errors([(x.W, x.b) for x in slow.blocks], seen[update]))
-        # The average would skip a projection.
-        means = [None if x.kind == "projected" else (x.mean_W, x.mean_b) for x in slow.blocks]
+                yield max(errors([layer.W for layer in slow.layers], seen[update]))
+            if update in PRUNED:
+                slow.layers[0].W = slow.layers[0].W * np.vstack([np.ones(40), IS_KEPT])
+        means = [layer.average for layer in slow.layers]
+        means[len(KERNELS) + 1] = None  # The average would skip its projection.
         yield max(errors(means, average))
 
     return distances
@@ -113,11 +137,14 @@ def test_it_agrees_with_the_twin(run):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", Settings._fields)
 def test_a_twin_with_any_other_setting_disagrees(name, run):
-    # This run reaches these limits only if they are much tighter.
-    tighter = {"longest_average": 0.1, "least_noise": 12, "largest_share": 0.3}
+    # This run reaches that limit only if it is much tighter.
+    tighter = {"average_steps": 0.05}
     changed = getattr(Settings(), name) * tighter.get(name, 0.9)
     assert any(distance > 10 * TOLERANCE for distance in run(Settings(**{name: changed})))
 
 
-def test_there_are_at_most_forty_settings():
-    assert len(Settings._fields) <= 40
+def test_the_page_gives_each_setting_its_value_in_at_most_1300_words():
+    page = (ROOT / "docs" / "rule.md").read_text(encoding="utf-8")
+    listed = re.findall(r"^\| \S+ \| `(\w+)` \| ([\d.]+) \|$", page, re.MULTILINE)
+    assert {name: float(value) for name, value in listed} == Settings()._asdict()
+    assert len([word for word in page.split() if re.search(r"\w", word)]) <= 1300

@@ -96,6 +96,13 @@ def matmul(first: Tensor, second: Tensor, transposed: int | None = None) -> Tens
     return (first.mT if transposed == 0 else first) @ (second.mT if transposed == 1 else second)
 
 
+def weighted_rows(factors: Tensor, x: Tensor) -> Tensor:
+    """Returns Σ factorᵢ · rowᵢ for each matrix, never in TF32 or bfloat16, which spoil centring."""
+    if _BACKEND == "jax":
+        return ops.matmul(factors.mT, x, precision="highest")
+    return ops.sum(factors * x, 1, keepdims=True)
+
+
 def as_numbers(condition: Tensor, like: Tensor) -> Tensor:
     """Returns 1 where the condition holds and 0 elsewhere."""
     if _BACKEND == "tensorflow":

@@ -118,7 +118,7 @@ def _observe_inputs(
     if layers.kind is Kind.KERNEL:
         is_used = ops.sign(variance)
         usual = ops.exp(total(is_used * ops.log(variance + TINY)) / ops.maximum(total(is_used), 1.0))
-        squared_unit = variance + (settings.damping + 1 / now.age) * usual
+        squared_unit = variance + (settings.unit_damping + 1 / now.age) * usual
     of_bias = ops.where(is_live, bias_energy, mean_energy)
     squared_unit = layers.is_input * squared_unit + layers.is_bias * of_bias
     inputs = Inputs(energy, cross, mean, variance, (squared_unit + TINY) ** -0.5)

@@ -15,6 +15,7 @@ class Settings(NamedTuple):
     clip_factor: float = 4.0
     beta_1: float = 0.83
     beta_2: float = 0.96
+    unit_damping: float = 0.03
     damping: float = 0.2
     first_gain: float = 0.07
     depth_power: float = 0.2

@@ -12,7 +12,7 @@ from tf_fractal.optimizer.backends import Tensor, add_product, as_numbers, lerp,
 from tf_fractal.optimizer.buckets import Layers
 from tf_fractal.optimizer.clock import Tick
 from tf_fractal.optimizer.layouts import Kind
-from tf_fractal.optimizer.reductions import column_sums, cosine, row_sums, total
+from tf_fractal.optimizer.reductions import cosine, row_sums, total
 from tf_fractal.optimizer.settings import TINY, Settings
 from tf_fractal.optimizer.state import AdamState, Factor, GradientScale, Inputs, Scalars
 
@@ -75,10 +75,15 @@ def clip(
     # Dividing by the largest entry first keeps the squares within float32's range.
     peak = ops.max(ops.stack([ops.max(abs(gradient)) for gradient in gradients]))
     peak = ops.clip(peak, _SMALLEST, _LARGEST)
-    gradients = [gradient * (1 / peak) for gradient in gradients]
-    length = ops.sqrt(ops.sum(ops.stack([ops.sum(x * x) for x in gradients])))
+    squares = [ops.sum(ops.square(gradient * (1 / peak))) for gradient in gradients]
+    length = ops.sqrt(ops.sum(ops.stack(squares)))
     is_finite = ops.isfinite(length)
     norm = ops.where(is_finite, ops.minimum(peak * length, _LARGEST), 0.0)
+
+    # The first gradient had no history, so the second clips what is left of it.
+    excess = scale.norm / ops.maximum(settings.clip_factor * norm, _SMALLEST)
+    hindsight = ops.where((norm * (1 - abs(now.age - 2)) > 0) & (excess > 1), 1 / excess, 1.0)
+    scale = GradientScale(hindsight * scale.norm, hindsight * scale.unit)
 
     has_history = scale.norm * (now.age - 1) > 0
     limit = ops.where(has_history, settings.clip_factor * scale.norm + 1e-12 * norm, norm)
@@ -88,7 +93,7 @@ def clip(
     # The unit falls no faster than the slowest running mean, which then cannot overflow.
     old_unit = ops.where(now.age > 1, scale.unit, 0 * scale.unit)
     unit = ops.maximum(ops.maximum(kept, settings.beta_2**0.5 * old_unit), _SMALLEST)
-    factor = (kept / unit) * (1 / ops.maximum(length, TINY))
+    factor = (kept / unit) * (1 / ops.maximum(norm, _SMALLEST))
     clipped = [ops.where(is_finite, gradient * factor, 0.0) for gradient in gradients]
     return Clipped(clipped, GradientScale(usual, unit), old_unit / unit, is_finite)
 
@@ -193,8 +198,7 @@ def unstandardize(
 
     The whole step then shrinks, if need be, so that rms Δ₀ ≤ ½ max(rms W₀, w₀, 1).
     """
-    # A matrix product would be in TF32 on a GPU, too coarse for inputs with a large offset.
-    taken_up = column_sums(inputs.mean * weights.kept(step))
+    taken_up = backends.weighted_rows(inputs.mean, weights.kept(step))
     bias_step = step[:, :1] - taken_up
     bias_rms = ops.sqrt(row_sums(bias_step * bias_step) / layers.right.size)
     limit = 0.5 * ops.maximum(ops.maximum(weights.row_rms[:, :1], first_rms), 1.0)
