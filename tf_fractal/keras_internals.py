@@ -4,6 +4,7 @@ Each has a test in `tests/test_keras_internals.py`, which names it if a Keras re
 """
 
 import contextlib
+import gc
 import inspect
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
@@ -36,6 +37,19 @@ def moving_averages(optimizer: keras.optimizers.Optimizer) -> list[tuple[Any, An
     averages = getattr(optimizer, "_model_variables_moving_average", ())
     pairs = zip(trained_variables(optimizer), averages, strict=False)
     return [(variable, average) for variable, average in pairs if average is not None]
+
+
+def batch_norms_of(variables: Sequence[Any]) -> list[keras.layers.BatchNormalization]:
+    """Returns the batch norms that own any of the variables.
+
+    A variable has no link to its layer, so this looks through the live objects.
+    """
+    own = {id(variable) for variable in variables if variable.name in ("gamma", "beta")}
+    if not own:
+        return []
+    kind = keras.layers.BatchNormalization
+    layers = [each for each in gc.get_objects() if issubclass(type(each), kind)]
+    return [x for x in layers if own & {id(getattr(x, name, None)) for name in ("gamma", "beta")}]
 
 
 class OptimizerHooks(keras.optimizers.Optimizer):

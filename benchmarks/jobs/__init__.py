@@ -7,7 +7,7 @@ is a clean test. Design on `DESIGN` alone, and spend a later range only on a fro
 from benchmarks.jobs.generator import job
 from benchmarks.jobs.job import Job
 
-DESIGN = range(1330)
-PUBLISHED = range(1330, 1430)  # behind the docs' figures
+DESIGN = range(1430)
+PUBLISHED = range(1430, 1530)  # behind the docs' figures
 
 __all__ = ["DESIGN", "PUBLISHED", "Job", "job"]

@@ -16,7 +16,7 @@ import numpy as np
 
 from benchmarks.jobs.job import Job, taken
 from tf_fractal.optimizer import buckets
-from tf_fractal.optimizer.clock import RunSize, TrainingPlan
+from tf_fractal.optimizer.clock import Run, TrainingPlan
 from tf_fractal.optimizer.layouts import blocks_of
 from tf_fractal.optimizer.update import Update
 
@@ -44,8 +44,7 @@ def keras_method(optimizer: keras.Optimizer, variables: list[Any]) -> Method:
 
 def our_method(variables: list[Any]) -> Method:
     """Returns our rule. Its settings are a `Settings` and a `TrainingPlan`."""
-    size = RunSize(sum(math.prod(variable.shape) for variable in variables))
-    update = Update(buckets.grouped(blocks_of(variables)), size)
+    update = Update(buckets.grouped(blocks_of(variables)), Run.of(variables))
 
     def step(gradients: Any, weights: Any, state: Any, done: Any, settings: Any) -> Any:
         numbers, plan = settings

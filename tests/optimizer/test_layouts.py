@@ -9,10 +9,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from keras import layers
+from tf_fractal.optimizer.matrices import Pair
 
 from tf_fractal.optimizer import records, stacks
 from tf_fractal.optimizer.layouts import Kind, blocks_of
-from tf_fractal.optimizer.matrices import Pair
 from tf_fractal.optimizer.update import Update
 
 ROW, STEPS, PICTURE, VOLUME = (2, 3), (2, 6, 3), (2, 6, 6, 3), (2, 6, 6, 6, 3)

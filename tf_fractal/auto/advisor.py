@@ -127,7 +127,9 @@ class Advisor:
         for optimizer in self.optimizers():
             known = optimizer.plan
             optimizer.set_plan(steps_per_epoch=updates)
-            was_stream = known.steps_per_epoch and not known.passes  # which a resumed run must go by
+            was_stream = (
+                known.steps_per_epoch and not known.passes
+            )  # which a resumed run must go by
             if self._augments or recurs is False or (recurs is None and was_stream):
                 length = min(self.horizon.planned, 1e12)
                 optimizer.set_plan(examples=length * rows / count, passes=0.0)

@@ -89,6 +89,13 @@ def add_product(x: Tensor, first: Tensor, second: Tensor) -> Tensor:
     return x + first * second
 
 
+def norm(x: Tensor, axes: tuple[int, ...]) -> Tensor:
+    """Returns the Euclidean norm over some axes, which it keeps."""
+    if IS_EAGER:
+        return _library.linalg.vector_norm(x, dim=axes, keepdim=True)
+    return ops.sqrt(ops.sum(x * x, axes, keepdims=True))
+
+
 def matmul(first: Tensor, second: Tensor, transposed: int | None = None) -> Tensor:
     """Multiplies two batches of matrices. `transposed` is 0 for the first, or 1 for the second."""
     if _BACKEND == "tensorflow":
@@ -159,6 +166,15 @@ def block(x: Tensor, start: tuple[int, ...], shape: tuple[int, ...]) -> Tensor:
 
 
 # Variables.
+
+
+def has_gpu() -> bool:
+    """Returns whether the back end computes on an accelerator."""
+    if _BACKEND == "tensorflow":
+        return bool(_library.config.get_visible_devices("GPU"))
+    if IS_EAGER:
+        return keras.ops.zeros(()).device.type != "cpu"
+    return _library.default_backend() != "cpu"
 
 
 def beside_the_clock(is_wanted: bool = True) -> Any:

@@ -3,9 +3,10 @@
 A bucket pads its layers' matrices with zeros to one shape. Nothing that is stored depends on it.
 """
 
+import collections
 import functools
 import itertools
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +19,7 @@ from tf_fractal.optimizer.state import Factor, Inputs, Scalars, Statistics
 
 # To spare one bucket, padding may add this many entries, or this share of the model's.
 SPARE_ENTRIES = 2**14
+SPARE_ENTRIES_ON_A_GPU = 2**20  # There starting an operation costs more than its arithmetic.
 SPARE_SHARE = 0.05
 
 Blocks = tuple[Block, ...]
@@ -42,6 +44,7 @@ class Layers(NamedTuple):
 
     kind: Kind
     inputs: Tensor
+    root_outputs: Tensor  # the square root of their number
     left: Side
     right: Side
     is_bias: Tensor  # 1 for the first row, and 0 for the others
@@ -51,6 +54,11 @@ class Layers(NamedTuple):
 def key(place: int, field: str) -> str:
     """Returns the name under which a field of the variable at that place is stored."""
     return f"variable_{place}_{field}"
+
+
+def joined(record: Inputs | Scalars) -> Tensor:
+    """Returns a record's fields as the columns of one array, which is how they are stored."""
+    return ops.concatenate(record, 2)
 
 
 class Bucket:
@@ -70,6 +78,7 @@ class Bucket:
         self.layers = Layers(
             kind=self.kind,
             inputs=self._numbers([block.inputs for block in self.blocks]),
+            root_outputs=self._numbers([block.outputs**0.5 for block in self.blocks]),
             left=self._side([block.rows for block in self.blocks]),
             right=self._side([block.outputs for block in self.blocks]),
             is_bias=backends.constant(is_bias, dtype),
@@ -137,8 +146,8 @@ class Bucket:
 
     def store_statistics(self, state: State, statistics: Statistics) -> dict[str, Tensor]:
         """Undoes `load_statistics`."""
-        stored = self.store(state, "inputs", ops.concatenate(statistics.inputs, 2))
-        stored |= self.store(state, "scalars", ops.concatenate(statistics.scalars, 2))
+        stored = self.store(state, "inputs", joined(statistics.inputs))
+        stored |= self.store(state, "scalars", joined(statistics.scalars))
         for side in _whitened_sides(self.blocks[0]):
             for field, batch in getattr(statistics, side)._asdict().items():
                 stored |= self.store(state, f"{side}_{field}", batch)
@@ -151,7 +160,7 @@ class Bucket:
             return _reshaped(values[block.bias], (1, block.outputs))
         return values[block.bias][block.bias_row : block.bias_row + 1]
 
-    def _numbers(self, values: list[int]) -> Tensor:
+    def _numbers(self, values: Sequence[float]) -> Tensor:
         return backends.constant(np.reshape(values, (-1, 1, 1)), self.dtype)
 
     def _side(self, sizes: list[int]) -> Side:
@@ -178,22 +187,28 @@ def first_statistics(block: Block) -> dict[str, np.ndarray]:
     return fields
 
 
-def grouped(blocks: Iterable[Block], sharded: Collection[int] = ()) -> tuple[Blocks, ...]:
-    """Returns the blocks of each bucket. A sharded kernel has its own, which keeps its layout."""
-    alike: dict[Any, Blocks] = {}
-    for block in blocks:
-        likeness = block.kind, block.inputs, block.outputs
-        if block.bias_row is not None:  # A GRU's two blocks are unpacked together.
-            likeness = block.kind, -1, block.outputs
-        if block.variable in sharded:
-            likeness = block.kind, -2, block.variable if block.bias_row is None else block.bias
-        alike[likeness] = (*alike.get(likeness, ()), block)
-    spare = max(SPARE_ENTRIES, SPARE_SHARE * sum(map(_entries, alike.values())))
-    groups = [group for (_, inputs, _), group in alike.items() if inputs == -2]
+def grouped(blocks: Sequence[Block], sharded: Collection[int] = ()) -> tuple[Blocks, ...]:
+    """Returns the blocks of each bucket. A sharded kernel joins no others, to keep its layout."""
+    # A GRU's two blocks share a bias, and so a bucket.
+    layers = _collected(((block,) for block in blocks), lambda own: own[0].places[-1])
+    groups = [own for own in layers if any(block.variable in sharded for block in own)]
+    alike = _collected(
+        (own for own in layers if own not in groups),
+        lambda own: (own[0].kind, own[0].inputs, own[0].outputs),
+    )
+    entries = SPARE_ENTRIES_ON_A_GPU if backends.has_gpu() else SPARE_ENTRIES
+    spare = max(entries, SPARE_SHARE * sum(map(_entries, alike)))
     for kind in Kind:
-        own = [group for group in alike.values() if group[0].kind is kind and group not in groups]
-        groups += _merged(own, spare)
+        groups += _merged([group for group in alike if group[0].kind is kind], spare)
     return tuple(groups)
+
+
+def _collected(groups: Iterable[Blocks], likeness: Callable[[Blocks], Any]) -> list[Blocks]:
+    """Joins the groups that have the same likeness."""
+    found: dict[Any, Blocks] = collections.defaultdict(tuple)
+    for group in groups:
+        found[likeness(group)] += group
+    return list(found.values())
 
 
 def _merged(groups: list[Blocks], spare: float) -> list[Blocks]:

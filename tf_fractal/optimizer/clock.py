@@ -1,14 +1,17 @@
 """What all layers share at an update: the rate, the decay, and when to take a sample."""
 
 import math
+import statistics
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+from tf_fractal import keras_internals
 from tf_fractal.optimizer.backends import scalar_ops as ops
 from tf_fractal.optimizer.settings import Settings
 
 MOST_STEPS = 2**24  # that float32 counts exactly
 _OLDEST = 2**20  # An age then goes back by half, which changes nothing that depends on it.
-_BATCH_NORM_MOMENTUM = 0.99  # Keras's default
+_USUAL_NORM_MOMENTUM = 0.99  # Keras's default
 _NUMERIC_CLASSES = 6.0  # stands for targets that are not labels
 
 
@@ -84,36 +87,51 @@ class Tick(NamedTuple):
     refreshes: Any
 
 
-class RunSize(NamedTuple):
-    """What is known when the optimizer is built. None stands for "not given"."""
+class Run(NamedTuple):
+    """What is known when the optimizer is built.
+
+    Attributes:
+        weights: The model's count of weights.
+        norm_momentum: The momentum of its batch norms' statistics.
+        total_steps: The optimizer's argument.
+        steps_per_epoch: The optimizer's argument.
+    """
 
     weights: int
+    norm_momentum: float
     total_steps: int | None = None
     steps_per_epoch: int | None = None
 
+    @classmethod
+    def of(cls, variables: Sequence[Any], **arguments: int | None) -> "Run":
+        """Reads the model's part from its variables."""
+        weights = sum(math.prod(variable.shape) for variable in variables)
+        momenta = [layer.momentum for layer in keras_internals.batch_norms_of(variables)]
+        momentum = statistics.median(momenta or [_USUAL_NORM_MOMENTUM])
+        return cls(weights, min(momentum, _USUAL_NORM_MOMENTUM), **arguments)
+
 
 def tick(
-    clock: Clock, plan: TrainingPlan, earlier_updates: Any, size: RunSize, settings: Settings
+    clock: Clock, plan: TrainingPlan, earlier_updates: Any, run: Run, settings: Settings
 ) -> Tick:
     """Returns the coming update's numbers. `earlier_updates` counts only at an age of 0."""
     age = (1 - plan.holds) * clock.age + 1
     updates = ops.where(clock.age > 0, clock.updates, earlier_updates) + 1
     has_callback = plan.counts_passes > 0
-    plan = _completed(plan, updates, size)
+    plan = _completed(plan, updates, run)
     planned_age = ops.minimum(age, plan.total_steps - plan.remaining_steps + 1)
     run_age = ops.where(plan.remaining_steps > 0, planned_age, age)
     interval = _power_of_two(age / 16, 4)
     window = ops.clip(run_age / 8, 1.0, settings.average_steps)
     # With no callback to recalibrate batch statistics, average as Keras averages those.
-    forgotten = 1 - ops.exp(age * math.log(_BATCH_NORM_MOMENTUM))
-    lagging_window = ops.maximum(forgotten / (1 - _BATCH_NORM_MOMENTUM), 1.0)
+    lagging_window = ops.maximum((1 - run.norm_momentum**age) / (1 - run.norm_momentum), 1.0)
     sample_share = interval * ops.maximum(2 / (age + interval), 1 - settings.beta_2)
     return Tick(
         age=age,
         updates=updates,
         run_age=run_age,
         rate=(1 - plan.holds) * plan.backoff * learning_rate(updates, plan, settings),
-        decay=weight_decay(updates, plan, size.weights, settings),
+        decay=weight_decay(updates, plan, run.weights, settings),
         momentum_share=ops.maximum(1 / age, 1 - settings.beta_1),
         velocity_share=ops.maximum(1 / age, 1 - settings.beta_2),
         sample_share=ops.minimum(sample_share, 1.0),
@@ -152,17 +170,17 @@ def weight_decay(updates: Any, plan: TrainingPlan, weights: int, settings: Setti
     return ops.where(plan.counts_passes > 0, planned, open_ended)
 
 
-def _completed(plan: TrainingPlan, updates: Any, size: RunSize) -> TrainingPlan:
+def _completed(plan: TrainingPlan, updates: Any, run: Run) -> TrainingPlan:
     """Returns the plan with the optimizer's own arguments in place of the callback's findings."""
     zero = 0 * updates
-    if size.total_steps is not None:
-        total_steps = zero + size.total_steps
+    if run.total_steps is not None:
+        total_steps = zero + run.total_steps
         plan = plan._replace(total_steps=total_steps, remaining_steps=total_steps - updates + 1)
-    if size.steps_per_epoch is not None:
+    if run.steps_per_epoch is not None:
         # The half keeps a GPU's inexact division on the right side of a whole number.
-        passes = ops.floor((updates - 0.5) / size.steps_per_epoch)
+        passes = ops.floor((updates - 0.5) / run.steps_per_epoch)
         plan = plan._replace(
-            steps_per_epoch=zero + size.steps_per_epoch, counts_passes=zero + 1, passes=passes
+            steps_per_epoch=zero + run.steps_per_epoch, counts_passes=zero + 1, passes=passes
         )
     return plan
 

@@ -3,7 +3,6 @@
 import collections
 import contextvars
 import functools
-import math
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -15,7 +14,7 @@ from keras import ops
 from tf_fractal import checks, keras_internals
 from tf_fractal.optimizer import argument_checks, backends, buckets, formats
 from tf_fractal.optimizer.backends import Tensor
-from tf_fractal.optimizer.clock import MOST_STEPS, Clock, RunSize, TrainingPlan
+from tf_fractal.optimizer.clock import MOST_STEPS, Clock, Run, TrainingPlan
 from tf_fractal.optimizer.layouts import blocks_of
 from tf_fractal.optimizer.state import GradientScale
 from tf_fractal.optimizer.update import ON_HOST, RECORDS, Update
@@ -166,10 +165,9 @@ class PreconditionedSGD(keras_internals.OptimizerHooks):
         self._keras_count = len(self.variables)
         dtypes = {keras.backend.standardize_dtype(variable.dtype) for variable in variables}
         blocks = [b for b in blocks_of(variables) if not _is_overwritten(variables[b.variable])]
-        weights = sum(math.prod(variable.shape) for variable in variables)
         update = Update(
             buckets.grouped(blocks, [i for i, v in enumerate(variables) if _is_sharded(v)]),
-            RunSize(weights, self.total_steps, self.steps_per_epoch),
+            Run.of(variables, total_steps=self.total_steps, steps_per_epoch=self.steps_per_epoch),
             dtype="float64" if "float64" in dtypes else "float32",
             decayed=frozenset(i for i, v in enumerate(variables) if self.is_decayed(v)),
         )

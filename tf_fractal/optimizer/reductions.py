@@ -1,6 +1,7 @@
 """Sums and means over each matrix of a batch. They keep its three axes."""
 
-from tf_fractal.optimizer.backends import Tensor, ops
+from tf_fractal.optimizer.backends import Tensor, norm, ops
+from tf_fractal.optimizer.buckets import Layers
 from tf_fractal.optimizer.settings import TINY
 
 
@@ -19,7 +20,16 @@ def column_sums(x: Tensor) -> Tensor:
     return ops.sum(x, 1, keepdims=True)
 
 
+def length(x: Tensor) -> Tensor:
+    """Returns the Frobenius norm of each matrix."""
+    return norm(x, (1, 2))
+
+
+def row_rms(x: Tensor, layers: Layers) -> Tensor:
+    """Returns the root mean square of each row, without its padding."""
+    return norm(x, (2,)) / layers.root_outputs
+
+
 def cosine(first: Tensor, second: Tensor) -> Tensor:
     """Returns the cosine between two matrices, as vectors."""
-    lengths = ops.sqrt(total(first * first)) * ops.sqrt(total(second * second))
-    return total(first * second) / (lengths + TINY)
+    return total(first * second) / (length(first) * length(second) + TINY)

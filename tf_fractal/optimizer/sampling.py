@@ -1,15 +1,67 @@
-"""Learns each layer's statistics from a sample of the gradients, as pure functions of a bucket."""
+"""Learns each layer's statistics from a sample of the gradients, as pure functions."""
+
+from typing import Any
 
 from tf_fractal.optimizer import backends, stages
 from tf_fractal.optimizer.backends import Tensor, as_numbers, lerp, matmul, ops
-from tf_fractal.optimizer.buckets import Layers, Side
+from tf_fractal.optimizer.buckets import Bucket, Layers, Side, State
 from tf_fractal.optimizer.clock import Tick
 from tf_fractal.optimizer.layouts import Kind
-from tf_fractal.optimizer.reductions import column_sums, row_sums, total
+from tf_fractal.optimizer.reductions import column_sums, length, row_sums, total
 from tf_fractal.optimizer.settings import RANK, TINY, Settings
 from tf_fractal.optimizer.state import Factor, Inputs, Scalars, Statistics
 
 _SHIFT = 2e-3  # keeps a sketch's weakest directions above float32's rounding
+
+
+def sample_if_due(
+    matrices: dict[Bucket, stages.Matrices],
+    state: State,
+    is_finite: Tensor,
+    now: Tick,
+    settings: Settings,
+) -> dict[str, Tensor]:
+    """Returns the stored statistics, which on most updates are as they were."""
+    stored = {name: state[name] for bucket in matrices for name in bucket.statistics_keys}
+    if not stored:
+        return {}
+    arrays = [(own.gradient, own.momentum, own.weights.values) for own in matrices.values()]
+
+    def sample(stored: State, arrays: list[Any], is_finite: Tensor, now: Tick) -> State:
+        changes = {}
+        for bucket, own in zip(matrices, arrays, strict=True):
+            new = _sampled(bucket, bucket.load_statistics(stored), own, now, settings)
+            changes |= bucket.store_statistics(stored, new)
+        return {name: ops.where(is_finite, changes[name], old) for name, old in stored.items()}
+
+    return backends.either(
+        now.samples,
+        lambda: backends.rarely_run(sample)(stored, arrays, is_finite, now),
+        lambda: stored,
+    )
+
+
+def _sampled(
+    bucket: Bucket, old: Statistics, arrays: tuple[Tensor, ...], now: Tick, settings: Settings
+) -> Statistics:
+    """Returns a bucket's statistics after a sample of its gradient, momentum and weights."""
+    layers = bucket.layers
+    gradient, momentum, weights = arrays
+    scalars = backends.either(
+        now.age > 1,
+        lambda: old.scalars,
+        lambda: observe_first_weights(old.scalars, weights, layers),
+    )
+    new = observe(old._replace(scalars=scalars), gradient, momentum, weights, layers, now, settings)
+    sides = {"left": (new.left, layers.left), "right": (new.right, layers.right)}
+    factors = {name: factor for name, (factor, _) in sides.items() if factor is not None}
+
+    def refreshed() -> dict[str, Any]:
+        return {name: refresh(*sides[name], settings) for name in factors}
+
+    if not factors:
+        return new
+    return new._replace(**backends.either(now.refreshes, refreshed, lambda: factors))
 
 
 def observe_first_weights(scalars: Scalars, weights: Tensor, layers: Layers) -> Scalars:
@@ -72,7 +124,7 @@ def refresh(factor: Factor, side: Side, settings: Settings) -> Factor:
 
     The λⱼ are the covariance's strongest eigenvalues, and `rest` is the mean of the other ones.
     """
-    norm = ops.sqrt(total(factor.sketch * factor.sketch)) + TINY
+    norm = length(factor.sketch) + TINY
     axes = backends.principal_axes(factor.sketch / norm + _SHIFT * factor.basis, side.padding)
     lengths = ops.sqrt(column_sums(axes * axes))
     basis = axes / (lengths + TINY) * (1 - column_sums(side.padding))
@@ -117,7 +169,9 @@ def _observe_inputs(
     squared_unit = mean_energy
     if layers.kind is Kind.KERNEL:
         is_used = ops.sign(variance)
-        usual = ops.exp(total(is_used * ops.log(variance + TINY)) / ops.maximum(total(is_used), 1.0))
+        usual = ops.exp(
+            total(is_used * ops.log(variance + TINY)) / ops.maximum(total(is_used), 1.0)
+        )
         squared_unit = variance + (settings.unit_damping + 1 / now.age) * usual
     of_bias = ops.where(is_live, bias_energy, mean_energy)
     squared_unit = layers.is_input * squared_unit + layers.is_bias * of_bias

@@ -12,7 +12,7 @@ from tf_fractal.optimizer.backends import Tensor, add_product, as_numbers, lerp,
 from tf_fractal.optimizer.buckets import Layers
 from tf_fractal.optimizer.clock import Tick
 from tf_fractal.optimizer.layouts import Kind
-from tf_fractal.optimizer.reductions import cosine, row_sums, total
+from tf_fractal.optimizer.reductions import cosine, length, row_rms, total
 from tf_fractal.optimizer.settings import TINY, Settings
 from tf_fractal.optimizer.state import AdamState, Factor, GradientScale, Inputs, Scalars
 
@@ -52,15 +52,24 @@ class Weights(NamedTuple):
     @classmethod
     def of(cls, values: Tensor, layers: Layers, now: Tick) -> "Weights":
         """Reads a bucket's weights. Zeros that a layer starts with are not held."""
-        row_rms = ops.sqrt(row_sums(values * values) / layers.right.size)
+        sizes = row_rms(values, layers)
         if layers.kind is not Kind.KERNEL:
-            return cls(values, row_rms, None)
-        may_be_held = total(row_rms * layers.is_input) * layers.is_input * (now.age - 1) > 0
-        return cls(values, row_rms, (abs(values) > 0) | ~may_be_held)
+            return cls(values, sizes, None)
+        may_be_held = total(sizes[:, 1:]) * (now.age - 1) * layers.is_input
+        # The threshold is 0 in the rows where that is positive, and otherwise below 0.
+        return cls(values, sizes, abs(values) > ops.sign(may_be_held) - 1)
 
     def kept(self, x: Tensor) -> Tensor:
         """Returns `x` with zeros where the weights are held."""
         return x if self.is_kept is None else ops.where(self.is_kept, x, 0.0)
+
+
+class Matrices(NamedTuple):
+    """A bucket's arrays after stage 1. The momentum is from before this update."""
+
+    gradient: Tensor
+    momentum: Tensor
+    weights: Weights
 
 
 def clip(
@@ -75,10 +84,11 @@ def clip(
     # Dividing by the largest entry first keeps the squares within float32's range.
     peak = ops.max(ops.stack([ops.max(abs(gradient)) for gradient in gradients]))
     peak = ops.clip(peak, _SMALLEST, _LARGEST)
-    squares = [ops.sum(ops.square(gradient * (1 / peak))) for gradient in gradients]
-    length = ops.sqrt(ops.sum(ops.stack(squares)))
-    is_finite = ops.isfinite(length)
-    norm = ops.where(is_finite, ops.minimum(peak * length, _LARGEST), 0.0)
+    inverse_peak = 1 / peak
+    lengths = ops.concatenate([length(gradient * inverse_peak) for gradient in gradients], 0)
+    spread = ops.sqrt(ops.sum(lengths * lengths))
+    is_finite = ops.isfinite(spread)
+    norm = ops.where(is_finite, ops.minimum(peak * spread, _LARGEST), 0.0)
 
     # The first gradient had no history, so the second clips what is left of it.
     excess = scale.norm / ops.maximum(settings.clip_factor * norm, _SMALLEST)
@@ -168,8 +178,9 @@ def bound(
     Source: unit-wise clipping, as in adaptive gradient clipping (Brock et al., 2021).
     """
     row_size = ops.sqrt(first_rms * ops.maximum(weights.row_rms, first_rms))
-    step_rms = ops.sqrt(row_sums(step * step) / layers.right.size)
-    factor = ops.minimum(settings.trust_ratio * rate * row_size / (step_rms + TINY), 1.0)
+    factor = ops.minimum(
+        settings.trust_ratio * rate * row_size / (row_rms(step, layers) + TINY), 1.0
+    )
     return step * ops.maximum(factor, layers.is_bias)
 
 
@@ -199,8 +210,7 @@ def unstandardize(
     The whole step then shrinks, if need be, so that rms Δ₀ ≤ ½ max(rms W₀, w₀, 1).
     """
     taken_up = backends.weighted_rows(inputs.mean, weights.kept(step))
-    bias_step = step[:, :1] - taken_up
-    bias_rms = ops.sqrt(row_sums(bias_step * bias_step) / layers.right.size)
+    bias_rms = row_rms(step[:, :1] - taken_up, layers)
     limit = 0.5 * ops.maximum(ops.maximum(weights.row_rms[:, :1], first_rms), 1.0)
     factor = ops.minimum(limit / (bias_rms + TINY), 1.0)
     return add_product(step, layers.is_bias, -taken_up) * factor
@@ -270,5 +280,5 @@ def floored_rms(scalars: Scalars, layers: Layers) -> Tensor:
 
 
 def is_normalized(scalars: Scalars) -> Tensor:
-    """Returns 1 for a layer under a batch norm, whose gradient is at right angles to its columns."""
+    """Returns 1 for a layer under a batch norm, where no gradient changes a column's length."""
     return as_numbers(scalars.radial_share < 0.1, scalars.radial_share)

@@ -13,12 +13,20 @@ import numpy as np
 
 from tf_fractal.optimizer import backends, clock, sampling, stages
 from tf_fractal.optimizer.backends import Tensor, as_numbers, lerp, ops, scalar_ops
-from tf_fractal.optimizer.buckets import Blocks, Bucket, State, first_statistics, key
-from tf_fractal.optimizer.clock import Clock, RunSize, Tick, TrainingPlan
+from tf_fractal.optimizer.buckets import (
+    Blocks,
+    Bucket,
+    Layers,
+    State,
+    first_statistics,
+    joined,
+    key,
+)
+from tf_fractal.optimizer.clock import Clock, Run, Tick, TrainingPlan
 from tf_fractal.optimizer.layouts import Block, Kind
-from tf_fractal.optimizer.reductions import cosine, total
+from tf_fractal.optimizer.reductions import cosine, length, total
 from tf_fractal.optimizer.settings import Settings
-from tf_fractal.optimizer.stages import Weights
+from tf_fractal.optimizer.stages import Matrices, Weights
 from tf_fractal.optimizer.state import AdamState, GradientScale, Inputs, Scalars, Statistics
 
 # The arrays that hold a record's fields along their last axis.
@@ -33,12 +41,18 @@ ON_HOST = ("clock", "plan")
 _SAME_MARK = 0.01  # allows for weights that are kept in half precision
 
 
-class _Matrices(NamedTuple):
-    """One bucket's arrays at the start of an update."""
+class _Model(NamedTuple):
+    """What a layer's step takes from the other layers.
 
-    gradient: Tensor
-    momentum: Tensor
-    weights: Weights
+    Attributes:
+        depth: The number of matrices.
+        pretrained: The share of their entries that came trained.
+        normalized: The number that are under a batch norm.
+    """
+
+    depth: int
+    pretrained: Tensor
+    normalized: Tensor
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,13 +61,13 @@ class Update:
 
     Attributes:
         groups: The blocks of each bucket.
-        size: What is known of the model and the run.
+        run: What is known of the model and the run.
         dtype: The type of all the arithmetic.
         decayed: The variables that the user's `weight_decay` acts on.
     """
 
     groups: tuple[Blocks, ...]
-    size: RunSize
+    run: Run
     dtype: str = "float32"
     decayed: frozenset[int] = frozenset()
 
@@ -100,7 +114,7 @@ class Update:
         """
         before = Clock(*scalar_ops.unstack(state["clock"]))
         plan = TrainingPlan(*scalar_ops.unstack(state["plan"]))
-        now = clock.tick(before, plan, earlier_updates, self.size, settings)
+        now = clock.tick(before, plan, earlier_updates, self.run, settings)
         pairs = zip(gradients, weights, strict=True)
         dense = [ops.zeros_like(w) if gradient is None else gradient for gradient, w in pairs]
         packed = [bucket.pack(dense) for bucket in self._buckets]
@@ -159,10 +173,8 @@ class Update:
         settings: Settings,
     ) -> tuple[dict[int, Tensor], dict[str, Tensor], Tensor]:
         """Returns each variable's step, the changes of state, and the window of the average."""
-        is_finite = clipped.is_finite
-        one = ops.ones_like(clipped.conversion)
-        # A gradient that is not finite gets no share in the momentum.
-        counted = as_numbers(is_finite, one)
+        # A gradient that is not finite gets no share in the running means.
+        counted = as_numbers(clipped.is_finite, clipped.conversion)
         now = now._replace(
             momentum_share=counted * now.momentum_share,
             velocity_share=counted * now.velocity_share,
@@ -175,38 +187,38 @@ class Update:
                 vectors[bucket] = gradient, momentum
             else:
                 own = Weights.of(bucket.pack(weights), bucket.layers, now)
-                matrices[bucket] = _Matrices(own.kept(gradient), momentum, own)
+                matrices[bucket] = Matrices(own.kept(gradient), momentum, own)
 
-        changes = _sample_if_due(matrices, state, is_finite, now, settings)
+        changes = sampling.sample_if_due(matrices, state, clipped.is_finite, now, settings)
         state = {**state, **changes}
         known = {bucket: bucket.load_statistics(state, with_sketches=False) for bucket in matrices}
-        pretrained, normalized = _whole_model(known, one)
-        depth = sum(len(bucket.blocks) for bucket in matrices)
+        model = _whole_model(known, 0 * counted)
 
         steps = {}
         for bucket, own in matrices.items():
-            old = known[bucket]
-            power = old.scalars.power * clipped.conversion**2
-            statistics = old._replace(scalars=old.scalars._replace(power=power))
-            step, scalars = _matrix_step(bucket, own, statistics, depth, pretrained, now, settings)
-            scalars = ops.where(is_finite, *(ops.concatenate(x, 2) for x in (scalars, statistics.scalars)))
+            old = known[bucket].scalars
+            old = old._replace(power=old.power * clipped.conversion**2)
+            statistics = known[bucket]._replace(scalars=old)
+            step, new = _matrix_step(own, statistics, bucket.layers, model, now, settings)
+            scalars = ops.where(clipped.is_finite, joined(new), joined(old))
             momentum = lerp(own.momentum, own.gradient, now.momentum_share)
             changes |= bucket.store(state, "scalars", scalars)
             changes |= bucket.unpack_field(state, "momentum", momentum)
-            steps |= bucket.unpack(ops.where(is_finite, step, 0.0), weights)
+            steps |= bucket.unpack(ops.where(clipped.is_finite, step, 0.0), weights)
 
-        rate = now.rate * settings.vector_scale * settings.pretrained_scale**pretrained
+        rate = now.rate * settings.vector_scale * settings.pretrained_scale**model.pretrained
         for bucket, (gradient, momentum) in vectors.items():
             velocity = bucket.pack_field(state, "velocity") * clipped.conversion**2
-            old_adam = AdamState(momentum, velocity, bucket.load(state, "gain"))
-            direction, adam = stages.adam(gradient, old_adam, bucket.layers, now, settings)
-            changes |= bucket.store(state, "gain", ops.where(is_finite, adam.gain, old_adam.gain))
-            changes |= bucket.unpack_field(state, "momentum", adam.momentum)
-            changes |= bucket.unpack_field(state, "velocity", adam.velocity)
+            before = AdamState(momentum, velocity, bucket.load(state, "gain"))
+            direction, after = stages.adam(gradient, before, bucket.layers, now, settings)
+            gain = ops.where(clipped.is_finite, after.gain, before.gain)
+            changes |= bucket.store(state, "gain", gain)
+            changes |= bucket.unpack_field(state, "momentum", after.momentum)
+            changes |= bucket.unpack_field(state, "velocity", after.velocity)
             steps |= bucket.unpack(rate * direction, weights)
 
-        window = ops.where(normalized > 0, one * now.batch_norm_window, one * now.window)
-        return steps, changes, window
+        has_norm = ops.sign(model.normalized)
+        return steps, changes, has_norm * now.batch_norm_window + (1 - has_norm) * now.window
 
     def _with_weight_decay(
         self, steps: dict[int, Tensor], weights: Sequence[Tensor], share: Tensor
@@ -223,22 +235,22 @@ class Update:
 
     def _marks(self, weights: Sequence[Tensor]) -> Tensor:
         """Returns each block's first entry, which shows whether others have set it."""
-        return ops.stack([weights[block.variable][(0,) * len(block.shape)] for block in self.blocks])
+        return ops.stack(
+            [weights[block.variable][(0,) * len(block.shape)] for block in self.blocks]
+        )
 
 
 def _matrix_step(
-    bucket: Bucket,
-    matrices: _Matrices,
+    matrices: Matrices,
     statistics: Statistics,
-    depth: int,
-    model_pretrained: Tensor,
+    layers: Layers,
+    model: _Model,
     now: Tick,
     settings: Settings,
 ) -> tuple[Tensor, Scalars]:
     """Runs stages 2 to 7. Returns what to subtract from the weights, and the new scalars."""
     gradient, momentum, weights = matrices
     inputs, left, right, scalars = statistics
-    layers = bucket.layers
 
     present = stages.standardize(gradient, inputs)
     past = stages.standardize(momentum, inputs)
@@ -246,7 +258,7 @@ def _matrix_step(
     direction = stages.whiten(nesterov, left, right)
 
     agreement = cosine(present, past)
-    power = total(direction * direction) / (layers.left.size * layers.right.size)
+    power = length(direction) ** 2 / (layers.left.size * layers.right.size)
     radial_sign = ops.sign(total(gradient * weights.values))
     scalars = scalars._replace(
         power=lerp(scalars.power, power, now.momentum_share),
@@ -259,8 +271,8 @@ def _matrix_step(
     first_rms = stages.floored_rms(scalars, layers)
     caution = settings.pretrained_scale ** (scalars.pretrained / (1 + normalized))
     rate = now.rate * scalars.gain * caution
-    boldness = settings.normalized_scale ** (normalized * (1 - model_pretrained))
-    share = rate * boldness * depth**-settings.depth_power
+    boldness = settings.normalized_scale ** (normalized * (1 - model.pretrained))
+    share = rate * boldness * model.depth**-settings.depth_power
     # Under a batch norm a change of scale would only outdate Keras's lagging statistics.
     scaling_rate = rate * (1 - normalized)
     fade = settings.rescale_rate * scalar_ops.exp(-now.updates / settings.rescale_steps)
@@ -273,66 +285,12 @@ def _matrix_step(
     return step, scalars
 
 
-def _whole_model(known: dict[Bucket, Statistics], one: Tensor) -> tuple[Tensor, Tensor]:
-    """Returns the share of the kernels' entries that came trained, and the normalized layers."""
-    entries = sum(math.prod(block.shape) for bucket in known for block in bucket.blocks)
-    pretrained = normalized = 0 * one
+def _whole_model(known: dict[Bucket, Statistics], zero: Tensor) -> _Model:
+    blocks = [block for bucket in known for block in bucket.blocks]
+    entries = sum(math.prod(block.shape) for block in blocks)
+    pretrained = normalized = zero
     for bucket, statistics in known.items():
         sizes = bucket.layers.inputs * bucket.layers.right.size
         pretrained = pretrained + ops.sum(statistics.scalars.pretrained * sizes) / entries
         normalized = normalized + ops.sum(stages.is_normalized(statistics.scalars))
-    return pretrained, normalized
-
-
-def _sample_if_due(
-    matrices: dict[Bucket, _Matrices],
-    state: State,
-    is_finite: Tensor,
-    now: Tick,
-    settings: Settings,
-) -> dict[str, Tensor]:
-    """Returns the stored statistics, which on most updates are as they were."""
-    stored = {
-        name: state[name] for bucket in matrices for name in bucket.statistics_keys
-    }
-    if not stored:
-        return {}
-    arrays = [(own.gradient, own.momentum, own.weights.values) for own in matrices.values()]
-
-    def sample(stored: State, arrays: list[Any], is_finite: Tensor, now: Tick) -> State:
-        changes = {}
-        for bucket, own in zip(matrices, arrays, strict=True):
-            new = _sampled(bucket, bucket.load_statistics(stored), own, now, settings)
-            changes |= bucket.store_statistics(stored, new)
-        return {name: ops.where(is_finite, changes[name], old) for name, old in stored.items()}
-
-    return backends.either(
-        now.samples,
-        lambda: backends.rarely_run(sample)(stored, arrays, is_finite, now),
-        lambda: stored,
-    )
-
-
-def _sampled(
-    bucket: Bucket, old: Statistics, arrays: tuple[Tensor, ...], now: Tick, settings: Settings
-) -> Statistics:
-    """Returns a bucket's statistics after a sample of its gradient, momentum and weights."""
-    layers = bucket.layers
-    gradient, momentum, weights = arrays
-    scalars = backends.either(
-        now.age > 1,
-        lambda: old.scalars,
-        lambda: sampling.observe_first_weights(old.scalars, weights, layers),
-    )
-    new = sampling.observe(
-        old._replace(scalars=scalars), gradient, momentum, weights, layers, now, settings
-    )
-    sides = {"left": (new.left, layers.left), "right": (new.right, layers.right)}
-    factors = {name: factor for name, (factor, _) in sides.items() if factor is not None}
-
-    def refreshed() -> dict[str, Any]:
-        return {name: sampling.refresh(*sides[name], settings) for name in factors}
-
-    if not factors:
-        return new
-    return new._replace(**backends.either(now.refreshes, refreshed, lambda: factors))
+    return _Model(len(blocks), pretrained, normalized)
