@@ -1,4 +1,4 @@
-"""Three cases whose outcome under PreconditionedSGD turns on the seed and on rounding.
+"""Cases whose outcome under PreconditionedSGD turns on the seed, each with a loop of its own.
 
 Usage: python -m benchmarks.fragile [number of seeds]
 """
@@ -12,7 +12,7 @@ import tensorflow as tf
 from keras import layers, ops
 
 from benchmarks import common
-from tf_fractal import PreconditionedSGD
+from tf_fractal import AutoFractal, PreconditionedSGD
 
 
 class Gan(keras.Model):
@@ -69,23 +69,60 @@ def distance_from_digits() -> float:
     return float(distance / np.trace(theirs))
 
 
-def error_at_a_far_offset() -> float:
-    """Returns the held-out loss over the variance, on unscaled features and targets near 2,000."""
+def regression() -> common.Data:
     generator = np.random.default_rng(0)
-    x = generator.normal(size=(4000, 10))
-    y = np.float32(x[:, :1] + np.abs(x[:, 1:2]) + generator.normal(2000, 0.1, (4000, 1)))
-    raw: Any = np.float32(x * generator.uniform(1, 20, 10) + generator.uniform(0, 100, 10))
+    x = generator.normal(size=(3008, 10)).astype("float32")
+    y = x[:, :1] + np.abs(x[:, 1:2]) + generator.normal(0, 0.1, (3008, 1)).astype("float32")
+    return x, y
+
+
+def error_after_the_targets_move() -> float:
+    """Returns the loss over Adam's, 500 updates after 100 was added to a long run's targets."""
+    x, y = regression()
+    losses = []
+    for optimizer in (PreconditionedSGD(), keras.optimizers.Adam()):
+        model = network(10, 32, 1)
+        model.compile(optimizer, "mse", steps_per_execution=100)
+        common.fit(model, common.batches((x, y), 32), 20_000)
+        common.fit(model, common.batches((x, y + 100), 32), 500)
+        losses.append(common.whole_loss(model, (x, y + 100)))
+    return losses[0] / losses[1]
+
+
+def harm_to_a_trained_model() -> float:
+    """Returns the loss after 48 updates with the callback, over that which Adam had reached."""
+    data = regression()
     model = network(10, 32, 1)
-    model.compile(PreconditionedSGD(), "mse", steps_per_execution=48)
-    targets: Any = y
-    common.fit(model, common.batches((raw[:3008], targets[:3008]), 32), 2256)
-    return common.whole_loss(model, (raw[3008:], targets[3008:])) / float(targets.var())
+    rate = keras.optimizers.schedules.CosineDecay(0.03, 800)
+    model.compile(keras.optimizers.Adam(rate), "mse", steps_per_execution=100)
+    common.fit(model, common.batches(data, 32), 800)
+    before = common.whole_loss(model, data)
+    model.compile(PreconditionedSGD(), "mse")
+    common.fit(model, common.batches(data, 32), 48, AutoFractal())
+    return common.whole_loss(model, data) / before
+
+
+def size_under_a_penalty_alone() -> float:
+    """Returns the share of a kernel that is left after 25 gradients of noise and an L2 penalty."""
+    layer = layers.Dense(8)
+    layer.build((None, 10))
+    optimizer = PreconditionedSGD()
+    first = np.std(layer.kernel.numpy())
+    for _ in range(25):
+        kernel = layer.kernel.numpy()
+        noise = np.random.normal(0, 0.1, kernel.shape)
+        noise -= kernel * np.vdot(noise, kernel) / np.vdot(kernel, kernel)
+        gradients = noise + 0.01 * kernel, np.random.normal(0, 0.3, 8)
+        optimizer.apply([tf.constant(each, "float32") for each in gradients], layer.weights)
+    return float(np.std(layer.kernel.numpy()) / first)
 
 
 CASES = {
     "A GAN's spread on one number": (spread_of_a_number, "0.3 to 3"),
     "A GAN's distance from digits": (distance_from_digits, "below 0.6"),
-    "The error at a far offset": (error_at_a_far_offset, "below 0.4"),
+    "Targets that move late, over Adam()": (error_after_the_targets_move, "below 1.1"),
+    "A short fit of a converged model": (harm_to_a_trained_model, "below 1.1"),
+    "What a penalty alone leaves of a kernel": (size_under_a_penalty_alone, "above 0.5"),
 }
 
 
@@ -99,5 +136,5 @@ def row(name: str, seeds: int) -> list[str]:
 
 
 if __name__ == "__main__":
-    count = int(sys.argv[1]) if len(sys.argv) > 1 else 5
+    count = int(sys.argv[1]) if len(sys.argv) > 1 else 3
     common.print_table(["Case", "Good", "Each seed"], (row(name, count) for name in CASES))

@@ -68,6 +68,8 @@ def cases() -> Iterator[Job]:
     yield case("The same features; all matter alike", unscaled, total, epochs=5)
     yield case("The same, with a batch norm", unscaled, total, epochs=5, has_norm=True)
     yield case("The same, with a linear model", unscaled, total, widths=(), epochs=8)
+    exact = x.sum(1, keepdims=True) + generator.normal(0, 1e-3, y.shape)
+    yield case("The same, linear, with a noise of 10⁻⁶", unscaled, exact, widths=(), epochs=8)
     yield case("The same, with three classes", unscaled, classes, loss=_LABELS, epochs=5)
     yield case("A feature that matters, 10,000 times smaller", x * [1e-4, *[1] * 9], y)
     yield case("A feature near 500", x + 500 * np.eye(10)[2], y, epochs=4)
@@ -82,8 +84,7 @@ def cases() -> Iterator[Job]:
     spirals = radius * np.c_[np.cos(angle), np.sin(angle)]
     yield case("Two spirals, 450 examples", spirals, side, (64, 64), _BINARY, epochs=100)
 
-    images, digits = (part[:1707] for part in common.mnist())
-    pixels = images.reshape(len(images), -1)
+    pixels, digits = common.mnist(1707)
     yield case("1,280 MNIST digits, 30 epochs", pixels, digits, (64,), _LABELS, 30, 128)
 
 

@@ -70,3 +70,11 @@ def test_a_layer_takes_another_call_and_gives_it_back():
     with keras_internals.calls_replaced([layer], [lambda inputs: inputs + 1]):
         assert layer(x) == 2
     assert layer(x) == 1 and "call" not in vars(layer)
+
+
+def test_batch_norms_are_found_from_their_variables():
+    own = [keras.layers.BatchNormalization(scale=False), keras.layers.BatchNormalization()]
+    other = keras.layers.BatchNormalization()
+    model = keras.Sequential([keras.Input((2,)), *own, keras.layers.LayerNormalization()])
+    other.build((None, 2))
+    assert set(keras_internals.batch_norms_of(model.trainable_variables)) == set(own)

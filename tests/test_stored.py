@@ -6,6 +6,7 @@ below, and in `optimizer` one after 160, saved in every way, with a backup from 
 `format_3` holds one with a norm, saved in every way at update 120 of 160, and one at batch 280 of
 320 that accumulates its gradients under `use_ema`. `format_4/callbacks` holds models and their
 pickled callbacks from within runs of 24 epochs, and the losses at which those runs ended.
+`format_4/optimizer` is like `format_3`'s, but its accumulating model also has a schedule.
 """
 
 import pickle
@@ -90,9 +91,17 @@ def test_a_trained_preconditioned_model_goes_on_without_a_jump(way, tmp_path):
 @pytest.mark.parametrize(
     "way", ["keras", "h5", "weights.h5", "backup", "checkpoint", "callbacks", "states"]
 )
+@pytest.mark.parametrize(
+    ("version", "last_loss", "final_loss"),
+    [pytest.param(3, 0.00091, 0.00064, marks=pytest.mark.slow), (4, 0.00217, 0.00205)],
+)
 @pytest.mark.filterwarnings("error:.*(Skipping variable|stored state)")
-def test_a_model_saved_in_mid_run_by_0_2_goes_on_without_a_jump(way, tmp_path):
-    folder, callbacks = STORED.with_name("format_3") / "optimizer", [tf_fractal.AutoFractal()]
+def test_a_model_saved_in_mid_run_goes_on_without_a_jump(
+    way, version, last_loss, final_loss, tmp_path
+):
+    """`last_loss` is that of the stored weights, which in format 4 are the lagging average."""
+    folder = STORED.with_name(f"format_{version}") / "optimizer"
+    callbacks = [tf_fractal.AutoFractal()]
     x = np.linspace(-1, 1, 64, dtype="float32")[np.arange(64) * 27 % 64, None]
     stack = [
         keras.layers.Dense(8, "tanh"),
@@ -127,18 +136,31 @@ def test_a_model_saved_in_mid_run_by_0_2_goes_on_without_a_jump(way, tmp_path):
     logs = train(model, in_batches(x, x**2, 16), *callbacks, initial_epoch=30, epochs=40)
     assert model.optimizer.learning_rate == 0.5 and model.optimizer.iterations == 160
     assert way != "callbacks" or callbacks[1].history["step"].tolist() == list(range(160))
-    # The last epoch before the files were saved had a loss of 0.00091.
-    assert max(logs["loss"]) < 0.00091 and logs["loss"][-1] < 0.00064
+    assert max(logs["loss"]) < last_loss and logs["loss"][-1] < final_loss
 
 
-def test_a_model_saved_by_0_2_keeps_its_average_and_its_accumulated_gradients():
+@pytest.mark.parametrize(("version", "count"), [(3, 14), (4, 13)])
+def test_a_stored_model_keeps_its_average_and_its_accumulated_gradients(version, count):
     skip_if_keras_is_older_than_the_file()
-    path = STORED.with_name("format_3") / "optimizer" / "accumulating.keras"
+    path = STORED.with_name(f"format_{version}") / "optimizer" / "accumulating.keras"
     optimizer = keras.models.load_model(path).optimizer
     with zipfile.ZipFile(path) as archive, h5py.File(archive.open("model.weights.h5")) as file:
-        stored = [file[f"optimizer/vars/{place}"][()] for place in range(14)]
-    np.testing.assert_equal([variable.numpy() for variable in optimizer.variables[:14]], stored)
+        stored = [file[f"optimizer/vars/{place}"][()] for place in range(count)]
+    np.testing.assert_equal([variable.numpy() for variable in optimizer.variables[:count]], stored)
     assert stored[0] == 280 and all(np.any(value) for value in stored)
+
+
+def test_a_checkpoint_of_an_optimizer_with_a_schedule_keeps_its_count_and_its_average():
+    skip_if_keras_is_older_than_the_file()
+    folder = STORED.with_name("format_4") / "optimizer"
+    model = keras.models.load_model(folder / "accumulating.keras")
+    own = model.weights + model.optimizer.variables[:13]
+    expected = [variable.numpy() for variable in own]
+    for variable in own:
+        variable.assign(np.zeros(variable.shape, variable.dtype))
+    checkpoint = tf.train.Checkpoint(model=model, optimizer=model.optimizer)
+    checkpoint.read(str(folder / "scheduled")).expect_partial()
+    np.testing.assert_equal([variable.numpy() for variable in own], expected)
 
 
 @pytest.mark.parametrize("name", ["recovered", "multiplier", "exact", "noisy", "linear", "network"])
@@ -150,4 +172,6 @@ def test_a_model_and_callback_saved_in_mid_run_by_0_3_end_as_that_run_did(name):
     data = in_batches(x, x**2 + x, run["batch_size"])
     model = keras.models.load_model(folder / f"{name}.keras")
     train(model, data, pickle.loads(run["callback"]), initial_epoch=run["epoch"], epochs=24)
-    assert model.evaluate(data, verbose=0) == pytest.approx(run["final_loss"], rel=0.01)
+    ratio = model.evaluate(data, verbose=0) / run["final_loss"]
+    # The network goes on under another rule, which may do better.
+    assert ratio < 1.01 and (ratio > 0.99 or name == "network")

@@ -59,24 +59,23 @@ def test_data_that_gets_harder_is_no_reason_to_go_back():
     assert auto.decisions[-1].loss > 10 * auto.decisions[1].loss
 
 
-def test_a_bad_row_is_warned_of_and_leaves_finite_weights():
+def test_a_bad_row_is_warned_of_and_costs_only_its_own_update():
     model, y = network(), Y.copy()
     y[100] = np.nan
     with pytest.warns(RuntimeWarning, match="targets hold NaN or infinity in row 4 of the batch"):
-        train(model, in_batches(X, y, 32), AutoFractal(), epochs=12)
-    assert unexplained(model) < 0.1
+        train(model, in_batches(X, y, 32), auto := AutoFractal(), epochs=12)
+    assert {decision.outcome for decision in auto.decisions} == {"accepted"}
+    assert unexplained(model) < 0.03
 
 
-def test_a_trained_model_is_not_wrecked():
-    rate = keras.optimizers.schedules.CosineDecay(0.03, 800)
-    model = network(keras.optimizers.Adam(rate), steps_per_execution=800)
-    train(model, DATA.repeat(), steps_per_epoch=800)
-    before, weights = unexplained(model), model.get_weights()
-    for batches in (1, 48):
-        model.set_weights(weights)
-        model.compile(PreconditionedSGD(), "mse")
-        train(model, DATA.repeat(), AutoFractal(), steps_per_epoch=batches)
-        assert unexplained(model) < 1.1 * before < 0.02
+def test_a_bad_row_that_spoils_batch_statistics_is_taken_back():
+    x = X.copy()
+    x[100] = np.nan
+    stack = [layers.Dense(32), layers.BatchNormalization(), layers.ReLU(), layers.Dense(1)]
+    (model := keras.Sequential([keras.Input((4,)), *stack])).compile(PreconditionedSGD(), "mse")
+    with pytest.warns(RuntimeWarning, match="inputs hold NaN or infinity in row 4 of the batch"):
+        train(model, in_batches(x, Y, 32), AutoFractal(), epochs=12)
+    assert unexplained(model) < 0.2
 
 
 @pytest.mark.slow

@@ -8,16 +8,25 @@ from hypothesis import strategies as st
 from tests.optimizer.test_rule import apply, rms, variables
 from tf_fractal import PreconditionedSGD
 
+# What `docs/rule.md` allows, in units of the rate: the trust ratio, the decay and the rescaling.
+BOUND = 3 + 0.25 + 2.5
+
 
 @pytest.fixture(scope="module")
 def every_block():
     """A kernel with a bias, a wide one without, a vector and a scalar."""
     weights, optimizer = variables((5, 7), (7,), (140, 3), (4,), ()), PreconditionedSGD()
     optimizer.build(weights)
-    return weights, optimizer, optimizer.get_state()
+    first = optimizer.get_state()
+
+    def fresh():
+        optimizer.set_state(first)
+        return weights, optimizer
+
+    return fresh
 
 
-@settings(max_examples=10)
+@settings(max_examples=25)
 @example(79, [24, -15, 28, -4], 1e-4, 0)
 @given(
     st.integers(0, 99),
@@ -25,18 +34,15 @@ def every_block():
     st.sampled_from([0, 1e-4, 0.3, 1e3]),
     st.sampled_from([0, 1e-3, 1]),
 )
-def test_no_row_moves_by_more_than_half_its_size_or_the_first_size(
+def test_no_row_moves_by_more_than_a_share_of_its_size_or_the_first_size(
     every_block, seed, powers, size, noise
 ):
     """Gradients that keep their direction raise the gains as far as they go."""
-    (weights, optimizer, fresh), generator = every_block, np.random.default_rng(seed)
-    optimizer.set_state(fresh)
+    (weights, optimizer), generator = every_block(), np.random.default_rng(seed)
     for weight in weights:
         weight.assign(generator.normal(0, size, weight.shape))
     rows = [np.atleast_2d(weight.numpy()) for weight in weights]
-    glorot = [np.sqrt(2 / sum(w.shape)) if len(w.shape) > 1 else 1 for w in weights]
-    first = [max(rms(x), 0.5 * usual) for x, usual in zip(rows, glorot, strict=True)]
-    first[1] = max(first[0], 1)
+    first = [max(rms(x), 0.3 / np.sqrt(len(x))) for x in rows]
     units = [10 ** generator.uniform(-6 * (seed % 2), 0, (len(x), 1)) for x in rows]
     steady = [generator.uniform(-1, 1, x.shape) for x in rows]
     for power in np.repeat(powers, 40 // len(powers)):
@@ -46,17 +52,22 @@ def test_no_row_moves_by_more_than_half_its_size_or_the_first_size(
             optimizer, [(10.0**power * x * unit).reshape(w.shape) for x, unit, w in parts], weights
         )
         before, rows = rows, [np.atleast_2d(weight.numpy()) for weight in weights]
-        for old, new, least in zip(before, rows, first, strict=True):
-            assert np.all(rms(new - old, 1) <= 0.50001 * np.maximum(rms(old, 1), least))
+        moves = [rms(new - old, 1) / 1.0001 for old, new in zip(before, rows, strict=True)]
+        rate = optimizer.step_size
+        for kernel in (0, 2):
+            sizes = np.maximum(rms(before[kernel], 1), first[kernel])
+            assert np.all(moves[kernel] <= BOUND * rate * sizes)
+        assert moves[1] <= (0.5 + 2.5 * rate) * max(rms(before[1]), first[0], 1)
+        assert max(moves[3], moves[4]) <= 2 * rate
 
 
-def test_steady_gradients_reach_the_bound(every_block):
-    weights, optimizer, fresh = every_block
-    optimizer.set_state(fresh)
+def test_a_faint_input_reaches_the_bound(every_block):
+    weights, optimizer = every_block()
+    generator = np.random.default_rng(0)
     for weight in weights:
-        weight.assign(np.ones(weight.shape))
-    sizes = []
-    for _ in range(60):
-        apply(optimizer, [-np.ones(weight.shape) for weight in weights], weights)
-        sizes.append(weights[3].numpy()[0])
-    assert np.max(np.diff(sizes) / sizes[:-1]) == pytest.approx(0.5, rel=1e-3)
+        weight.assign(np.zeros(weight.shape))
+    gradients = [generator.normal(size=weight.shape) for weight in weights]
+    gradients[0][1:] *= 1e-4
+    apply(optimizer, gradients, weights)
+    rate = optimizer.step_size * 0.07 * np.exp(0.25)
+    assert rms(weights[0].numpy()[1:], 1) == pytest.approx([3 * rate * 0.3 / np.sqrt(5)] * 4, 1e-4)

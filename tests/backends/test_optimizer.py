@@ -8,7 +8,7 @@ import pytest
 from keras import layers, ops
 
 from tf_fractal import AutoFractal, FractalMultiplier, PreconditionedSGD, fractal_steps
-from tf_fractal.optimizer import backends, stacks
+from tf_fractal.optimizer import backends, buckets
 from tf_fractal.optimizer.layouts import blocks_of
 
 X = np.random.default_rng(0).normal(size=(256, 4)).astype("float32")
@@ -109,7 +109,7 @@ def test_weight_decay_follows_the_step_and_spares_what_is_excluded():
     optimizer.exclude_from_weight_decay(weights[2:4])
     before = [weight.numpy() for weight in weights]
     optimizer.apply(gradients(weights, scale=0), weights)
-    shrunk = 1 - 2.0 * 0.5 * 0.063 / 5 / np.sqrt(1 + 1 / 30)
+    shrunk = 1 - 2.0 * 0.5 * 0.08 / np.sqrt(1 + 1 / 50)
     assert 1 - 2.0 * optimizer.step_size == pytest.approx(shrunk)
     own = moves(PreconditionedSGD(0.5), scale=0)  # by the decay that it sets itself
     factors = [shrunk, shrunk, 1, 1, shrunk]
@@ -158,17 +158,60 @@ def test_clipping_limits_the_mean_gradient_as_with_adam(option, pieces):
     assert np.abs(flat(ours) - flat(unclipped)).max() > 1e-4
 
 
-@pytest.mark.slow
-def test_how_the_blocks_are_padded_together_changes_nothing(monkeypatch):
-    def stacks_on_shelves():
-        return sorted(len(x.stacks) for x in stacks.shelves_of(blocks_of(layer_weights()), ()))
+def test_a_state_goes_on_alike_however_the_layers_are_batched(monkeypatch):
+    def stored_after_more_updates(state, start):
+        weights, optimizer = layer_weights(), PreconditionedSGD(weight_decay=0.1)
+        optimizer.build(weights)
+        if state:
+            optimizer.set_state(state)
+            for weight, value in zip(weights, start, strict=True):
+                weight.assign(value)
+        for seed in range(4):
+            optimizer.apply(gradients(weights, seed), weights)
+        shapes = [variable.shape for variable in optimizer.variables]
+        return optimizer.get_state(), [weight.numpy() for weight in weights], shapes
 
-    together = moves(PreconditionedSGD(weight_decay=0.1), 6)
-    assert stacks_on_shelves() == [1]
-    for name, value in (("_STACK_WORK", 0), ("_SHARE", 0), ("_SHELF_WORK", 1000)):
-        monkeypatch.setattr(stacks, name, value)
-    assert stacks_on_shelves() == [1, 2]
-    np.testing.assert_allclose(moves(PreconditionedSGD(weight_decay=0.1), 6), together, atol=1e-6)
+    first = stored_after_more_updates(None, None)[:2]
+    _, together, shapes = stored_after_more_updates(*first)
+    assert len(buckets.grouped(blocks_of(layer_weights()))) == 2
+    for name in ("SPARE_ENTRIES", "SPARE_ENTRIES_ON_A_GPU", "SPARE_SHARE"):
+        monkeypatch.setattr(buckets, name, 0)
+    assert len(buckets.grouped(blocks_of(layer_weights()))) == 3
+    _, apart, same_shapes = stored_after_more_updates(*first)
+    np.testing.assert_allclose(flat(apart), flat(together), atol=1e-5)
+    assert same_shapes == shapes
+
+
+def step_sizes(optimizer, updates):
+    weights = layer_weights()
+    sizes = []
+    for seed in range(updates):
+        optimizer.apply(gradients(weights, seed), weights)
+        sizes.append(optimizer.step_size)
+    return sizes
+
+
+def test_total_steps_brings_the_step_to_zero_and_later_updates_go_on_without_a_plan():
+    t = np.arange(1, 9)
+    planned = 0.08 * (7 - t) / 6 / np.sqrt(1 + t / 500)
+    expected = np.where(t <= 6, planned, 0.08 / np.sqrt(1 + t / 50))
+    assert step_sizes(PreconditionedSGD(total_steps=6), 8) == pytest.approx(expected, rel=1e-5)
+
+
+def test_steps_per_epoch_starts_the_decay_in_the_third_epoch():
+    weights, optimizer = layer_weights(), PreconditionedSGD(steps_per_epoch=3)
+    sizes = [np.linalg.norm(weights[0].numpy())]
+    for _ in range(8):
+        optimizer.apply(gradients(weights, scale=0), weights)
+        sizes.append(np.linalg.norm(weights[0].numpy()))
+    assert (np.diff(sizes) < 0).tolist() == [False] * 6 + [True] * 2
+
+
+def test_the_callback_fills_in_only_what_the_arguments_leave_out():
+    given = fit(network(PreconditionedSGD(total_steps=96)), AutoFractal(), epochs=2)
+    found = fit(network(), AutoFractal(), epochs=4)
+    assert given["step_size"] == pytest.approx(found["step_size"][:2], rel=1e-5)
+    assert given["loss"] == pytest.approx(found["loss"][:2], rel=1e-3)
 
 
 def test_a_variable_that_is_listed_twice_gets_the_sum_of_its_gradients():
@@ -183,10 +226,10 @@ def test_a_state_of_the_wrong_length_is_refused_and_a_missing_field_starts_afres
     state = optimizer.get_state()
     with pytest.raises(ValueError, match="`weights` must match"):
         optimizer.set_weights([variable.numpy() for variable in optimizer.variables[:-1]])
-    gain = state["variables"].pop("shelves_0_learnt_numbers_gains_kernel")
+    gain = state["variables"].pop("variable_0_scalars_gain")
     optimizer.set_state(state)
     loaded = optimizer.get_state()["variables"]
-    assert gain.all() and not loaded.pop("shelves_0_learnt_numbers_gains_kernel").any()
+    assert gain.all() and not loaded.pop("variable_0_scalars_gain").any()
     np.testing.assert_equal(loaded, state["variables"])
 
 
@@ -230,7 +273,7 @@ def test_it_ends_on_an_average_unless_the_weights_were_set(are_set):
 
 def test_the_average_lies_between_the_sides_of_a_swing():
     weights, optimizer, seen = layer_weights()[:2], PreconditionedSGD(), []
-    for step in range(50):  # Later its gain has fallen, and the swing is lost in rounding.
+    for step in range(30):  # Later its gain has fallen, and the swing is lost in rounding.
         optimizer.apply(gradients(weights, scale=(-1) ** step), weights)
         seen.append(flat(weights))
     optimizer.finalize_variable_values(weights)
@@ -249,6 +292,58 @@ def test_a_variable_with_no_gradient_stays():
         optimizer.apply([None, *gradients(weights, seed)[1:4], None], weights)
     moved = [not np.array_equal(w.numpy(), old) for w, old in zip(weights, before, strict=True)]
     assert moved == [False, True, True, True, False]
+
+
+@pytest.mark.parametrize("bad", [np.nan, np.inf])
+@pytest.mark.parametrize("earlier", [0, 5])
+def test_a_gradient_that_is_not_finite_moves_nothing_and_teaches_nothing(bad, earlier):
+    def learnt():
+        state = optimizer.get_state()["variables"]
+        unit = state["scale_unit"]  # Momenta are stored in it, and it may change.
+        powers = {"momentum": 1, "velocity": 2, "power": 2}
+        return {
+            name: value * unit ** powers.get(name.rpartition("_")[2], 0)
+            for name, value in state.items()
+            if name.startswith("variable") and not name.endswith("lag")
+        }
+
+    weights, optimizer = layer_weights(), PreconditionedSGD(weight_decay=0.1)
+    optimizer.build(weights)
+    for seed in range(earlier):
+        optimizer.apply(gradients(weights, seed))
+    before, known = flat(weights), learnt()
+    spoilt = gradients(weights)
+    spoilt[2] = spoilt[2] * ops.array([[bad], *[[1.0]] * 7], "float32")
+    optimizer.apply(spoilt)
+    np.testing.assert_array_equal(flat(weights), before)
+    for name, value in learnt().items():
+        np.testing.assert_allclose(value, known[name], rtol=1e-5, err_msg=name)
+
+
+def test_a_long_run_of_zero_gradients_overflows_nothing():
+    weights, optimizer = layer_weights(), PreconditionedSGD()
+    optimizer.apply(gradients(weights), weights)
+    zeros = gradients(weights, scale=0)
+    for _ in range(600):
+        optimizer.apply(zeros)
+    before = flat(weights)
+    optimizer.apply(gradients(weights))
+    assert np.isfinite(flat(optimizer.variables)).all()
+    assert 0 < np.abs(flat(weights) - before).max() < 0.5
+
+
+def test_entries_that_a_callback_prunes_stay_at_zero_and_the_rest_learn():
+    model = network()
+    kernel = model.layers[0].kernel
+    is_kept = np.random.default_rng(0).random(kernel.shape) < 0.6
+
+    class Prune(keras.callbacks.Callback):
+        def on_train_batch_end(self, batch, logs=None):
+            self.model.layers[0].kernel.assign(self.model.layers[0].kernel.numpy() * is_kept)
+
+    fit(model, Prune(), epochs=10)
+    np.testing.assert_array_equal(kernel.numpy() != 0, is_kept)
+    assert error(model) < 0.1
 
 
 @pytest.mark.parametrize("at", [0, *(pytest.param(n, marks=pytest.mark.slow) for n in (3, 50))])
@@ -291,7 +386,7 @@ def test_a_constraint_holds_and_its_optimum_is_reached():
 )
 @pytest.mark.filterwarnings("error:Skipping variable loading")
 def test_a_saved_model_goes_on_as_the_model_does(dtype, tmp_path):
-    optimizer = PreconditionedSGD(0.5, weight_decay=0.001, clipnorm=1e3)
+    optimizer = PreconditionedSGD(0.5, total_steps=192, weight_decay=0.001, clipnorm=1e3)
     if dtype != "float32":
         optimizer = keras.optimizers.LossScaleOptimizer(optimizer, 4.0, dynamic_growth_steps=20)
     fit(model := network(optimizer, dtype), epochs=2)
@@ -310,6 +405,9 @@ def test_a_saved_model_goes_on_as_the_model_does(dtype, tmp_path):
         {"learning_rate": -1},
         {"learning_rate": np.nan},
         {"learning_rate": "fast"},
+        {"total_steps": 0},
+        {"total_steps": 2**24 + 1},
+        {"steps_per_epoch": 2.5},
         {"weight_decay": -1},
         {"clipnorm": 0},
         {"use_ema": "yes"},
@@ -343,7 +441,7 @@ def test_no_update_after_the_first_reads_a_number_from_the_device(monkeypatch):
 
     weights, optimizer, read = layer_weights(), PreconditionedSGD(), []
     optimizer.apply(gradients(weights), weights)
-    clock = [v.value for v in optimizer.variables if v.name.startswith(("clock", "advice"))]
+    clock = [v.value for v in optimizer.variables if v.name.startswith(("clock", "plan"))]
     for name in ("item", "__bool__", "__float__", "__int__", "numpy", "tolist"):
         original = getattr(torch.Tensor, name)
         monkeypatch.setattr(torch.Tensor, name, lambda x, f=original: read.append(x) or f(x))
@@ -381,6 +479,26 @@ def test_on_a_cpu_matrices_are_decomposed_one_at_a_time():
     import jax
 
     matrices = np.tile(np.diag(np.float32([1, 2, 3])), (5, 1, 1))
-    lines = jax.jit(backends.eigh).lower(matrices).as_text().splitlines()
+    lines = jax.jit(backends.principal_axes).lower(matrices, 0 * matrices).as_text().splitlines()
     assert ["5x3x3" in line for line in lines if "syevd" in line] == [False]
-    np.testing.assert_allclose(backends.eigh(matrices)[0], [[1, 2, 3]] * 5)
+    axes = backends.principal_axes(matrices, 0 * matrices)
+    np.testing.assert_allclose(np.linalg.norm(axes, axis=1), [[3, 2, 1]] * 5)
+
+
+@pytest.mark.skipif(keras.backend.backend() != "torch", reason="It is about PyTorch")
+def test_torch_compile_meets_the_optimizer_as_one_break():
+    import torch
+
+    weights, optimizer, graphs = layer_weights(), PreconditionedSGD(), []
+
+    def step(values):
+        optimizer.apply([2 * value for value in values], weights)
+        return values[0].sum()
+
+    compiled = torch.compile(step, backend=lambda graph, _: graphs.append(graph) or graph.forward)
+    for seed in range(10):
+        compiled(gradients(weights, seed))
+    assert len(graphs) == 2
+    np.testing.assert_allclose(
+        flat(weights) - flat(layer_weights()), moves(PreconditionedSGD(), 10), atol=1e-5
+    )

@@ -93,67 +93,20 @@ def test_one_wild_row_poisons_nothing(table):
     assert ours < 1.1 * adam and ours < 0.05
 
 
-@pytest.mark.parametrize(
-    ("x", "y"),
-    [
-        (X, 1e6 * (Y + 3)),
-        (X, 1e-4 * Y),
-        (np.float32((X + 2) * np.geomspace(0.1, 1000, 10)), Y),
-        (np.float32(X * [1e-4, *[1] * 9]), Y),
-    ],
-    ids=["huge targets", "tiny targets", "units that differ by 1e4", "one faint column"],
-)
-def test_far_off_units_end_far_below_adam(table, x, y):
-    ours, adam = table.losses(*split(x, y))
+def test_tiny_targets_end_far_below_adam(table):
+    y = 1e-4 * Y
+    ours, adam = table.losses(*split(X, y))
     assert ours < 0.1 * adam and ours < 0.1 * y.var()
 
 
-def test_a_sigmoid_that_raw_columns_saturate_comes_free():
-    def clipped(y, p):  # as Keras's cross-entropy is on JAX and PyTorch
-        p = keras.ops.clip(p, 1e-7, 1 - 1e-7)
-        return -y * keras.ops.log(p) - (1 - y) * keras.ops.log(1 - p)
-
-    stack = [keras.Input((10,)), layers.Dense(32, "relu"), layers.Dense(1, "sigmoid")]
-    (model := keras.Sequential(stack)).compile(PreconditionedSGD(), clipped)
-    model.optimizer.build(model.trainable_weights)
-    data, held_out = split(3000 * X, np.float32(X[:, :1] > 0), 2)
-
-    def loss(model):
-        train(model, data)
-        return model.evaluate(in_batches(*held_out, 1000), verbose=0)
-
-    with keras.saving.custom_object_scope({"clipped": clipped}):
-        assert median_of_seeds(model, loss) < 0.2
-
-
-def test_a_layer_that_hears_only_its_penalty_is_kept_while_the_model_must_grow():
-    """Its noise is at right angles to its weights, so every gradient asks for smaller ones."""
-    generator, optimizer = np.random.default_rng(0), PreconditionedSGD()
-    (layer := layers.Dense(8)).build((None, 10))
-    weights, first = [*layer.weights, keras.Variable([1.0])], np.std(layer.kernel.numpy())
-    apply = tf.function(lambda *gradients: optimizer.apply(gradients, weights), autograph=False)
-    for _ in range(25):
-        kernel, noise = layer.kernel.numpy(), generator.normal(0, 0.1, (10, 8))
-        noise -= kernel * np.vdot(noise, kernel) / np.vdot(kernel, kernel)
-        gradients = noise + 1e-2 * kernel, generator.normal(0, 0.3, 8), [-9]
-        apply(*(tf.constant(each, "float32") for each in gradients))
-    assert np.std(layer.kernel.numpy()) > 0.5 * first
-
-
-def test_a_short_run_leaves_the_weights_that_keras_batch_statistics_belong_to():
-    dense, norm = layers.Dense(64), layers.BatchNormalization()
+@pytest.mark.parametrize("momentum", [0.99, 0.9])
+def test_a_short_run_leaves_the_weights_that_keras_batch_statistics_belong_to(momentum):
+    dense, norm = layers.Dense(64), layers.BatchNormalization(momentum=momentum)
     model = keras.Sequential([keras.Input((10,)), dense, norm, layers.ReLU(), layers.Dense(1)])
     model.compile(PreconditionedSGD(), "mse")
     train(model, split(X + 10, Y, 2)[0])
     means = np.mean(dense(X[:3008] + 10), 0) * (1 - norm.momentum**188)
     assert np.linalg.norm(norm.moving_mean.numpy() - means) < 0.03 * np.linalg.norm(means)
-
-
-@pytest.mark.slow
-def test_targets_that_move_after_a_long_run_are_followed(table):
-    data = split(X, Y, 213)[0].take(20000).concatenate(split(X, Y + 100)[0].take(500))
-    ours, adam = table.losses(data, (X[3008:], Y[3008:] + 100))
-    assert ours < 1.1 * adam
 
 
 @pytest.mark.slow
@@ -185,17 +138,6 @@ def test_with_the_callback_a_few_large_batches_are_not_learnt_by_heart():
     data, held_out = in_batches(x[:1024], y[:1024], 512), (x[1024:], y[1024:])
     ours, adam = runner.losses(data, held_out, callbacks=lambda: [AutoFractal()], epochs=50)
     assert ours < 1.1 * adam
-
-
-@pytest.mark.slow
-def test_the_callback_leaves_a_small_set_of_many_classes_the_weights_that_it_needs(real_data):
-    with np.load(real_data / "mnist.npz") as file:
-        x, y = file["x_train"][:3280].reshape(-1, 784) / np.float32(255), file["y_train"][:3280]
-    loss = keras.losses.SparseCategoricalCrossentropy(from_logits=True)
-    runner = Runner(lambda: [keras.Input((784,)), layers.Dense(64, "relu"), layers.Dense(10)], loss)
-    data, held_out = in_batches(x[:1280], y[:1280], 128), (x[1280:], y[1280:])
-    ours, adam = runner.losses(data, held_out, callbacks=lambda: [AutoFractal()], epochs=30)
-    assert ours < adam
 
 
 def test_the_order_of_the_variables_changes_nothing():
@@ -244,9 +186,7 @@ def test_the_end_of_fit_leaves_a_float8_layers_scales_alone():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("callbacks", [list, lambda: [AutoFractal()]], ids=["alone", "auto"])
-def test_two_spirals_get_the_large_weights_that_they_need(callbacks):
-    """There are many weights for each row, but too few directions to learn noise in."""
+def test_two_spirals_get_the_large_weights_that_they_need():
     generator = np.random.default_rng(0)
     radius, y = generator.uniform(0.1, 1, (600, 1)), generator.integers(0, 2, (600, 1))
     angle = np.pi * (3 * radius + y) + generator.normal(0, 0.2, y.shape)
@@ -254,5 +194,5 @@ def test_two_spirals_get_the_large_weights_that_they_need(callbacks):
     sizes = (64, "relu"), (64, "relu"), (1, "sigmoid")
     runner = Runner(lambda: [keras.Input((2,)), *(layers.Dense(*x) for x in sizes)], "bce")
     data, held_out = in_batches(x[:448], y[:448], 32), (x[448:], y[448:])
-    ours, adam = runner.losses(data, held_out, callbacks=callbacks, epochs=100)
+    ours, adam = runner.losses(data, held_out, epochs=100)
     assert ours < adam

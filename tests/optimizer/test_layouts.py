@@ -9,9 +9,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from keras import layers
-from tf_fractal.optimizer.matrices import Pair
 
-from tf_fractal.optimizer import records, stacks
+from benchmarks import step_cost
+from tf_fractal.optimizer import buckets
+from tf_fractal.optimizer.clock import Run
 from tf_fractal.optimizer.layouts import Kind, blocks_of
 from tf_fractal.optimizer.update import Update
 
@@ -40,11 +41,11 @@ LAYERS = {
         [ROW],
         [kernel(3, 8)],
     ),
-    "Embedding": (lambda: layers.Embedding(9, 4), [ROW], [(Kind.TABLE, 9, 4, False)]),
+    "Embedding": (lambda: layers.Embedding(9, 4), [ROW], [(Kind.EMBEDDING, 9, 4, False)]),
     "ReversibleEmbedding": (
         lambda: layers.ReversibleEmbedding(9, 4, False),
         [ROW],
-        [(Kind.TABLE, 9, 4, False), kernel(4, 9, False)],
+        [(Kind.EMBEDDING, 9, 4, False), kernel(4, 9, False)],
     ),
     "DepthwiseConv1D": (
         lambda: layers.DepthwiseConv1D(2, depth_multiplier=2),
@@ -93,7 +94,7 @@ LAYERS = {
     "SpectralNormalization": (
         lambda: layers.SpectralNormalization(layers.Dense(5)),
         [ROW],
-        [(Kind.TABLE, 3, 5, False), *vectors(5)],
+        [(Kind.EMBEDDING, 3, 5, False), *vectors(5)],
     ),
     "LoRA": (lambda: layers.Dense(5, lora_rank=2), [ROW], [kernel(3, 2, False), kernel(2, 5)]),
     "a square transposed convolution": (
@@ -173,11 +174,11 @@ def test_a_column_of_the_matrix_feeds_the_output_that_its_bias_does(name):
     (block,), x = blocks_of(layer.weights), np.ones(LAYERS[name][1][0], "float32")
 
     def changed_outputs(in_kernel):
-        column = np.eye(block.outputs, dtype="float32")[1] * np.ones(
-            (1, block.inputs, 1), "float32"
-        )
-        pair = Pair([column * in_kernel], column[:, :1] * (1 - in_kernel))
-        values = stacks.unpack([stacks.Shelf((stacks.Stack((block,)),))], [pair], layer.weights)
+        matrix = np.zeros((1, 1 + block.inputs, block.outputs), "float32")
+        matrix[0, 0, 1] = 1 - in_kernel
+        matrix[0, 1:, 1] = in_kernel
+        bucket = buckets.Bucket((block,), "float32")
+        values = bucket.unpack(keras.ops.array(matrix), layer.weights)
         layer.set_weights([np.array(values[place]) for place in range(2)])
         return np.array(layer(x)) != 0
 
@@ -193,36 +194,54 @@ def test_every_variable_has_one_place_and_comes_back_from_it(shapes):
     blocks = blocks_of(weights)
     places = [place for b in blocks for place in (b.variable, b.bias) if place is not None]
     assert sorted(places) == [*range(len(shapes))]
-    found, values = (
-        stacks.shelves_of(blocks, places[:1]),
-        [keras.ops.convert_to_tensor(w) for w in weights],
-    )
-    for place, value in stacks.unpack(
-        found, [shelf.pack(values) for shelf in found], weights
-    ).items():
-        np.testing.assert_array_equal(value, weights[place], strict=True)
+    values = [keras.ops.convert_to_tensor(weight) for weight in weights]
+    unpacked = {}
+    for group in buckets.grouped(blocks, places[:1]):
+        bucket = buckets.Bucket(group, "float32")
+        unpacked |= bucket.unpack(bucket.pack(values), weights)
+    for place, weight in enumerate(weights):
+        np.testing.assert_array_equal(unpacked[place], weight, strict=True)
+
+
+def test_a_grus_two_biases_come_back_from_their_matrices():
+    layer, _ = built("Bidirectional")
+    values = [keras.random.normal(weight.shape) for weight in layer.weights]
+    for group in buckets.grouped(blocks_of(layer.weights), sharded=[0]):
+        bucket = buckets.Bucket(group, "float32")
+        unpacked = bucket.unpack(bucket.pack(values), values)
+        assert len(unpacked) == 3
+        np.testing.assert_equal(
+            [np.array(x) for x in unpacked.values()],
+            [np.array(values[place]) for place in unpacked],
+        )
+
+
+def padded_entries(groups):
+    sides = ((len(x), max(b.inputs for b in x), max(b.outputs for b in x)) for x in groups)
+    return sum(map(math.prod, sides))
 
 
 @pytest.mark.slow
-def test_mobilenets_many_shapes_share_one_shelf_and_few_stacks():
+def test_mobilenets_many_shapes_share_few_buckets():
     """Each of those is compiled apart."""
     with keras.StatelessScope(initialize_variables=False):
         weights = keras.applications.MobileNetV2((32, 32, 3), weights=None).trainable_weights
-    (shelf,) = stacks.shelves_of(blocks_of(weights), ())
-    padded = sum(math.prod(stack.shape) for stack in shelf.stacks)
-    assert len(shelf.stacks) <= 12 and padded < 1.3 * sum(math.prod(w.shape) for w in weights)
+    groups = buckets.grouped(blocks_of(weights))
+    assert len(groups) <= 12
+    assert padded_entries(groups) < 1.3 * sum(math.prod(w.shape) for w in weights)
 
 
 def test_a_huge_kernel_does_not_lend_its_rows_to_other_layers():
     with keras.StatelessScope(initialize_variables=False):
         weights = keras.Sequential([keras.Input((10**6,)), *map(layers.Dense, (32, 10))]).weights
-    found = stacks.shelves_of(blocks_of(weights), ())
-    assert sorted(shelf.shape for shelf in found) == [(1, 32, 10), (1, 10**6, 32)]
+    assert padded_entries(buckets.grouped(blocks_of(weights))) == 32 * 10**6 + 32 * 10
 
 
-def test_a_huge_tables_state_is_a_small_share_of_adams():
+@pytest.mark.parametrize(("width", "depth"), [(512, 9), (768, 4)])
+def test_a_transformer_of_30_million_has_at_most_2_3_times_its_weights_in_state(width, depth):
     with keras.StatelessScope(initialize_variables=False):
-        stack = [keras.Input((), dtype="int32"), layers.Embedding(10**6, 32), layers.Dense(10)]
-        weights = keras.Sequential(stack).weights
-    state = Update(stacks.shelves_of(blocks_of(weights), ())).first_state()
-    assert sum(x.size for x in records.leaves(state)) < 0.06 * 2 * 32 * 10**6
+        weights = step_cost.transformer(width, depth, 2048, 4, 1).network().weights
+    count = sum(math.prod(weight.shape) for weight in weights)
+    state = Update(buckets.grouped(blocks_of(weights)), Run.of(weights)).first_state(weights)
+    assert 30e6 < count < 32e6
+    assert sum(value.size for value in state.values()) <= 2.3 * count

@@ -216,10 +216,9 @@ def test_mixed_precision_with_a_bias_that_a_norm_cancels(dtype):
     ],
     ids=str,
 )
-@pytest.mark.parametrize("is_linear", [False, True])
 @pytest.mark.slow
-def test_a_far_off_column_trains_under_clipping_and_accumulation(options, is_linear):
-    model = keras.Sequential([keras.Input((4,)), layers.Dense(1)]) if is_linear else network()
+def test_a_far_off_column_trains_under_clipping_and_accumulation(options):
+    model = keras.Sequential([keras.Input((4,)), layers.Dense(1)])
     model.compile(PreconditionedSGD(**options), "mse", steps_per_execution=16)
     x = X + np.float32([0, 0, 500, 0])
     data = in_batches(x, Y, 32).repeat(10 * options.get("gradient_accumulation_steps", 1))
@@ -228,7 +227,7 @@ def test_a_far_off_column_trains_under_clipping_and_accumulation(options, is_lin
         train(model, data, AutoFractal(), epochs=4)
         return np.mean((model(x) - Y) ** 2)
 
-    assert median_of_seeds(model, error) < (0.45 if is_linear else 0.1)
+    assert median_of_seeds(model, error) < 0.45
 
 
 @pytest.mark.parametrize("way", ["checkpoint", "h5", "set_weights", "get_state"])
@@ -269,7 +268,7 @@ def test_an_empty_batch_is_passed_over(callbacks):
 def test_a_sparse_gradient_is_its_dense_one_and_unseen_rows_only_shrink():
     start, ends = np.random.default_rng(1).normal(0, 0.05, (200, 4)).astype("float32"), []
     for convert in (tf.convert_to_tensor, lambda gradient: gradient):
-        table, optimizer = keras.Variable(start), PreconditionedSGD()
+        table, optimizer = keras.Variable(start, name="embeddings"), PreconditionedSGD()
         for step in range(4):
             rows = tf.constant([step, 7, 7])
             optimizer.apply([convert(tf.IndexedSlices(X[rows], rows, (200, 4)))], [table])

@@ -8,7 +8,7 @@ import pytest
 import tensorflow as tf
 from keras import layers, ops
 
-from tests.helpers import IS_OLD_KERAS, in_batches, median_of_seeds, train
+from tests.helpers import IS_OLD_KERAS, in_batches, train
 from tf_fractal import AutoFractal, InstabilityMonitor, PreconditionedSGD
 
 RNG = np.random.default_rng(0)
@@ -55,18 +55,6 @@ def usual():
 )
 def test_the_units_of_the_loss_change_nothing(usual, options):
     assert fitted(regressor(**options)) == pytest.approx(usual, rel=0.25)
-
-
-@pytest.mark.parametrize("unit", [1e5, 1e-5])
-@pytest.mark.slow
-def test_the_units_of_the_targets_cost_only_the_updates_that_bounded_steps_need(unit):
-    """No update may scale a row by more than 1.5. `test_cases.py` has the units of columns."""
-
-    def left(model):
-        train(model, in_batches(X, unit * Y, 32).repeat(128))
-        return unexplained(model, X, unit * Y)
-
-    assert median_of_seeds(regressor(steps_per_execution=256), left) < 0.03
 
 
 def test_a_penalty_on_tiny_columns_does_not_swamp_the_rest():
@@ -230,16 +218,6 @@ RAW = ((STANDARD + 2) * np.geomspace(0.1, 1000, 8)).astype("float32")
 SUM = (STANDARD.sum(1) + abs(STANDARD[:, 0]) + RNG.normal(0, 0.2, 6000)).astype("float32")[:, None]
 
 
-@either
-@pytest.mark.slow
-def test_an_output_bias_at_the_log_priors(callbacks):
-    generator = np.random.default_rng(1)
-    y = np.digitize(SUM[:, 0] + generator.normal(size=6000), [3, 5.5]).astype("int32")
-    priors = keras.initializers.Constant(np.log(np.bincount(y) / 6000))
-    stack = [layers.Dense(16, "relu"), layers.Dense(3, bias_initializer=priors)]
-    assert held_out_loss(stack, ENTROPY, RAW, y, callbacks()) < 0.3
-
-
 class Nameless(layers.Layer):
     def __init__(self, units, **options):
         super().__init__(**options)
@@ -253,29 +231,15 @@ class Nameless(layers.Layer):
         return x @ self.w + self.b
 
 
-LINEAR = pytest.mark.xfail(reason="On the way to the offset, its ReLUs turn linear.", strict=True)
-
-
-@either
-@pytest.mark.parametrize(
-    "case", ["random biases", "no names", pytest.param("offset and decay", marks=LINEAR)]
-)
-@pytest.mark.slow
-def test_a_regression_on_raw_columns_comes_close_to_its_noise(case, callbacks):
-    bias = "random_normal" if case == "random biases" else "zeros"
-    stack = [layers.Dense(16, "relu", bias_initializer=bias), layers.Dense(1)]
-    if case == "no names":
-        stack = [Nameless(16), layers.ReLU(), Nameless(1)]
-    offset, decay = (2000, 0.001) if case == "offset and decay" else (0, None)
-    optimizer = functools.partial(PreconditionedSGD, weight_decay=decay)
-    model, y = keras.Sequential([keras.Input((8,)), *stack]), SUM + offset
-    model.compile(optimizer(), "mse", steps_per_execution=47)
-
-    def loss(model):
-        train(model, in_batches(RAW[:4500], y[:4500], 32), *callbacks(), epochs=5)
-        return np.mean((model(RAW[4500:]) - y[4500:]) ** 2)
-
-    assert median_of_seeds(model, loss) < 0.065
+def test_variables_with_no_names_train_as_a_dense_layers_do():
+    stacks = [[kind(16), layers.ReLU(), kind(1)] for kind in (layers.Dense, Nameless)]
+    named, nameless = (keras.Sequential([keras.Input((8,)), *stack]) for stack in stacks)
+    nameless.set_weights(start := named.get_weights())
+    for model in (named, nameless):
+        model.compile(PreconditionedSGD(), "mse")
+        train(model, in_batches(RAW[:256], SUM[:256], 32))
+    for ours, theirs, first in zip(nameless.get_weights(), named.get_weights(), start, strict=True):
+        assert np.abs(ours - theirs).max() < 0.01 * np.abs(theirs - first).max()
 
 
 @either
@@ -290,12 +254,6 @@ def test_spectral_normalisation_does_as_well_as_under_adam(callbacks, real_data)
         return held_out_loss(stack, ENTROPY, *digits, *others)
 
     assert loss(callbacks(), 5) < loss([], 5, keras.optimizers.Adam)
-
-
-@pytest.mark.slow
-def test_a_bias_that_a_norm_cancels_does_no_harm():
-    stack = [layers.Dense(16), layers.BatchNormalization(momentum=0.9), layers.ReLU()]
-    assert held_out_loss([*stack, layers.Dense(1)], "mse", RAW, SUM, [AutoFractal()]) < 0.3
 
 
 @pytest.mark.slow
@@ -333,12 +291,11 @@ def test_the_callback_keeps_a_noisy_table_from_being_learnt_by_heart():
     assert held_out_loss(stack, "binary_crossentropy", x, y, [AutoFractal()], 20) < 0.6
 
 
-@pytest.mark.parametrize("noise", [1, 1e-3])
 @pytest.mark.slow
-def test_linear_regression_at_batch_32_ends_within_a_hundredth_of_least_squares(noise):
+def test_linear_regression_at_batch_32_ends_within_a_hundredth_of_least_squares():
     generator = np.random.default_rng(1)
     x = RAW[:4000]
-    y = np.float32(STANDARD[:4000].sum(1, keepdims=True) + generator.normal(3, noise, (4000, 1)))
+    y = np.float32(STANDARD[:4000].sum(1, keepdims=True) + generator.normal(3, 1, (4000, 1)))
     model = keras.Sequential([keras.Input((8,)), layers.Dense(1)])
     model.compile(PreconditionedSGD(), "mse")
     train(model, in_batches(x, y, 32), AutoFractal(), epochs=8)

@@ -44,7 +44,7 @@ layouts["wide.*/kernel"] = (None, "model")
 keras.distribution.set_distribution(keras.distribution.ModelParallel(layout_map=layouts))
 found = []
 for optimizer in (keras.optimizers.Adam(), tf_fractal.PreconditionedSGD()):
-    stack = [keras.layers.Dense(512, "relu", name=f"wide{n}") for n in range(3)]
+    stack = [keras.layers.Dense(2048, "relu", name=f"wide{n}") for n in range(3)]
     model = keras.Sequential([keras.Input((6,)), *stack, keras.layers.Dense(1)])
     model.compile(optimizer, "mse")
     loss = model.fit(x, y, 64, verbose=0).history["loss"][0]

@@ -6,7 +6,8 @@ Those in `format_2` come from `preconditioned` below, and their checkpoints were
 The two that finished made 20 updates, and the others were stopped at 19 of 40, as in `format_3`.
 Release 0.3.0, the last before format 4, wrote those in `format_4/workdirs`, from `stored_data`.
 They made 6 updates, but for one that was stopped at 10 of 12. `expected.json` holds what that
-release predicted with each, and its losses when it went on to 16.
+release predicted with each, and its losses when it went on to 16. It also wrote
+`format_4/preconditioned`, at 20 updates.
 """
 
 import gzip
@@ -95,6 +96,7 @@ def preconditioned(model="logistic", **flags):
         pytest.param(2, "mixed", {"mixed_precision": True}, marks=pytest.mark.slow),
         pytest.param(2, "resnet", {"model": "resnet", "width": 1}, marks=pytest.mark.slow),
         pytest.param(2, "default_name", {"workdir": None}, marks=pytest.mark.slow),
+        (4, "preconditioned", {}),
         (3, "stopped", {}),
         (3, "mixed", {"mixed_precision": True}),
         pytest.param(3, "resnet", {"model": "resnet", "width": 1}, marks=pytest.mark.slow),

@@ -64,6 +64,7 @@ class Tick(NamedTuple):
         run_age: Its number within the planned run, and at most `age`.
         rate: The learning rate η.
         decay: The weight decay λ.
+        first_gain: The gain at a run's start. It is lower if only the statistics are new.
         momentum_share: The gradient's share in the momentum.
         velocity_share: Its square's share in the velocity.
         sample_share: A sample's share in the statistics.
@@ -78,6 +79,7 @@ class Tick(NamedTuple):
     run_age: Any
     rate: Any
     decay: Any
+    first_gain: Any
     momentum_share: Any
     velocity_share: Any
     sample_share: Any
@@ -132,6 +134,7 @@ def tick(
         run_age=run_age,
         rate=(1 - plan.holds) * plan.backoff * learning_rate(updates, plan, settings),
         decay=weight_decay(updates, plan, run.weights, settings),
+        first_gain=settings.first_gain / ops.sqrt(updates - age + 1),
         momentum_share=ops.maximum(1 / age, 1 - settings.beta_1),
         velocity_share=ops.maximum(1 / age, 1 - settings.beta_2),
         sample_share=ops.minimum(sample_share, 1.0),

@@ -32,4 +32,5 @@ def row_rms(x: Tensor, layers: Layers) -> Tensor:
 
 def cosine(first: Tensor, second: Tensor) -> Tensor:
     """Returns the cosine between two matrices, as vectors."""
-    return total(first * second) / (length(first) * length(second) + TINY)
+    # The lengths of very faint matrices underflow before their product does.
+    return ops.clip(total(first * second) / (length(first) * length(second) + TINY), -1.0, 1.0)

@@ -96,7 +96,7 @@ def clip(
     scale = GradientScale(hindsight * scale.norm, hindsight * scale.unit)
 
     has_history = scale.norm * (now.age - 1) > 0
-    limit = ops.where(has_history, settings.clip_factor * scale.norm + 1e-12 * norm, norm)
+    limit = ops.where(has_history, settings.clip_factor * scale.norm, norm)
     kept = ops.minimum(norm, limit)
     usual = ops.where(is_finite, lerp(scale.norm, kept, now.momentum_share), scale.norm)
 
@@ -270,7 +270,7 @@ def next_gain(gain: Tensor, agreement: Tensor, now: Tick, settings: Settings) ->
 
     Source: hypergradient descent (Baydin et al., 2018).
     """
-    gain = ops.where(now.run_age > 1, gain, 0 * gain + settings.first_gain)
+    gain = ops.where(now.run_age > 1, gain, 0 * gain + now.first_gain)
     return ops.clip(gain * ops.exp(agreement / 2 + 0.25), 1e-4, 1.0)
 
 
