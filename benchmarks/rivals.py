@@ -52,7 +52,9 @@ def best_rate(name: str, rival: str) -> float:
 
 
 def seeds(name: str, rival: str = ADAM) -> range:
-    return SEEDS[:1] if TASKS[name].is_slow or rival == "SOAP" else SEEDS
+    """Returns one seed for a slow run, unless a few held-out images can make most of its loss."""
+    is_slow = TASKS[name].is_slow and ("ResNet" not in name or rival != ADAM)
+    return SEEDS[:1] if is_slow or rival == "SOAP" else SEEDS
 
 
 def median_loss(name: str, rival: str) -> float:

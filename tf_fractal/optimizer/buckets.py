@@ -18,7 +18,7 @@ from tf_fractal.optimizer.settings import RANK
 from tf_fractal.optimizer.state import Factor, Inputs, Scalars, Statistics
 
 # To spare one bucket, padding may add this many entries, or this share of the model's.
-SPARE_ENTRIES = 2**14
+SPARE_ENTRIES = 2**16
 SPARE_ENTRIES_ON_A_GPU = 2**20  # There starting an operation costs more than its arithmetic.
 SPARE_SHARE = 0.05
 
