@@ -36,7 +36,7 @@ test-lowest:
 	.venv-lowest/bin/python -m pip install --editable ".[test]" $(LOWEST)
 	.venv-lowest/bin/python $(PYTEST) -m "not slow"
 
-FIGURES := front_page families preconditioned preconditioned_cost preconditioned_convex auto_mnist \
+FIGURES := front_page families preconditioned step_cost preconditioned_convex auto_mnist \
 	auto_convex eigensolvers detection recovery memory fragile overhead own_pictures paper_mnist resnet_rates
 
 .PHONY: figures
@@ -48,7 +48,8 @@ figures: $(VENV)/.benchmarks-installed
 	KERAS_BACKEND=jax $(BIN)/python -m benchmarks.jobs.search ablate > build/figures/ablation.md
 	KERAS_BACKEND=jax $(BIN)/python -m benchmarks.wide > build/figures/wide.md
 	KERAS_BACKEND=jax $(BIN)/python -m benchmarks.released > build/figures/released.md
-	KERAS_BACKEND=jax $(BIN)/python -m benchmarks.preconditioned_cost sizes > build/figures/sizes_on_jax.md
+	KERAS_BACKEND=jax $(BIN)/python -m benchmarks.step_cost > build/figures/step_cost_on_jax.md
+	KERAS_BACKEND=jax $(BIN)/python -m benchmarks.hard_cases > build/figures/hard_cases.md
 	for name in $(FIGURES); do $(BIN)/python -m benchmarks.$$name > build/figures/$$name.md || exit; done
 	$(BIN)/python examples/quadratic.py --workdir=docs/images > build/figures/quadratic.md
 	$(BIN)/python examples/counterexamples.py --workdir=docs/images > build/figures/counterexamples.md

@@ -1,4 +1,4 @@
-"""The last release's optimizer on the drawn jobs, through `fit`. It needs a git clone.
+"""The last release's optimizer on the drawn jobs, and ours over it. It needs a git clone.
 
 Usage: KERAS_BACKEND=jax python -m benchmarks.released
 """
@@ -11,54 +11,46 @@ import sys
 import tempfile
 from typing import Any
 
-import tf_fractal
-from benchmarks import store
-from benchmarks.jobs import PUBLISHED, job
+import numpy as np
 
-RELEASE = "4b8c5a3"  # 0.2.0
+from benchmarks import common, store
+from benchmarks.jobs import PUBLISHED, measure, report
+
+RELEASE = "6974c63"  # 0.3.0
 _ROOT = store.RESULTS.parents[1]
 
 
-def curves(number: int) -> dict[str, Any]:
-    """Runs in a folder that holds the release, so that `tf_fractal` is the release's."""
-    drawn = job(number)
-    starts = [drawn.start(seed) for seed in range(3)]
-    model = drawn.compiled(optimizer := tf_fractal.PreconditionedSGD())
-    optimizer.build(model.trainable_variables)
-    variables = model.variables + optimizer.variables
-    fresh = [variable.numpy() for variable in optimizer.variables]
-    found: dict[str, Any] = {"name": drawn.name}
-    for method, kinds in (("With AutoFractal()", [tf_fractal.AutoFractal]), ("Alone", [])):
-        found[method] = {"curves": []}
-        for seed, start in enumerate(starts):
-            for variable, value in zip(variables, start + fresh, strict=True):
-                variable.assign(value)
-            curve = drawn.curve(model, seed, *(kind() for kind in kinds))
-            found[method]["curves"].append([float(f"{loss:.4g}") for loss in curve])
-    return found
-
-
-def main() -> None:
-    from benchmarks.jobs import measure, report  # The release lacks what these import.
-
-    environment = {"XLA_FLAGS": measure.QUICK_COMPILING, **os.environ, "PYTHONPATH": str(_ROOT)}
+def released_results() -> list[dict[str, Any]]:
+    """Returns each job's curves, which the release measures with its own copy of this module."""
+    environment = {"XLA_FLAGS": measure.QUICK_COMPILING, **os.environ}
     with tempfile.TemporaryDirectory() as folder:
         run = functools.partial(subprocess.check_output, cwd=folder, env=environment)
-        run(["tar", "-x"], input=run(["git", "-C", _ROOT, "archive", RELEASE, "tf_fractal"]))
+        archive = run(["git", "-C", _ROOT, "archive", RELEASE, "tf_fractal", "benchmarks"])
+        run(["tar", "-x"], input=archive)
 
         def measured(number: str) -> Any:
             return json.loads(run([sys.executable, "-m", "benchmarks.released", number]))
 
-        results = [
+        return [
             store.stored(measure.ADAM)[number]
             | store.remembered("jobs_released", number, functools.partial(measured, number))
             for number in map(str, PUBLISHED)
         ]
-    report.show_quality(results)
+
+
+def main() -> None:
+    ours = measure.results(PUBLISHED, [measure.ADAM, measure.OURS], os.cpu_count() or 1)
+    released = released_results()
+    report.show_quality(released)
+    ratios = {x: report.losses(ours, x) / report.losses(released, x) for x in report.OURS}
+    common.print_table(
+        ["Method", "Ours over the release", "Its median", "Lowest", "Highest"],
+        (
+            [method, report.mean_ratio(own), *(f"{f(own):.3g}" for f in (np.median, min, max))]
+            for method, own in ratios.items()
+        ),
+    )
 
 
 if __name__ == "__main__":
-    if sys.argv[1:]:
-        print(json.dumps(curves(int(sys.argv[1]))))
-    else:
-        main()
+    main()

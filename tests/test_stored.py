@@ -175,3 +175,13 @@ def test_a_model_and_callback_saved_in_mid_run_by_0_3_end_as_that_run_did(name):
     ratio = model.evaluate(data, verbose=0) / run["final_loss"]
     # The network goes on under another rule, which may do better.
     assert ratio < 1.01 and (ratio > 0.99 or name == "network")
+
+
+@pytest.mark.parametrize("came_trained", [0.0, 1.0])
+def test_a_resumed_run_of_0_3_counts_as_fine_tuning_only_if_it_began_so(came_trained):
+    states = pickle.loads((STORED.with_name("format_4") / "optimizer/states.pickle").read_bytes())
+    states["optimizer"]["variables"]["shelves_0_learnt_numbers_start_trained"][:] = came_trained
+    kernel = keras.Variable(np.outer(np.arange(64), np.ones(64)) / 640, dtype="float32")
+    (optimizer := tf_fractal.PreconditionedSGD()).set_state(states["optimizer"])
+    optimizer.apply([keras.ops.ones((64, 64))], [kernel])
+    assert optimizer.get_state()["variables"]["variable_0_scalars_pretrained"] == came_trained

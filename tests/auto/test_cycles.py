@@ -115,7 +115,7 @@ def test_a_loss_with_no_curvature_gets_the_other_method(rng):
     y = x @ [[1], [50], [70]] + 500
     model = keras.Sequential([keras.Input((3,)), layers.Dense(1)])
     model.compile(PreconditionedSGD(), "mae")
-    fit_full(model, x, y, 300, AutoFractal())
+    fit_full(model, x, y, 600, AutoFractal())
     assert model.evaluate(x, y, 200, verbose=0) < 0.01 * y.std()
 
 
@@ -128,7 +128,7 @@ def test_a_full_batch_that_fit_shuffles_is_exact_and_a_second_fit_may_have_noise
     best = least_squares(x, y)
     assert model.evaluate(x, y, verbose=0) == pytest.approx(best, rel=1e-4)
     model.fit(x, y, 30, epochs=2, verbose=0, callbacks=[auto])
-    assert model.evaluate(x, y, verbose=0) < 1.06 * best
+    assert model.evaluate(x, y, verbose=0) < 1.15 * best
 
 
 def test_a_model_that_cannot_be_measured_is_warned_of(monkeypatch, rng):

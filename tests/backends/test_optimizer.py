@@ -198,6 +198,18 @@ def test_total_steps_brings_the_step_to_zero_and_later_updates_go_on_without_a_p
     assert step_sizes(PreconditionedSGD(total_steps=6), 8) == pytest.approx(expected, rel=1e-5)
 
 
+def test_the_plans_arguments_are_in_the_config():
+    config = PreconditionedSGD(total_steps=6, steps_per_epoch=2).get_config()
+    copy = PreconditionedSGD.from_config(config)
+    assert (copy.total_steps, copy.steps_per_epoch) == (6, 2)
+
+
+def test_a_fit_too_long_to_count_down_has_no_plan():
+    stop = keras.callbacks.EarlyStopping("loss", min_delta=1e9, patience=1)
+    logs = fit(network(), AutoFractal(), stop, epochs=10**7)
+    assert logs["step_size"][0] == pytest.approx(0.08 / np.sqrt(1 + 24 / 50))
+
+
 def test_steps_per_epoch_starts_the_decay_in_the_third_epoch():
     weights, optimizer = layer_weights(), PreconditionedSGD(steps_per_epoch=3)
     sizes = [np.linalg.norm(weights[0].numpy())]
@@ -271,6 +283,48 @@ def test_it_ends_on_an_average_unless_the_weights_were_set(are_set):
         assert np.linalg.norm(flat(weights) - middle) < 0.6 * np.linalg.norm(seen[-1] - middle)
 
 
+def test_a_pruned_first_entry_stays_zero_and_does_not_stop_the_average():
+    weights, optimizer = layer_weights(), PreconditionedSGD()
+    is_kept = np.arange(24).reshape(3, 8) > 0
+    for seed in range(30):
+        optimizer.apply(gradients(weights, seed), weights)
+        weights[0].assign(weights[0].numpy() * is_kept)
+    last = weights[0].numpy()
+    optimizer.finalize_variable_values(weights)
+    np.testing.assert_array_equal(weights[0].numpy() != last, is_kept)
+
+
+def test_steps_that_half_precision_rounds_away_are_not_averaged_in():
+    weights, optimizer = [keras.Variable(np.ones(4), dtype="bfloat16")], PreconditionedSGD(0.03)
+    for _ in range(80):
+        optimizer.apply([ops.ones(4, "bfloat16")], weights)
+    optimizer.finalize_variable_values(weights)
+    assert ops.convert_to_numpy(ops.cast(weights[0], "float32")).tolist() == [1] * 4
+
+
+def test_a_grus_kernels_and_their_shared_bias_are_clipped_by_one_factor():
+    ends = []
+    for limit in (1.0, None):
+        keras.utils.set_random_seed(0)
+        (cell := layers.GRUCell(3)).build((None, 2))
+        optimizer = PreconditionedSGD(clipnorm=limit)
+        for seed in range(3):
+            parts = gradients(cell.weights, seed)
+            by_hand = 1 if limit else 1 / max(np.linalg.norm(flat([x])) for x in parts)
+            optimizer.apply([by_hand * x for x in parts], cell.weights)
+        ends.append(flat(cell.weights))
+    np.testing.assert_allclose(*ends, atol=1e-5)
+
+
+def test_adams_state_is_not_taken_for_an_older_one_of_its_own():
+    weights, adam = [keras.Variable(np.ones(4, "float32"))], keras.optimizers.Adam()
+    adam.apply([ops.ones(4)], weights)
+    (optimizer := PreconditionedSGD()).build(weights)
+    with pytest.warns(UserWarning, match="another optimizer's"):
+        optimizer.load_own_variables({str(i): v.numpy() for i, v in enumerate(adam.variables)})
+    assert optimizer.iterations.numpy() == 0
+
+
 def test_the_average_lies_between_the_sides_of_a_swing():
     weights, optimizer, seen = layer_weights()[:2], PreconditionedSGD(), []
     for step in range(30):  # Later its gain has fallen, and the swing is lost in rounding.
@@ -316,6 +370,8 @@ def test_a_gradient_that_is_not_finite_moves_nothing_and_teaches_nothing(bad, ea
     spoilt[2] = spoilt[2] * ops.array([[bad], *[[1.0]] * 7], "float32")
     optimizer.apply(spoilt)
     np.testing.assert_array_equal(flat(weights), before)
+    with pytest.warns(RuntimeWarning, match=r"passed over 1 update\(s\) whose gradient"):
+        optimizer.finalize_variable_values(weights)
     for name, value in learnt().items():
         np.testing.assert_allclose(value, known[name], rtol=1e-5, err_msg=name)
 
@@ -386,7 +442,7 @@ def test_a_constraint_holds_and_its_optimum_is_reached():
 )
 @pytest.mark.filterwarnings("error:Skipping variable loading")
 def test_a_saved_model_goes_on_as_the_model_does(dtype, tmp_path):
-    optimizer = PreconditionedSGD(0.5, total_steps=192, weight_decay=0.001, clipnorm=1e3)
+    optimizer = PreconditionedSGD(0.5, weight_decay=0.001, clipnorm=1e3)
     if dtype != "float32":
         optimizer = keras.optimizers.LossScaleOptimizer(optimizer, 4.0, dynamic_growth_steps=20)
     fit(model := network(optimizer, dtype), epochs=2)

@@ -17,7 +17,7 @@ from tf_fractal.fit.records import Step, StepData
 from tf_fractal.fit.snapshot import on_host, up_to_date
 from tf_fractal.lazy import components
 from tf_fractal.optimizer import PreconditionedSGD
-from tf_fractal.optimizer.clock import TrainingPlan
+from tf_fractal.optimizer.clock import MOST_STEPS, TrainingPlan
 
 _USUAL_BATCH = 32
 _SHORTEST_PLAN = 16  # updates; a shorter run would be all warm-up and cool-down
@@ -81,7 +81,7 @@ class Advisor:
             if self._has_rivals:
                 continue
             optimizer.set_plan(counts_passes=1.0)
-            if _SHORTEST_PLAN <= horizon.planned < math.inf:
+            if _SHORTEST_PLAN <= horizon.planned <= MOST_STEPS:
                 optimizer.set_plan(total_steps=horizon.planned, remaining_steps=horizon.remaining)
 
     def after_update(self, step: Step) -> None:

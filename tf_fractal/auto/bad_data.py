@@ -10,7 +10,7 @@ _ENOUGH_BATCHES = 100  # to judge the data by; an epoch is enough, if it is shor
 
 
 class BadData:
-    """Counts the updates of one `fit` that had to be undone."""
+    """Counts the updates of one `fit` that were lost."""
 
     def __init__(self) -> None:
         self._seen = 0
@@ -22,21 +22,21 @@ class BadData:
         if step.update is None:
             return
         self._seen += 1
-        if math.isfinite(step.update.loss):
+        if math.isfinite(step.update.loss) and step.finite:
             return
         self._bad += 1
         is_enough = self._seen >= min(updates_per_epoch or _ENOUGH_BATCHES, _ENOUGH_BATCHES)
         if is_enough and 2 * self._bad > self._seen:
             raise ValueError(
-                f"The loss must be finite on most batches. It was not on {self._bad} of "
-                f"{self._seen}, the last at update {step.number}. {explain(step)}"
+                f"The loss and its gradient must be finite on most batches. They were not on "
+                f"{self._bad} of {self._seen}, the last at update {step.number}. {explain(step)}"
             )
         found = None if self._has_warned else _rows_of(step)
         if found is not None:
             self._has_warned = True
             warnings.warn(
-                f"The loss is not finite at update {step.number}, so AutoFractal drops that "
-                f'update. {found} `InstabilityMonitor(on_divergence="recover")` skips them.',
+                f"Update {step.number} was dropped, since its loss or gradient is not finite. "
+                f"{found}",
                 RuntimeWarning,
                 stacklevel=2,
             )

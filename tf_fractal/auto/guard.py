@@ -61,7 +61,7 @@ class Guard:
         self.delivery.note(step)
         if step.update is None:
             return None
-        if not math.isfinite(step.update.loss):
+        if not (math.isfinite(step.update.loss) and step.finite):
             return self._after_non_finite(step)
         self._updates += 1
         self._losses.append(step.update.loss)
@@ -128,10 +128,11 @@ class Guard:
 
     def _after_non_finite(self, step: Step) -> Decision | None:
         """Goes back and backs off, unless the batch fails on the saved weights too."""
-        assert self._healthy is not None
+        assert self._healthy is not None and step.update is not None
         batches = [] if step.batch is None else [step.batch]
         losses = self._trials.losses(batches, self._healthy.state)
-        if any(map(math.isfinite, losses)):
+        # A ReLU can hide a batch's NaN from the loss, on any weights.
+        if any(map(math.isfinite, losses)) and not math.isfinite(step.update.loss):
             return self._go_back(self._healthy, math.inf, _BRAKING)
         # The optimizer has passed over such a batch, but a batch norm's statistics have not.
         if batches and self._are_sound(up_to_date(self._model).weights):

@@ -31,7 +31,8 @@ class Meter:
         self._counters = optimizers.counters_of(model)
         places = {id(counter): index for index, counter in enumerate(self._counters)}
         self._places = [places[id(optimizers.batch_counter(each))] for each in self._holders]
-        self._sized = optimizers.preconditioned(model)[:1]
+        self._preconditioned = optimizers.preconditioned(model)
+        self._sized = self._preconditioned[:1]
         self._first_loss = len(self._holders) + len(self._sized)  # its place among the reals
         self._scales_loss = optimizers.scales_loss(model)
         self._has_rivals = len(optimizers.optimizers_of(model, nested=False)) > 1
@@ -54,22 +55,27 @@ class Meter:
         # The other back ends' steps return figures that are already those of all replicas.
         self._ranks = TorchTeam() if keras.backend.backend() == "torch" else None
 
-    def begin(self) -> tuple[list[Any], list[Any], list[Any]]:
+    def begin(self) -> tuple[list[Any], ...]:
         """With the running sums set aside, the step reports this batch's loss alone."""
         strategy = strategy_of(self._model)
         is_shared = strategy.num_replicas_in_sync > 1
-        return *self.clock(), strategy.run(self._set_aside) if is_shared else self._set_aside()
+        sums = strategy.run(self._set_aside) if is_shared else self._set_aside()
+        return *self.clock(), sums, self._skipped_updates()
 
     def end(self, logs: Any, begun: Any, rows: Mapping[int, Any] | None = None) -> tuple[Any, Any]:
         """Returns whole and real numbers. `rows` maps a table's id to the part that changed."""
-        strategy, (counters, rates, earlier) = strategy_of(self._model), begun
+        strategy, (counters, rates, earlier, skipped) = strategy_of(self._model), begun
         if strategy.num_replicas_in_sync > 1:
             sums = strategy.run(self._put_back, args=(earlier,))
             sums = [strategy.reduce("SUM", part, axis=None) for part in sums]
         else:
             sums = self._put_back(earlier)
         squares = [squares_of((rows or {}).get(id(v), v)) for v in self._checked]
-        reals = [*rates, *self.step_sizes(), *self.losses_in(logs), *sums, *squares] or [0.0]
+        sizes = self.step_sizes()
+        # The optimizer keeps such a gradient out of the weights, so a size of NaN stands for it.
+        for before, after in zip(skipped, self._skipped_updates(), strict=True):
+            sizes = [ops.where(after > before, math.nan, size) for size in sizes]
+        reals = [*rates, *sizes, *self.losses_in(logs), *sums, *squares] or [0.0]
         dtype = keras.config.floatx() if keras.config.floatx() == "float64" else "float32"
         wholes = [*counters, *map(value_of, self._counters)] or [0]
         return ops.stack(wholes), ops.stack([ops.cast(real, dtype) for real in reals])
@@ -81,6 +87,9 @@ class Meter:
 
     def step_sizes(self) -> list[Any]:
         return [value_of(each.step_size_variable) if each.built else 0.0 for each in self._sized]
+
+    def _skipped_updates(self) -> list[Any]:
+        return [value_of(x.skipped_variable) if x.built else 0.0 for x in self._preconditioned]
 
     def losses_in(self, logs: Any) -> list[Any]:
         """Finds the losses by name. Beside "loss", others are its parts, unless in a contest."""
@@ -95,7 +104,8 @@ class Meter:
         losses = reals[self._first_loss : self._first_loss + len(self._names)]
         loss = tf.reduce_sum(tf.abs(losses) if len(self._names) > 1 else losses)
         squares = tf.reduce_sum(reals[reals.shape[0] - len(self._checked) :])
-        return tf.math.is_finite(loss + squares) & (tf.cast(loss, limit.dtype) <= limit)
+        size = tf.reduce_sum(reals[len(self._holders) : self._first_loss])
+        return tf.math.is_finite(loss + squares + size) & (tf.cast(loss, limit.dtype) <= limit)
 
     def pooled(self, reals: Sequence[float]) -> Sequence[float]:
         """Gives every PyTorch process the figures of all, so that they take one decision."""
@@ -122,6 +132,9 @@ class Meter:
             total, count = own.get(name, (0.0, 0.0))
             losses[name], examples = total / count if count > 0 else logged, examples or count
         squares = reals[start + 2 * len(self.sums) :][: len(self._checked)]
+        step_size = reals[len(self._holders)] if self._sized else None
+        is_skipped = step_size is not None and math.isnan(step_size)
+        are_finite = math.isfinite(sum(squares)) or self._are_finite()  # A square may overflow.
         return Step(
             counter,
             after[0] - before[0] if before else 0,
@@ -130,9 +143,9 @@ class Meter:
             sum(map(abs, losses.values()) if len(losses) > 1 else losses.values(), 0.0),
             losses,
             examples + _TOKEN_WEIGHT,
-            math.isfinite(sum(squares)) or self._are_finite(),  # A square may overflow.
+            are_finite and not is_skipped,
             squares[: len(self._trainable)],
-            reals[len(self._holders)] if self._sized else None,
+            0.0 if is_skipped else step_size,
         )
 
     def running_logs(self, logs: Any, reals: Sequence[float]) -> Logs:

@@ -81,7 +81,7 @@ class Step(NamedTuple):
     loss: float  # Of several losses, it is the sum of their sizes; of none, zero.
     losses: Mapping[str, float]
     examples: float
-    finite: bool  # whether the variables that the listeners keep are still finite
+    finite: bool  # whether the kept variables are, and the gradient under `PreconditionedSGD`
     squares: Sequence[float]  # each trainable weight's sum of squares, if kept
     step_size: float | None = None  # that of the first `PreconditionedSGD`, if there is one
     planned: Rate | None = None

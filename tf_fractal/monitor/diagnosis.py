@@ -167,6 +167,8 @@ def _from_outcome(forward: Forward, step: Step, is_custom: bool) -> Finding:
                 # On TensorFlow the gradient has been seen to be finite, so the update is to blame.
                 fact = _unexplained(f"The weights of {_name(part)}")
                 return Finding(None, part.name, overflow=IS_TENSORFLOW, fact=fact)
+    if step.step_size == 0:  # `PreconditionedSGD` has passed over the gradient.
+        return Finding(fact="The gradient is not finite. The cause is unknown.")
     return Finding(overflow=True, fact=_unexplained("Some of the optimizer's variables"))
 
 

@@ -225,8 +225,8 @@ def either(condition: Any, first: Callable[[], Any], second: Callable[[], Any]) 
     return keras.ops.cond(condition, first, second)
 
 
-def at_the_start(age: Any, read_value: Callable[[], Tensor], otherwise: float) -> Any:
-    """Gives the clock a number from the device at an age of 0, which is when PyTorch may wait."""
+def read_if_age_is_zero(age: Any, read_value: Callable[[], Tensor], otherwise: float) -> Any:
+    """Returns a number from the device at an age of 0. Only then does PyTorch wait for it."""
     if IS_EAGER:
         return otherwise if age else float(read_value())
     return ops.where(age > 0, 0 * age + otherwise, read_value())

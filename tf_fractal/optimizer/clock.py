@@ -22,11 +22,13 @@ class Clock(NamedTuple):
         age: The updates since the statistics began.
         updates: All updates, with those before an older file was loaded.
         shows_average: 1 while the variables hold the average, and not the training weights.
+        began_fresh: 1 if an older file says that the run began on random weights.
     """
 
     age: Any = 0.0
     updates: Any = 0.0
     shows_average: Any = 0.0
+    began_fresh: Any = 0.0
 
 
 class TrainingPlan(NamedTuple):
@@ -65,6 +67,7 @@ class Tick(NamedTuple):
         rate: The learning rate η.
         decay: The weight decay λ.
         first_gain: The gain at a run's start. It is lower if only the statistics are new.
+        began_fresh: The clock's field.
         momentum_share: The gradient's share in the momentum.
         velocity_share: Its square's share in the velocity.
         sample_share: A sample's share in the statistics.
@@ -80,6 +83,7 @@ class Tick(NamedTuple):
     rate: Any
     decay: Any
     first_gain: Any
+    began_fresh: Any
     momentum_share: Any
     velocity_share: Any
     sample_share: Any
@@ -135,6 +139,7 @@ def tick(
         rate=(1 - plan.holds) * plan.backoff * learning_rate(updates, plan, settings),
         decay=weight_decay(updates, plan, run.weights, settings),
         first_gain=settings.first_gain / ops.sqrt(updates - age + 1),
+        began_fresh=clock.began_fresh,
         momentum_share=ops.maximum(1 / age, 1 - settings.beta_1),
         velocity_share=ops.maximum(1 / age, 1 - settings.beta_2),
         sample_share=ops.minimum(sample_share, 1.0),
@@ -145,13 +150,15 @@ def tick(
     )
 
 
-def advanced(now: Tick, plan: TrainingPlan, has_begun: Any) -> tuple[Clock, TrainingPlan]:
+def advanced(
+    now: Tick, clock: Clock, plan: TrainingPlan, has_begun: Any
+) -> tuple[Clock, TrainingPlan]:
     """Returns the clock and the plan after an update. `has_begun` is 1 once a gradient counted."""
     age = has_begun * (1 - plan.holds) * now.age
     age = ops.where(age < _OLDEST, age, age / 2)
     zero = 0 * now.age
     later = plan._replace(remaining_steps=plan.remaining_steps - 1, holds=zero)
-    return Clock(age, now.updates, zero), later
+    return clock._replace(age=age, updates=now.updates, shows_average=zero), later
 
 
 def learning_rate(updates: Any, plan: TrainingPlan, settings: Settings) -> Any:

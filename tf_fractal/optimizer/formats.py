@@ -5,7 +5,7 @@ batches, the rate, `use_ema`'s averages and the accumulated gradients.
 """
 
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -30,16 +30,25 @@ def upgraded(named: Mapping[str, Any]) -> Mapping[str, Any]:
     if "advice_planned" not in named:
         return named
     keras_own = {name: value for name, value in named.items() if name.isdigit()}
-    return keras_own | {new: named[old] for old, new in _FORMAT_3_PLAN.items()}
+    plan = {new: named[old] for old, new in _FORMAT_3_PLAN.items()}
+    # Its kernels have been trained since, and must not pass for ones that came so.
+    came_trained = any(np.any(x > 0.5) for name, x in named.items() if name.endswith("_trained"))
+    began_fresh = named["clock_age"] > 0 and not came_trained
+    return keras_own | plan | {"clock_began_fresh": float(began_fresh)}
 
 
-def from_list(values: Sequence[Any], own: int) -> list[Any] | None:
-    """`own` counts Keras's variables. Returns None for a list that no earlier release made."""
+def from_list(values: Sequence[Any], own: int, trained: Collection[Any]) -> list[Any] | None:
+    """Returns Keras's own variables, or None for a list that no earlier release made.
+
+    `own` counts those, and `trained` holds the shapes of the model's variables.
+    """
     shapes = [np.shape(value) for value in values]
     if shapes[own : own + 1] == [()] and np.asarray(values[own]).dtype.kind == "i":  # 2's age
         return list(values[:own])
     if shapes[own : own + len(_FORMAT_3_SHAPES)] == _FORMAT_3_SHAPES:
         return list(values[:own])
+    if shapes[2:] and set(shapes[2:]) <= set(trained):  # as in Adam
+        return None
     has_format_1_slots = _FORMAT_1_NUMBERS in shapes and () not in shapes[2:]
     if shapes[:2] == [(), ()] and (len(shapes) == 2 or has_format_1_slots):
         return [values[0]]  # Its rate was no multiplier.

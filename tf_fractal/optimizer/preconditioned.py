@@ -2,6 +2,7 @@
 
 import collections
 import contextvars
+import dataclasses
 import functools
 import warnings
 from collections.abc import Callable, Mapping, Sequence
@@ -15,14 +16,15 @@ from tf_fractal import checks, keras_internals
 from tf_fractal.optimizer import argument_checks, backends, buckets, formats
 from tf_fractal.optimizer.backends import Tensor
 from tf_fractal.optimizer.clock import MOST_STEPS, Clock, Run, TrainingPlan
-from tf_fractal.optimizer.layouts import blocks_of
+from tf_fractal.optimizer.layouts import Block, blocks_of
 from tf_fractal.optimizer.state import GradientScale
 from tf_fractal.optimizer.update import ON_HOST, RECORDS, Update
 
 _is_from_config = contextvars.ContextVar("is_from_config", default=False)
 
 
-@functools.lru_cache(16)
+# PyTorch compiles nothing, and its constants belong to one device.
+@functools.lru_cache(0 if backends.IS_EAGER else 16)
 def _compiled(update: Update) -> tuple[Callable[..., Any], Callable[..., Any]]:
     """Models of one shape share them, as in a search over seeds or settings."""
     return backends.compiled(update.step), backends.compiled(update.shifted)
@@ -165,6 +167,8 @@ class PreconditionedSGD(keras_internals.OptimizerHooks):
         self._keras_count = len(self.variables)
         dtypes = {keras.backend.standardize_dtype(variable.dtype) for variable in variables}
         blocks = [b for b in blocks_of(variables) if not _is_overwritten(variables[b.variable])]
+        # Rounding changes a half-precision variable after each step, as a constraint would.
+        blocks = [_projected(b) if "16" in str(variables[b.variable].dtype) else b for b in blocks]
         update = Update(
             buckets.grouped(blocks, [i for i, v in enumerate(variables) if _is_sharded(v)]),
             Run.of(variables, total_steps=self.total_steps, steps_per_epoch=self.steps_per_epoch),
@@ -216,18 +220,18 @@ class PreconditionedSGD(keras_internals.OptimizerHooks):
         if not limit:
             return gradients
         own = dict(zip(map(self.place_of, space.present), gradients, strict=True))
+        sharing = collections.defaultdict(set)  # A GRU's two kernels share one bias.
         for block in space.update.blocks:
-            if block.bias is not None and {block.variable, block.bias} <= own.keys():
-                parts = {
-                    i: backends.dense(own[i], space.update.dtype)
-                    for i in (block.variable, block.bias)
-                }
-                sizes = (
-                    ops.sqrt(ops.sum(x * x)) if self.clipnorm else ops.max(abs(x))
-                    for x in parts.values()
-                )
-                factor = limit / ops.maximum(ops.maximum(*sizes), limit)
-                own |= {i: ops.cast(factor * x, space.variables[i].dtype) for i, x in parts.items()}
+            if block.bias is not None and set(block.places) <= own.keys():
+                sharing[block.bias].update(block.places)
+        for places in sharing.values():
+            parts = {i: backends.dense(own[i], space.update.dtype) for i in sorted(places)}
+            sizes = [
+                ops.sqrt(ops.sum(x * x)) if self.clipnorm else ops.max(abs(x))
+                for x in parts.values()
+            ]
+            factor = limit / ops.maximum(functools.reduce(ops.maximum, sizes), limit)
+            own |= {i: ops.cast(factor * x, space.variables[i].dtype) for i, x in parts.items()}
         return list(own.values())
 
     def update_step(self, gradient: Any, variable: Any, learning_rate: Any) -> None:
@@ -249,7 +253,7 @@ class PreconditionedSGD(keras_internals.OptimizerHooks):
             gradients,
             [backends.dense(target, dtype) for target in targets],
             state,
-            backends.at_the_start(state["clock"][0], self._count_updates, 0.0),
+            backends.read_if_age_is_zero(state["clock"][0], self._count_updates, 0.0),
             backends.dense(learning_rate, dtype),
             self.weight_decay,
         )
@@ -263,7 +267,8 @@ class PreconditionedSGD(keras_internals.OptimizerHooks):
     def finalize_variable_values(self, var_list: Sequence[Any]) -> None:
         """Ends on the average of the recent weights. `fit` calls it; a loop of your own should.
 
-        It does nothing if the weights have been set by others since the last update.
+        It does nothing if the weights have been set by others since the last update. It warns if
+        any update since the last call had a gradient that was not finite.
         """
         super().finalize_variable_values(var_list)
         if self.built:
@@ -272,6 +277,15 @@ class PreconditionedSGD(keras_internals.OptimizerHooks):
                 if name.endswith("_lag"):
                     slot.assign(ops.zeros(slot.shape, slot.dtype))
             self._set_fields("clock", shows_average=0.0)
+            skipped = int(self.skipped_variable.numpy())
+            if skipped:
+                self.skipped_variable.assign(0.0)
+                warnings.warn(
+                    f"PreconditionedSGD passed over {skipped} update(s) whose gradient was not "
+                    "finite. `InstabilityMonitor()` looks for the cause.",
+                    RuntimeWarning,
+                    stacklevel=2,
+                )
 
     # What AutoFractal tells it, and asks of it.
 
@@ -279,6 +293,11 @@ class PreconditionedSGD(keras_internals.OptimizerHooks):
     def step_size_variable(self) -> keras.Variable:
         """The variable that holds `step_size`."""
         return self._workspace.slots["step_size"]
+
+    @property
+    def skipped_variable(self) -> keras.Variable:
+        """The variable that counts the gradients that were not finite."""
+        return self._workspace.slots["skipped"]
 
     @property
     def plan(self) -> TrainingPlan:
@@ -377,7 +396,8 @@ class PreconditionedSGD(keras_internals.OptimizerHooks):
 
     def _load_older_list(self, values: list[Any]) -> bool:
         """Loads the values, and returns True, if an earlier release made that list."""
-        own = formats.from_list(values, self._keras_count)
+        trained = self._workspace.variables if self.built else ()
+        own = formats.from_list(values, self._keras_count, {tuple(x.shape) for x in trained})
         if own is not None:
             self._load({str(place): value for place, value in enumerate(own)})
         return own is not None
@@ -429,6 +449,10 @@ class PreconditionedSGD(keras_internals.OptimizerHooks):
         if new != old:
             with backends.beside_the_clock():
                 slot.assign(np.array(new, slot.dtype))
+
+
+def _projected(block: Block) -> Block:
+    return dataclasses.replace(block, is_projected=True)
 
 
 def _count(name: str, value: Any) -> int | None:

@@ -50,7 +50,7 @@ def _sampled(
     scalars = backends.either(
         now.age > 1,
         lambda: old.scalars,
-        lambda: observe_first_weights(old.scalars, weights, layers),
+        lambda: observe_first_weights(old.scalars, weights, layers, now),
     )
     new = observe(old._replace(scalars=scalars), gradient, momentum, weights, layers, now, settings)
     sides = {"left": (new.left, layers.left), "right": (new.right, layers.right)}
@@ -64,7 +64,7 @@ def _sampled(
     return new._replace(**backends.either(now.refreshes, refreshed, lambda: factors))
 
 
-def observe_first_weights(scalars: Scalars, weights: Tensor, layers: Layers) -> Scalars:
+def observe_first_weights(scalars: Scalars, weights: Tensor, layers: Layers, now: Tick) -> Scalars:
     """Measures the first kernel's size, and whether it has been trained.
 
     Training makes the singular values less even than a random matrix's, for which
@@ -80,7 +80,7 @@ def observe_first_weights(scalars: Scalars, weights: Tensor, layers: Layers) -> 
     by_chance = 1 + 24 / ops.minimum(inputs, outputs)
     return scalars._replace(
         first_rms=ops.sqrt(squared_norm / (inputs * outputs)),
-        pretrained=ops.clip((unevenness - by_chance) / 0.2, 0.0, 1.0),
+        pretrained=ops.clip((unevenness - by_chance) / 0.2, 0.0, 1.0) * (1 - now.began_fresh),
     )
 
 
@@ -120,9 +120,9 @@ def observe(
 def refresh(factor: Factor, side: Side, settings: Settings) -> Factor:
     """Takes one step of subspace iteration, and finds how much to shrink each direction.
 
-        sⱼ = √((rest + damping/n) / (max(λⱼ, rest) + damping/n)) − 1
+        shrinkage = √((rest + damping/m) / (max(ℓ, rest) + damping/m)) − 1
 
-    The λⱼ are the covariance's strongest eigenvalues, and `rest` is the mean of the other ones.
+    The side's size is m. The ℓ are its strongest eigenvalues, and `rest` is the others' mean.
     """
     norm = length(factor.sketch) + TINY
     axes = backends.principal_axes(factor.sketch / norm + _SHIFT * factor.basis, side.padding)

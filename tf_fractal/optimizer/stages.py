@@ -55,9 +55,9 @@ class Weights(NamedTuple):
         sizes = row_rms(values, layers)
         if layers.kind is not Kind.KERNEL:
             return cls(values, sizes, None)
-        may_be_held = total(sizes[:, 1:]) * (now.age - 1) * layers.is_input
-        # The threshold is 0 in the rows where that is positive, and otherwise below 0.
-        return cls(values, sizes, abs(values) > ops.sign(may_be_held) - 1)
+        is_begun = total(sizes[:, 1:]) * (now.age - 1) > 0
+        may_be_held = is_begun & (layers.is_input > ops.zeros_like(sizes))
+        return cls(values, sizes, (abs(values) > 0) | ~may_be_held)
 
     def kept(self, x: Tensor) -> Tensor:
         """Returns `x` with zeros where the weights are held."""
@@ -92,7 +92,8 @@ def clip(
 
     # The first gradient had no history, so the second clips what is left of it.
     excess = scale.norm / ops.maximum(settings.clip_factor * norm, _SMALLEST)
-    hindsight = ops.where((norm * (1 - abs(now.age - 2)) > 0) & (excess > 1), 1 / excess, 1.0)
+    is_second = abs(now.age - 2) < 0.5
+    hindsight = ops.where((norm > 0) & (excess > 1) & is_second, 1 / excess, 1.0)
     scale = GradientScale(hindsight * scale.norm, hindsight * scale.unit)
 
     has_history = scale.norm * (now.age - 1) > 0
@@ -100,7 +101,8 @@ def clip(
     kept = ops.minimum(norm, limit)
     usual = ops.where(is_finite, lerp(scale.norm, kept, now.momentum_share), scale.norm)
 
-    # The unit falls no faster than the slowest running mean, which then cannot overflow.
+    # Momenta are stored divided by `unit`, a decaying maximum of the norm. It falls no faster
+    # than the slowest running mean, which then cannot overflow.
     old_unit = ops.where(now.age > 1, scale.unit, 0 * scale.unit)
     unit = ops.maximum(ops.maximum(kept, settings.beta_2**0.5 * old_unit), _SMALLEST)
     factor = (kept / unit) * (1 / ops.maximum(norm, _SMALLEST))
@@ -123,9 +125,9 @@ def standardize(gradient: Tensor, inputs: Inputs) -> Tensor:
 def whiten(x: Tensor, left: Factor | None, right: Factor | None) -> Tensor:
     """Stage 3. Multiplies each side by a damped inverse square root of its covariance.
 
-        Z = (1 + U diag(s) Uᵀ) X (1 + V diag(s′) Vᵀ)
+        Z = A X D        A or D = 1 + U diag(shrinkage) Uᵀ
 
-    U and V hold each side's strongest directions, and s and s′ how much each is shrunk.
+    U holds that side's strongest directions.
 
     Source: Shampoo (Gupta et al., 2018), at a low rank as in Sketchy (Feinberg et al., 2023).
     """
@@ -171,9 +173,9 @@ def bound(
     layers: Layers,
     settings: Settings,
 ) -> Tensor:
-    """Stage 5. Limits each input's row of the step, by its first size w₀ and its present one.
+    """Stage 5. Limits each input's row of the step, by its first size w and its present one.
 
-        rms Δᵢ ≤ trust_ratio · rate · √(w₀ · max(rms Wᵢ, w₀))
+        rms Δᵢ ≤ trust_ratio · rate · √(w · max(rms Wᵢ, w))
 
     Source: unit-wise clipping, as in adaptive gradient clipping (Brock et al., 2021).
     """
@@ -189,9 +191,9 @@ def decay(
 ) -> Tensor:
     """Stage 6. Adds weight decay, for as long as successive gradients are uncorrelated.
 
-        Δᵢ ← Δᵢ + min(strength · max(1 − 3|a|, 0), ½) · Wᵢ
+        Δᵢ ← Δᵢ + min(strength · max(1 − 3|ā|, 0), ½) · Wᵢ
 
-    The strength is the rate times λ, and a is the agreement. The bias does not decay.
+    The strength is the rate times λ, and ā is the mean agreement. The bias does not decay.
 
     Source: AdamW (Loshchilov and Hutter, 2019), timed in epochs (Wang and Aitchison, 2024).
     """
@@ -207,7 +209,7 @@ def unstandardize(
 
         Δ₀ ← Δ₀ − Σ μᵢ Δᵢ
 
-    The whole step then shrinks, if need be, so that rms Δ₀ ≤ ½ max(rms W₀, w₀, 1).
+    The whole step then shrinks, if need be, so that rms Δ₀ ≤ ½ max(rms W₀, w, 1).
     """
     taken_up = backends.weighted_rows(inputs.mean, weights.kept(step))
     bias_rms = row_rms(step[:, :1] - taken_up, layers)
@@ -275,7 +277,7 @@ def next_gain(gain: Tensor, agreement: Tensor, now: Tick, settings: Settings) ->
 
 
 def floored_rms(scalars: Scalars, layers: Layers) -> Tensor:
-    """Returns w₀: the first kernel's size, or a usual one if it started near 0."""
+    """Returns w: the first kernel's size, or a usual one if it started near 0."""
     return ops.maximum(scalars.first_rms, 0.3 * layers.inputs**-0.5)
 
 

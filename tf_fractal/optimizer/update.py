@@ -38,7 +38,7 @@ RECORDS: dict[str, Any] = {
     "scalars": Scalars,
 }
 ON_HOST = ("clock", "plan")
-_SAME_MARK = 0.01  # allows for weights that are kept in half precision
+_SAME_MARK = 0.01  # A change below this share does not count as setting the weights.
 
 
 class _Model(NamedTuple):
@@ -90,6 +90,7 @@ class Update:
         """Returns the state before any update, for variables of these shapes."""
         state = {name: np.array(RECORDS[name]()) for name in ("clock", "plan", "scale")}
         state["step_size"] = np.zeros(())
+        state["skipped"] = np.zeros(())
         state["marks"] = np.zeros(len(self.blocks))
         for name, place in self.variable_fields().items():
             state[name] = np.broadcast_to(0.0, tuple(like[place].shape))
@@ -122,7 +123,8 @@ class Update:
 
         steps, changes, window = self._steps(clipped, weights, state, now, settings)
         steps = {place: steps[place] for place in sorted(steps) if gradients[place] is not None}
-        multiplier = multiplier * as_numbers(clipped.is_finite, multiplier)
+        counted = as_numbers(clipped.is_finite, multiplier)
+        multiplier = multiplier * counted
         if weight_decay is not None:
             steps = self._with_weight_decay(steps, weights, now.rate * weight_decay)
         moves = backends.scale_all(list(steps.values()), multiplier)
@@ -131,14 +133,16 @@ class Update:
         new_lags = stages.average([state[name] for name in lags], moves, window)
         changes |= dict(zip(lags, new_lags, strict=True))
 
-        counted = functools.partial(as_numbers, clipped.is_finite, multiplier)
-        after, plan = clock.advanced(now, plan, backends.at_the_start(before.age, counted, 1.0))
+        # The age stays 0 until the first finite gradient.
+        has_begun = backends.read_if_age_is_zero(before.age, lambda: counted, 1.0)
+        after, plan = clock.advanced(now, before, plan, has_begun)
         by_place = dict(zip(steps, moved, strict=True))
         return by_place, changes | {
             "clock": scalar_ops.stack(after),
             "plan": scalar_ops.stack(plan),
             "scale": ops.stack(clipped.scale),
             "step_size": now.rate * multiplier,
+            "skipped": state["skipped"] + (1 - counted),
             "marks": self._marks([by_place.get(at, w) for at, w in enumerate(weights)]),
         }
 
@@ -151,7 +155,9 @@ class Update:
         """
         marks = state["marks"]
         is_free = backends.constant([not block.is_projected for block in self.blocks], self.dtype)
-        is_ours = ops.all(is_free * abs(self._marks(weights) - marks) <= _SAME_MARK * abs(marks))
+        present = self._marks(weights)
+        change = is_free * abs(ops.sign(present)) * abs(present - marks)
+        is_ours = ops.all(change <= _SAME_MARK * abs(marks))
         moved = list(weights)
         for block in self.blocks:
             for place in () if block.is_projected else block.places:
@@ -269,19 +275,19 @@ def _matrix_step(
 
     normalized = stages.is_normalized(scalars)
     first_rms = stages.floored_rms(scalars, layers)
-    caution = settings.pretrained_scale ** (scalars.pretrained / (1 + normalized))
-    rate = now.rate * scalars.gain * caution
-    boldness = settings.normalized_scale ** (normalized * (1 - model.pretrained))
-    share = rate * boldness * model.depth**-settings.depth_power
+    pretrained_factor = settings.pretrained_scale ** (scalars.pretrained / (1 + normalized))
+    rate = now.rate * scalars.gain * pretrained_factor
+    batch_norm_factor = settings.normalized_scale ** (normalized * (1 - model.pretrained))
+    relative_step = rate * batch_norm_factor * model.depth**-settings.depth_power
     # Under a batch norm a change of scale would only outdate Keras's lagging statistics.
     scaling_rate = rate * (1 - normalized)
-    fade = settings.rescale_rate * scalar_ops.exp(-now.updates / settings.rescale_steps)
+    rescale_rate = settings.rescale_rate * scalar_ops.exp(-now.updates / settings.rescale_steps)
 
-    step = stages.size(direction, weights, inputs, scalars, share, layers)
+    step = stages.size(direction, weights, inputs, scalars, relative_step, layers)
     step = stages.bound(step, weights, first_rms, rate, layers, settings)
     step = stages.decay(step, weights, scalars, scaling_rate * now.decay, layers)
     step = stages.unstandardize(step, weights, inputs, first_rms, layers)
-    step = stages.rescale(step, weights, scalars, agreement, scaling_rate * fade)
+    step = stages.rescale(step, weights, scalars, agreement, scaling_rate * rescale_rate)
     return step, scalars
 
 
