@@ -220,7 +220,8 @@ class PreconditionedSGD(keras_internals.OptimizerHooks):
         if not limit:
             return gradients
         own = dict(zip(map(self.place_of, space.present), gradients, strict=True))
-        sharing = collections.defaultdict(set)  # A GRU's two kernels share one bias.
+        # A GRU's two kernels share one bias.
+        sharing: dict[int, set[int]] = collections.defaultdict(set)
         for block in space.update.blocks:
             if block.bias is not None and set(block.places) <= own.keys():
                 sharing[block.bias].update(block.places)

@@ -28,7 +28,7 @@ def sample_if_due(
     arrays = [(own.gradient, own.momentum, own.weights.values) for own in matrices.values()]
 
     def sample(stored: State, arrays: list[Any], is_finite: Tensor, now: Tick) -> State:
-        changes = {}
+        changes: dict[str, Tensor] = {}
         for bucket, own in zip(matrices, arrays, strict=True):
             new = _sampled(bucket, bucket.load_statistics(stored), own, now, settings)
             changes |= bucket.store_statistics(stored, new)
@@ -53,11 +53,10 @@ def _sampled(
         lambda: observe_first_weights(old.scalars, weights, layers, now),
     )
     new = observe(old._replace(scalars=scalars), gradient, momentum, weights, layers, now, settings)
-    sides = {"left": (new.left, layers.left), "right": (new.right, layers.right)}
-    factors = {name: factor for name, (factor, _) in sides.items() if factor is not None}
+    factors = {name: getattr(new, name) for name in ("left", "right") if getattr(new, name)}
 
     def refreshed() -> dict[str, Any]:
-        return {name: refresh(*sides[name], settings) for name in factors}
+        return {name: refresh(x, getattr(layers, name), settings) for name, x in factors.items()}
 
     if not factors:
         return new

@@ -78,7 +78,7 @@ class Update:
 
     def variable_fields(self) -> dict[str, int]:
         """Returns the keys of the arrays that have a variable's shape, with its place."""
-        places = {}
+        places: dict[str, int] = {}
         for block in self.blocks:
             fields = ["momentum", "lag"]
             if block.kind is Kind.VECTOR:
@@ -192,15 +192,15 @@ class Update:
             if bucket.kind is Kind.VECTOR:
                 vectors[bucket] = gradient, momentum
             else:
-                own = Weights.of(bucket.pack(weights), bucket.layers, now)
-                matrices[bucket] = Matrices(own.kept(gradient), momentum, own)
+                packed = Weights.of(bucket.pack(weights), bucket.layers, now)
+                matrices[bucket] = Matrices(packed.kept(gradient), momentum, packed)
 
         changes = sampling.sample_if_due(matrices, state, clipped.is_finite, now, settings)
         state = {**state, **changes}
         known = {bucket: bucket.load_statistics(state, with_sketches=False) for bucket in matrices}
         model = _whole_model(known, 0 * counted)
 
-        steps = {}
+        steps: dict[int, Tensor] = {}
         for bucket, own in matrices.items():
             old = known[bucket].scalars
             old = old._replace(power=old.power * clipped.conversion**2)
