@@ -44,8 +44,8 @@ figures: $(VENV)/.benchmarks-installed
 	$(BIN)/python -m pip install jax
 	mkdir -p build/figures
 	rm -f benchmarks/results/*preconditioned.json
-	KERAS_BACKEND=jax $(BIN)/python -m benchmarks.jobs > build/figures/jobs.md
-	KERAS_BACKEND=jax $(BIN)/python -m benchmarks.jobs.search ablate > build/figures/ablation.md
+	KERAS_BACKEND=jax $(BIN)/python -m benchmarks.jobs --no-soap > build/figures/jobs.md
+	KERAS_BACKEND=jax $(BIN)/python -m benchmarks.jobs.search ablate 20 > build/figures/ablation.md
 	KERAS_BACKEND=jax $(BIN)/python -m benchmarks.wide > build/figures/wide.md
 	KERAS_BACKEND=jax $(BIN)/python -m benchmarks.released > build/figures/released.md
 	KERAS_BACKEND=jax $(BIN)/python -m benchmarks.step_cost > build/figures/step_cost_on_jax.md

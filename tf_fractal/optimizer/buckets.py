@@ -105,9 +105,11 @@ class Bucket:
         pairs = list(zip(self.blocks, biases, strict=True))
         second_rows = {block.bias: bias for block, bias in pairs if block.bias_row == 1}
         for block, bias in pairs:
+            if block.bias is None:
+                continue
             if block.bias_row == 0:
                 values[block.bias] = ops.concatenate([bias, second_rows[block.bias]], 0)
-            elif block.bias_row is None and block.bias is not None:
+            elif block.bias_row is None:
                 values[block.bias] = _reshaped(bias, tuple(like[block.bias].shape))
         return values
 
@@ -173,7 +175,7 @@ def first_statistics(block: Block) -> dict[str, np.ndarray]:
     """Returns the first values of what a layer stores beside its variables' momenta, by field."""
     if block.kind is Kind.VECTOR:
         return {"gain": np.zeros((1, 1))}
-    fields = {
+    fields: dict[str, np.ndarray] = {
         "inputs": np.zeros((1 + block.inputs, len(Inputs._fields))),
         "scalars": np.zeros((1, len(Scalars._fields))),
     }
