@@ -117,7 +117,8 @@ def measured(case: Case, jit_compile: Any = "auto") -> list[str]:
         seconds_a_step(model, case, 1)
         first.append(time.perf_counter() - began)
     state = optimizer.get_state()
-    state["variables"]["clock_age"] += _SETTLED_AGE
+    for count in ("clock_age", "clock_updates"):
+        state["variables"][count] += _SETTLED_AGE
     optimizer.set_state(state)
     rounds = [[seconds_a_step(x, case, _TIMED_STEPS) for x in models] for _ in range(_ROUNDS)]
     adam, ours = np.transpose(rounds)

@@ -195,7 +195,7 @@ def test_our_own_model_is_fine_tuned_under_a_new_head(trained, tmp_path, capsys)
             draw(tmp_path / f"few/{name}/{number}.png", hue, (30, 30), seed=number)
     shutil.copy(trained[0] / "model.keras", base := tmp_path / "base.keras")
     flags = ["train", f"--image_dir={tmp_path}/few", f"--workdir={tmp_path}/run", f"--model={base}"]
-    output = run(capsys, *flags, "--steps=6", "--cpu_replicas=2").out
+    output = run(capsys, *flags, "--steps=20", "--cpu_replicas=2").out
     assert "--pixels=0-1" in output and "test accuracy 100.00%" in output
     old, new = (
         keras.saving.load_model(p).get_weights() for p in (base, tmp_path / "run/model.keras")
@@ -203,7 +203,7 @@ def test_our_own_model_is_fine_tuned_under_a_new_head(trained, tmp_path, capsys)
     assert [w.shape for w in new] == [*(w.shape for w in old[:-2]), (16, 2), (2,)]
     assert 0 < np.linalg.norm(new[0] - old[0]) < 0.5 * np.linalg.norm(old[0])
     shutil.copy(tmp_path / "run/model.keras", base)
-    assert "--model was" in run(capsys, *flags, "--steps=6", "--cpu_replicas=2", status=1).err
+    assert "--model was" in run(capsys, *flags, "--steps=20", "--cpu_replicas=2", status=1).err
 
 
 @pytest.mark.parametrize(

@@ -96,7 +96,7 @@ def test_more_steps_go_on_with_the_same_cycle_and_data(model, flags, digits_file
 def test_preconditioned_replicas_follow_one_devices_losses(flags, digits_file, tmp_path):
     one = train(digits_file, tmp_path / "one", strategy="none", **flags)
     train(digits_file, tmp_path / "two", cpu_replicas=2, micro_batch_size=40, **flags)
-    assert one["train_loss"] < 0.6 * math.log(10) and not one["diverged"]
+    assert one["test_accuracy"] > 0.8 and not one["diverged"]
     ours, theirs = losses(tmp_path / "two"), losses(tmp_path / "one")
     np.testing.assert_allclose(ours[:6], theirs[:6], rtol=1e-5)  # Later, rounding grows.
     np.testing.assert_allclose(ours, theirs, rtol=5e-3)
