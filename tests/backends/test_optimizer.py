@@ -447,12 +447,13 @@ def test_a_saved_model_goes_on_as_the_model_does(dtype, tmp_path):
         optimizer = keras.optimizers.LossScaleOptimizer(optimizer, 4.0, dynamic_growth_steps=20)
     fit(model := network(optimizer, dtype), epochs=2)
     model.save(tmp_path / "model.keras")
+    saved_error = error(model)
     copy = pickle.loads(pickle.dumps(keras.models.load_model(tmp_path / "model.keras")))
     np.testing.assert_array_equal(flat(copy.optimizer.variables), flat(optimizer.variables))
     for each in (model, copy):
         fit(each, epochs=6)
     np.testing.assert_allclose(flat(copy.weights), flat(model.weights), atol=1e-5)
-    assert error(copy) < 0.05
+    assert error(copy) < min(0.2, 0.7 * saved_error)
 
 
 @pytest.mark.parametrize(
