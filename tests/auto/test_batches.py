@@ -4,11 +4,13 @@ import warnings
 
 import keras
 import numpy as np
+import pandas as pd
 import pytest
+import tensorflow as tf
 from keras import layers
 from keras.optimizers import SGD
 
-from tests.helpers import in_batches, train
+from tests.helpers import fit_full, in_batches, train
 from tf_fractal import AutoFractal, PreconditionedSGD
 from tf_fractal.curvature.layers import fixed_batch_size
 
@@ -83,3 +85,118 @@ def test_a_sequential_with_no_input_layer_is_not_bound_to_its_first_batch():
     model = linear(SGD)
     model(X[:8])
     assert fixed_batch_size(model) is None
+
+
+@either
+@pytest.mark.slow
+def test_a_new_loss_on_the_same_optimizer_judges(optimizer):
+    model, auto = linear(optimizer), AutoFractal()
+    fit_full(model, X, Y, 20, auto)
+    model.compile(model.optimizer, lambda y, prediction: (prediction + y) ** 2)
+    fit_full(model, X, Y, 20, auto)
+    np.testing.assert_allclose(model.get_weights()[0], -1, atol=1e-3)
+
+
+@pytest.mark.slow
+def test_a_summed_loss_on_two_replicas_is_as_on_one(mirrored):
+    losses = []
+    for strategy in (tf.distribute.get_strategy(), mirrored):
+        with strategy.scope():
+            model = linear(SGD, keras.losses.MeanSquaredError(reduction="sum"))
+        fit_full(model, X * np.float32([1, 2, 3, 4]), Y + X[:, :1] ** 2, 12, auto := AutoFractal())
+        losses.append([decision.loss for decision in auto.decisions][:2])
+    np.testing.assert_allclose(losses[1], losses[0], rtol=1e-3)
+
+
+def test_pandas():
+    frame = pd.DataFrame(X.astype("float64")).assign(flag=X[:, 0] > 0)
+    for x, y in ((frame, pd.Series(Y[:, 0] + frame.flag)), (frame[0], frame[0])):
+        (model := linear(SGD)).fit(x, y, 16, verbose=0, callbacks=[AutoFractal(x, y)])
+        assert error(model) < 0.2
+
+
+class Batches(keras.utils.PyDataset):
+    def __len__(self):
+        return 16
+
+    def __getitem__(self, index):
+        return X[index::16], Y[index::16]
+
+
+@pytest.mark.parametrize("given", [False, True])
+def test_a_py_dataset(given):
+    auto = AutoFractal(Batches()) if given else AutoFractal()
+    train(model := linear(SGD), Batches(), auto, epochs=4)
+    assert error(model) < 0.05
+
+
+@either
+def test_it_consumes_no_batch_and_takes_several_in_an_execution(optimizer):
+    class Counting(keras.Sequential):
+        def train_step(self, data):
+            total.assign_add(tf.reduce_sum(data[2]))
+            return super().train_step(data)
+
+    total, model = tf.Variable(0.0), Counting([layers.Dense(1)])
+    model.compile(optimizer(), "mse", steps_per_execution=4)
+    numbers = 1 + np.arange(512, dtype="float32") / 512
+    train(model, in_batches(X, Y, 30, numbers), AutoFractal(), epochs=6)  # Its gains start low.
+    assert float(total) == pytest.approx(6 * numbers.sum(), rel=1e-5) and error(model) < 0.01
+
+
+@pytest.mark.slow
+def test_named_inputs_two_outputs_masks_and_batches_that_vary_in_shape():
+    def endless():
+        while True:
+            words = generator.integers(0, 5, (generator.integers(8, 24), generator.integers(3, 9)))
+            words[:, 0], side = 1, generator.normal(size=(len(words), 2)).astype("float32")
+            mean = words.sum(1, keepdims=True) / (words > 0).sum(1, keepdims=True)
+            yield {"words": words, "side": side}, (mean.astype("float32"), side[:, :1])
+
+    generator = np.random.default_rng(0)
+    inputs = {
+        "words": keras.Input((None,), dtype="int32", name="words"),
+        "side": keras.Input((2,), name="side"),
+    }
+    pooled = layers.GlobalAveragePooling1D()(
+        layers.Embedding(5, 4, mask_zero=True)(inputs["words"])
+    )
+    model = keras.Model(inputs, (layers.Dense(1)(pooled), layers.Dense(1)(inputs["side"])))
+    model.compile(SGD(), ["mse", "mse"])
+    logs = train(model, endless(), AutoFractal(), steps_per_epoch=50, epochs=4)
+    assert logs["loss"][-1] < 0.02
+
+
+def test_measuring_leaves_a_stateful_layer_as_it_was():
+    def check(batch, logs):
+        np.testing.assert_allclose(recurrent.states[0], expected.pop(), atol=1e-5)
+
+    def predict(batch, logs):
+        state, (kernel, loop, bias) = recurrent.states[0].numpy(), recurrent.get_weights()
+        expected.append(np.tanh(X[8 * batch : 8 * batch + 8] @ kernel + state @ loop + bias))
+
+    recurrent, expected = layers.SimpleRNN(8, stateful=True), []
+    model = keras.Sequential([keras.Input(batch_shape=(8, 1, 4)), recurrent, layers.Dense(1)])
+    model.compile(SGD(), "mse")
+    data, auto = in_batches(X[:, None], Y, 8).rebatch(8, drop_remainder=True), AutoFractal()
+    before = np.mean((model.predict(data, verbose=0) - Y) ** 2)
+    train(model, data, auto)
+    watch = keras.callbacks.LambdaCallback(on_train_batch_begin=predict, on_train_batch_end=check)
+    train(model, data.take(7), watch, auto)
+    assert model.evaluate(data, verbose=0) < 0.5 * before
+
+
+def test_a_full_batch_that_fit_shuffles_gets_cycles_for_exact_gradients():
+    for batch_size, is_exact in ((512, True), (256, False)):
+        model, auto = linear(SGD), AutoFractal()
+        model.fit(X, Y + X[:, :1] ** 2, batch_size, epochs=4, verbose=0, callbacks=[auto])
+        assert auto.decisions[0].plan.reverse == is_exact
+
+
+@pytest.mark.parametrize(("scales", "count"), [([3000, 0.01, 1, 1], 1), ([1, 1, 1, 1], 0)])
+def test_hopeless_conditioning_is_warned_of_once(scales, count):
+    x = np.float32(X * scales + [30000 * count, 0, 0, 0])
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        train(linear(SGD), in_batches(x, Y, 64), AutoFractal(), epochs=3)
+    assert sum("PreconditionedSGD" in str(each.message) for each in caught) == count
