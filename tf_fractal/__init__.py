@@ -11,9 +11,12 @@ from tf_fractal.optimizer import PreconditionedSGD
 from tf_fractal.plotting import plot_history, plot_schedule
 from tf_fractal.schedules import CyclicSchedule, FractalSchedule
 from tf_fractal.steps import (
+    anytime_steps,
     ascending_steps,
+    composed_steps,
     conjugate_gradient_steps,
     descending_steps,
+    fourth_kind_steps,
     fractal_order,
     fractal_steps,
     random_steps,
@@ -46,10 +49,13 @@ __all__ = [
     "FractalSchedule",
     "InstabilityMonitor",
     "PreconditionedSGD",
+    "anytime_steps",
     "ascending_steps",
+    "composed_steps",
     "conjugate_gradient_steps",
     "descending_steps",
     "estimate_curvature",
+    "fourth_kind_steps",
     "fractal_order",
     "fractal_steps",
     "plot_history",

@@ -158,6 +158,7 @@ def test_every_tag_has_its_true_value(tmp_path):
     layout = layout_pb2.Layout.FromString(series["custom_scalars__config__"][0][1])
     assert [list(chart.multiline.tag) for chart in layout.category[0].chart] == [
         ["^at_a_glance/largest_rate$", "^fractal/stable_rate$"],
+        ["^fractal/learning_rate$", "^fractal/critical_rate$"],
         ["^fractal/loss$", "^at_a_glance/loss$"],
     ]
 

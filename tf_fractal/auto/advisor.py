@@ -8,13 +8,13 @@ import keras
 import numpy as np
 
 from tf_fractal.auto.recurrence import Recurrence
-from tf_fractal.curvature.batch import count_rows
+from tf_fractal.curvature.batch import count_rows, on_host
 from tf_fractal.curvature.layers import all_layers
 from tf_fractal.curvature.team import team_of
 from tf_fractal.fit.horizon import Horizon
 from tf_fractal.fit.optimizers import loss_names, preconditioned
 from tf_fractal.fit.records import Step, StepData
-from tf_fractal.fit.snapshot import on_host, up_to_date
+from tf_fractal.fit.snapshot import up_to_date
 from tf_fractal.lazy import components
 from tf_fractal.optimizer import PreconditionedSGD
 from tf_fractal.optimizer.clock import MOST_STEPS, TrainingPlan

@@ -10,8 +10,8 @@ import numpy as np
 from tf_fractal.auto.linear import dense_calls
 from tf_fractal.auto.source import LOSS, Source
 from tf_fractal.curvature import stateless
+from tf_fractal.curvature.batch import as_tensors, is_dense, on_host
 from tf_fractal.curvature.layers import all_layers
-from tf_fractal.lazy import tf
 
 _EXAMPLES = 512
 _LONGEST_RUN = 10_000  # updates, for a run whose end is far off or unknown
@@ -32,10 +32,10 @@ def check_conditioning(model: keras.Model, source: Source, updates: float, exact
     layers = [layer for layer in all_layers(model) if type(layer) is keras.layers.Dense]
     with stateless.scope(model, ()), dense_calls(layers) as calls:
         for chunk in chunks:
-            model(chunk.x, training=True)
+            model(as_tensors(chunk.x), training=True)
             source.charge(LOSS, chunk.size)
     for layer in filter(lambda each: each.trainable, layers):
-        seen = [np.reshape(x, (-1, x.shape[-1])) for each, x, _ in calls if each is layer]
+        seen = [on_host(x).reshape(-1, x.shape[-1]) for each, x, _ in calls if each is layer]
         if seen and (ratio := _ratio(np.concatenate(seen))) > reach:
             warnings.warn(
                 f"The inputs of layer '{layer.name}' differ so much in scale that the curvature "
@@ -48,8 +48,7 @@ def check_conditioning(model: keras.Model, source: Source, updates: float, exact
 
 
 def _raw_columns(x: Any) -> Any:
-    leaves = [leaf for leaf in tf.nest.flatten(x) if isinstance(leaf, tf.Tensor | np.ndarray)]
-    arrays = [np.asarray(leaf) for leaf in leaves]
+    arrays = [on_host(leaf) for leaf in keras.tree.flatten(x) if is_dense(leaf)]
     arrays = [array.reshape(len(array), -1) for array in arrays if array.dtype.kind in "fiub"]
     return np.hstack(arrays) if arrays else np.zeros((0, 0))
 

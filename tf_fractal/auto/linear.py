@@ -14,6 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tf_fractal.curvature import stateless
+from tf_fractal.curvature.backends import Values, side_function
 from tf_fractal.curvature.batch import Batch
 from tf_fractal.curvature.data import Chunks
 from tf_fractal.curvature.layers import all_layers
@@ -87,7 +88,7 @@ def row_reader(
     model: keras.Model, layer: keras.layers.Dense, team: Team, seed: int
 ) -> Callable[[Chunks], Rows]:
     """Returns a function that all workers must call together. Each gets the rows of all."""
-    traced = stateless.Traced(model, functools.partial(_rows, model, layer, seed))
+    traced = side_function(model, functools.partial(_rows, model, layer, seed))
 
     def read(chunks: Chunks) -> Rows:
         results = []
@@ -99,10 +100,12 @@ def row_reader(
     return read
 
 
-def _rows(model: keras.Model, layer: keras.layers.Dense, seed: int, chunk: Batch) -> dict[str, Any]:
+def _rows(
+    model: keras.Model, layer: keras.layers.Dense, seed: int, chunk: Batch, fixed: Values
+) -> dict[str, Any]:
     weights = [(w, tf.convert_to_tensor(w.value)) for w in model.trainable_weights]
     outer, inner = (tf.GradientTape(kept, watch_accessed_variables=False) for kept in (1, 0))
-    with stateless.scope(model, weights + stateless.seeded(model, seed)), outer:
+    with stateless.scope(model, [*weights, *fixed, *stateless.seeded(model, seed)]), outer:
         with inner, dense_calls([layer], (outer, inner)) as calls:
             loss = stateless.loss_of(model, chunk, model(chunk.x, training=True), True)
             if [inputs.shape.rank for _, inputs, _ in calls] != [2]:

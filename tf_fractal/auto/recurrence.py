@@ -8,9 +8,8 @@ from typing import Any
 import keras
 import numpy as np
 
-from tf_fractal.curvature.batch import Batch, count_rows
+from tf_fractal.curvature.batch import Batch, count_rows, on_host
 from tf_fractal.curvature.team import Team
-from tf_fractal.fit.snapshot import on_host
 from tf_fractal.lazy import components
 
 _NOTED_ROWS, _NOTED_BATCHES, _NOTED_COLUMNS = 4096, 128, 64

@@ -7,7 +7,7 @@ import keras
 
 from tf_fractal.curvature.batch import Batch
 from tf_fractal.curvature.data import Chunks
-from tf_fractal.curvature.team import Team
+from tf_fractal.curvature.team import team_of
 from tf_fractal.fit.batches import BatchSample
 from tf_fractal.fit.horizon import Horizon
 from tf_fractal.fit.optimizers import accumulation_steps, inner_optimizer
@@ -31,7 +31,7 @@ class Source:
         batch_size: int | None,
         seed: int,
     ) -> None:
-        self.given, self.team, self.seed = given, Team(model.distribute_strategy), seed
+        self.given, self.team, self.seed = given, team_of(model), seed
         self.sample = BatchSample(model, self.team, batch_size, seed)
         self.accumulation = accumulation_steps(inner_optimizer(model))
         self._horizon = horizon

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import keras
 import numpy as np
+from numpy.typing import NDArray
 
 from tf_fractal.lazy import IS_TENSORFLOW, components, is_tf, tf
 
@@ -71,6 +72,43 @@ def joined(batches: Sequence[Batch]) -> Batch:
 
 def map_arrays(function: Any, structure: Any) -> Any:
     return keras.tree.map_structure(lambda x: None if x is None else function(x), structure)
+
+
+def as_tensors(structure: Any) -> Any:
+    """Gives each array to the back end, which on PyTorch also moves it to the model's device."""
+    if IS_TENSORFLOW:
+        return tf.nest.map_structure(_as_tensorflow_tensor, structure)
+    return map_arrays(_as_dense_tensor, structure)
+
+
+def _as_tensorflow_tensor(leaf: Any) -> Any:
+    return tf.convert_to_tensor(leaf) if isinstance(leaf, np.ndarray | np.generic) else leaf
+
+
+def _as_dense_tensor(leaf: Any) -> Any:
+    if hasattr(leaf, "toarray"):  # A SciPy matrix is made dense a chunk at a time.
+        leaf = leaf.toarray()
+    return keras.ops.convert_to_tensor(leaf)
+
+
+def on_host(tensor: Any) -> NDArray[Any]:
+    """Returns a tensor's values. If JAX has spread it over processes, all of them must ask."""
+    if not getattr(tensor, "is_fully_addressable", True) and not tensor.is_fully_replicated:
+        from jax.experimental import multihost_utils
+
+        return np.asarray(multihost_utils.process_allgather(tensor, tiled=True))
+    if isinstance(tensor, np.ndarray):
+        return tensor
+    return np.asarray(keras.ops.convert_to_numpy(tensor))
+
+
+def is_dense(leaf: Any) -> bool:
+    """Whether it is an ordinary array or tensor, and neither ragged nor sparse."""
+    if IS_TENSORFLOW:
+        return isinstance(leaf, tf.Tensor | np.ndarray)
+    return isinstance(leaf, np.ndarray) or (
+        keras.ops.is_tensor(leaf) and not hasattr(leaf, "todense")
+    )
 
 
 def _count_bytes(leaf: Any) -> int:

@@ -3,15 +3,16 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Iterator, Sequence
+import sys
+from collections.abc import Iterator, Sequence, Sized
 from typing import Any
 
 import keras
 import numpy as np
 
 from tf_fractal import checks
-from tf_fractal.curvature.batch import Batch, map_arrays
-from tf_fractal.lazy import is_tf, tf
+from tf_fractal.curvature.batch import Batch, is_dense, map_arrays, on_host
+from tf_fractal.lazy import IS_TENSORFLOW, is_tf, tf
 
 _SAMPLE_CHUNKS = 16
 
@@ -80,7 +81,7 @@ def given_chunks(
 ) -> Chunks:
     """Checks the data that a user gave as the argument `name`."""
     size = None if batch_size is None else checks.integer("batch_size", batch_size)
-    if is_tf(x, "data.Dataset") or isinstance(x, keras.utils.PyDataset):
+    if is_tf(x, "data.Dataset") or isinstance(x, keras.utils.PyDataset) or _is_data_loader(x):
         _check_dataset(x, y, sample_weight, name)
         chunks = Chunks(dataset=x, size=size)
         if next(iter(chunks), None) is None:
@@ -90,11 +91,30 @@ def given_chunks(
     return Chunks([arrays], size=size or arrays.default_size())
 
 
+def _is_data_loader(value: Any) -> bool:
+    torch_data = sys.modules.get("torch.utils.data")
+    return torch_data is not None and isinstance(value, torch_data.DataLoader)
+
+
 def _batches(dataset: Any) -> Iterator[Batch]:
-    if is_tf(dataset, "data.Dataset"):
-        return (Batch(*keras.utils.unpack_x_y_sample_weight(batch)) for batch in dataset)
-    batches = (dataset[index] for index in range(dataset.num_batches))
-    return (_from_arrays(Batch(*keras.utils.unpack_x_y_sample_weight(b)), "x") for b in batches)
+    for element in _elements(dataset):
+        batch = Batch(*keras.utils.unpack_x_y_sample_weight(element))
+        if IS_TENSORFLOW and is_tf(dataset, "data.Dataset"):
+            yield batch
+        else:
+            yield _from_arrays(batch, "x")
+
+
+def _elements(dataset: Any) -> Iterator[Any]:
+    if isinstance(dataset, keras.utils.PyDataset):
+        yield from (dataset[index] for index in range(dataset.num_batches))
+    elif _is_data_loader(dataset):
+        import torch
+
+        with torch.random.fork_rng(devices=[]):  # Each pass draws from the global generator.
+            yield from dataset
+    else:
+        yield from dataset
 
 
 def _as_array(value: Any) -> Any:
@@ -102,10 +122,12 @@ def _as_array(value: Any) -> Any:
     if is_tf(value, "RaggedTensor", "SparseTensor"):
         return value
     if hasattr(value, "tocoo"):
+        if not IS_TENSORFLOW:
+            return value.tocsr()
         entries = value.tocoo()
         indices = np.column_stack([entries.row, entries.col])
         return tf.sparse.reorder(tf.SparseTensor(indices, entries.data, entries.shape))
-    array = np.asarray(value)
+    array = on_host(value) if is_dense(value) else np.asarray(value)
     if hasattr(value, "iloc"):  # pandas: a Series is a column, and mixed columns become floats
         array = array.reshape(len(array), -1)
         if array.dtype == object and not any(isinstance(item, str) for item in array[:1].flat):
@@ -118,8 +140,8 @@ def _from_arrays(data: Batch, name: str) -> Batch:
     if data.x is None or any(len(leaf.shape) == 0 for leaf in arrays.leaves):
         received = ", ".join(type(part).__name__ for part in data if part is not None)
         raise TypeError(
-            f"`{name}` must be a `tf.data.Dataset`, a `PyDataset` or arrays with a row for each "
-            f"example. Received: {received or None}"
+            f"`{name}` must be a `tf.data.Dataset`, a `PyDataset`, a `DataLoader` or arrays with "
+            f"a row for each example. Received: {received or None}"
         )
     lengths = [leaf.shape[0] for leaf in arrays.leaves]
     if len(set(lengths)) > 1 or not lengths[0]:
@@ -135,6 +157,10 @@ def _check_dataset(dataset: Any, y: Any, sample_weight: Any, name: str) -> None:
         raise ValueError(
             f"`y` and `sample_weight` must be None when `{name}` is a dataset, which yields them."
         )
+    if _is_data_loader(dataset):
+        if not isinstance(dataset.dataset, Sized):
+            raise ValueError(f"`{name}` must be a finite dataset. Received one with no `__len__`.")
+        return
     if isinstance(dataset, keras.utils.PyDataset):
         if dataset.num_batches is None:
             raise ValueError(f"`{name}` must be a finite dataset. Received: num_batches=None")

@@ -1,15 +1,13 @@
 """What a loss divides its sum by, which is how the losses of chunks must be weighed."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import keras
+from keras import ops
 
 from tf_fractal.curvature import stateless
 from tf_fractal.curvature.batch import Batch
 from tf_fractal.curvature.layers import all_layers, parts_of
-from tf_fractal.lazy import tf
 
 
 class _Count(keras.losses.Loss):
@@ -19,11 +17,11 @@ class _Count(keras.losses.Loss):
         super().__init__(name="count", reduction="sum", dtype="float32")
         self._ignored = ignored
 
-    def call(self, labels: tf.Tensor, prediction: tf.Tensor) -> tf.Tensor:
-        shape = tf.shape(prediction)[: max(1, prediction.shape.rank - 1)]
+    def call(self, labels: Any, prediction: Any) -> Any:
+        shape = ops.shape(prediction)[: max(1, len(prediction.shape) - 1)]
         if self._ignored is None:
-            return tf.ones(shape)
-        return tf.reshape(tf.cast(labels != self._ignored, tf.float32), shape)
+            return ops.ones(shape, "float32")
+        return ops.reshape(ops.cast(labels != self._ignored, "float32"), shape)
 
 
 def follow_rows(model: keras.Model) -> bool:
@@ -49,7 +47,7 @@ def treats_rows_apart(model: keras.Model) -> bool:
     return is_stock and not has_statistics and follow_rows(model)
 
 
-def count(model: keras.Model, chunk: Batch, prediction: Any) -> tf.Tensor:
+def count(model: keras.Model, chunk: Batch, prediction: Any) -> Any:
     """Returns each output's unmasked elements, or their weight if the loss divides by that."""
     outputs = keras.tree.flatten(prediction)
     parts = (for_each(part, len(outputs)) for part in (model.loss, chunk.y, chunk.sample_weight))
@@ -57,21 +55,19 @@ def count(model: keras.Model, chunk: Batch, prediction: Any) -> tf.Tensor:
     for output, loss, labels, weights in zip(outputs, *parts, strict=True):
         is_weighted = getattr(loss, "reduction", None) == "mean_with_sample_weight"
         ignored = _ignored(loss)
-        labels = tf.zeros_like(output) if ignored is None else labels
+        labels = ops.zeros_like(output) if ignored is None else labels
         counts.append(_Count(ignored)(labels, output, weights if is_weighted else None))
-    return tf.cast(tf.stack(counts), tf.float64)
+    return ops.stack(counts)
 
 
-def reweigh(chunk: Batch, prediction: Any, factors: tf.Tensor) -> Batch:
+def reweigh(chunk: Batch, prediction: Any, factors: Any) -> Batch:
     """Multiplies each output's sample weights by its factor."""
     outputs = keras.tree.flatten(prediction)
-    weights = [
-        tf.cast(factors[index], tf.float32)
-        * (tf.ones(tf.shape(output)[:1]) if weight is None else tf.cast(weight, tf.float32))
-        for index, (output, weight) in enumerate(
-            zip(outputs, for_each(chunk.sample_weight, len(outputs)), strict=True)
-        )
-    ]
+    weights = []
+    for index, weight in enumerate(for_each(chunk.sample_weight, len(outputs))):
+        if weight is None:
+            weight = ops.ones(ops.shape(outputs[index])[:1])
+        weights.append(ops.cast(factors[index], "float32") * ops.cast(weight, "float32"))
     like = chunk.y if len(keras.tree.flatten(chunk.y)) == len(outputs) else prediction
     return chunk._replace(sample_weight=keras.tree.pack_sequence_as(like, weights))
 

@@ -48,8 +48,13 @@ class CurvatureTracker:
         self.measurements = 0
 
     @one_blas_thread()
-    def measure(self, chunks: Chunks, *, tolerance: float, max_products: int) -> CurvatureEstimate:
+    def measure(
+        self, chunks: Chunks, *, tolerance: float, max_products: int, weights: Vector | None = None
+    ) -> CurvatureEstimate:
+        """Measures at `weights`, or at the model's own."""
         objective = self._objective
+        if weights is None:
+            weights = objective.weights()
         generator = np.random.default_rng([objective.seed, self.measurements])
         self.measurements += 1
         start = generator.standard_normal(objective.size, np.float32).astype(objective.dtype)
@@ -57,7 +62,7 @@ class CurvatureTracker:
             start = self.vector + start * (_WARM_NOISE / float(np.linalg.norm(start)))
         try:
             pair = largest_eigenpair(
-                lambda vector: objective.product(chunks, vector),
+                lambda vector: objective.product(chunks, vector, weights),
                 start,
                 tolerance=tolerance,
                 max_products=max_products,
@@ -92,7 +97,7 @@ def estimate_curvature(
 
     Args:
         model: A compiled model.
-        x: Inputs, or a finite `tf.data.Dataset` of batches as `fit` takes them.
+        x: Inputs, or a finite dataset of batches as `fit` takes them.
         y: Targets.
         sample_weight: Weights, as in `fit`.
         batch_size: The most examples to hold at once. By default a dataset keeps its batches,

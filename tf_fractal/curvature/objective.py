@@ -1,26 +1,24 @@
 """A compiled model's loss over some data, with its gradient and Hessian-vector products."""
 
-from __future__ import annotations
-
 import dataclasses
+import functools
 import weakref
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import keras
 import numpy as np
+from keras import ops
 
 from tf_fractal.checks import Floats
 from tf_fractal.curvature import divisors, stateless
-from tf_fractal.curvature.batch import Batch
+from tf_fractal.curvature.backends import SideFunction, Values, differentiate, side_function
+from tf_fractal.curvature.batch import Batch, on_host
 from tf_fractal.curvature.data import Chunks
 from tf_fractal.curvature.layers import all_layers, fixed_batch_size
-from tf_fractal.curvature.team import Team
-from tf_fractal.lazy import tf
+from tf_fractal.curvature.team import Team, strategy_of
 from tf_fractal.steps.lanczos import Vector
 
-# TensorFlow treats these as constant, so second derivatives through them are silently wrong.
-_OPAQUE_OPS = {"PyFunc", "PyFuncStateless"}
 # Derivatives in float16 vanish unless the loss is scaled up, and overflow if it is by too much.
 _HALF_SCALES = (2.0**10, 2.0**6, 2.0**2, 2.0**-2, 2.0**-8, 2.0**-14)
 
@@ -60,7 +58,7 @@ class Objective:
         self.summed_over: float | None = None
         self.seed, self.uses_differences = seed, False
         self._model, self._training = model, training
-        self._team = team or Team(model.distribute_strategy, alone=True)
+        self._team = team or Team(strategy_of(model), alone=True)
         self._reductions = stateless.reductions(model)
         self._variables = model.trainable_weights
         self._sizes = [int(np.prod(variable.shape)) for variable in self._variables]
@@ -70,10 +68,12 @@ class Objective:
         self._scales = list(_HALF_SCALES) if is_half else [1.0]
         self._counts_rows = divisors.follow_rows(model)
         self._weighings: weakref.WeakKeyDictionary[Chunks, Floats] = weakref.WeakKeyDictionary()
-        self._loss = stateless.Traced(model, self._chunk_loss)
-        self._gradient = stateless.Traced(model, self._chunk_gradient)
-        self._product = stateless.Traced(model, self._chunk_product)
-        self._divisors = stateless.Traced(model, self._count)
+        self._loss = side_function(model, self._chunk_loss)
+        self._gradient = side_function(model, self._chunk_gradient)
+        self._product = side_function(model, self._chunk_product)
+        self._divisors = side_function(model, self._count)
+        # A worker with no examples must still add an array of the right shape to the others'.
+        self._lengths = {self._loss: (), self._gradient: 1 + self.size, self._product: self.size}
         self._derivatives_checked = False
 
     @property
@@ -84,9 +84,19 @@ class Objective:
     def weights(self, values: Sequence[Any] | None = None) -> Vector:
         """Returns the trainable weights as one vector, or the first `values` in their place."""
         if values is None:
-            values = [variable.numpy() for variable in self._variables]
-        parts = [np.ravel(value) for value in values[: len(self._variables)]]
+            values = [variable.value for variable in self._variables]
+        parts = [np.ravel(on_host(value)) for value in values[: len(self._variables)]]
         return np.concatenate(parts, dtype=self.dtype)
+
+    def constrained(self, weights: Vector) -> Vector:
+        """Returns the weights after their variables' constraints, as an optimizer leaves them."""
+        if all(variable.constraint is None for variable in self._variables):
+            return weights
+        parts = self._unflatten(ops.convert_to_tensor(weights, self.dtype))
+        for place, variable in enumerate(self._variables):
+            if variable.constraint is not None:
+                parts[place] = variable.constraint(parts[place])
+        return self.weights(parts)
 
     def examples(self, chunks: Chunks) -> float:
         """Counts the examples on all workers."""
@@ -96,45 +106,57 @@ class Objective:
         at = self.weights() if weights is None else weights
         return float(self._mean(self._loss, chunks, 1.0, at))
 
-    def gradient(self, chunks: Chunks) -> Vector:
-        return self._derivative(self._gradient, chunks, self.weights())
+    def gradient(self, chunks: Chunks, weights: Vector | None = None) -> Vector:
+        return self.loss_and_gradient(chunks, weights)[1]
 
-    def product(self, chunks: Chunks, vector: Vector) -> Vector:
+    def loss_and_gradient(
+        self, chunks: Chunks, weights: Vector | None = None
+    ) -> tuple[float, Vector]:
+        at = self.weights() if weights is None else weights
+        both = self._derivative(self._gradient, chunks, at)
+        return float(both[0]), both[1:]
+
+    def product(self, chunks: Chunks, vector: Vector, weights: Vector | None = None) -> Vector:
         """Returns the Hessian times `vector`."""
-        weights, vector = self.weights(), np.asarray(vector, self.dtype)
+        if weights is None:
+            weights = self.weights()
+        vector = np.asarray(vector, self.dtype)
         if not self.uses_differences:
             try:
                 image = self._derivative(self._product, chunks, weights, vector)
-                if self._derivatives_checked or not _is_opaque(self._product.graph):
+                if self._derivatives_checked or not self._product.hides_derivatives:
                     self._derivatives_checked = True
                     return image
-            except (LookupError, NotImplementedError):
+            except self._product.NO_DERIVATIVE:
                 pass
             self.uses_differences = True
         # The cube root of the precision balances truncation against rounding.
         size = float(np.linalg.norm(weights)) * float(np.abs(vector).max())
         step = float(np.finfo(self.dtype).eps) ** (1 / 3) * max(1.0, size)
         step /= float(np.linalg.norm(vector))
-        ahead, behind = (
-            self._derivative(self._gradient, chunks, weights + h * vector) for h in (step, -step)
-        )
+        ahead = self.gradient(chunks, weights + step * vector)
+        behind = self.gradient(chunks, weights - step * vector)
         return (ahead - behind) / (2 * step)
 
-    def _derivative(self, function: stateless.Traced, chunks: Chunks, *vectors: Vector) -> Vector:
-        while True:
-            value = self._mean(function, chunks, self._scales[0], *vectors)
-            if len(self._scales) == 1 or np.isfinite(value).all():
-                return value.astype(self.dtype)
-            del self._scales[0]
+    def _derivative(self, function: SideFunction, chunks: Chunks, *vectors: Vector) -> Vector:
+        for scale in self._scales:
+            value = self._mean(function, chunks, scale, *vectors)
+            if np.isfinite(value).all():
+                # Ruined weights overflow at every scale, and must not lower it for later ones.
+                self._scales = self._scales[self._scales.index(scale) :]
+                break
+        with np.errstate(over="ignore"):
+            return value.astype(self.dtype)
 
     def _mean(
-        self, function: stateless.Traced, chunks: Chunks, scale: float, *vectors: Vector
+        self, function: SideFunction, chunks: Chunks, scale: float, *vectors: Vector
     ) -> Floats:
         team, weighing = self._team, self._weighing(chunks)
-        examples, tensors = weighing[0, 0], [tf.constant(vector) for vector in vectors]
+        examples = weighing[0, 0]
+        tensors = [ops.convert_to_tensor(vector, self.dtype) for vector in vectors]
         summed = (self.summed_over or examples) if self.is_summed else None
-        total: Any = np.zeros(() if function is self._loss else self.size)
-        running: list[tuple[float, tf.Tensor]] = []
+        total: Any = np.zeros(self._lengths[function])
+        running: list[tuple[float, Any]] = []
         for index, chunk in enumerate(chunks):
             if not chunks.is_common or index % team.workers == team.worker:
                 rows, *shares = weighing[index + 1]
@@ -144,7 +166,7 @@ class Objective:
                 )
                 seed = np.random.SeedSequence([self.seed, index]).generate_state(1)[0] >> 2
                 with team.device(index // (team.workers if chunks.is_common else 1)):
-                    value = function(chunk, np.array([seed, scale, *factors]), *tensors)
+                    value = function(chunk, np.int32(seed), np.array([scale, *factors]), *tensors)
                 running.append((rows / examples / scale, value))
             if len(running) == team.devices:  # Each device has a chunk, so now wait for them.
                 total, running = _add_up(total, running), []
@@ -156,70 +178,69 @@ class Objective:
             rows = np.array(chunks.sizes, float)[:, None]
             counts = rows
             if not (self._counts_rows or chunks.are_batches or self._team.workers > 1):
-                weights = self.weights()
-                counts = np.array([self._divisors(chunk, weights) for chunk in chunks])
+                weights = ops.convert_to_tensor(self.weights(), self.dtype)
+                counts = np.array([on_host(self._divisors(x, weights)) for x in chunks], float)
             totals = np.hstack([rows, counts]).sum(0)
             totals = totals if chunks.is_common else self._team.total(totals)
             shares = counts / np.where(totals[1:], totals[1:], 1) / (rows / totals[0])
             self._weighings[chunks] = np.vstack([totals, np.hstack([rows, shares])])
         return self._weighings[chunks]
 
-    def _count(self, chunk: Batch, weights: tf.Tensor) -> tf.Tensor:
-        with self._scope(self._unflatten(weights), 0):
+    def _count(self, chunk: Batch, fixed: Values, flat: Any) -> Any:
+        with self._scope(self._unflatten(flat), fixed, 0):
             return divisors.count(self._model, chunk, self._model(chunk.x))
 
-    def _chunk_loss(self, chunk: Batch, numbers: tf.Tensor, weights: Any) -> tf.Tensor:
-        """`numbers` holds a seed, the loss's scale, and a factor for each output's data term."""
-        model, factors = self._model, numbers[2:]
-        weights = weights if isinstance(weights, list) else self._unflatten(weights)
-        with self._scope(weights, tf.cast(numbers[0], tf.int64)):
-            prediction, factor = model(chunk.x, training=self._training), factors[0]
+    def _chunk_loss(
+        self, chunk: Batch, fixed: Values, seed: Any, numbers: Any, weights: Any
+    ) -> Any:
+        """`numbers` holds the loss's scale, then a factor for each output's data term."""
+        model = self._model
+        factors = numbers[1:]
+        factor = factors[0]
+        if not isinstance(weights, list):
+            weights = self._unflatten(weights)
+        with self._scope(weights, fixed, seed):
+            prediction = model(chunk.x, training=self._training)
             if factors.shape[0] > 1 and self._reductions == {"mean"}:
-                chunk, factor = divisors.reweigh(chunk, prediction, factors), 1.0
+                chunk = divisors.reweigh(chunk, prediction, factors)
+                factor = 1.0
             loss = stateless.loss_of(model, chunk, prediction, self._training)
             if not self._counts_rows or self.is_summed:
                 loss = factor * loss + (1 - factor) * stateless.penalty_of(model)
-        return numbers[1] * loss
+        return numbers[0] * loss
 
-    def _chunk_gradient(self, chunk: Batch, numbers: tf.Tensor, flat: tf.Tensor) -> tf.Tensor:
-        weights = self._unflatten(flat)
-        return self._flatten(_gradients(lambda: self._chunk_loss(chunk, numbers, weights), weights))
+    def _chunk_gradient(
+        self, chunk: Batch, fixed: Values, seed: Any, numbers: Any, flat: Any
+    ) -> Any:
+        loss = functools.partial(self._chunk_loss, chunk, fixed, seed, numbers)
+        value, gradients = differentiate(loss, self._unflatten(flat))
+        return self._flatten([value, *gradients])
 
     def _chunk_product(
-        self, chunk: Batch, numbers: tf.Tensor, flat: tf.Tensor, direction: tf.Tensor
-    ) -> tf.Tensor:
-        weights = self._unflatten(flat)
+        self, chunk: Batch, fixed: Values, seed: Any, numbers: Any, flat: Any, direction: Any
+    ) -> Any:
+        loss = functools.partial(self._chunk_loss, chunk, fixed, seed, numbers)
 
-        def slope() -> tf.Tensor:
-            gradients = _gradients(lambda: self._chunk_loss(chunk, numbers, weights), weights)
-            return tf.reduce_sum(self._flatten(gradients) * direction)
+        def slope(weights: list[Any]) -> Any:
+            return ops.sum(self._flatten(differentiate(loss, weights)[1]) * direction)
 
-        return self._flatten(_gradients(slope, weights))
+        return self._flatten(differentiate(slope, self._unflatten(flat))[1])
 
-    def _scope(self, weights: list[tf.Tensor], seed: Any) -> keras.StatelessScope:
-        values = [*zip(self._variables, weights, strict=True), *stateless.seeded(self._model, seed)]
-        return stateless.scope(self._model, values)
+    def _scope(self, weights: list[Any], fixed: Values, seed: Any) -> keras.StatelessScope:
+        trained = zip(self._variables, weights, strict=True)
+        return stateless.scope(
+            self._model, [*trained, *fixed, *stateless.seeded(self._model, seed)]
+        )
 
-    def _flatten(self, tensors: list[tf.Tensor]) -> tf.Tensor:
-        return tf.concat([tf.reshape(tf.cast(t, self.dtype), [-1]) for t in tensors], axis=0)
+    def _flatten(self, tensors: list[Any]) -> Any:
+        return ops.concatenate([ops.reshape(ops.cast(t, self.dtype), [-1]) for t in tensors])
 
-    def _unflatten(self, vector: tf.Tensor) -> list[tf.Tensor]:
-        parts = zip(tf.split(vector, self._sizes), self._variables, strict=True)
-        return [tf.cast(tf.reshape(part, like.shape), like.dtype) for part, like in parts]
+    def _unflatten(self, vector: Any) -> list[Any]:
+        parts = ops.split(vector, np.cumsum(self._sizes)[:-1].tolist() or 1)
+        pairs = zip(parts, self._variables, strict=True)
+        return [ops.cast(ops.reshape(part, like.shape), like.dtype) for part, like in pairs]
 
 
-def _add_up(total: Any, values: list[tuple[float, tf.Tensor]]) -> Any:
+def _add_up(total: Any, values: list[tuple[float, Any]]) -> Any:
     with np.errstate(invalid="ignore", over="ignore"):
-        return sum((share * value.numpy() for share, value in values), total)
-
-
-def _gradients(function: Callable[[], tf.Tensor], weights: list[tf.Tensor]) -> list[tf.Tensor]:
-    with tf.GradientTape(watch_accessed_variables=False) as tape:
-        tape.watch(weights)
-        value = function()
-    gradients = tape.gradient(value, weights, unconnected_gradients=tf.UnconnectedGradients.ZERO)
-    return [tf.convert_to_tensor(gradient) for gradient in gradients]
-
-
-def _is_opaque(graph: tf.Graph | None) -> bool:
-    return graph is not None and any(op.type in _OPAQUE_OPS for op in graph.get_operations())
+        return sum((share * on_host(value) for share, value in values), total)

@@ -6,8 +6,7 @@ from typing import Any
 import keras
 import numpy as np
 
-from tf_fractal.curvature.batch import Batch, count_rows
-from tf_fractal.fit.snapshot import on_host
+from tf_fractal.curvature.batch import Batch, count_rows, on_host
 from tf_fractal.lazy import is_tf, tf
 
 PARTS = ("inputs", "targets", "sample weights")

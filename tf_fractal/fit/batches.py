@@ -7,15 +7,16 @@ from typing import Any
 
 import keras
 import numpy as np
+from keras import ops
 
 from tf_fractal.checks import Floats
-from tf_fractal.curvature.batch import Batch, joined
+from tf_fractal.curvature.batch import Batch, as_tensors, is_dense, joined, map_arrays, on_host
 from tf_fractal.curvature.data import Chunks
 from tf_fractal.curvature.divisors import treats_rows_apart
 from tf_fractal.curvature.layers import fixed_batch_size
 from tf_fractal.curvature.team import Team
 from tf_fractal.fit.optimizers import accumulation_steps, inner_optimizer
-from tf_fractal.lazy import components, tf
+from tf_fractal.lazy import components, is_tf, tf
 
 # The reservoir and the sample last drawn from it are each within this, on each worker.
 BYTE_LIMIT = 64 * 2**20
@@ -127,10 +128,10 @@ class BatchSample:
 
     def get_state(self) -> dict[str, Any]:
         def arrays(share: Batch) -> list[Any]:
-            return [np.asarray(part) for part in components(share.leaves)]
+            return [on_host(part) for part in components(share.leaves)]
 
         def can_store(share: Batch) -> bool:
-            return all(isinstance(x, tf.Tensor) and x.dtype != tf.string for x in share.leaves)
+            return all(is_dense(leaf) and not _is_text(leaf) for leaf in share.leaves)
 
         if not (self.latest and all(map(can_store, self.latest))):
             return {}
@@ -146,8 +147,8 @@ class BatchSample:
         """`like` is any batch of the same data, which gives the stored arrays their structure."""
 
         def share(arrays: list[Any]) -> Batch:
-            rest = map(tf.constant, arrays)
-            return tf.nest.map_structure(lambda leaf: None if leaf is None else next(rest), like)
+            rest = map(as_tensors, arrays)
+            return map_arrays(lambda _: next(rest), like)
 
         if state:
             self._slots = [list(map(share, shares)) for shares in state["slots"]]
@@ -164,8 +165,9 @@ def _joined(shares: list[Batch]) -> Iterator[Batch]:
     """Joins batches of one shape, since a call on a small batch costs more than its arithmetic."""
 
     def shape(share: Batch) -> Any:
-        is_dense = all(isinstance(leaf, tf.Tensor) for leaf in share.leaves)
-        return [leaf.shape[1:] for leaf in share.leaves] if is_dense else id(share)
+        if not all(map(is_dense, share.leaves)):
+            return id(share)
+        return [leaf.shape[1:] for leaf in share.leaves]
 
     for _, group in itertools.groupby(shares, shape):
         alike = list(group)
@@ -173,6 +175,10 @@ def _joined(shares: list[Batch]) -> Iterator[Batch]:
         count = max(1, min(alike[0].default_size(), _JOINED_ROWS) // rows)
         for start in range(0, len(alike), count):
             yield joined(alike[start : start + count])
+
+
+def _is_text(leaf: Any) -> bool:
+    return is_tf(leaf, "Tensor") and leaf.dtype == tf.string
 
 
 def _thinned(share: Batch, fraction: float) -> Batch:
@@ -183,14 +189,14 @@ def _fingerprint(share: Batch) -> Floats:
     """Returns, for each array, a scale and some sums that no order of the rows changes."""
     rows = []
     for leaf in share.leaves:
-        if isinstance(leaf, tf.SparseTensor):
+        if is_tf(leaf, "SparseTensor"):
             leaf = tf.cast(leaf.values, tf.float32) * tf.cast(leaf.indices[:, -1] + 1, tf.float32)
         leaf = getattr(leaf, "flat_values", leaf)
-        if leaf.dtype == tf.string:
+        if _is_text(leaf):
             leaf = tf.strings.to_hash_bucket_fast(leaf, 2**16)
-        leaf = tf.cast(leaf, tf.float32)
-        sums = tf.reduce_sum(leaf, 0).numpy().ravel().astype(np.float64)
-        scale = math.sqrt(leaf.shape[0]) * float(tf.math.reduce_euclidean_norm(leaf))
+        leaf = ops.cast(leaf, "float32")
+        sums = on_host(ops.sum(leaf, 0)).ravel().astype(np.float64)
+        scale = math.sqrt(leaf.shape[0] * float(ops.sum(leaf * leaf)))
         directions = np.random.default_rng(0).standard_normal((_PROJECTIONS, len(sums)))
         rows.append([scale, *directions @ sums])
     return np.array(rows)

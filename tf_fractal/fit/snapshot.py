@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tf_fractal import keras_internals
+from tf_fractal.curvature.batch import on_host
 from tf_fractal.curvature.layers import all_layers
 from tf_fractal.fit import optimizers
 from tf_fractal.lazy import IS_TENSORFLOW, tf
@@ -34,15 +35,6 @@ def read(variable: keras.Variable) -> NDArray[Any]:
     if handle is None:
         return np.asarray(variable.numpy())
     return np.asarray(tf.raw_ops.ReadVariableOp(resource=handle, dtype=variable.dtype))
-
-
-def on_host(tensor: Any) -> NDArray[Any]:
-    """Returns a tensor's values. If JAX has spread it over processes, all of them must ask."""
-    if not getattr(tensor, "is_fully_addressable", True) and not tensor.is_fully_replicated:
-        from jax.experimental import multihost_utils
-
-        return np.asarray(multihost_utils.process_allgather(tensor, tiled=True))
-    return np.asarray(keras.ops.convert_to_numpy(tensor))
 
 
 def write(variable: keras.Variable, number: float) -> None:

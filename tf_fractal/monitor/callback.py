@@ -34,6 +34,7 @@ class InstabilityMonitor(ListeningCallback):
             It is on by default, except under "warn". "recover" always goes back.
         curvature_data: `(x, y)`, `(x, y, sample_weight)` or a finite dataset, on which to
             measure the largest curvature; or "training", for a sample of `fit`'s own batches.
+            With it, the monitor also charts the critical sharpness, for any optimizer.
         curvature_every: Cycles between those measurements.
     """
 

@@ -6,14 +6,16 @@ from typing import Any
 import keras
 import numpy as np
 
-from tf_fractal.curvature import stateless
+from tf_fractal.curvature.critical import critical_multiple
 from tf_fractal.curvature.data import Chunks, given_chunks
 from tf_fractal.curvature.estimate import CurvatureTracker
+from tf_fractal.curvature.layers import fixed_batch_size
 from tf_fractal.curvature.objective import Objective, prepared
 from tf_fractal.curvature.team import Team
 from tf_fractal.fit import optimizers
 from tf_fractal.fit.batches import BatchSample
-from tf_fractal.fit.records import StepData
+from tf_fractal.fit.records import Step, StepData
+from tf_fractal.fit.snapshot import up_to_date
 from tf_fractal.monitor.dashboard import Dashboard
 from tf_fractal.steps.cycles import Place
 
@@ -36,10 +38,14 @@ def given_data(data: Any) -> Chunks | None:
 
 
 class CurvatureLog:
+    """Charts the largest curvature and the critical sharpness, every so many cycles."""
+
     def __init__(
-        self, model: keras.Model, data: Any, every: int, dashboard: Dashboard | None
+        self, model: keras.Model, team: Team, data: Any, every: int, dashboard: Dashboard | None
     ) -> None:
-        stateless.require_tensorflow()
+        self._team = team
+        self._along_update: Objective | None = None
+        self._critical_multiple = 1.0
         self._model, self._every, self._dashboard = model, every, dashboard
         self._sample: BatchSample | None = None
         self._chunks = given_data(data)
@@ -56,11 +62,16 @@ class CurvatureLog:
         if batch is None or (self._chunks is not None and self._sample is None):
             return
         shares = batch.shares
+        if not shares:
+            raise ValueError(
+                'On this back end `curvature_data="training"` needs `steps_per_execution=1`; or '
+                f"pass the data. Received: steps_per_execution={self._model.steps_per_execution}"
+            )
         if self._sample is None:
-            team = Team(self._model.distribute_strategy)
-            self._sample = BatchSample(self._model, team)
+            up_to_date(self._model)
+            self._sample = BatchSample(self._model, self._team)
             self._chunks = prepared(self._model, self._sample.as_chunks(shares))
-            self._objective = Objective(self._model, team=team)
+            self._objective = Objective(self._model, team=self._team)
             # A summed loss is as curved as one batch makes it.
             self._objective.summed_over = self._objective.examples(self._chunks)
             self._tracker = CurvatureTracker(self._objective)
@@ -68,7 +79,7 @@ class CurvatureLog:
         self._sample.keep(shares)
 
     def measure_if_due(self, step: int) -> None:
-        """Call it before the first cycle and after each."""
+        """Call it before the first cycle, and after each."""
         if self._chunks is None:
             raise ValueError(
                 '`curvature_data="training"` needs `fit`, or a loop that calls '
@@ -77,6 +88,7 @@ class CurvatureLog:
         due, self._cycles = self._cycles % self._every == 0, self._cycles + 1
         if not due:
             return
+        up_to_date(self._model)
         if self._sample is not None:
             self._sample.draw()
             self._chunks = self._sample.chunks()
@@ -114,3 +126,30 @@ class CurvatureLog:
             warnings.warn(message, RuntimeWarning, stacklevel=2)
             if self._dashboard is not None:
                 self._dashboard.note(step, f"**curvature**: {message}", "events")
+
+    def chart_edge_if_due(self, step: Step) -> None:
+        """Call it with a cycle's last step. It measures along that update, on that batch."""
+        if self._dashboard is None or self._cycles % self._every or not step.rate:
+            return
+        if step.before is None or step.batch is None or not step.batch.shares:
+            return
+        up_to_date(self._model)
+        if self._along_update is None:
+            self._along_update = Objective(self._model, team=self._team)
+        objective = self._along_update
+        shares = [share for share in step.batch.shares if share.size]
+        size = None
+        if shares and fixed_batch_size(self._model) is None:
+            size = shares[0].default_size()  # The batch may have trained only in micro-batches.
+        chunks = Chunks(shares, size=size, is_common=False, are_batches=True)
+        held = step.before.by_id()
+        before = objective.weights([held[id(weight)] for weight in self._model.trainable_weights])
+        with np.errstate(all="ignore"):
+            update = objective.weights() - before
+            multiple = critical_multiple(
+                lambda share: objective.loss(chunks, before + share * update),
+                self._critical_multiple,
+            )
+        self._critical_multiple = multiple or 1.0
+        if multiple is not None:
+            self._dashboard.critical_rate(step.number, multiple * step.rate)

@@ -107,6 +107,9 @@ class Dashboard:
         if largest > 0:
             self._log.scalars(step, stable_rate=2 / largest)
 
+    def critical_rate(self, step: int, rate: float) -> None:
+        self._log.scalars(step, critical_rate=rate, critical_sharpness=2 / rate)
+
     def event(self, event: Event, count: int) -> None:
         """`count` is of the events of its kind so far."""
         self.note(event.step, f"**{event.kind}**: {event.message}", "events")

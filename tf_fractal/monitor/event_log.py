@@ -21,6 +21,7 @@ from tf_fractal.monitor import log_files
 _PREFIX = "fractal/"
 _CHARTS = {
     "Largest rate and stable rate": ("/at_a_glance/largest_rate", "stable_rate"),
+    "Rate and critical rate": ("learning_rate", "critical_rate"),
     "Loss and its settled value": ("loss", "/at_a_glance/loss"),
 }
 # A flush to a bucket uploads the whole file again.

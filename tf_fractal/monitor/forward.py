@@ -17,9 +17,9 @@ from keras import layers, ops
 from numpy.typing import NDArray
 
 from tf_fractal.curvature import stateless
-from tf_fractal.curvature.batch import Batch
+from tf_fractal.curvature.batch import Batch, on_host
 from tf_fractal.curvature.layers import Part, parts_of
-from tf_fractal.fit.snapshot import Snapshot, on_host, up_to_date
+from tf_fractal.fit.snapshot import Snapshot, up_to_date
 from tf_fractal.keras_internals import calls_replaced
 from tf_fractal.lazy import IS_TENSORFLOW, components, is_tf, tf
 
@@ -204,6 +204,5 @@ def _guarded() -> Iterator[None]:
 
 
 def _loss(model: keras.Model, batch: Batch, prediction: Any) -> Any:
-    # Inside a strategy's scope Keras divides the loss among the replicas.
-    replicas = tf.distribute.get_strategy().num_replicas_in_sync if IS_TENSORFLOW else 1
-    return ops.mean(stateless.compute_loss(model, batch, prediction, True)) * replicas
+    loss = ops.mean(stateless.compute_loss(model, batch, prediction, True))
+    return loss * stateless.replicas_in_scope()

@@ -6,12 +6,13 @@ from typing import NamedTuple
 import keras
 import numpy as np
 
+from tf_fractal.curvature.batch import on_host
 from tf_fractal.fit import optimizers
 from tf_fractal.fit.checkpoint import Checkpoint
 from tf_fractal.fit.dispatcher import Dispatcher
 from tf_fractal.fit.meter import squares_of
 from tf_fractal.fit.records import Step
-from tf_fractal.fit.snapshot import Snapshot, TrainingState, on_host, restart_averages, up_to_date
+from tf_fractal.fit.snapshot import Snapshot, TrainingState, restart_averages, up_to_date
 from tf_fractal.fit.trials import Trials
 
 # A copy leaves the accelerator, so the updates between two are a share of those so far.

@@ -54,7 +54,7 @@ class Session(Listener):
         self._curvature = None
         if (data := monitor.curvature_data) is not None:
             self._curvature = CurvatureLog(
-                self._model, data, monitor.curvature_every, self._dashboard
+                self._model, dispatcher.team, data, monitor.curvature_every, self._dashboard
             )
         self._inspector: Inspector | None = None
         self._recovery: Recovery | None = None
@@ -144,10 +144,8 @@ class Session(Listener):
             self._record(step, update, place)
         if not (self._halted or (recovery and recovery.holds_weights(step, place))):
             self._judge(step, place)
-        if update is not None and not self._halted:
-            position, length = detection.cycle_position(step.number, place)
-            if position + max(1, step.batches // self._dispatcher.updates.accumulation) >= length:
-                self._end_cycle(step)
+        if update is not None and not self._halted and self._ends_cycle(step, place):
+            self._end_cycle(step)
         self._last = step._replace(before=None) if step.before else step
 
     def pause(self) -> None:
@@ -283,6 +281,8 @@ class Session(Listener):
                 and self._dashboard.layers_are_due(step.number, place)
             ):
                 self._dashboard.layers(self._inspector.forward, step)
+        if self._curvature is not None and step.is_sound and self._ends_cycle(step, place):
+            self._curvature.chart_edge_if_due(step)
         if self._curvature is not None and not _is_guarded(step):
             self._curvature.check(step.number, update.rate, place)
         if place is None or history.optimizer_checked or (planned and planned.base is not None):
@@ -381,6 +381,10 @@ class Session(Listener):
             return None
         message = f"Learning has stalled by update {step.number}, at a loss of {level:.4g}: "
         return Event("stall", step.number, step.loss, message + symptom.text, layer=symptom.layer)
+
+    def _ends_cycle(self, step: Step, place: Place | None) -> bool:
+        position, length = detection.cycle_position(step.number, place)
+        return position + max(1, step.batches // self._dispatcher.updates.accumulation) >= length
 
     def _end_cycle(self, step: Step) -> None:
         number = step.number

@@ -61,6 +61,29 @@ def fractal_steps(
     return in_fractal_order(descending_steps(min_curvature, max_curvature, cycle_length), reverse)
 
 
+def fourth_kind_steps(max_curvature: float, cycle_length: int) -> Floats:
+    """Returns Chebyshev steps of the fourth kind, which need no smallest curvature.
+
+    Step i is 1 / (M sin²(πi / (2T + 1))) (Grewenig, Weickert and Bruhn, 2010). They come in
+    reversed fractal order, so on a quadratic the weights never get farther from the optimum than
+    they began. `theory.fourth_kind_loss` gives their worst case.
+
+    Args:
+        max_curvature: M.
+        cycle_length: T, from 1 to 2**20.
+
+    Returns:
+        T steps, as a float64 array. Their mean is 2(T + 1) / (3M).
+
+    >>> fourth_kind_steps(1.0, 2).round(4).tolist()
+    [1.1056, 2.8944]
+    """
+    smoothness = checks.positive("max_curvature", max_curvature)
+    length = checks.cycle_length(cycle_length)
+    angles = np.arange(1, length + 1) * np.pi / (2 * length + 1)
+    return in_fractal_order(1 / (smoothness * np.sin(angles) ** 2), reverse=True)
+
+
 def in_fractal_order(descending: Floats, reverse: bool) -> Floats:
     order = fractal_order(len(descending))
     return descending[order[::-1] if checks.boolean("reverse", reverse) else order]

@@ -1,0 +1,1 @@
+"""`suggest_schedule` against tuned rivals, on full and large batches."""

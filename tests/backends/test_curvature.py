@@ -1,0 +1,215 @@
+"""Curvature and what rests on it, on whichever back end `KERAS_BACKEND` names."""
+
+import itertools
+import random
+
+import keras
+import numpy as np
+import pytest
+from keras import layers, optimizers
+from scipy import sparse, special
+
+from tests.helpers import quadratic, read_events
+from tf_fractal import AutoFractal, InstabilityMonitor, estimate_curvature
+
+BACKEND = keras.backend.backend()
+generator = np.random.default_rng(0)
+X = generator.normal(size=(48, 3)).astype("float32")
+Y = generator.integers(0, 2, 48)
+WEIGHTS = generator.uniform(0.1, 3, 48).astype("float32")
+
+
+def small_network(reduction="sum_over_batch_size"):
+    penalty = keras.regularizers.L2(0.1)
+    hidden = layers.Dense(3, "tanh", use_bias=False, kernel_regularizer=penalty)
+    model = keras.Sequential([keras.Input((3,)), hidden, layers.Dense(2, use_bias=False)])
+    model.compile("sgd", keras.losses.SparseCategoricalCrossentropy(True, reduction=reduction))
+    return model
+
+
+def dense_largest(model, weights):
+    """From second differences of the loss, written again in float64 NumPy."""
+
+    def loss(flat):
+        first, second = flat[:9].reshape(3, 3), flat[9:].reshape(3, 2)
+        logs = special.log_softmax(np.tanh(X @ first) @ second, axis=1)
+        return -weights @ logs[np.arange(len(Y)), Y] + 0.1 * (first**2).sum()
+
+    at = np.concatenate([w.ravel() for w in model.get_weights()]).astype("float64")
+    moves = 1e-4 * np.eye(len(at))
+    hessian = [
+        [loss(at + a + b) - loss(at + a - b) - loss(at - a + b) + loss(at - a - b) for a in moves]
+        for b in moves
+    ]
+    return np.linalg.eigvalsh(np.array(hessian) / 4e-8)[-1]
+
+
+def fit(model, batches, updates, *callbacks, epochs=1):
+    """Trains on the batches in turn, over and over."""
+    x, y = zip(*itertools.islice(itertools.cycle(batches), updates), strict=True)
+    options = {"epochs": epochs, "shuffle": False, "verbose": 0, "callbacks": list(callbacks)}
+    model.fit(np.concatenate(x), np.concatenate(y), len(x[0]), **options)
+
+
+@pytest.mark.parametrize(
+    ("reduction", "divisor"),
+    [("sum_over_batch_size", len(X)), ("sum", 1), ("mean_with_sample_weight", WEIGHTS.sum())],
+)
+def test_it_matches_a_dense_hessian(reduction, divisor):
+    model = small_network(reduction)
+    estimate = estimate_curvature(model, X, Y, sample_weight=WEIGHTS, batch_size=16)
+    truth = dense_largest(model, WEIGHTS.astype("float64") / divisor)
+    assert estimate.converged and not estimate.finite_differences
+    assert estimate.largest == pytest.approx(truth, rel=1e-3)
+
+
+def test_it_reads_the_data_that_fit_reads():
+    model = small_network()
+    truth = dense_largest(model, np.full(len(X), 1 / len(X)))
+    forms = [(keras.ops.convert_to_tensor(X), keras.ops.convert_to_tensor(Y))]
+    if BACKEND != "tensorflow":  # There, a model must declare its input sparse.
+        forms.append((sparse.csr_matrix(X), Y))
+    if BACKEND == "torch":
+        import torch
+
+        examples = torch.utils.data.TensorDataset(torch.tensor(X), torch.tensor(Y))
+        forms.append((torch.utils.data.DataLoader(examples, 16, shuffle=True),))
+        state = torch.get_rng_state()
+    for data in forms:
+        assert estimate_curvature(model, *data).largest == pytest.approx(truth, rel=1e-3)
+    if BACKEND == "torch":
+        assert torch.equal(torch.get_rng_state(), state)
+
+
+def test_it_leaves_statistics_seeds_and_metrics_untouched():
+    inputs = keras.Input((3,))
+    hidden = layers.Dropout(0.5)(layers.BatchNormalization()(layers.Dense(8, "relu")(inputs)))
+    model = keras.Model(inputs, [layers.Dense(1)(hidden), layers.Dense(1)(hidden)])
+    model.compile("sgd", ["mse", "mae"], metrics=["mae", "mse"])
+    model.train_on_batch(X, [Y, Y])
+
+    def state():
+        variables = model.variables + model.metrics_variables + model.optimizer.variables
+        return [v.numpy().tolist() for v in variables], random.getstate()
+
+    before = state()
+    first, other = (estimate_curvature(model, X, [Y, Y], seed=seed) for seed in (1, 2))
+    assert state() == before
+    assert first.converged and first.largest != other.largest
+
+
+def test_masked_elements_do_not_count():
+    model = keras.Sequential([layers.Embedding(3, 1, mask_zero=True)])
+    model.compile("sgd", "mse")
+    x = np.repeat([[1, 0, 0, 0, 0, 0], [2] * 6], 8, axis=0)
+    estimate = estimate_curvature(model, x, np.ones((16, 6, 1), "float32"), batch_size=8)
+    assert estimate.largest == pytest.approx(12 / 7, rel=1e-3)
+
+
+@pytest.mark.skipif(BACKEND != "torch", reason="Only PyTorch has such modules.")
+def test_a_torch_module_is_refused_and_not_taken_for_flat():
+    import torch
+
+    wrapped = layers.TorchModuleWrapper(torch.nn.Linear(3, 1), name="wrapped")
+    model = keras.Sequential([wrapped])
+    model.compile("sgd", "mse")
+    with pytest.raises(ValueError, match="layer 'wrapped'"):
+        estimate_curvature(model, X, Y)
+
+
+@pytest.mark.parametrize("is_given", [False, True])
+def test_the_monitor_follows_a_frozen_weight_that_changes(is_given, tmp_path):
+    """JAX would compile the weight's first value in."""
+    frozen = layers.Dense(1, use_bias=False, kernel_initializer="ones", trainable=False)
+    model = keras.Sequential([keras.Input((1,)), frozen, layers.Dense(1, use_bias=False)])
+    model.compile(optimizers.SGD(1e-3), "mse")
+    data = np.ones((4, 1), "float32"), np.zeros((4, 1), "float32")
+
+    class Triple(keras.callbacks.Callback):
+        def on_epoch_end(self, epoch, logs=None):
+            self.model.layers[0].kernel.assign([[3.0]])
+
+    monitor = InstabilityMonitor(
+        tmp_path, curvature_data=data if is_given else "training", curvature_every=1
+    )
+    fit(model, [data], 16, monitor, Triple(), epochs=2)
+    found = read_events(tmp_path)["fractal/max_curvature"]
+    np.testing.assert_allclose(found, [(0, 2), (16, 2), (32, 18)], rtol=1e-3)
+
+
+@pytest.mark.parametrize(
+    "optimizer",
+    [lambda: optimizers.SGD(0.05), lambda: optimizers.Adam(0.01), lambda: optimizers.RMSprop(0.01)],
+    ids=["SGD", "Adam", "RMSprop"],
+)
+def test_the_critical_rate_is_where_the_update_stops_lowering_the_loss(optimizer, tmp_path):
+    curvatures = np.array([0.5, 4.0])
+    model, x, y = quadratic(curvatures, optimizer())
+    errors = []
+
+    class Errors(keras.callbacks.Callback):
+        def on_train_batch_begin(self, batch, logs=None):
+            errors.append(self.model.get_weights()[0].ravel() - 1.0)
+
+    monitor = InstabilityMonitor(tmp_path, curvature_data=(x, y), curvature_every=1)
+    fit(model, [(x, y)], 33, monitor, Errors())
+    series = read_events(tmp_path)
+    assert [step for step, _ in series["fractal/critical_rate"]] == [15, 31]
+    for (step, rate), (_, sharpness) in zip(
+        series["fractal/critical_rate"], series["fractal/critical_sharpness"], strict=True
+    ):
+        move = (errors[step + 1] - errors[step]) / float(model.optimizer.learning_rate.numpy())
+        truth = -2 * (curvatures * errors[step]) @ move / (curvatures @ move**2)
+        assert rate == pytest.approx(truth, rel=0.045)
+        assert sharpness == pytest.approx(2 / rate)
+
+
+def test_an_update_that_points_uphill_has_no_critical_rate(tmp_path):
+    model, x, y = quadratic([1.0], optimizers.SGD(0.015, momentum=0.99))
+    fit(model, [(x, y)], 16, InstabilityMonitor(tmp_path, curvature_data=(x, y), curvature_every=1))
+    assert model.get_weights()[0].item() > 1.2  # Momentum is carrying it away from the optimum.
+    series = read_events(tmp_path)
+    assert "fractal/max_curvature" in series and "fractal/critical_rate" not in series
+
+
+def test_auto_fractal_accelerates_plain_sgd():
+    curvatures = np.geomspace(0.002, 1, 12)
+    model, x, y = quadratic(curvatures, optimizers.SGD())
+    auto = AutoFractal()
+    fit(model, [(x, y)], 128, auto)
+    errors = model.get_weights()[0].ravel() - 1.0
+    best_constant = min(
+        curvatures @ (1 - rate * curvatures) ** 256 for rate in np.linspace(1, 2, 101)
+    )
+    assert curvatures @ errors**2 < 0.01 * best_constant
+    assert auto.decisions[0].curvature == pytest.approx(1, rel=0.05)
+
+
+def test_auto_fractal_resumes_exactly_on_small_batches():
+    batches = [(X[at : at + 16], Y[at : at + 16]) for at in range(0, 48, 16)]
+    model, auto = small_network(), AutoFractal()
+    first_loss = model.evaluate(X, Y, verbose=0)
+    saved = {}
+
+    class Save(keras.callbacks.Callback):
+        def on_train_batch_begin(self, batch, logs=None):
+            if batch == 21:
+                saved.update(weights=self.model.get_weights(), state=auto.get_state())
+
+    fit(model, batches, 48, auto, Save())
+    unbroken = model.get_weights()
+    assert model.evaluate(X, Y, verbose=0) < 0.8 * first_loss
+
+    model.set_weights(saved["weights"])
+    resumed = AutoFractal()
+    resumed.set_state(saved["state"])
+    fit(model, batches, 27, resumed)
+    for found, expected in zip(model.get_weights(), unbroken, strict=True):
+        np.testing.assert_allclose(found, expected, atol=1e-5)
+
+
+def test_auto_fractal_warns_of_unscaled_features():
+    model = keras.Sequential([keras.Input((3,)), layers.Dense(1)])
+    model.compile(optimizers.SGD(), "mse")
+    with pytest.warns(RuntimeWarning, match="differ so much in scale"):
+        fit(model, [(X * np.float32([1e4, 1, 1]), X[:, 1:2])], 20, AutoFractal())
