@@ -10,13 +10,12 @@ import _tf_fractal_start
 
 def main() -> None:
     _tf_fractal_start.prepare()
-    from absl import app, flags
+    from absl import app
 
     from tf_fractal.trainers.training import cli
 
-    width = flags.DEFINE_integer("width", 64, "Filters in the first stage; 64 is ResNet-18.")
-    cli.define_flags("resnet")
-    app.run(lambda argv: cli.run(argv, "resnet", width=width.value))
+    cli.define_flags("cifar10")
+    app.run(lambda argv: cli.run(argv, "cifar10"))
 
 
 if __name__ == "__main__":

@@ -7,18 +7,15 @@ sys.path.insert(0, str(pathlib.Path(__file__).resolve().parent.parent))
 
 import _tf_fractal_start
 
-MODELS = ("logistic", "cnn")
-
 
 def main() -> None:
     _tf_fractal_start.prepare()
-    from absl import app, flags
+    from absl import app
 
     from tf_fractal.trainers.training import cli
 
-    model = flags.DEFINE_enum("model", "logistic", MODELS, "The model, which sets the defaults.")
-    cli.define_flags(*MODELS)
-    app.run(lambda argv: cli.run(argv, model.value))
+    cli.define_flags("mnist")
+    app.run(lambda argv: cli.run(argv, "mnist"))
 
 
 if __name__ == "__main__":

@@ -1,6 +1,5 @@
 """The docs' code runs, their links lead somewhere, and the built package is whole."""
 
-import dataclasses
 import importlib.util
 import inspect
 import re
@@ -18,7 +17,7 @@ import tf_fractal
 from tests.helpers import ROOT, finish, start_python
 from tf_fractal.trainers import command
 from tf_fractal.trainers.training import cli, settings
-from tf_fractal.trainers.training.settings import Settings, paper_settings
+from tf_fractal.trainers.training.settings import paper_settings
 
 PAGES = [
     ROOT / "README.md",
@@ -66,7 +65,7 @@ def test_the_code_runs_page_after_page(tmp_path, monkeypatch):
 def test_the_scripts_and_flags_that_the_pages_name_exist():
     """These download data or take hours; `tests/trainers` runs the scripts on small files."""
     values = flags.FlagValues()
-    cli.define({"": paper_settings("cnn")}, values, model=(str, ""), width=(int, ""))
+    cli.define({"": paper_settings("cnn")}, values)
     for page in PAGES:
         for _, *words in (words for words in commands(page) if words[0] == "python"):
             script = f"{words[1].replace('.', '/')}.py" if words[0] == "-m" else words[0]
@@ -117,7 +116,7 @@ def test_every_public_name_argument_and_flag_is_in_the_docs():
     for item in (getattr(tf_fractal, name) for name in tf_fractal.__all__):
         if callable(item) and not item.__name__.endswith("Error"):
             names.update(inspect.signature(item).parameters)
-    names.update(f"--{field.name}" for field in dataclasses.fields(Settings))
+    names.update(f"--{name}" for name in paper_settings("cnn").flags())
     text = " ".join(page.read_text(encoding="utf-8") for page in PAGES)
     assert names - set(re.findall(r"(?:--)?\w+", text)) == set()
 

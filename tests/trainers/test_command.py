@@ -209,8 +209,8 @@ def test_our_own_model_is_fine_tuned_under_a_new_head(trained, tmp_path, capsys)
 @pytest.mark.parametrize(
     ("arguments", "cause"),
     [
-        ("", "Give a command: train or predict"),
-        ("fit", "train or predict"),
+        ("", "Give a command: train, predict or compare"),
+        ("fit", "train, predict or compare"),
         ("train --image_dir=pets --workdir=s3://runs/pets", "--workdir must be a local"),
         ("train", "Give --image_dir"),
         ("train pets", "must be a flag"),

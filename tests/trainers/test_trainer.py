@@ -211,6 +211,9 @@ def test_every_schedule_trains_with_its_own_rates(schedule, digits_file, tmp_pat
         "spiky": [4] + [0.2] * 7,
         "triangular": tf_fractal.triangular_steps(0.2, 4, 8),
         "silver": tf_fractal.strongly_convex_silver_steps(0.25, 5, 8),
+        "fourth_kind": tf_fractal.fourth_kind_steps(5, 8),
+        "composed": tf_fractal.composed_steps(5, 8),
+        "anytime": tf_fractal.anytime_steps(5, 8),
     }
     if schedule == "auto":
         assert result["extra_passes"] > 0
@@ -256,6 +259,11 @@ def test_a_changed_run_is_refused_by_name_and_nothing_is_lost(digits_file, digit
         {"strategy": "multi_worker"},
         {"image_dir": "pictures"},
         {"image_size": 32},
+        {"linear_warmup_steps": -1},
+        {"linear_warmup_steps": 12, "decay": "cosine"},
+        {"decay": "cosine", "schedule": "auto"},
+        {"curvature_every": 0},
+        {"cycle_length": 10_000, "schedule": "composed"},
         {"momentum": 0.9, "optimizer": "preconditioned", "schedule": "constant"},
     ],
     ids=str,

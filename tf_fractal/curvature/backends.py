@@ -180,7 +180,7 @@ def side_function(model: keras.Model, function: Callable[..., Any]) -> SideFunct
 
 
 def differentiate(function: Scalar, tensors: list[Any]) -> tuple[Any, list[Any]]:
-    """Returns the value and the gradient of a function at `tensors`, from within a `SideFunction`."""
+    """Returns a function's value and gradient at `tensors`, from within a `SideFunction`."""
     return _KINDS[keras.backend.backend()].differentiate(function, tensors)
 
 

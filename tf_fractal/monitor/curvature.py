@@ -129,7 +129,9 @@ class CurvatureLog:
 
     def chart_edge_if_due(self, step: Step) -> None:
         """Call it with a cycle's last step. It measures along that update, on that batch."""
-        if self._dashboard is None or self._cycles % self._every or not step.rate:
+        # Workers measure together, and perhaps only the first has a log.
+        is_wanted = self._dashboard is not None or self._team.workers > 1
+        if not is_wanted or self._cycles % self._every or not step.rate:
             return
         if step.before is None or step.batch is None or not step.batch.shares:
             return
@@ -151,5 +153,5 @@ class CurvatureLog:
                 self._critical_multiple,
             )
         self._critical_multiple = multiple or 1.0
-        if multiple is not None:
+        if multiple is not None and self._dashboard is not None:
             self._dashboard.critical_rate(step.number, multiple * step.rate)

@@ -32,10 +32,13 @@ def command(program: str, *words: object) -> str:
 
 
 def print_table(header: Sequence[str], names: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
+    """Prints each row after its name, in columns. The header may be longer than the rows."""
     names = [shown(name) for name in (header[0], *names)]
-    width = max(map(len, names))
-    for name, cells in zip(names, [header[1 : len(rows[0]) + 1], *rows], strict=True):
-        print(f"  {name:{width}}", *(f"{cell!s:>9}" for cell in cells))
+    name_width = max(map(len, names))
+    lines = [list(map(shown, cells)) for cells in (header[1 : len(rows[0]) + 1], *rows)]
+    widths = [max(9, *map(len, column)) for column in zip(*lines, strict=True)]
+    for name, cells in zip(names, lines, strict=True):
+        print(f"  {name:{name_width}}", *map(str.rjust, cells, widths))
 
 
 def duration(seconds: float) -> str:

@@ -11,7 +11,7 @@ from tf_fractal.trainers import UsageError
 
 DAMAGED = "The checkpoint in --workdir is damaged. Restore it, or choose another directory."
 # What the checkpoints of earlier formats may lack.
-_ADDED_LATER = {"skipped": 0, "best": None, "steps_asked": None, "tail_start": None}
+_ADDED_LATER = {"skipped": 0, "best": None, "steps_asked": None, "tail_start": None, "epochs": ()}
 
 
 def encode(state: dict[str, Any]) -> bytes:

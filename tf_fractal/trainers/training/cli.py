@@ -18,6 +18,11 @@ AUGMENT_HELP = "Shift images at random; mirror also flips them. Only if that cha
 
 # A flag's type, or its choices, and its help.
 _FLAGS: dict[str, tuple[Any, str]] = {
+    "model": (str, f"{', '.join(settings.NETWORKS)}, or a .keras file. It sets the defaults."),
+    "width": (int, "The size of convnet and resnet; twice the width takes four times as long."),
+    "fine_tune": (bool, "Give a .keras file a new last layer; otherwise it is trained as it is."),
+    "pixels": (settings.PIXELS, "What a .keras file takes; by default, what it seems to."),
+    "dataset": (settings.DATASETS, "What to download, unless other data is given."),
     "data_dir": (str, "tensorflow-datasets' directory."),
     "data_file": (str, "A .npz file with x_train, y_train, x_test and y_test, to use instead."),
     "image_dir": (str, "A folder of pictures with one subfolder for each class, to use instead."),
@@ -35,10 +40,13 @@ _FLAGS: dict[str, tuple[Any, str]] = {
     "max_cycle_length": (int, "Double the fractal cycle until it has this length."),
     "slow_step_every": (int, "Add a step of 1/M after every so many fractal steps."),
     "warmup_steps": (int, "Updates at the smallest rate before the first cycle."),
+    "linear_warmup_steps": (int, "Updates over which the base rate rises from near zero."),
+    "decay": (settings.DECAYS, "cosine lowers the base rate to zero by the end of the run."),
     "initial_step": (int, "Start this many updates into the schedule."),
     "optimizer": (settings.OPTIMIZERS, "preconditioned needs no tuning."),
     "momentum": (float, "By default 0 for sgd, and 0.9 for nesterov and for Adam's beta_1."),
     "on_divergence": (settings.ON_DIVERGENCE, "recover goes back and lowers the rate."),
+    "curvature_every": (int, "Chart the curvature every so many cycles; by default, never."),
     "batch_size": (int, "Examples in an update, over all replicas; logistic takes all by default."),
     "micro_batch_size": (
         int,
@@ -53,7 +61,7 @@ _FLAGS: dict[str, tuple[Any, str]] = {
     "jit_compile": (bool, "Compile the gradient with XLA."),
     "deterministic": (bool, "Use only kernels that repeat exactly, which are slower."),
     "augment": (settings.AUGMENTATIONS, AUGMENT_HELP),
-    "keep_best": (bool, "Score each epoch on the held-out pictures, and save the best weights."),
+    "keep_best": (bool, "Save the weights of the epoch with the best held-out score."),
 }
 _DEFINE: dict[type, Any] = {
     str: flags.DEFINE_string,
@@ -63,20 +71,19 @@ _DEFINE: dict[type, Any] = {
 }
 
 
-def define_flags(*models: str) -> None:
-    """Defines the shared flags. Each is None until given, since defaults follow the model."""
-    define({model: settings.paper_settings(model) for model in models}, flags.FLAGS)
+def define_flags(dataset: str) -> None:
+    """Defines a script's flags. Each is None until given, since defaults follow the model."""
+    usual = settings.PAPER_MODELS[dataset]
+    presets = {model: settings.paper_settings(model, dataset=dataset) for model in usual}
+    model_flag = {"model": (str, f"{_FLAGS['model'][1]} Default: {usual[0]}.")}
+    define(presets, flags.FLAGS, **model_flag)
 
 
 def define(presets: Mapping[str, Settings], values: flags.FlagValues, **more: Any) -> None:
     logging.set_verbosity(logging.WARNING)
     for name, (kind, text) in {**_FLAGS, **more}.items():
-        defaults = {model: getattr(preset, name) for model, preset in presets.items()}
-        shown = {model: value for model, value in defaults.items() if value is not None}
-        if len(set(defaults.values())) > 1:
-            text += f" Default: {', '.join(f'{v} for {model}' for model, v in shown.items())}."
-        elif shown:
-            text += f" Default: {next(iter(shown.values()))}."
+        if "Default:" not in text:
+            text += _default_text(presets, name)
         # Listed under the script, so that --help shows them.
         where: dict[str, Any] = {"flag_values": values, "module_name": sys.argv[0]}
         if isinstance(kind, tuple):
@@ -85,10 +92,20 @@ def define(presets: Mapping[str, Settings], values: flags.FlagValues, **more: An
             _DEFINE[kind](name, None, text, **where)
 
 
-def run(argv: Sequence[str], model: str, **extra: Any) -> int:
-    """Trains as the flags say, and returns the exit status."""
+def _default_text(presets: Mapping[str, Settings], name: str) -> str:
+    defaults = {model: getattr(preset, name) for model, preset in presets.items()}
+    shown = {model: value for model, value in defaults.items() if value is not None}
+    if len(set(defaults.values())) > 1:
+        return f" Default: {', '.join(f'{v} for {model}' for model, v in shown.items())}."
+    return f" Default: {next(iter(shown.values()))}." if shown else ""
+
+
+def run(argv: Sequence[str], dataset: str) -> int:
+    """Trains as a script's flags say, and returns the exit status."""
     given = {name: value for name in _FLAGS if (value := flags.FLAGS[name].value) is not None}
-    return guarded(lambda: train(argv, settings.paper_settings(model, **given, **extra)))
+    given.setdefault("dataset", dataset)
+    given.setdefault("model", settings.PAPER_MODELS[dataset][0])
+    return guarded(lambda: train(argv, settings.paper_settings(**given)))
 
 
 def train(argv: Sequence[str], chosen: Settings) -> int:

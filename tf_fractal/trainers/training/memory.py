@@ -54,7 +54,7 @@ def choose_pieces(
     batch_size = settings.batch_size_for(len(train.labels))
     share = math.ceil(batch_size / cluster.replicas)
     micro_batch_size, measured = earlier or (None, largest_measured)
-    cost = _HESSIAN_COST if settings.schedule == "auto" else 1
+    cost = _HESSIAN_COST if settings.schedule == "auto" or settings.curvature_every else 1
     if cluster.uses_gpus:
         largest = _MOST_ELEMENTS // max(_sizes(network))
         fits = by_trial(gradient_trial(network), min(micro_batch_size or share, largest))

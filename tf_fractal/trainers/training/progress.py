@@ -7,6 +7,7 @@ import numpy as np
 
 import tf_fractal
 from tf_fractal.trainers.training import checkpoint
+from tf_fractal.trainers.training.epochs import EpochLog
 from tf_fractal.trainers.training.pipeline import Pipeline
 from tf_fractal.trainers.training.scoring import BestEpoch
 from tf_fractal.trainers.training.step import TrainingModel
@@ -34,6 +35,7 @@ class Progress:
         auto: tf_fractal.AutoFractal | None,
         workdir: Workdir | None,
         best: BestEpoch,
+        epochs: EpochLog,
         steps_asked: int,
     ) -> None:
         """With no `workdir`, as on a worker that is not the chief, it writes nothing."""
@@ -46,6 +48,7 @@ class Progress:
         self._optimizer = getattr(model.optimizer, "inner_optimizer", model.optimizer)
         self._variables = model.network.weights + model.optimizer.variables
         self._best = best
+        self._epochs = epochs
         self._earlier_seconds = 0.0
         self._started = time.monotonic()
         self._due = 0.0
@@ -75,6 +78,7 @@ class Progress:
             self._auto.set_state(state["auto"])
         self._pipeline.skipped = state["skipped"]
         self._best.state = state["best"]
+        self._epochs.entries = list(state["epochs"])
         self._earlier_seconds = state["seconds"]
         self.tail_start = None
         if state["tail_start"] is not None:
@@ -118,6 +122,7 @@ class Progress:
             "monitor": self._monitor.get_state(),
             "auto": self._auto_state(),
             "best": self._best.state,
+            "epochs": self._epochs.entries,
             "skipped": self._pipeline.skipped,
             "seconds": self.seconds,
             "steps_asked": self.steps_asked,

@@ -6,6 +6,7 @@ from typing import Any
 
 import keras
 import numpy as np
+from keras.optimizers.schedules import CosineDecay, LearningRateSchedule
 from numpy.typing import NDArray
 
 import tf_fractal
@@ -13,20 +14,23 @@ from tf_fractal.trainers import UsageError
 from tf_fractal.trainers.training.settings import Settings
 
 Cycle = tf_fractal.FractalSchedule | tf_fractal.CyclicSchedule
+Rate = LearningRateSchedule | float
 
 
-def schedule(settings: Settings, updates: int | None = None) -> Cycle | float:
+def schedule(settings: Settings, updates: int, ends_on_a_whole_cycle: bool = False) -> Rate:
     """Returns the rate. Bad cycle flags are refused even where the schedule ignores them.
 
     Args:
         settings: The flags.
-        updates: The run's length, if its last cycle is to be shortened to end there.
+        updates: The run's length.
+        ends_on_a_whole_cycle: Shorten the last cycle to fit that length.
     """
+    base = _base_rate(settings, updates)
     span: dict[str, Any] = {
         "warmup_steps": settings.warmup_steps,
         "initial_step": settings.initial_step,
     }
-    if updates is not None:
+    if ends_on_a_whole_cycle:
         span["total_steps"] = settings.initial_step + updates
         after_warmup = span["total_steps"] - settings.warmup_steps
         # `CyclicSchedule` would spend the whole of a run shorter than its cycle at its least rate.
@@ -38,12 +42,13 @@ def schedule(settings: Settings, updates: int | None = None) -> Cycle | float:
             ignored += ["warmup_steps", "initial_step"]
         for name in ignored:
             if value := getattr(settings, name):
+                hint = " Use --linear_warmup_steps." if name == "warmup_steps" else ""
                 raise UsageError(
-                    f"--{name}={value} does not apply to --schedule={settings.schedule}."
+                    f"--{name}={value} does not apply to --schedule={settings.schedule}.{hint}"
                 )
     try:
         fractal = tf_fractal.FractalSchedule(
-            settings.learning_rate,
+            base,
             min_curvature=settings.min_curvature,
             max_curvature=settings.max_curvature,
             cycle_length=settings.cycle_length,
@@ -55,20 +60,20 @@ def schedule(settings: Settings, updates: int | None = None) -> Cycle | float:
         if settings.schedule == "fractal":
             return fractal
         if settings.schedule in ("constant", "auto"):
-            return settings.learning_rate
-        return tf_fractal.CyclicSchedule(settings.learning_rate, _multipliers(settings), **span)
+            return base
+        return tf_fractal.CyclicSchedule(base, _multipliers(settings), **span)
     except ValueError as error:
         raise UsageError(re.sub(r"`(?:base_)?(\w+)`", r"--\1", str(error))) from None
 
 
-def updates_into_cycle(rate: Cycle | float, done: int) -> int:
+def updates_into_cycle(rate: Rate, done: int) -> int:
     """Returns how many updates of the cycle under way lie among the first `done`."""
     if not isinstance(rate, Cycle):
         return 0
     return min(rate.place(done).position, done)
 
 
-def optimizer(settings: Settings, rate: Cycle | float) -> keras.optimizers.Optimizer:
+def optimizer(settings: Settings, rate: Rate) -> keras.optimizers.Optimizer:
     momentum = settings.momentum
     if momentum is None:
         momentum = 0.0 if settings.optimizer == "sgd" else 0.9
@@ -81,6 +86,26 @@ def optimizer(settings: Settings, rate: Cycle | float) -> keras.optimizers.Optim
     return keras.optimizers.LossScaleOptimizer(chosen) if settings.mixed_precision else chosen
 
 
+def _base_rate(settings: Settings, updates: int) -> Rate:
+    peak = settings.learning_rate
+    if not settings.shapes_base_rate:
+        return peak
+    warmup = settings.linear_warmup_steps
+    if settings.decay == "none":
+        # It does not depend on the run's length, so a longer run can go on from a shorter one.
+        return CosineDecay(peak / (warmup + 1), 1, 1.0, warmup_target=peak, warmup_steps=warmup)
+    if warmup >= updates:
+        raise UsageError(
+            f"Under --decay, --linear_warmup_steps must be below the run's {updates} updates. "
+            f"Received: {warmup}"
+        )
+    if warmup == 0:
+        return CosineDecay(peak, updates)
+    return CosineDecay(
+        peak / (warmup + 1), updates - warmup, warmup_target=peak, warmup_steps=warmup
+    )
+
+
 def _multipliers(settings: Settings) -> NDArray[np.float64]:
     low, high, length = settings.min_curvature, settings.max_curvature, settings.cycle_length
     if settings.schedule == "random":
@@ -90,6 +115,8 @@ def _multipliers(settings: Settings) -> NDArray[np.float64]:
     if settings.schedule == "spiky":
         steps = tf_fractal.spiky_steps(1 / high, 1 / low, length)
         return steps[::-1] if settings.reverse else steps
+    if settings.schedule in ("fourth_kind", "composed", "anytime"):
+        return getattr(tf_fractal, f"{settings.schedule}_steps")(high, length)
     if length & (length - 1) == 0:
         return tf_fractal.strongly_convex_silver_steps(low, high, length)
     return tf_fractal.silver_steps(high, length)

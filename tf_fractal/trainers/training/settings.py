@@ -6,7 +6,11 @@ from typing import Any
 
 from tf_fractal.trainers import UsageError
 
-SCHEDULES = ("fractal", "constant", "auto", "random", "spiky", "triangular", "silver")
+SCHEDULES = (
+    *("fractal", "constant", "auto", "random", "spiky", "triangular", "silver"),
+    *("fourth_kind", "composed", "anytime"),
+)
+DECAYS = ("none", "cosine")
 OPTIMIZERS = ("sgd", "nesterov", "adam", "preconditioned")
 ON_DIVERGENCE = ("stop", "raise", "warn", "recover")
 STRATEGIES = ("mirrored", "multi_worker", "none")
@@ -14,6 +18,10 @@ AUGMENTATIONS = ("none", "shift", "mirror")
 PIXELS = ("0-1", "0-255", "signed", "torch", "caffe")
 NETWORKS = ("convnet", "logistic", "cnn", "resnet")
 FINE_TUNED = "fine_tuned"
+OWN = "own"
+# Each script's default model comes first. The last lends its defaults to networks of your own.
+PAPER_MODELS = {"mnist": ("logistic", "cnn"), "cifar10": ("resnet",)}
+DATASETS = tuple(PAPER_MODELS)
 
 # With no --epochs, a run sees about this many pictures, within these limits on its epochs.
 _PICTURES_SEEN, _FEWEST_EPOCHS, _MOST_EPOCHS = 40_000, 5, 40
@@ -27,12 +35,14 @@ _RANGES = {
     "width": (1, 1024),
     "micro_batch_size": (1, 2**31 - 1),
     "image_size": (1, 4096),
+    "linear_warmup_steps": (0, 2**31 - 1),
+    "curvature_every": (1, 2**31 - 1),
 }
 
 
 @dataclasses.dataclass(frozen=True)
 class Settings:
-    """One field for each flag."""
+    """One field for each flag, and `changed`: the flags that depart from their defaults."""
 
     model: str
     learning_rate: float
@@ -67,6 +77,12 @@ class Settings:
     augment: str | None = "none"  # None is "none", unless a run begun before format 4 goes on.
     keep_best: bool = False
     pixels: str | None = None
+    dataset: str = "mnist"
+    fine_tune: bool = False
+    linear_warmup_steps: int = 0
+    decay: str = "none"
+    curvature_every: int | None = None
+    changed: tuple[str, ...] = dataclasses.field(default=(), compare=False)
 
     def __post_init__(self) -> None:
         if self.model not in NETWORKS and not self.model.endswith(".keras"):
@@ -74,9 +90,9 @@ class Settings:
                 f"--model must be one of {', '.join(NETWORKS)}, or a .keras file. "
                 f"Received: {self.model!r}"
             )
-        if self.pixels is not None and self.network != FINE_TUNED:
+        if self.pixels is not None and self.model in NETWORKS:
             raise UsageError(f"--pixels={self.pixels} applies only to a .keras file as --model.")
-        if self.mixed_precision and self.network == FINE_TUNED:
+        if self.mixed_precision and self.model not in NETWORKS:
             raise UsageError("--mixed_precision does not apply to a .keras file as --model.")
         for name, (low, high) in _RANGES.items():
             if (value := getattr(self, name)) is not None and not low <= value <= high:
@@ -113,6 +129,12 @@ class Settings:
                 "--schedule=auto needs --optimizer=sgd or preconditioned, with no --momentum. "
                 f"Received: --optimizer={self.optimizer} --momentum={self.momentum}"
             )
+        if self.schedule == "auto" and self.optimizer == "sgd" and self.shapes_base_rate:
+            raise UsageError(
+                "On --optimizer=sgd, --schedule=auto warms up and decays by itself, so leave "
+                "--linear_warmup_steps and --decay out. Received: "
+                f"--linear_warmup_steps={self.linear_warmup_steps} --decay={self.decay}"
+            )
         if self.cpu_replicas is not None and self.strategy != "mirrored":
             raise UsageError(
                 f"--cpu_replicas needs --strategy=mirrored. Received: --strategy={self.strategy}"
@@ -120,11 +142,18 @@ class Settings:
 
     @property
     def network(self) -> str:
-        return self.model if self.model in NETWORKS else FINE_TUNED
+        if self.model in NETWORKS:
+            return self.model
+        return FINE_TUNED if self.fine_tune else OWN
 
     @property
-    def dataset(self) -> str:
-        return "cifar10" if self.model == "resnet" else "mnist"
+    def shapes_base_rate(self) -> bool:
+        return self.linear_warmup_steps > 0 or self.decay != "none"
+
+    def flags(self) -> dict[str, Any]:
+        values = dataclasses.asdict(self)
+        del values["changed"]
+        return values
 
     def batch_size_for(self, examples: int) -> int:
         return min(self.batch_size or examples, examples)
@@ -157,7 +186,8 @@ _CYCLE_FLAGS = (
 
 def paper_settings(model: str, **changes: Any) -> Settings:
     """Returns the paper's experiment on `model`, with `changes`."""
-    defaults = dict(PAPER[model])
+    dataset = changes.get("dataset", _usual_dataset(model))
+    defaults = dict(PAPER.get(model) or PAPER[PAPER_MODELS[dataset][-1]], dataset=dataset)
     optimizer = changes.get("optimizer", "sgd")
     has_momentum = optimizer != "sgd" or changes.get("momentum")
     if optimizer == "preconditioned":
@@ -166,7 +196,7 @@ def paper_settings(model: str, **changes: Any) -> Settings:
         defaults["schedule"] = "constant"  # A cycle on top of momentum does harm.
     if optimizer == "adam":  # The paper's rates are for SGD, and far too large for Adam.
         defaults["learning_rate"] = _USUAL_RATES["adam"]
-    return Settings(model=model, **{**defaults, **changes})
+    return _with_changes(model, defaults, changes)
 
 
 OWN_PICTURES: dict[str, Any] = {
@@ -177,13 +207,24 @@ OWN_PICTURES: dict[str, Any] = {
     "width": 16,
     "augment": None,
     "keep_best": True,
+    "fine_tune": True,
     "on_divergence": "recover",
 }
 
 
 def own_settings(model: str = "convnet", **changes: Any) -> Settings:
     """Returns what suits a few thousand pictures on a laptop, with `changes`."""
-    defaults = dict(OWN_PICTURES)
+    defaults = dict(OWN_PICTURES, dataset=_usual_dataset(model))
     if (optimizer := changes.get("optimizer")) in _USUAL_RATES:
         defaults.update(schedule="constant", learning_rate=_USUAL_RATES[optimizer])
-    return Settings(model=model, **{**defaults, **changes})
+    return _with_changes(model, defaults, changes)
+
+
+def _usual_dataset(model: str) -> str:
+    return "cifar10" if model in PAPER_MODELS["cifar10"] else "mnist"
+
+
+def _with_changes(model: str, defaults: dict[str, Any], changes: dict[str, Any]) -> Settings:
+    usual = {field.name: field.default for field in dataclasses.fields(Settings)} | defaults
+    changed = tuple(sorted(name for name, value in changes.items() if value != usual[name]))
+    return Settings(model=model, changed=changed, **{**defaults, **changes})

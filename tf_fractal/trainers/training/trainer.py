@@ -27,13 +27,16 @@ from tf_fractal.trainers.training import (
 )
 from tf_fractal.trainers.training.cluster import Cluster
 from tf_fractal.trainers.training.dropout import PiecewiseDropout
+from tf_fractal.trainers.training.epochs import EpochLog, finite_or_none
 from tf_fractal.trainers.training.fallbacks import Fallbacks, Weights
+from tf_fractal.trainers.training.model_file import ModelFile
 from tf_fractal.trainers.training.pipeline import Pipeline
 from tf_fractal.trainers.training.pretrained import Pretrained
 from tf_fractal.trainers.training.progress import Progress
 from tf_fractal.trainers.training.scoring import BestEpoch, Scorer, Scores
-from tf_fractal.trainers.training.settings import FINE_TUNED, Settings
+from tf_fractal.trainers.training.settings import FINE_TUNED, OWN, Settings
 from tf_fractal.trainers.training.step import TrainingModel
+from tf_fractal.trainers.training.watchers import Fault
 from tf_fractal.trainers.training.workdir import (
     FORMAT_VERSION,
     Workdir,
@@ -52,12 +55,14 @@ def train(settings: Settings, splits: Splits | None = None) -> dict[str, Any]:
 
 def prepare(settings: Settings, splits: Splits | None = None) -> "Run":
     """Checks the flags, then loads the data and builds the model. It writes nothing."""
-    rates.schedule(settings)  # It refuses bad flags before the data is read.
+    rates.schedule(settings, settings.steps or 2**31)  # It refuses bad flags before data is read.
     cluster = Cluster(settings)
     print(cluster.describe(), flush=True)
     if settings.deterministic:
         tf.config.experimental.enable_op_determinism()
-    base = Pretrained(settings.model) if settings.network == FINE_TUNED else None
+    base = None
+    if settings.network in (FINE_TUNED, OWN):
+        base = (Pretrained if settings.fine_tune else ModelFile)(settings.model)
     reading = base.reading(settings.image_size) if base else Reading()
     if splits is None:
         settings, reading = _as_the_run_began(settings, reading, cluster, base)
@@ -66,7 +71,7 @@ def prepare(settings: Settings, splits: Splits | None = None) -> "Run":
 
 
 def _as_the_run_began(
-    settings: Settings, reading: Reading, cluster: Cluster, base: Pretrained | None
+    settings: Settings, reading: Reading, cluster: Cluster, base: ModelFile | None
 ) -> tuple[Settings, Reading]:
     """Gives a command whose run began before format 4 that run's directory, scale and defaults."""
     records = cluster.ask_chief(lambda: begun_before_format_4(settings))
@@ -92,12 +97,16 @@ def _as_the_run_began(
 
 
 def _identity(
-    settings: Settings, splits: Splits, cluster: Cluster, base: Pretrained | None
+    settings: Settings, splits: Splits, cluster: Cluster, base: ModelFile | None
 ) -> dict[str, Any]:
     batch_size = settings.batch_size_for(len(splits.train.labels))
     run = identity(settings, batch_size, cluster.replicas, splits.fingerprint())
     if base is not None:
         run["model"] = base.fingerprint
+    if settings.network == OWN:
+        run["model"] += ", with --nofine_tune"
+    if settings.decay != "none":
+        run["decay_steps"] = settings.steps_for(len(splits.train.labels))
     return run
 
 
@@ -105,15 +114,15 @@ class Run:
     """One run of a trainer: `resume`, `advance` and `finish`, which `complete` does in turn."""
 
     def __init__(
-        self, settings: Settings, splits: Splits, cluster: Cluster, base: Pretrained | None = None
+        self, settings: Settings, splits: Splits, cluster: Cluster, base: ModelFile | None = None
     ) -> None:
         settings = dataclasses.replace(settings, augment=settings.augment or "none")
         self.settings = settings
         self.cluster = cluster
         self._base = base
-        self._rate = rates.schedule(settings)
         self._tail_start: int | None = None  # the update at which a shortened last cycle begins
         self.total_steps = settings.steps_for(len(splits.train.labels))
+        self._rate = rates.schedule(settings, self.total_steps)
         run = _identity(settings, splits, cluster, base)
         self._require_like_workers({**run, "steps": self.total_steps})
         self.workdir = Workdir(settings, run)
@@ -133,12 +142,14 @@ class Run:
         self.pipeline = Pipeline(splits.train, fitted, cluster)
         self.model = self._compile(network, fitted)
 
-        self.monitor = watchers.monitor(settings, self.workdir.path if cluster.is_chief else None)
+        log_dir = self.workdir.path if cluster.is_chief else None
+        self.monitor = watchers.monitor(settings, log_dir, splits.train, self.pieces.measured)
         self.auto = watchers.auto(settings, splits.train, self.pieces.measured)
         self.callbacks: list[Any] = [self.auto, self.monitor] if self.auto else [self.monitor]
-        choosing = splits.validation or splits.test
-        self._keeps_best = settings.keep_best and len(choosing.labels) > 0
-        self._best = BestEpoch(lambda weights: self._scorer_with(weights)(choosing), network)
+        self._held_out = splits.validation or splits.test
+        self._keeps_best = settings.keep_best and len(self._held_out.labels) > 0
+        self._best = BestEpoch(lambda weights: self._scorer_with(weights)(self._held_out), network)
+        self._epochs = EpochLog()
         self._fallbacks = Fallbacks(
             network, lambda weights: self._scorer_with(weights).loss_in_training(splits.train)
         )
@@ -149,6 +160,7 @@ class Run:
             self.auto,
             self.workdir if cluster.is_chief else None,
             self._best,
+            self._epochs,
             self.total_steps,
         )
 
@@ -162,6 +174,8 @@ class Run:
                 allow_tf32(False)
             stack.enter_context(self._clear_errors())
             self.resume(stack)
+            if self.cluster.is_chief:
+                stack.enter_context(self._epochs.shown_in(self.workdir.path, self._flags))
             return self.finish(self.advance(verbose=self.cluster.is_chief))
 
     def resume(self, stack: contextlib.ExitStack) -> None:
@@ -184,7 +198,7 @@ class Run:
             self._best.score_afresh()
         self.cluster.ask_chief(lambda: self.workdir.record(choices))
 
-    def advance(self, verbose: bool) -> str | None:
+    def advance(self, verbose: bool) -> Fault | None:
         """Trains to the end. Returns what went wrong, if the run diverged."""
         done = loop.updates_done(self.model)
         if verbose:
@@ -202,10 +216,12 @@ class Run:
                 verbose,
             )
         except tf_fractal.DivergenceError as error:
-            return str(error)
+            if error.event is None:
+                return Fault(loop.updates_done(self.model), "non_finite", str(error))
+            return Fault.of(error.event, str(error))
         return watchers.fault(self.monitor, self.model.stop_training)
 
-    def finish(self, fault: str | None) -> dict[str, Any]:
+    def finish(self, fault: Fault | None) -> dict[str, Any]:
         """Chooses the weights to hand over, and writes them with the results."""
         if loop.updates_done(self.model) < (self._tail_start or 0):  # The monitor went back.
             self.progress.tail_start = None
@@ -215,7 +231,8 @@ class Run:
         loss = self._score(self.splits.train).loss
         is_ruined, went_back_to = self._fallbacks.judge(loss)
         if self.cluster.any(is_ruined):
-            fault = fault or f"The final loss is {loss:.4g}; lower --learning_rate."
+            message = f"The final loss is {loss:.4g}; lower --learning_rate."
+            fault = fault or Fault(loop.updates_done(self.model) - 1, "divergence", message)
         else:
             self.progress.write(checkpoint)  # After a divergence, it has the last healthy weights.
         best_epoch = self._go_back_to_best()
@@ -223,23 +240,27 @@ class Run:
             loss = self._score(self.splits.train).loss
         elif is_ruined:
             loss = math.nan
-        if best_epoch is None and went_back_to is not None:
-            fault = f"{fault} The model has the weights from after update {went_back_to}."
+        if fault is not None and best_epoch is None and went_back_to is not None:
+            note = f"The model has the weights from after update {went_back_to}."
+            fault = fault._replace(message=f"{fault.message} {note}")
         held_out = None
         if len(self.splits.test.labels):
             held_out = self._score(self.splits.test)
         result = {
             "format_version": FORMAT_VERSION,
-            "flags": {**dataclasses.asdict(self.settings), "batch_size": self.pipeline.batch_size},
+            "flags": self._flags,
             "micro_batch_size": self.pieces.micro_batch_size,
             "steps": loop.updates_done(self.model),
-            "train_loss": loss if math.isfinite(loss) else None,
+            "train_loss": finite_or_none(loss),
+            "test_loss": None if held_out is None else finite_or_none(held_out.loss),
             "test_accuracy": None if held_out is None else held_out.accuracy,
             "best_epoch": best_epoch,
             "skipped_batches": self.pipeline.skipped,
             "diverged": fault is not None,
+            "divergence": None if fault is None else fault._asdict(),
             "seconds": self.progress.seconds,
             "extra_passes": self.auto.extra_passes if self.auto else 0.0,
+            "epochs": self._epochs.entries,
         }
         if self.cluster.is_chief:
             self._report(result, held_out, fault)
@@ -268,7 +289,7 @@ class Run:
             print(f"The cycle that was under way ends at update {self.total_steps}.")
         elif tail_start < self.total_steps:
             self._tail_start = tail_start
-            self._rate = rates.schedule(self.settings, self.total_steps)
+            self._rate = rates.schedule(self.settings, self.total_steps, ends_on_a_whole_cycle=True)
             self.model.optimizer.learning_rate = self._rate
 
     @contextlib.contextmanager
@@ -290,6 +311,10 @@ class Run:
             ) from None
 
     @property
+    def _flags(self) -> dict[str, Any]:
+        return {**self.settings.flags(), "batch_size": self.pipeline.batch_size}
+
+    @property
     def _piece_size(self) -> int:
         """The most examples that a replica trains on at once."""
         share = math.ceil(self.pipeline.batch_size / self.cluster.replicas)
@@ -305,7 +330,7 @@ class Run:
         self.model.network.set_weights(earlier["weights"])
         return earlier["epoch"]
 
-    def _report(self, result: dict[str, Any], held_out: Scores | None, fault: str | None) -> None:
+    def _report(self, result: dict[str, Any], held_out: Scores | None, fault: Fault | None) -> None:
         settings = self.settings
         workdir = self.workdir
         is_usable = result["train_loss"] is not None
@@ -322,7 +347,7 @@ class Run:
             if in_detail:
                 report.show_mistakes(workdir, self.splits, held_out)
         if fault is not None:
-            print(f"Diverged. {fault}", file=sys.stderr)
+            print(f"Diverged. {fault.message}", file=sys.stderr)
         if result["best_epoch"] is not None:
             print(f"Keeping the weights of epoch {result['best_epoch']}, which scored best.")
         print(
@@ -372,20 +397,26 @@ class Run:
     def _after_update(self, verbose: bool) -> None:
         done = loop.updates_done(self.model)
         epoch, rest = divmod(done, self.pipeline.steps_per_epoch)
-        # Before the checkpoint, so that a resumed run misses no epoch.
-        if self._keeps_best and not rest:
+        if not rest:  # Before the checkpoint, so that a resumed run misses no epoch.
             if self.auto is not None:  # All workers renew the batch statistics together.
                 self.auto.on_test_begin()
             if self.cluster.is_chief:
-                scores, is_best = self._best.consider(epoch)
-                note = ", the best so far" if is_best else ""
-                if verbose:
-                    print(
-                        f"epoch {epoch}: held-out accuracy {scores.accuracy:.1%}{note}", flush=True
-                    )
+                self._score_epoch(epoch, done, verbose)
             if self.auto is not None:  # A checkpoint needs the true weights.
                 self.auto.on_test_end()
         self._keep_ways_back(done)
+
+    def _score_epoch(self, epoch: int, done: int, verbose: bool) -> None:
+        scores = None
+        if self._keeps_best:
+            scores, is_best = self._best.consider(epoch)
+            note = ", the best so far" if is_best else ""
+            if verbose:
+                print(f"epoch {epoch}: held-out accuracy {scores.accuracy:.1%}{note}", flush=True)
+        elif len(self._held_out.labels):
+            scores = self._score(self._held_out)
+        losses = self.monitor.history["loss"][-self.pipeline.steps_per_epoch :]
+        self._epochs.add(epoch, done, losses.mean(), scores)
 
     def _keep_ways_back(self, done: int) -> None:
         """Keeps what a late divergence, a longer run or a kill would go back to."""

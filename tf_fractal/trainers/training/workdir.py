@@ -1,12 +1,12 @@
 """The work directory: what it holds, and which runs may go on in it."""
 
 import contextlib
-import dataclasses
 import hashlib
 import io
 import json
 import os
 import pathlib
+import re
 from collections.abc import Iterator
 from typing import Any
 
@@ -17,7 +17,7 @@ from tf_fractal.trainers import UsageError
 from tf_fractal.trainers.data.arrays import CLASSES
 from tf_fractal.trainers.data.pixels import SIXTEEN_BITS
 from tf_fractal.trainers.training import checkpoint
-from tf_fractal.trainers.training.settings import PAPER, Settings
+from tf_fractal.trainers.training.settings import NETWORKS, PAPER, Settings
 
 FORMAT_VERSION = 4
 
@@ -33,24 +33,29 @@ _PARTIAL = ".tf_fractal.partial"
 _FREE_FLAGS = (
     *("epochs", "steps", "workdir", "deterministic", "on_divergence", "strategy", "cpu_replicas"),
     *("data_dir", "data_file", "image_dir", "image_size"),  # The data's fingerprint covers these.
-    "keep_best",
+    *("dataset", "fine_tune"),  # So do the fingerprints of the data and of a model's file.
+    *("keep_best", "curvature_every"),
 )
-_LABELS = {"replicas": "strategy or --cpu_replicas (replicas)"}
+_LABELS = {
+    "replicas": "strategy or --cpu_replicas (replicas)",
+    "decay_steps": "steps or --epochs (the decay's length in updates)",
+}
 _OTHER_DATA = (
     "the training pictures or their classes differ "
     "(see --image_dir, --image_size, --data_file or --data_dir)"
 )
 # Format 1 did not record this, and its default directories must keep their names.
 _NOT_IN_THE_NAME = ("jit_compile",)
-# Formats 1 and 2 had these values, and did not record them.
-_SINCE_FORMAT_3 = {"augment": "none", "pixels": None}
+# Runs from before these flags had these values, and did not record them.
+_ADDED_LATER = {"augment": "none", "pixels": None, "linear_warmup_steps": 0, "decay": "none"}
+_LONGEST_LABEL = 120
 
 
 def identity(
     settings: Settings, batch_size: int, replicas: int, fingerprint: str
 ) -> dict[str, Any]:
     """Returns what decides a run's weights, apart from how long it lasts."""
-    values = {**dataclasses.asdict(settings), "batch_size": batch_size}
+    values = {**settings.flags(), "batch_size": batch_size}
     for name in _FREE_FLAGS:
         del values[name]
     values.update(replicas=replicas, data=fingerprint)
@@ -88,16 +93,26 @@ def begun_before_format_4(settings: Settings) -> dict[str, dict[str, Any]]:
 
 
 def _default_name(settings: Settings, run: dict[str, Any]) -> str:
+    """Shows the flags that were changed. The hash at its end is what finds the run again."""
     named = {
         name: value
         for name, value in run.items()
-        if name not in _NOT_IN_THE_NAME and (name, value) not in _SINCE_FORMAT_3.items()
+        if name not in _NOT_IN_THE_NAME and (name, value) not in _ADDED_LATER.items()
     }
     if (settings.optimizer, settings.learning_rate) == ("preconditioned", 1):
         # Format 2 named such a run after the paper's rate, which it ignored.
         named["learning_rate"] = PAPER.get(settings.model, {}).get("learning_rate", 1.0)
     digest = hashlib.sha256(json.dumps(named, sort_keys=True).encode()).hexdigest()[:6]
-    return f"runs/{settings.network}-{settings.schedule}-{digest}"
+    stem = f"runs/{settings.network}-{settings.schedule}"
+    existing = min(pathlib.Path().glob(f"{stem}*-{digest}"), default=None)
+    if existing is not None:
+        return existing.as_posix()
+    changed = [name for name in settings.changed if name in run and name != "schedule"]
+    shown = [f"-{name}={run[name]}" for name in changed]
+    if settings.model not in NETWORKS:
+        shown.insert(0, f"-{pathlib.Path(settings.model).stem}")
+    label = re.sub(r"[^\w.=-]", "_", "".join(shown), flags=re.ASCII)
+    return f"{stem}{label[:_LONGEST_LABEL]}-{digest}"
 
 
 class Workdir:
@@ -256,8 +271,7 @@ def _upgraded(record: dict[str, Any], folder: pathlib.Path) -> dict[str, Any]:
         record["choices"] = {"classes": CLASSES, "pieces": None}
     if version == 2 and record["run"]["optimizer"] == "preconditioned":
         del record["run"]["learning_rate"]  # It was ignored.
-    if version <= 2:
-        record["run"] = {**_SINCE_FORMAT_3, **record["run"]}
+    record["run"] = {**_ADDED_LATER, **record["run"]}
     if version <= 3:
         record["began_in_format"] = version
         record["choices"].setdefault("white", SIXTEEN_BITS)
