@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 import tf_fractal
-from benchmarks import common
+from benchmarks import ablations, common
 from benchmarks.convex_problems import Problem, problems
 
 BUDGETS = (300, 3000)
@@ -39,8 +39,11 @@ def rows() -> Iterator[list[object]]:
             loss, passes = auto_loss(problem, updates)
             ours, theirs = loss - optimum, best_constant_loss(problem, passes) - optimum
             scaled = [auto_loss(problem, updates, scale)[0] - optimum for scale in (1e4, 1e-4)]
+            with ablations.FOURTH_KIND():
+                fourth_kind = auto_loss(problem, updates)[0] - optimum
             floor = ROUNDING * optimum
-            gaps = [f"{gap:.1e}" if gap > floor else "rounding" for gap in (theirs, ours, *scaled)]
+            found = (theirs, ours, fourth_kind, *scaled)
+            gaps = [f"{gap:.1e}" if gap > floor else "rounding" for gap in found]
             gain = f"{'over ' if ours <= floor else ''}{theirs / max(ours, floor):,.1f}"
             yield [problem.name, passes, *gaps, gain]
             if theirs > 10 * ours:  # Only the hard problems get the longer budget.
@@ -48,5 +51,12 @@ def rows() -> Iterator[list[object]]:
 
 
 if __name__ == "__main__":
-    header = ["Best constant", "AutoFractal", "Loss × 10⁴", "Loss × 10⁻⁴", "Times closer"]
+    header = [
+        "Best constant",
+        "AutoFractal",
+        "Fourth-kind",
+        "Loss × 10⁴",
+        "Loss × 10⁻⁴",
+        "Times closer",
+    ]
     common.print_table(["Problem", "Passes", *header], rows())

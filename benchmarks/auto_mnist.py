@@ -1,5 +1,6 @@
 """Gradient passes to f − f* < 1e-6 on MNIST logistic regression: ours and tuned rivals'."""
 
+import contextlib
 import dataclasses
 import itertools
 import math
@@ -127,7 +128,7 @@ def measure(name: str, setting: tuple[float, ...]) -> Result:
     if name in RIVALS:
         result = with_keras(RIVALS[name][0](*setting))
     elif name in OURS:
-        with ablations.CONVEX["Flat steps for cycles" if name == FLAT else ablations.WHOLE]():
+        with ablations.FLAT() if name == FLAT else contextlib.nullcontext():
             result = with_keras(OURS[name](), use_auto=True)
     else:
         result = with_lbfgs()

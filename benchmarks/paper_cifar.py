@@ -29,7 +29,7 @@ SHARPNESS_EVERY = 80  # ten cycles
 
 MULTIPLIERS = tf_fractal.fractal_steps(0.05, 1.0, 8)
 PAPER_BASE_RATE = 0.0125
-FIRST_DOUBLINGS = 3  # where the search for the best rate starts
+FIRST_DOUBLINGS = 6  # where the search for the best rate starts
 
 
 @functools.cache

@@ -1,15 +1,14 @@
 """Fractal Chebyshev learning-rate schedules for Keras, tuned from measured curvature."""
 
 from tf_fractal import _released, steps, theory
-from tf_fractal.auto import AutoFractal
-from tf_fractal.auto.planners import Plan as _Plan
+from tf_fractal.auto import AutoFractal, suggest_schedule
 from tf_fractal.auto.tuner import Decision as _Decision
 from tf_fractal.curvature import CurvatureEstimate, estimate_curvature
 from tf_fractal.monitor import DivergenceError, Event, InstabilityMonitor
 from tf_fractal.multiplier import FractalMultiplier
 from tf_fractal.optimizer import PreconditionedSGD
 from tf_fractal.plotting import plot_history, plot_schedule
-from tf_fractal.schedules import CyclicSchedule, FractalSchedule
+from tf_fractal.schedules import CyclicSchedule, FractalSchedule, SuggestedSchedule
 from tf_fractal.steps import (
     anytime_steps,
     ascending_steps,
@@ -25,6 +24,7 @@ from tf_fractal.steps import (
     strongly_convex_silver_steps,
     triangular_steps,
 )
+from tf_fractal.steps.plans import Plan as _Plan
 
 __version__ = "0.4.0"
 
@@ -49,6 +49,7 @@ __all__ = [
     "FractalSchedule",
     "InstabilityMonitor",
     "PreconditionedSGD",
+    "SuggestedSchedule",
     "anytime_steps",
     "ascending_steps",
     "composed_steps",
@@ -65,6 +66,7 @@ __all__ = [
     "spiky_steps",
     "steps",
     "strongly_convex_silver_steps",
+    "suggest_schedule",
     "theory",
     "triangular_steps",
 ]

@@ -7,41 +7,19 @@ import keras
 import numpy as np
 import pytest
 from keras import layers, optimizers
-from scipy import sparse, special
+from scipy import sparse
 
+from tests.dense_hessian import WEIGHTS, X, Y, dense_largest, small_network
 from tests.helpers import quadratic, read_events
-from tf_fractal import AutoFractal, InstabilityMonitor, estimate_curvature
+from tf_fractal import AutoFractal, InstabilityMonitor, estimate_curvature, suggest_schedule
 
 BACKEND = keras.backend.backend()
-generator = np.random.default_rng(0)
-X = generator.normal(size=(48, 3)).astype("float32")
-Y = generator.integers(0, 2, 48)
-WEIGHTS = generator.uniform(0.1, 3, 48).astype("float32")
 
 
-def small_network(reduction="sum_over_batch_size"):
-    penalty = keras.regularizers.L2(0.1)
-    hidden = layers.Dense(3, "tanh", use_bias=False, kernel_regularizer=penalty)
-    model = keras.Sequential([keras.Input((3,)), hidden, layers.Dense(2, use_bias=False)])
-    model.compile("sgd", keras.losses.SparseCategoricalCrossentropy(True, reduction=reduction))
-    return model
-
-
-def dense_largest(model, weights):
-    """From second differences of the loss, written again in float64 NumPy."""
-
-    def loss(flat):
-        first, second = flat[:9].reshape(3, 3), flat[9:].reshape(3, 2)
-        logs = special.log_softmax(np.tanh(X @ first) @ second, axis=1)
-        return -weights @ logs[np.arange(len(Y)), Y] + 0.1 * (first**2).sum()
-
-    at = np.concatenate([w.ravel() for w in model.get_weights()]).astype("float64")
-    moves = 1e-4 * np.eye(len(at))
-    hessian = [
-        [loss(at + a + b) - loss(at + a - b) - loss(at - a + b) + loss(at - a - b) for a in moves]
-        for b in moves
-    ]
-    return np.linalg.eigvalsh(np.array(hessian) / 4e-8)[-1]
+def best_constant_loss(curvatures, updates):
+    """Returns twice the loss of `quadratic` under the best constant rate, if M is 1."""
+    rates = np.linspace(1, 2, 101)[:, None]
+    return ((1 - rates * curvatures) ** (2 * updates) @ curvatures).min()
 
 
 def fit(model, batches, updates, *callbacks, epochs=1):
@@ -178,10 +156,7 @@ def test_auto_fractal_accelerates_plain_sgd():
     auto = AutoFractal()
     fit(model, [(x, y)], 128, auto)
     errors = model.get_weights()[0].ravel() - 1.0
-    best_constant = min(
-        curvatures @ (1 - rate * curvatures) ** 256 for rate in np.linspace(1, 2, 101)
-    )
-    assert curvatures @ errors**2 < 0.01 * best_constant
+    assert curvatures @ errors**2 < 0.01 * best_constant_loss(curvatures, 128)
     assert auto.decisions[0].curvature == pytest.approx(1, rel=0.05)
 
 
@@ -213,3 +188,16 @@ def test_auto_fractal_warns_of_unscaled_features():
     model.compile(optimizers.SGD(), "mse")
     with pytest.warns(RuntimeWarning, match="differ so much in scale"):
         fit(model, [(X * np.float32([1e4, 1, 1]), X[:, 1:2])], 20, AutoFractal())
+
+
+def test_a_suggested_schedule_does_in_fit_what_its_rehearsal_did():
+    curvatures = np.geomspace(0.001, 1, 12)
+    model, x, y = quadratic(curvatures, optimizers.SGD())
+    schedule = suggest_schedule(model, x, y, total_steps=128)
+    assert not model.get_weights()[0].any()
+    model.compile(optimizers.SGD(schedule), "mse")
+    fit(model, [(x, y)], 128)
+    errors = model.get_weights()[0].ravel() - 1.0
+    expected = -np.prod(1 - np.outer(schedule.rates(128), curvatures), axis=0)
+    np.testing.assert_allclose(errors, expected, atol=1e-3)
+    assert curvatures @ errors**2 < 0.01 * best_constant_loss(curvatures, 128)

@@ -4,41 +4,10 @@ import keras
 import numpy as np
 import pytest
 import tensorflow as tf
-from scipy import special
 
+from tests.dense_hessian import WEIGHTS, X, Y, dense_largest, small_network
 from tests.helpers import quadratic
 from tf_fractal import estimate_curvature
-
-generator = np.random.default_rng(0)
-X = generator.normal(size=(37, 3)).astype("float32")
-Y = generator.integers(0, 2, 37)
-WEIGHTS = generator.uniform(0.1, 3, 37).astype("float32")
-
-
-def small_network(reduction="sum_over_batch_size"):
-    hidden = keras.layers.Dense(
-        3, "tanh", use_bias=False, kernel_regularizer=keras.regularizers.L2(0.1)
-    )
-    model = keras.Sequential([keras.Input((3,)), hidden, keras.layers.Dense(2, use_bias=False)])
-    model.compile("sgd", keras.losses.SparseCategoricalCrossentropy(True, reduction=reduction))
-    return model
-
-
-def dense_largest(model, weights):
-    """From second differences of the loss, written again in float64 NumPy."""
-
-    def loss(flat):
-        first, second = flat[:9].reshape(3, 3), flat[9:].reshape(3, 2)
-        logs = special.log_softmax(np.tanh(X @ first) @ second, axis=1)
-        return -weights @ logs[np.arange(len(Y)), Y] + 0.1 * (first**2).sum()
-
-    at = np.concatenate([w.ravel() for w in model.get_weights()]).astype("float64")
-    moves = 1e-4 * np.eye(len(at))
-    hessian = [
-        [loss(at + a + b) - loss(at + a - b) - loss(at - a + b) + loss(at - a - b) for a in moves]
-        for b in moves
-    ]
-    return np.linalg.eigvalsh(np.array(hessian) / 4e-8)[-1]
 
 
 @pytest.mark.parametrize(

@@ -44,10 +44,12 @@ layouts["wide.*/kernel"] = (None, "model")
 keras.distribution.set_distribution(keras.distribution.ModelParallel(layout_map=layouts))
 found = []
 for optimizer in (keras.optimizers.Adam(), tf_fractal.PreconditionedSGD()):
+    keras.utils.set_random_seed(0)
     stack = [keras.layers.Dense(2048, "relu", name=f"wide{n}") for n in range(3)]
     model = keras.Sequential([keras.Input((6,)), *stack, keras.layers.Dense(1)])
     model.compile(optimizer, "mse")
-    loss = model.fit(x, y, 64, verbose=0).history["loss"][0]
+    model.fit(x, y, 64, verbose=0)
+    loss = model.evaluate(x, y, 1920, verbose=0)
     shards = [v.value.addressable_shards[0].data for v in optimizer.variables]
     found.append([loss, sum(shard.nbytes for shard in shards)])
 print(json.dumps(found))
@@ -89,7 +91,7 @@ def test_jax_on_one_device_and_on_two_ends_where_tensorflow_does(on_one_replica)
 def test_the_state_of_a_sharded_model_is_laid_out_like_its_weights():
     four = {"KERAS_BACKEND": "jax", "XLA_FLAGS": "--xla_force_host_platform_device_count=4"}
     (_, adams), (loss, ours) = json.loads(finish(start_python("-c", COMMON + SHARDED, **four))[0])
-    assert ours < 1.2 * adams and loss < 1.4
+    assert ours < 1.2 * adams and loss < 0.3  # The targets' variance is 1.35.
 
 
 def test_two_workers_stay_equal_and_end_where_one_replica_does(on_one_replica):

@@ -14,7 +14,6 @@ from tf_fractal.auto.cycles import CycleDriver, may_cycle
 from tf_fractal.auto.guard import Guard
 from tf_fractal.auto.overfitting import warn_if_overfitted
 from tf_fractal.auto.plain import PlainDriver
-from tf_fractal.auto.planners import Plan
 from tf_fractal.auto.source import Source
 from tf_fractal.auto.tuner import Decision, LossNotFiniteError
 from tf_fractal.curvature import stateless
@@ -28,6 +27,7 @@ from tf_fractal.fit.snapshot import Snapshot, up_to_date
 from tf_fractal.fit.trials import Trials
 from tf_fractal.keras_internals import list_holding
 from tf_fractal.steps.cycles import Place
+from tf_fractal.steps.plans import Plan
 
 # They keep the weights of an epoch's end, with or without validation.
 _WATCHERS = keras.callbacks.ModelCheckpoint, keras.callbacks.EarlyStopping

@@ -13,7 +13,7 @@ import numpy as np
 
 from tf_fractal.auto import newton
 from tf_fractal.auto.linear import NotRowByRowError, linear_layer, penalty_curvature, row_reader
-from tf_fractal.auto.planners import Plan, WhitenedPlanner
+from tf_fractal.auto.planners import WhitenedPlanner
 from tf_fractal.auto.source import GRADIENT, LOSS, PRODUCT, Source
 from tf_fractal.auto.tuner import PRECISION, Decision, Standing, as_multiplier
 from tf_fractal.curvature.data import Chunks
@@ -26,6 +26,7 @@ from tf_fractal.lazy import IS_TENSORFLOW
 from tf_fractal.optimizer import PreconditionedSGD
 from tf_fractal.steps.cycles import Place
 from tf_fractal.steps.lanczos import largest_eigenpair
+from tf_fractal.steps.plans import Plan
 from tf_fractal.threads import one_blas_thread
 
 _MARGIN, _TOLERANCE, _PRODUCTS = 1.1, 0.05, (4, 12)
@@ -138,7 +139,7 @@ class CycleDriver:
             return None
         if not math.isfinite(update.loss):
             return self._reject(plan, math.inf)
-        return self._check(plan) if state.position == plan.cycle_length * plan.repeats else None
+        return self._check(plan) if state.position == plan.updates else None
 
     def finish(self) -> Decision | None:
         return self._check(self._plan) if self._plan and self._state.position else None

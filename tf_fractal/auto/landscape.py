@@ -90,12 +90,8 @@ class ModelLandscape:
 
     def curvature_along_move(self, examples: int) -> float:
         kept = self.objective.weights(self.checkpoint.state.values)
-        move = self.objective.weights().astype(np.float64) - kept
-        if not move.any():
-            return 0.0
-        direction = (move / np.linalg.norm(move)).astype(self.objective.dtype)
-        image = self.objective.product(self._charge(self._sample(examples), PRODUCT), direction)
-        return float(np.nan_to_num(direction @ image, posinf=0.0))
+        sample = self._charge(self._sample(examples), PRODUCT)
+        return self.objective.curvature_along(sample, kept, self.objective.weights())
 
     def keep(self) -> None:
         self.checkpoint.state = Snapshot(self._weights() + loss_scale_variables(self._model))

@@ -9,24 +9,7 @@ import math
 import numpy as np
 
 from tf_fractal import theory
-from tf_fractal.checks import Floats
-from tf_fractal.steps import fractal_steps
-
-
-@dataclasses.dataclass(frozen=True)
-class Plan:
-    """One cycle, run `repeats` times before its result is checked."""
-
-    min_curvature: float
-    max_curvature: float
-    cycle_length: int
-    reverse: bool
-    repeats: int = 1
-
-    def steps(self) -> Floats:
-        return fractal_steps(
-            self.min_curvature, self.max_curvature, self.cycle_length, self.reverse
-        )
+from tf_fractal.steps.plans import Plan
 
 
 @dataclasses.dataclass
@@ -35,13 +18,14 @@ class ExactPlanner:
 
     MARGIN = 1.1
     MAX_LENGTH = 4096
+    MAX_FALL = 4.0
     # T·√(m/M) stays between these. Below, a cycle damps too little; above, it gains no more.
     MIN_DEPTH, MAX_DEPTH = 1.0, 2.5
     SECOND_CHANCES = 1
 
     floor: float  # under M, since curvature measured at one point can miss what lies ahead
     length: int = 4
-    floor_fall: float = 4.0  # how far M may fall from one cycle to the next
+    floor_fall: float = MAX_FALL  # how far M may fall from one cycle to the next
     low_estimate: float = 0.0
     slow_curvature: float = 0.0
 
@@ -62,7 +46,7 @@ class ExactPlanner:
         if plan.reverse:
             self.length = min(max(4, 2 * plan.cycle_length), self.MAX_LENGTH)
         self.floor = plan.max_curvature / self.floor_fall
-        self.floor_fall = min(4.0, self.floor_fall**1.5)
+        self.floor_fall = min(self.MAX_FALL, self.floor_fall**1.5)
         # It falls towards the smallest curvature from above, so continue its trend.
         trend = along_move / self.slow_curvature if self.slow_curvature > 0 else 0.0
         self.slow_curvature = max(along_move, 0.0)
@@ -71,6 +55,28 @@ class ExactPlanner:
     def reject(self, plan: Plan) -> None:
         self.length = max(2, (plan.cycle_length if plan.reverse else self.length // 2) // 2)
         self.floor, self.floor_fall = 2 * plan.max_curvature, 1.05
+
+
+@dataclasses.dataclass
+class CautiousPlanner(ExactPlanner):
+    """Plans cycles that will be run again, with no means to undo a bad one.
+
+    Rounding sends that run along another path. A long cycle's largest steps can then meet a kink
+    that the rehearsal missed, and a low M can meet weights whose curvature has not yet fallen.
+    """
+
+    MARGIN = 1.5
+    MAX_LENGTH = 64
+    MAX_FALL = 2.0
+    LOWEST_SHARE = 1 / 16  # of the largest curvature so far
+
+    floor_fall: float = MAX_FALL
+    sharpest: float = 0.0
+
+    def plan(self, largest: float, known_low: float, remaining: float, settle: bool) -> Plan:
+        self.sharpest = max(self.sharpest, largest)
+        largest = max(largest, self.LOWEST_SHARE * self.sharpest)
+        return super().plan(largest, known_low, remaining, settle)
 
 
 @dataclasses.dataclass

@@ -4,9 +4,10 @@ import dataclasses
 import math
 from typing import Any, Literal, Protocol
 
-from tf_fractal.auto.planners import ExactPlanner, NoisyPlanner, Plan
+from tf_fractal.auto.planners import ExactPlanner, NoisyPlanner
 from tf_fractal.fit.checkpoint import Comparison
 from tf_fractal.steps.cycles import Place
+from tf_fractal.steps.plans import Plan
 
 Outcome = Literal["accepted", "second_chance", "rejected"]
 
@@ -138,11 +139,17 @@ class Tuner:
         landscape: The measurements, and the means to keep weights and go back to them.
         min_curvature: A known lower bound on the curvature.
         precision: The relative rounding error of a loss.
+        exact_planner: Plans the cycles for as long as the gradients are exact.
     """
 
     def __init__(
-        self, landscape: Landscape, min_curvature: float | None = None, precision: float = 5e-7
+        self,
+        landscape: Landscape,
+        min_curvature: float | None = None,
+        precision: float = 5e-7,
+        exact_planner: type[ExactPlanner] = ExactPlanner,
     ) -> None:
+        self._exact_planner = exact_planner
         self.landscape = landscape
         self._known_low = min_curvature or 0.0
         self._precision = precision
@@ -160,7 +167,8 @@ class Tuner:
             implied = 0.0
         high = max(largest, implied) or 1.0
         self._state = _Progress(loss, loss, loss, high, largest)
-        self._exact, self._noisy = ExactPlanner(floor=high), NoisyPlanner(mean_rate=2 / high)
+        self._exact = self._exact_planner(floor=high)
+        self._noisy = NoisyPlanner(mean_rate=2 / high)
         self._plan = None
         self.landscape.keep()
 
@@ -193,10 +201,19 @@ class Tuner:
         return self._state.exact
 
     @property
+    def accepted_loss(self) -> float:
+        return self._state.accepted_loss
+
+    @property
+    def safe_rate(self) -> float:
+        """Half of the largest stable constant rate, by what it knows of exact gradients."""
+        return 1 / max(self._state.curvature, self._exact.floor)
+
+    @property
     def is_near_check(self) -> bool:
         """Whether the next call may compare a loss with the accepted one."""
         plan = self._plan
-        return plan is None or self._state.position + 1 >= plan.cycle_length * plan.repeats
+        return plan is None or self._state.position + 1 >= plan.updates
 
     @property
     def may_overshoot(self) -> bool:
@@ -241,7 +258,7 @@ class Tuner:
             if state.exact or self._compare_afresh().is_worse():
                 return self._reject(plan, math.inf)
             state.noise = max(state.noise, (loss - state.accepted_loss) / _NOISE_SPAN)
-        if state.position < plan.cycle_length * plan.repeats:
+        if state.position < plan.updates:
             return None
         return self._check(plan, last=False)
 
@@ -271,7 +288,8 @@ class Tuner:
         self._state = _Progress(**state["state"])
         # Older states hold a "caution" too.
         exact = {name: value for name, value in state["exact"].items() if name != "caution"}
-        self._exact, self._noisy = ExactPlanner(**exact), NoisyPlanner(**state["noisy"])
+        self._exact = self._exact_planner(**exact)
+        self._noisy = NoisyPlanner(**state["noisy"])
         if state["plan"] is not None:
             self._set_plan(Plan(**state["plan"]))
 

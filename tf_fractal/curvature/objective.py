@@ -138,6 +138,14 @@ class Objective:
         behind = self.gradient(chunks, weights - step * vector)
         return (ahead - behind) / (2 * step)
 
+    def curvature_along(self, chunks: Chunks, start: Vector, end: Vector) -> float:
+        """Returns the curvature at the weights `end`, along the line to them from `start`."""
+        move = end.astype(np.float64) - start
+        if not move.any():
+            return 0.0
+        direction = (move / np.linalg.norm(move)).astype(self.dtype)
+        return float(np.nan_to_num(direction @ self.product(chunks, direction, end), posinf=0.0))
+
     def _derivative(self, function: SideFunction, chunks: Chunks, *vectors: Vector) -> Vector:
         for scale in self._scales:
             value = self._mean(function, chunks, scale, *vectors)

@@ -2,6 +2,7 @@
 
 from tf_fractal.schedules.cyclic import CyclicSchedule
 from tf_fractal.schedules.fractal import FractalSchedule
+from tf_fractal.schedules.suggested import SuggestedSchedule
 from tf_fractal.schedules.table import TableSchedule, schedule_of
 
-__all__ = ["CyclicSchedule", "FractalSchedule", "TableSchedule", "schedule_of"]
+__all__ = ["CyclicSchedule", "FractalSchedule", "SuggestedSchedule", "TableSchedule", "schedule_of"]

@@ -8,6 +8,7 @@ from keras.optimizers import schedules
 
 from tf_fractal.schedules.cyclic import CyclicSchedule
 from tf_fractal.schedules.fractal import FractalSchedule
+from tf_fractal.schedules.suggested import SuggestedSchedule
 
 # The arguments that are rates. A subclass may mean something else by them, so types must match.
 _RATES = {
@@ -49,7 +50,7 @@ def scaled(rate: Any, factor: float) -> Any:
     if kind in _RATES:
         config = rate.get_config()
         return kind(**config | {name: scaled(config[name], factor) for name in _RATES[kind]})
-    if kind in (FractalSchedule, CyclicSchedule):
+    if kind in (FractalSchedule, CyclicSchedule, SuggestedSchedule):
         return kind(scaled(rate.base_learning_rate, factor), **rate.get_options())
     if kind is ScaledSchedule:
         return ScaledSchedule(rate.schedule, rate.factor * factor)

@@ -23,7 +23,7 @@ _calls: contextvars.ContextVar[list[tuple["TableSchedule", Any]] | None] = conte
 
 
 class TableSchedule(LearningRateSchedule):
-    """The base of `FractalSchedule` and `CyclicSchedule`."""
+    """The base of this package's schedules."""
 
     def __init__(
         self,

@@ -36,14 +36,20 @@ class Cycles:
     """
 
     def __init__(
-        self, cycles: Sequence[Floats], warmup_steps: int, slow_step: float, max_curvature: float
+        self,
+        cycles: Sequence[Floats],
+        warmup_steps: int,
+        slow_step: float,
+        max_curvature: float | Sequence[float],
     ) -> None:
+        """`max_curvature` is one number for all the cycles, or one for each."""
+        curvatures = np.broadcast_to(max_curvature, len(cycles)).tolist()
         self.warmup_steps = checks.integer("warmup_steps", warmup_steps, 0, 2**30)
-        self._warmup_place = Place(0, 1, slow_step, slow_step, max_curvature)
+        self._warmup_place = Place(0, 1, slow_step, slow_step, curvatures[0])
         self.repeating = cycles[-1]
         self.table = np.concatenate([[slow_step], *cycles])
         self._starts = list(itertools.accumulate(map(len, cycles), initial=self.warmup_steps))
-        self._limits = [(float(cycle.max()), max_curvature) for cycle in cycles]
+        self._limits = list(zip((float(cycle.max()) for cycle in cycles), curvatures, strict=True))
         self.repeat_from = self._starts[-2]
         self.tail_start: int | None = None
         self._tail_length = 0

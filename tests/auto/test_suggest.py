@@ -1,0 +1,193 @@
+"""`suggest_schedule`, judged by what its rates do to the weights."""
+
+import json
+import random
+
+import keras
+import numpy as np
+import pytest
+import tensorflow as tf
+from hypothesis import given
+from hypothesis import strategies as st
+from keras import layers, optimizers
+
+import tf_fractal
+from tests.helpers import fit_full, in_batches, quadratic, train
+from tf_fractal import SuggestedSchedule, suggest_schedule
+from tf_fractal.auto import rehearsal, suggest, tuner
+
+CROSS_ENTROPY = keras.losses.SparseCategoricalCrossentropy(from_logits=True)
+
+
+def relu_network(*extra):
+    hidden = [layers.Dense(64, "relu"), *extra, layers.Dense(32, "relu")]
+    model = keras.Sequential([keras.Input((64,)), *hidden, layers.Dense(10)])
+    model.compile("sgd", CROSS_ENTROPY)
+    return model
+
+
+def test_it_follows_curvature_that_rises(digits):
+    """Cycles made for the first curvature ruin this network."""
+    x, y = digits[0][:500], digits[1][:500]
+    model = relu_network()
+    first = model.get_weights()
+    curvature = tf_fractal.estimate_curvature(model, x, y).largest
+    schedule = suggest_schedule(model, x, y, total_steps=128)
+    assert max(plan.max_curvature for plan in schedule.plans) > 5 * curvature
+
+    def final_loss(rates, *callbacks):
+        model.set_weights(first)
+        model.compile(optimizers.SGD(rates), CROSS_ENTROPY)
+        fit_full(model, x, y, 128, *callbacks)
+        return model.evaluate(x, y, 500, verbose=0)
+
+    monitor = tf_fractal.InstabilityMonitor(on_divergence="raise")
+    assert final_loss(schedule, monitor) < 0.01
+    fixed = tf_fractal.fractal_steps((1.5 / 64) ** 2, 1, 64, reverse=True)
+    assert not final_loss(tf_fractal.CyclicSchedule(1 / (1.1 * curvature), fixed)) < 1
+
+
+@pytest.mark.parametrize("noise", ["batches", "dataset", "dropout"])
+def test_under_noise_it_warms_up_holds_and_decays(noise, digits):
+    x, y = digits[0][:384], digits[1][:384]
+    model = relu_network(*[layers.Dropout(0.2)] * (noise == "dropout"))
+    batches = in_batches(x, y, 384 if noise == "dropout" else 128)
+    data = (batches,) if noise == "dataset" else (x, y)
+    batch_size = 128 if noise == "batches" else None
+    schedule = suggest_schedule(model, *data, total_steps=96, batch_size=batch_size)
+    rates = schedule.rates(96)
+    assert (np.diff(rates[:25]) >= 0).all() and (rates[24:75] == rates.max()).all()
+    assert rates[-1] < 0.2 * rates.max() and "noisy" in str(schedule)
+    model.compile(optimizers.SGD(schedule), CROSS_ENTROPY)
+    train(model, batches.repeat(), steps_per_epoch=96)
+    assert model.evaluate(x, y, 384, verbose=0) < 0.2
+
+
+def test_it_is_seeded_and_leaves_everything_untouched(digits):
+    model = relu_network(layers.BatchNormalization(), layers.Dropout(0.1))
+    x, y = (part[:64].copy() for part in digits)
+
+    def state():
+        variables = model.variables + model.metrics_variables + model.optimizer.variables
+        arrays = [x, y, np.random.get_state()[1], *(variable.numpy() for variable in variables)]
+        return [array.tolist() for array in arrays], random.getstate()
+
+    before = state()
+    first, again = (suggest_schedule(model, x, y, total_steps=12, batch_size=32) for _ in range(2))
+    assert state() == before and first.get_config() == again.get_config()
+
+
+def test_it_is_saved_and_loaded_with_its_reasons_and_its_cost(tmp_path, capsys, monkeypatch):
+    products = []
+    product = tf_fractal.curvature.objective.Objective.product
+    monkeypatch.setattr(
+        tf_fractal.curvature.objective.Objective,
+        "product",
+        lambda *arguments: products.append(1) or product(*arguments),
+    )
+    model, x, y = quadratic(np.geomspace(0.01, 1, 6), "sgd")
+    schedule = suggest_schedule(model, x, y, total_steps=40)
+    cycles = len(schedule.plans) - 1
+    # 36 updates, one gradient for a start, and a loss for that start and for each cycle
+    assert schedule.trial_cost == 36 + 1 + (1 + cycles) / 2 + 2 * len(products)
+
+    model.compile(optimizers.SGD(schedule), "mse")
+    model.save(tmp_path / "model.keras")
+    config = keras.saving.load_model(tmp_path / "model.keras").optimizer.get_config()
+    loaded = optimizers.schedules.deserialize(json.loads(json.dumps(config["learning_rate"])))
+    np.testing.assert_array_equal(loaded.rates(50), schedule.rates(50))
+    loaded.summary()
+    printed = " ".join(capsys.readouterr().out.split())
+    assert f"as much as {schedule.trial_cost:.0f} updates" in printed
+    assert f"largest rate {schedule.rates(40).max():.6g}" in printed
+
+
+def test_a_run_longer_than_the_longest_trial_goes_on_at_a_stable_rate(monkeypatch):
+    monkeypatch.setattr(suggest, "LONGEST_TRIAL", 40)
+    model, x, y = quadratic([0.001, 0.1, 2.0], "sgd")
+    schedule = suggest_schedule(model, x, y, total_steps=2**20)
+    rates = schedule.rates(2**20)
+    assert schedule.trial_cost < 100 and np.ptp(rates[40:]) == 0 and 0.25 < rates[-1] <= 0.5
+
+
+@pytest.mark.parametrize("total_steps", [1, 2, 5])
+@pytest.mark.parametrize("batch_size", [None, 1])
+def test_a_tiny_run_lowers_the_loss(total_steps, batch_size):
+    curvatures = np.array([0.5, 1.0])
+    model, x, y = quadratic(curvatures, "sgd")
+    schedule = suggest_schedule(model, x, y, total_steps=total_steps, batch_size=batch_size)
+    errors = np.prod(1 - np.outer(schedule.rates(total_steps), curvatures), axis=0)
+    assert np.abs(errors).max() < 1
+
+
+@pytest.mark.parametrize("batch_size", [None, 8])
+def test_a_summed_loss_gets_rates_that_are_lower_by_the_batchs_size(batch_size):
+    x = np.random.default_rng(0).normal(size=(32, 3)).astype("float32")
+    rates = []
+    for reduction in ("sum_over_batch_size", "sum"):
+        model = keras.Sequential([keras.Input((3,)), layers.Dense(1, kernel_initializer="zeros")])
+        model.compile("sgd", keras.losses.MeanSquaredError(reduction))
+        schedule = suggest_schedule(model, x, abs(x[:, :1]), total_steps=12, batch_size=batch_size)
+        rates.append(schedule.rates(12))
+    np.testing.assert_allclose(rates[1] * (batch_size or 32), rates[0], rtol=1e-3)
+
+
+def test_the_rehearsal_obeys_constraints():
+    dense = layers.Dense(
+        1, use_bias=False, kernel_initializer="ones", kernel_constraint=keras.constraints.NonNeg()
+    )
+    model = keras.Sequential([keras.Input((1,)), dense])
+    model.compile("sgd", "mse")
+    schedule = suggest_schedule(model, np.ones((2, 1)), np.full((2, 1), -3.0), total_steps=20)
+    assert "took the loss to 9." in schedule.reasons[2]
+
+
+@given(st.floats(1e-6, 1), st.floats(1e-6, 10), st.integers(1, 500))
+def test_the_stairs_cover_the_run_and_stay_below_the_peak(first_rate, peak, updates):
+    plans = suggest._trapezoid(first_rate, peak, updates)
+    rates = SuggestedSchedule(1.0, plans, total_steps=updates).rates(updates)
+    assert sum(plan.updates for plan in plans) == updates
+    assert rates[0] == pytest.approx(min(first_rate, peak)) and rates.max() <= peak * (1 + 1e-9)
+
+
+X = np.ones((4, 1), "float32")
+
+
+@pytest.mark.parametrize(
+    ("data", "options", "message"),
+    [
+        ((X, X), {"total_steps": 0}, "total_steps"),
+        ((X, X), {"total_steps": 2**20 + 1}, "total_steps"),
+        ((X, X), {"total_steps": 8.0}, "total_steps"),
+        ((X, X), {"batch_size": 0}, "batch_size"),
+        ((X, X), {"seed": -1}, "seed"),
+        ((X, X[:3]), {}, "one length"),
+        ((X * np.nan, X), {}, "must be finite"),
+        ((tf.data.Dataset.from_tensors((X, X)),), {"batch_size": 2}, "must be None"),
+    ],
+)
+def test_bad_input_is_named(data, options, message):
+    model, _, _ = quadratic([1.0], "sgd")
+    with pytest.raises((ValueError, TypeError), match=message):
+        suggest_schedule(model, *data, **{"total_steps": 8, **options})
+
+
+def test_a_nan_that_the_first_sample_misses_is_named(monkeypatch):
+    monkeypatch.setattr(rehearsal, "_SCORED_EXAMPLES", 2)
+    monkeypatch.setattr(tuner, "_FIRST_SAMPLE", 2)
+    x = np.ones((64, 1), "float32")
+    x[5] = np.nan
+    with pytest.raises(ValueError, match="no rate is to blame"):
+        suggest_schedule(quadratic([1.0], "sgd")[0], x, x, total_steps=8, batch_size=32)
+
+
+def test_an_optimizer_that_the_schedule_does_not_suit_is_named():
+    with pytest.raises(ValueError, match="compiled"):
+        suggest_schedule(keras.Sequential([layers.Dense(1)]), X, X, total_steps=8)
+    with pytest.raises(ValueError, match="gradient_accumulation_steps=2"):
+        suggest_schedule(
+            *quadratic([1.0], optimizers.SGD(gradient_accumulation_steps=2)), total_steps=8
+        )
+    with pytest.warns(UserWarning, match="compiled with Adam") as caught:
+        suggest_schedule(*quadratic([1.0], "adam"), total_steps=8)
+    assert __file__ in [warning.filename for warning in caught]
