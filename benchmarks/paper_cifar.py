@@ -134,8 +134,8 @@ def draw(chosen: list[tuple[str, int]]) -> None:
         style = {"color": color, "linestyle": "-" if kind == "fractal" else "--"}
         updates = np.linspace(0, UPDATES, len(result["losses"]) + 1)[1:]
         left.plot(updates, result["losses"], label=f"{kind}, mean rate {mean:.2g}", **style)
-        updates = SHARPNESS_EVERY * np.arange(1, len(result["sharpness"]) + 1)
-        right.plot(updates, result["sharpness"], **style)
+        measured_at = SHARPNESS_EVERY * np.arange(1, len(result["sharpness"]) + 1)
+        right.plot(measured_at, result["sharpness"], **style)
         right.axhline(2 / mean, color=color, linestyle=":", linewidth=1)
     left.set(xlabel="update", ylabel="training loss", yscale="log")
     right.set(xlabel="update", ylabel="sharpness (dotted: 2 / mean rate)", yscale="log")

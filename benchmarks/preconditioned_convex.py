@@ -1,5 +1,6 @@
 """Passes and seconds to the optimum of linear models: PreconditionedSGD, its parts, and rivals."""
 
+import functools
 import math
 import time
 import warnings
@@ -81,7 +82,7 @@ def newton_cholesky(problem: Problem, optimum: float) -> tuple[float, float]:
         solver.set_params(max_iter=iterations)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # It has been told to stop early.
-            seconds = timed(lambda each=solver: each.fit(features, problem.y))
+            seconds = timed(functools.partial(solver.fit, features, problem.y))
         weights = np.atleast_2d(solver.coef_).T
         if problem.classes == 2:
             weights = np.hstack([-weights, weights]) / 2

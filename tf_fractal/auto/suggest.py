@@ -181,6 +181,8 @@ def _chain_cycles(rehearsal: Rehearsal, tuner: Tuner, total_steps: int) -> _Sugg
         ]
     covered = sum(plan.updates for plan in plans)
     reasons.append(f"From update {covered} on, the rate is a constant {last_rate:.3g}.")
+    if wanted < total_steps:
+        reasons.append("The rehearsal ended there. `AutoFractal` would go on with cycles.")
     return _Suggestion([*plans, _constant(last_rate)], reasons)
 
 

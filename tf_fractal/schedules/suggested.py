@@ -63,8 +63,11 @@ class SuggestedSchedule(TableSchedule):
     def __str__(self) -> str:
         rates = self.outline()
         longest = max(plan.cycle_length for plan in self.plans)
+        heading = f"SuggestedSchedule: {len(rates)} updates of plain SGD"
+        if longest > 1:
+            heading += f", in cycles of up to {longest}"
         lines = [
-            f"SuggestedSchedule: {len(rates)} updates of plain SGD, in cycles of up to {longest}",
+            heading,
             f"  smallest rate  {rates.min():.6g}",
             f"  mean rate      {rates.mean():.6g}",
             f"  largest rate   {rates.max():.6g}",

@@ -2,7 +2,7 @@
 
 import dataclasses
 import re
-from typing import Any
+from typing import Any, TypeAlias
 
 import keras
 import numpy as np
@@ -14,7 +14,7 @@ from tf_fractal.trainers import UsageError
 from tf_fractal.trainers.training.settings import Settings
 
 Cycle = tf_fractal.FractalSchedule | tf_fractal.CyclicSchedule
-Rate = LearningRateSchedule | float
+Rate: TypeAlias = LearningRateSchedule | float
 
 
 def schedule(settings: Settings, updates: int, ends_on_a_whole_cycle: bool = False) -> Rate:
