@@ -14,6 +14,7 @@ import tf_fractal
 from benchmarks import common
 from benchmarks.large_batch.tasks import Task, task
 from benchmarks.store import remembered
+from tf_fractal.curvature import stateless
 
 FIRST_SEED = 1000  # Seeds below 100 have been used in the design.
 COUNT = 30
@@ -34,7 +35,7 @@ class Runner:
 
     def loss(self) -> float:
         """Returns the loss on the whole training set, with its own batch statistics."""
-        with keras.StatelessScope(collect_losses=True):
+        with stateless.scope(self.model, ((v, v.value) for v in self.model.weights)):
             outputs = self.model(self.task.x, training="Batch" in self.task.name)
             loss = float(self.model.compute_loss(self.task.x, self.task.y, outputs))
         return loss if math.isfinite(loss) else math.inf

@@ -76,6 +76,16 @@ def test_it_leaves_statistics_seeds_and_metrics_untouched():
     assert first.converged and first.largest != other.largest
 
 
+def test_two_outputs_and_a_penalty():
+    inputs = keras.Input((1,))
+    penalty = keras.regularizers.L2(0.25)
+    outputs = [layers.Dense(1, use_bias=False, kernel_regularizer=penalty)(inputs) for _ in "ab"]
+    model = keras.Model(inputs, outputs)
+    model.compile("sgd", ["mse", "mse"], loss_weights=[1.0, 3.0])
+    ones = np.ones((4, 1), "float32")
+    assert estimate_curvature(model, ones, [ones, ones]).largest == pytest.approx(6.5, rel=1e-3)
+
+
 def test_masked_elements_do_not_count():
     model = keras.Sequential([layers.Embedding(3, 1, mask_zero=True)])
     model.compile("sgd", "mse")

@@ -30,7 +30,9 @@ def build(model: keras.Model, chunk: Batch) -> None:
         raise ValueError(f"`model` must have trainable weights. Received: model={model!r}")
     if len(keras.tree.flatten(chunk.y)) > 1:  # Each output's loss gets a metric, on its first use.
         chunk = Batch(*as_tensors(tuple(next(chunk.split(fixed_batch_size(model) or 2)))))
-        with strategy_of(model).scope(), keras.StatelessScope(collect_losses=True):
+        # Within such a scope, a regulariser sees only the weights that the scope was given.
+        weights = [(variable, variable) for variable in model.trainable_weights]
+        with strategy_of(model).scope(), keras.StatelessScope(weights, collect_losses=True):
             model.compute_loss(chunk.x, chunk.y, model(chunk.x), chunk.sample_weight)
 
 
