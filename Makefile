@@ -37,16 +37,17 @@ test-lowest:
 	.venv-lowest/bin/python $(PYTEST) -m "not slow"
 
 FIGURES := front_page families preconditioned step_cost preconditioned_convex auto_mnist \
-	auto_convex eigensolvers detection recovery memory fragile overhead own_pictures paper_mnist resnet_rates
+	auto_convex eigensolvers detection recovery memory fragile overhead own_pictures paper_mnist paper_cifar
 
 .PHONY: figures
 figures: $(VENV)/.benchmarks-installed
 	$(BIN)/python -m pip install jax
 	mkdir -p build/figures
-	rm -f benchmarks/results/*preconditioned.json
+	rm -f benchmarks/results/*preconditioned.json benchmarks/results/*suggested.json
 	KERAS_BACKEND=jax $(BIN)/python -m benchmarks.jobs --no-soap > build/figures/jobs.md
 	KERAS_BACKEND=jax $(BIN)/python -m benchmarks.jobs.search ablate 20 > build/figures/ablation.md
 	KERAS_BACKEND=jax $(BIN)/python -m benchmarks.wide > build/figures/wide.md
+	KERAS_BACKEND=jax $(BIN)/python -m benchmarks.large_batch > build/figures/large_batch.md
 	KERAS_BACKEND=jax $(BIN)/python -m benchmarks.released > build/figures/released.md
 	KERAS_BACKEND=jax $(BIN)/python -m benchmarks.step_cost > build/figures/step_cost_on_jax.md
 	KERAS_BACKEND=jax $(BIN)/python -m benchmarks.hard_cases > build/figures/hard_cases.md

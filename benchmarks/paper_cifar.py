@@ -150,8 +150,7 @@ def main() -> None:
         best[kind] = max(scores, key=scores.__getitem__)
         rows = ([f"{rates(kind, d).mean():.2g}", f"{score:.1%}"] for d, score in scores.items())
         common.print_table([f"Mean rate, {kind}", "Validation accuracy of seed 0"], rows)
-    wanted = [("constant", best["constant"])]
-    wanted += [(kind, level) for level in (best["fractal"], 0) for kind in ("fractal", "constant")]
+    wanted = [*best.items(), ("constant", best["fractal"])]
     chosen = list(dict.fromkeys(wanted))
     header = ["Rate", "Mean", "Largest", "Test accuracy", "By seed", "Last training loss"]
     common.print_table(header, (row(*each) for each in chosen))

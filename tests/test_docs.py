@@ -1,5 +1,6 @@
 """The docs' code runs, their links lead somewhere, and the built package is whole."""
 
+import glob
 import importlib.util
 import inspect
 import re
@@ -51,7 +52,8 @@ def test_the_code_runs_page_after_page(tmp_path, monkeypatch):
     for page in PAGES:
         for program, *words in commands(page):
             if program == "tf-fractal" and words not in typed:
-                assert command.main(words) == 0, words
+                expanded = [path for word in words for path in glob.glob(word) or [word]]
+                assert command.main(expanded) == 0, words
                 typed.append(words)
         blocks = code_blocks(page)
         stands_alone = page != PAGES[0] and blocks and blocks[0].startswith("import")

@@ -16,7 +16,7 @@ from benchmarks.large_batch.tasks import Task, task
 from benchmarks.store import remembered
 from tf_fractal.curvature import stateless
 
-FIRST_SEED = 1000  # Seeds below 100 have been used in the design.
+FIRST_SEED = 2000  # Lower seeds have been used in the design.
 COUNT = 30
 MOMENTA = (0.9, 0.97)
 RUINED = 0.7  # of the first loss

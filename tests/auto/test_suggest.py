@@ -142,12 +142,25 @@ def test_the_rehearsal_obeys_constraints():
     assert "took the loss to 9." in schedule.reasons[2]
 
 
+@given(st.integers(-6, 6), st.sampled_from([np.inf, 2.3]), st.integers(0, 99))
+def test_the_search_is_not_fooled_by_rates_that_all_ruin_the_network(power, ruined, seed):
+    generator = np.random.default_rng(seed)
+
+    def loss_at(rate):
+        if rate > 2.0**power:
+            return ruined * generator.uniform(1, 1.01)
+        return 2 / (1 + 8 * rate / 2.0**power)
+
+    losses = suggest._search(loss_at, 1.0)
+    assert min(losses, key=losses.get) == 2.0**power
+
+
 @given(st.floats(1e-6, 1), st.floats(1e-6, 10), st.integers(1, 500))
 def test_the_stairs_cover_the_run_and_stay_below_the_peak(first_rate, peak, updates):
     plans = suggest._trapezoid(first_rate, peak, updates)
     rates = SuggestedSchedule(1.0, plans, total_steps=updates).rates(updates)
     assert sum(plan.updates for plan in plans) == updates
-    assert rates[0] == pytest.approx(min(first_rate, peak)) and rates.max() <= peak * (1 + 1e-9)
+    assert rates[0] == pytest.approx(min(first_rate, peak / 8)) and rates.max() <= peak * (1 + 1e-9)
 
 
 X = np.ones((4, 1), "float32")

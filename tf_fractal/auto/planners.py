@@ -61,22 +61,20 @@ class ExactPlanner:
 class CautiousPlanner(ExactPlanner):
     """Plans cycles that will be run again, with no means to undo a bad one.
 
-    Rounding sends that run along another path. A long cycle's largest steps can then meet a kink
-    that the rehearsal missed, and a low M can meet weights whose curvature has not yet fallen.
+    Rounding sends that run along another path, where a large step may meet a kink that the
+    rehearsal missed. The curvature then jumps back up, so M stays above all that it has been.
     """
 
     MARGIN = 1.5
-    MAX_LENGTH = 64
+    MAX_LENGTH = 128
     MAX_FALL = 2.0
-    LOWEST_SHARE = 1 / 16  # of the largest curvature so far
 
     floor_fall: float = MAX_FALL
     sharpest: float = 0.0
 
     def plan(self, largest: float, known_low: float, remaining: float, settle: bool) -> Plan:
         self.sharpest = max(self.sharpest, largest)
-        largest = max(largest, self.LOWEST_SHARE * self.sharpest)
-        return super().plan(largest, known_low, remaining, settle)
+        return super().plan(self.sharpest, known_low, remaining, settle)
 
 
 @dataclasses.dataclass

@@ -5,6 +5,7 @@ import functools
 import itertools
 import math
 import warnings
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import keras
@@ -30,9 +31,11 @@ _SHORT_TRIAL_SHARE = 4  # A short trial is a quarter of the run,
 _SHORTEST_TRIAL = 128  # or this many updates.
 _WARMUP = 0.25  # of the run
 _DECAY = 0.2
+_HIGHEST_START = 1 / 8  # of the peak
 _STAIRS = 32
 _MARGIN = math.sqrt(2)
 _MOST_SHORT_TRIALS = 16
+_TIE = 0.02  # of the best loss
 # By how much of the best short trial's fall in the loss each long trial may end above that trial.
 # It grows, since a lucky short trial may be one that no long one can match.
 _SLACKS = (0.001, 0.004, 0.016, 0.064, 0.25, 1.0)
@@ -194,16 +197,8 @@ def _find_steady_rate(
     long = min(total_steps, LONGEST_TRIAL)
     short = min(long, max(long // _SHORT_TRIAL_SHARE, _SHORTEST_TRIAL))
 
-    best = 2 * safe_rate
-    losses = {best: trial(best, short)}
-    for factor in (2.0, 0.5):
-        while best * factor not in losses and len(losses) < _MOST_SHORT_TRIALS:
-            peak = best * factor
-            losses[peak] = trial(peak, short)
-            must_go_lower = factor < 1 and not losses[best] < first_loss
-            if not (losses[peak] < losses[best] or must_go_lower):
-                break
-            best = peak
+    losses = _search(functools.partial(trial, updates=short), 2 * safe_rate)
+    best = min(losses, key=losses.__getitem__)
 
     checked = best * _MARGIN
     for slack in _SLACKS:
@@ -230,6 +225,27 @@ def _find_steady_rate(
     return _Suggestion(_trapezoid(safe_rate, peak, total_steps), reasons)
 
 
+def _search(loss_at: Callable[[float], float], rate: float) -> dict[float, float]:
+    """Returns the loss at rates a factor of 2 apart, whose best is well inside them.
+
+    Dead networks tie at any rate that is too high. So it takes two clearly worse results at the
+    low end to show that the best is a true one.
+    """
+    losses = {rate: loss_at(rate)}
+    while len(losses) < _MOST_SHORT_TRIALS:
+        rates = sorted(losses)
+        best = min(rates, key=losses.__getitem__)
+        tie = losses[best] + _TIE * abs(losses[best])
+        if best == rates[-1]:
+            rate = 2 * rates[-1]
+        elif any(losses[low] <= tie for low in rates[:2]):
+            rate = rates[0] / 2
+        else:
+            break
+        losses[rate] = loss_at(rate)
+    return losses
+
+
 def _final_loss(rehearsal: Rehearsal, first_rate: float, peak: float, updates: int) -> float:
     """Returns the loss after a whole trapezoid from the first weights. NaN counts as infinite."""
     rehearsal.start_over()
@@ -243,11 +259,12 @@ def _final_loss(rehearsal: Rehearsal, first_rate: float, peak: float, updates: i
 
 def _trapezoid(first_rate: float, peak: float, updates: int) -> list[Plan]:
     """Returns a linear warm-up, a plateau and a linear decay, as stairs of constant rates."""
+    first_rate = min(first_rate, _HIGHEST_START * peak)
     edges = np.unique(np.linspace(0, updates, _STAIRS + 1).astype(int)).tolist()
     plans = []
     for start, end in itertools.pairwise(edges):
         done = start / updates
-        rising = first_rate + max(peak - first_rate, 0) * done / _WARMUP
+        rising = first_rate + (peak - first_rate) * done / _WARMUP
         falling = peak * (1 - done) / _DECAY
         plans.append(_constant(float(min(rising, peak, falling)), end - start))
     return plans
