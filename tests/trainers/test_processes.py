@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 from tests.forks import Fork
-from tests.helpers import ROOT, finish, start_python
+from tests.helpers import ROOT, finish, read_events, start_python
 from tests.trainers.runs import PRECONDITIONED, RECOVERING, losses, state, train, weights
 from tf_fractal.trainers.training import models
 
@@ -102,7 +102,10 @@ def test_two_workers_with_no_shared_disk_resume_and_follow_one_device(digits_fil
         planned = {name: {**flags, "strategy": "multi_worker"} for name, flags in planned.items()}
         return two_workers(lambda index: runs(digits_file, tmp_path / f"worker{index}", **planned))
 
-    compared = {"recovering": RECOVERING, "preconditioned": PRECONDITIONED}
+    compared = {
+        "recovering": {**RECOVERING, "curvature_every": 1},
+        "preconditioned": PRECONDITIONED,
+    }
     with launch(
         mixed={"steps": 40, "schedule": "auto", "mixed_precision": True},
         preconditioned={**PRECONDITIONED, "kill": 20},
@@ -114,6 +117,7 @@ def test_two_workers_with_no_shared_disk_resume_and_follow_one_device(digits_fil
         output, _ = (finish(worker)[0] for worker in workers)
     assert output.count("Resuming after update") == 1 and not (tmp_path / "worker1").exists()
     assert json.loads((tmp_path / "worker0/mixed/result.json").read_text())["train_loss"] < 1
+    assert read_events(tmp_path / "worker0/recovering")["fractal/critical_rate"]
     for name, flags in compared.items():
         train(digits_file, one := tmp_path / name, **flags)
         two = tmp_path / "worker0" / name

@@ -281,10 +281,11 @@ class Session(Listener):
                 and self._dashboard.layers_are_due(step.number, place)
             ):
                 self._dashboard.layers(self._inspector.forward, step)
-        if self._curvature is not None and step.is_sound and self._ends_cycle(step, place):
-            self._curvature.chart_edge_if_due(step)
+        # AutoFractal sets a guarded step's rate itself, and may already have undone the step.
         if self._curvature is not None and not _is_guarded(step):
             self._curvature.check(step.number, update.rate, place)
+            if step.is_sound and self._ends_cycle(step, place):
+                self._curvature.chart_edge_if_due(step)
         if place is None or history.optimizer_checked or (planned and planned.base is not None):
             return
         history.optimizer_checked = True
