@@ -1,6 +1,6 @@
 """The paper's CIFAR-10 experiment in its own proportions, on a narrow ResNet and small images.
 
-Usage: python -m benchmarks.paper_cifar. It takes about two hours on one core.
+Usage: python -m benchmarks.paper_cifar. It takes about 90 minutes on one core.
 """
 
 import functools
@@ -129,7 +129,8 @@ def draw(chosen: list[tuple[str, int]]) -> None:
     levels = sorted({doublings for _, doublings in chosen})
     for kind, doublings in chosen:
         result = run(kind, doublings, CHARTED_SEED)
-        mean = rates(kind, doublings).mean()
+        cycle = rates(kind, doublings)
+        mean = cycle.mean()
         color = f"C{levels.index(doublings)}"
         style = {"color": color, "linestyle": "-" if kind == "fractal" else "--"}
         updates = np.linspace(0, UPDATES, len(result["losses"]) + 1)[1:]
@@ -137,8 +138,10 @@ def draw(chosen: list[tuple[str, int]]) -> None:
         measured_at = SHARPNESS_EVERY * np.arange(1, len(result["sharpness"]) + 1)
         right.plot(measured_at, result["sharpness"], **style)
         right.axhline(2 / mean, color=color, linestyle=":", linewidth=1)
+        right.axhspan(2 / cycle.max(), 2 / cycle.min(), color=color, alpha=0.1, linewidth=0)
     left.set(xlabel="update", ylabel="training loss", yscale="log")
-    right.set(xlabel="update", ylabel="sharpness (dotted: 2 / mean rate)", yscale="log")
+    right.set(xlabel="update", ylabel="sharpness", yscale="log")
+    right.set_title("dotted: 2 / mean rate; shaded: 2 / each rate of the cycle", fontsize=9)
     left.legend(fontsize=8)
     figure.savefig(common.IMAGES / "paper_cifar.png", dpi=100)
 

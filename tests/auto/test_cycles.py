@@ -6,7 +6,7 @@ import pytest
 from keras import layers
 
 from benchmarks.convex_problems import problems
-from benchmarks.preconditioned_convex import lbfgs_passes, our_passes
+from benchmarks.preconditioned_convex import lbfgs, ours
 from tests.helpers import fit_full
 from tf_fractal import AutoFractal, PreconditionedSGD
 from tf_fractal.auto import cycles, newton
@@ -82,7 +82,7 @@ def test_each_cycle_keeps_its_factors_and_meets_the_chebyshev_bound(float64, mon
 @pytest.mark.parametrize("problem", list(problems())[1::3], ids=lambda problem: problem.name)
 def test_it_needs_no_more_passes_than_lbfgs(problem):
     optimum = problem.optimum()
-    assert our_passes(problem, optimum) <= min(40, lbfgs_passes(problem, optimum))
+    assert ours(problem, optimum)[0] <= min(40, lbfgs(problem, optimum)[0])
 
 
 @pytest.mark.parametrize("outputs", [1, 40])
