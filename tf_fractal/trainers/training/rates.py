@@ -17,12 +17,14 @@ Cycle = tf_fractal.FractalSchedule | tf_fractal.CyclicSchedule
 Rate: TypeAlias = LearningRateSchedule | float
 
 
-def schedule(settings: Settings, updates: int, ends_on_a_whole_cycle: bool = False) -> Rate:
+def schedule(
+    settings: Settings, updates: int = 2**31 - 1, ends_on_a_whole_cycle: bool = False
+) -> Rate:
     """Returns the rate. Bad cycle flags are refused even where the schedule ignores them.
 
     Args:
         settings: The flags.
-        updates: The run's length.
+        updates: The run's length, if it is known yet.
         ends_on_a_whole_cycle: Shorten the last cycle to fit that length.
     """
     base = _base_rate(settings, updates)

@@ -55,7 +55,7 @@ def train(settings: Settings, splits: Splits | None = None) -> dict[str, Any]:
 
 def prepare(settings: Settings, splits: Splits | None = None) -> "Run":
     """Checks the flags, then loads the data and builds the model. It writes nothing."""
-    rates.schedule(settings, settings.steps or 2**31)  # It refuses bad flags before data is read.
+    rates.schedule(settings)  # It refuses bad flags before the data is read.
     cluster = Cluster(settings)
     print(cluster.describe(), flush=True)
     if settings.deterministic:
