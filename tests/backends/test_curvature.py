@@ -22,10 +22,10 @@ def best_constant_loss(curvatures, updates):
     return ((1 - rates * curvatures) ** (2 * updates) @ curvatures).min()
 
 
-def fit(model, batches, updates, *callbacks, epochs=1):
+def fit(model, batches, updates, *callbacks, **options):
     """Trains on the batches in turn, over and over."""
     x, y = zip(*itertools.islice(itertools.cycle(batches), updates), strict=True)
-    options = {"epochs": epochs, "shuffle": False, "verbose": 0, "callbacks": list(callbacks)}
+    options |= {"shuffle": False, "verbose": 0, "callbacks": list(callbacks)}
     model.fit(np.concatenate(x), np.concatenate(y), len(x[0]), **options)
 
 
@@ -177,18 +177,18 @@ def test_auto_fractal_resumes_exactly_on_small_batches():
     saved = {}
 
     class Save(keras.callbacks.Callback):
-        def on_train_batch_begin(self, batch, logs=None):
-            if batch == 21:
+        def on_epoch_begin(self, epoch, logs=None):
+            if epoch == 2:  # within a cycle
                 saved.update(weights=self.model.get_weights(), state=auto.get_state())
 
-    fit(model, batches, 48, auto, Save())
+    fit(model, batches, 15, auto, Save(), epochs=4)
     unbroken = model.get_weights()
     assert model.evaluate(X, Y, verbose=0) < 0.8 * first_loss
 
     model.set_weights(saved["weights"])
     resumed = AutoFractal()
     resumed.set_state(saved["state"])
-    fit(model, batches, 27, resumed)
+    fit(model, batches, 15, resumed, initial_epoch=2, epochs=4)
     for found, expected in zip(model.get_weights(), unbroken, strict=True):
         np.testing.assert_allclose(found, expected, atol=1e-5)
 

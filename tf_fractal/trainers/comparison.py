@@ -133,9 +133,12 @@ def _figure(results: dict[str, Result], differing: list[str]) -> Figure:
             values = [math.nan if epoch[key] is None else epoch[key] for epoch in epochs]
             updates = [epoch["update"] for epoch in epochs]
             panel.plot(updates, values, marker=".", markersize=3, label=label, **style)
-    for panel, title in zip(panels, _CURVES.values(), strict=True):
+    sound = [result for result in results.values() if not result.get("diverged")]
+    for panel, (key, title) in zip(panels, _CURVES.items(), strict=True):
         panel.set(title=title, xlabel="update")
-        if "loss" in title and panel.dataLim.ymin > 0 and math.isfinite(panel.dataLim.ymin):
-            panel.set_yscale("log")
+        # A diverged run's losses would flatten every other curve.
+        values = [epoch[key] for result in sound for epoch in result["epochs"] if epoch[key]]
+        if key.endswith("loss") and values:
+            panel.set(yscale="log", ylim=(min(values) / 1.1, max(values) * 1.1))
     figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", fontsize=8)
     return figure
