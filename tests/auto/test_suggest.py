@@ -204,3 +204,14 @@ def test_an_optimizer_that_the_schedule_does_not_suit_is_named():
     with pytest.warns(UserWarning, match="compiled with Adam") as caught:
         suggest_schedule(*quadratic([1.0], "adam"), total_steps=8)
     assert __file__ in [warning.filename for warning in caught]
+
+
+def test_a_custom_step_is_warned_of():
+    class Custom(keras.Sequential):
+        def train_step(self, data):
+            return super().train_step(data)
+
+    model = Custom([keras.Input((1,)), layers.Dense(1)])
+    model.compile("sgd", "mse")
+    with pytest.warns(UserWarning, match="its own `train_step`"):
+        assert "`batch_size=4`" in str(suggest_schedule(model, X, X, total_steps=8))

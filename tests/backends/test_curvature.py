@@ -105,6 +105,26 @@ def test_a_torch_module_is_refused_and_not_taken_for_flat():
         estimate_curvature(model, X, Y)
 
 
+@pytest.mark.skipif(BACKEND != "torch", reason="These are PyTorch's switches.")
+def test_tf32_is_off_within_a_measurement_and_as_it_was_afterwards(request):
+    import torch
+
+    switches = torch.backends.cuda.matmul, torch.backends.cudnn.conv, torch.backends.mkldnn.matmul
+    request.addfinalizer(lambda: setattr(switches[0], "fp32_precision", "none"))
+    switches[0].fp32_precision = "tf32"
+    before = [switch.fp32_precision for switch in switches]
+    seen = set()
+
+    def loss(target, prediction):
+        seen.update(switch.fp32_precision for switch in switches[:2])
+        return (target - prediction) ** 2
+
+    model, x, y = quadratic([1.0], "sgd")
+    model.compile("sgd", loss)
+    estimate_curvature(model, x, y)
+    assert seen == {"ieee"} and [switch.fp32_precision for switch in switches] == before
+
+
 @pytest.mark.parametrize("is_given", [False, True])
 def test_the_monitor_follows_a_frozen_weight_that_changes(is_given, tmp_path):
     """JAX would compile the weight's first value in."""

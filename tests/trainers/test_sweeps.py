@@ -109,22 +109,32 @@ def test_a_diverged_run_records_its_update_and_cause(
     assert f"update {update}" in found["message"]
 
 
+def softmax_as_a_function():
+    inputs = keras.Input((None, 8))
+    return keras.Model(inputs, keras.ops.softmax(layers.Dense(10)(layers.Reshape((64,))(inputs))))
+
+
+def stack(*parts):
+    return keras.Sequential(parts)
+
+
 OWN_NETWORKS = {
-    "flat, softmax": lambda: [keras.Input((64,)), layers.Dense(10, "softmax")],
-    "square, 0-255": lambda: [
+    "flat, softmax": lambda: stack(keras.Input((64,)), layers.Dense(10, "softmax")),
+    "square, 0-255": lambda: stack(
         keras.Input((8, 8)),
         layers.Rescaling(1 / 255),
         layers.Flatten(),
         layers.Dense(10),
         layers.Softmax(),
-    ],
-    "logits": lambda: [keras.Input((8, 8, 1)), layers.Flatten(), layers.Dense(10)],
+    ),
+    "logits": lambda: stack(keras.Input((8, 8, 1)), layers.Flatten(), layers.Dense(10)),
+    "any height, function": softmax_as_a_function,
 }
 
 
 @pytest.mark.parametrize("name", OWN_NETWORKS)
 def test_ones_own_network_is_trained_as_it_is(name, digits_file, digit_arrays, tmp_path):
-    own = keras.Sequential(OWN_NETWORKS[name]())
+    own = OWN_NETWORKS[name]()
     own.save(path := tmp_path / "own.keras")
     flags = {"schedule": "constant", "learning_rate": 0.5, "steps": 3}
     train(digits_file, tmp_path / "run", str(path), **flags)
@@ -135,15 +145,20 @@ def test_ones_own_network_is_trained_as_it_is(name, digits_file, digit_arrays, t
     for _ in range(3):
         expected -= 0.5 * x.T @ (special.softmax(x @ expected, axis=1) - targets) / 201
     saved = keras.saving.load_model(tmp_path / "run" / "model.keras")
-    np.testing.assert_allclose(saved(digit_arrays["x_train"]), x @ expected, atol=1e-4)
+    found = special.log_softmax(saved(digit_arrays["x_train"]), axis=1)
+    np.testing.assert_allclose(found, special.log_softmax(x @ expected, axis=1), atol=1e-4)
 
 
 @pytest.mark.parametrize(
-    ("shape", "outputs", "cause"),
-    [((64,), 3, "each of the 10 classes.*--fine_tune"), ((63,), 10, r"\(63,\).*\(8, 8, 1\)")],
+    ("shape", "head", "cause"),
+    [
+        ((64,), (3,), "each of the 10 classes.*--fine_tune"),
+        ((63,), (10,), r"\(63,\).*\(8, 8, 1\)"),
+        ((64,), (10, "sigmoid"), "ends in a sigmoid"),
+    ],
 )
-def test_a_network_that_does_not_fit_is_refused(shape, outputs, cause, digits_file, tmp_path):
-    keras.Sequential([keras.Input(shape), layers.Dense(outputs)]).save(tmp_path / "own.keras")
+def test_a_network_that_does_not_fit_is_refused(shape, head, cause, digits_file, tmp_path):
+    stack(keras.Input(shape), layers.Dense(*head)).save(tmp_path / "own.keras")
     with pytest.raises(UsageError, match=cause):
         train(digits_file, tmp_path / "run", str(tmp_path / "own.keras"))
     assert not (tmp_path / "run").exists()

@@ -61,8 +61,9 @@ def suggest_schedule(
 
     It rehearses the run on a copy of the weights, so it follows the curvature as that changes.
     On a full batch it chains Chebyshev cycles, at the cost of little more than one run. With
-    smaller batches or dropout it finds a warm-up, a steady rate and a decay, at the cost of about
-    three runs. No trial is longer than 4,000 updates. The model is left as it was.
+    smaller batches or dropout it finds a warm-up, a steady rate and a decay, at the cost of two to
+    five runs, or more if the run is very short. No trial is longer than 4,000 updates. The model is
+    left as it was.
 
     Args:
         model: A compiled model. Its loss is used, and its optimizer is not.
@@ -87,7 +88,7 @@ def suggest_schedule(
     total_steps = checks.cycle_length(total_steps, "total_steps")
     seed = checks.integer("seed", seed, 0)
     data = prepared(model, _batches(x, y, sample_weight, batch_size), seed=seed)
-    _check_optimizer(model)
+    _check_update(model)
 
     rehearsal = Rehearsal(model, data, seed)
     tuner = Tuner(rehearsal, precision=PRECISION[rehearsal.dtype], exact_planner=CautiousPlanner)
@@ -106,7 +107,8 @@ def suggest_schedule(
         *suggestion.reasons,
         f"The trials and measurements cost as much as {rehearsal.cost:,.0f} updates, or "
         f"{rehearsal.cost / total_steps:.2g} times the run.",
-        "It is made for these weights, this data and this batch size. For others, ask again.",
+        f"It is made for these weights, this data and `batch_size={data.sizes[0]}`, which `fit` "
+        "must be given too. For others, ask again.",
     ]
     return SuggestedSchedule(
         1.0, suggestion.plans, reasons=reasons, trial_cost=rehearsal.cost, total_steps=total_steps
@@ -126,7 +128,14 @@ def _batches(x: Any, y: Any, sample_weight: Any, batch_size: int | None) -> Chun
     return data
 
 
-def _check_optimizer(model: keras.Model) -> None:
+def _check_update(model: keras.Model) -> None:
+    """Refuses or warns of whatever makes the real update differ from the rehearsed one."""
+    if optimizers.has_custom_step(model):
+        warnings.warn(
+            "The model has its own `train_step`, which `suggest_schedule` does not run. The "
+            "schedule fits only if that step is plain SGD on the compiled loss.",
+            stacklevel=4,
+        )
     if model.optimizer is None:
         return
     optimizer = optimizers.inner_optimizer(model)
@@ -176,7 +185,7 @@ def _chain_cycles(rehearsal: Rehearsal, tuner: Tuner, total_steps: int) -> _Sugg
     if accepted:
         curvatures = [decision.curvature for decision in accepted]
         reasons = [
-            "Every update sees the same gradient, so each cycle ends on its largest step. The "
+            "Every update sees the same data, so each cycle ends on its largest step. The "
             f"curvature was measured before each, and ran from {min(curvatures):.3g} to "
             f"{max(curvatures):.3g}.",
             f"On a copy of the weights, the cycles took the loss to {accepted[-1].loss:.4g}. Those "
@@ -192,7 +201,7 @@ def _chain_cycles(rehearsal: Rehearsal, tuner: Tuner, total_steps: int) -> _Sugg
 def _find_steady_rate(
     rehearsal: Rehearsal, total_steps: int, safe_rate: float, first_loss: float
 ) -> _Suggestion:
-    """Finds the best peak rate in short trials, and then checks a higher one in a long trial."""
+    """Finds the best peak rate in short trials, and checks the rates around it in long ones."""
     trial = functools.partial(_final_loss, rehearsal, safe_rate)
     long = min(total_steps, LONGEST_TRIAL)
     short = min(long, max(long // _SHORT_TRIAL_SHARE, _SHORTEST_TRIAL))

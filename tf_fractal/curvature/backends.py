@@ -211,12 +211,15 @@ def _tensorflow_without_tf32() -> Iterator[None]:
 def _torch_without_tf32() -> Iterator[None]:
     import torch
 
-    in_products = torch.get_float32_matmul_precision()
-    in_convolutions = torch.backends.cudnn.allow_tf32
-    torch.set_float32_matmul_precision("highest")
-    torch.backends.cudnn.allow_tf32 = False
+    cudnn = torch.backends.cudnn
+    switches = []
+    if hasattr(cudnn, "conv"):  # From PyTorch 2.9. Its older switches cannot always be read back.
+        switches = [torch.backends.cuda.matmul, cudnn.conv, cudnn.rnn]
+    switches = [switch for switch in switches if switch.fp32_precision == "tf32"]
+    for switch in switches:
+        switch.fp32_precision = "ieee"
     try:
         yield
     finally:
-        torch.set_float32_matmul_precision(in_products)
-        torch.backends.cudnn.allow_tf32 = in_convolutions
+        for switch in switches:
+            switch.fp32_precision = "tf32"

@@ -1,13 +1,13 @@
 """A network in a user's `.keras` file: loading it, and giving it the pixels that it takes."""
 
 import hashlib
-import math
 import os
 import zipfile
 from collections.abc import Iterator
 from typing import Any
 
 import keras
+import numpy as np
 from keras import layers, ops
 
 from tf_fractal.trainers import UsageError
@@ -29,6 +29,7 @@ PIXEL_FORMS: dict[str, tuple[Any, Any]] = {
     "caffe": (255.0, [-103.939, -116.779, -123.68]),  # on blue, green, red
 }
 _LONGEST_DEFAULT_SIDE = 128
+_LEAST_PROBABILITY = 1e-30  # Its reciprocal, in the gradient, must fit float32.
 
 
 class ModelFile:
@@ -69,23 +70,29 @@ class ModelFile:
 
     def network(self, shape: tuple[int, ...], classes: int, pixels: str) -> keras.Model:
         """Returns a new copy, which takes images in 0–1 and returns logits."""
-        network = _without_softmax(self._load()[0])
+        network = self._load()[0]
         inputs = keras.Input(shape)
         x = self._in_form(inputs, pixels)
-        if len(self._shape) < len(shape) and math.prod(shape) == math.prod(self._shape):
-            x = layers.Reshape(self._shape)(x)
+        if len(self._shape) == 1:
+            x = layers.Flatten()(x)
+        elif len(self._shape) == 2 and shape[2] == 1:
+            x = layers.Reshape(shape[:2])(x)
         try:
-            logits = keras.tree.flatten(network(x))[0]
+            outputs = ops.cast(keras.tree.flatten(network(x))[0], "float32")
         except ValueError:
             raise UsageError(
                 f"{self._flag} takes inputs of shape {self._shape}, and the images have {shape}."
             ) from None
-        if logits.shape[1:] != (classes,):
+        if outputs.shape[1:] != (classes,):
             raise UsageError(
                 f"{self._flag} must have one output for each of the {classes} classes. It has "
-                f"{logits.shape[1:]}. To give it a new last layer, add --fine_tune."
+                f"{outputs.shape[1:]}. To give it a new last layer, add --fine_tune."
             )
-        return keras.Model(inputs, ops.cast(logits, "float32"), name="own")
+        if getattr(list(leaves(network))[-1], "activation", None) is keras.activations.sigmoid:
+            raise UsageError(f"{self._flag} must end in logits or a softmax. It ends in a sigmoid.")
+        if _gives_probabilities(keras.Model(inputs, outputs)):
+            outputs = ops.log(ops.maximum(outputs, _LEAST_PROBABILITY))
+        return keras.Model(inputs, outputs, name="own")
 
     def _in_form(self, images: Any, pixels: str) -> Any:
         if images.shape[3] == 1 and pixels in ("torch", "caffe"):
@@ -127,23 +134,8 @@ def leaves(model: keras.Model) -> Iterator[keras.Layer]:
             yield layer
 
 
-def without(network: keras.Model, dropped: list[keras.Layer]) -> keras.Model:
-    """Returns a model that shares the network's layers, but passes over the `dropped` ones."""
-    return keras.models.clone_model(
-        network,
-        clone_function=lambda old: layers.Identity(name=old.name) if old in dropped else old,
-        recursive=True,
-    )
-
-
-def _without_softmax(network: keras.Model) -> keras.Model:
-    """The trainers' loss takes logits, and applies the softmax itself."""
-    for layer in reversed(list(leaves(network))):
-        if isinstance(layer, layers.Softmax):
-            return without(network, [layer])
-        if getattr(layer, "activation", None) is keras.activations.softmax:
-            layer.activation = keras.activations.linear
-            break
-        if layer.weights:
-            break
-    return network
+def _gives_probabilities(network: keras.Model) -> bool:
+    """A softmax can be written in many ways, so this looks at what comes out."""
+    images = np.random.default_rng(0).random((4, *network.input_shape[1:]), np.float32)
+    outputs = ops.convert_to_numpy(network(images))
+    return bool(outputs.min() >= 0 and np.allclose(outputs.sum(axis=1), 1, atol=0.01))

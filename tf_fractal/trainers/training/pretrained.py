@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from tf_fractal.trainers import UsageError
 from tf_fractal.trainers.data.splits import Split
 from tf_fractal.trainers.training import models
-from tf_fractal.trainers.training.model_file import PIXEL_FORMS, ModelFile, leaves, without
+from tf_fractal.trainers.training.model_file import PIXEL_FORMS, ModelFile, leaves
 
 _TRIED_PICTURES, _TRIED_AT_ONCE = 256, 32
 _CLEAR_GAIN = 0.97  # A later form must beat an earlier one's error by this factor.
@@ -83,7 +83,11 @@ def _without_head(network: keras.Model) -> keras.Model:
         return network
     activations = (layers.Activation, layers.Softmax, layers.Reshape)
     dropped = [head, *(layer for layer in every[last:] if isinstance(layer, activations))]
-    return without(network, dropped)
+    return keras.models.clone_model(
+        network,
+        clone_function=lambda old: layers.Identity(name=old.name) if old in dropped else old,
+        recursive=True,
+    )
 
 
 def _linear_error(features: NDArray[np.float64], labels: NDArray[Any]) -> float:
