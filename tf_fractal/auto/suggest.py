@@ -82,7 +82,8 @@ def suggest_schedule(
     >>> model.compile("sgd", "mse")
     >>> schedule = suggest_schedule(model, x, x.sum(axis=1), total_steps=32)
     >>> model.compile(keras.optimizers.SGD(schedule), "mse")
-    >>> model.fit(x, x.sum(axis=1), epochs=32, verbose=0).history["loss"][-1] < 1e-4
+    >>> _ = model.fit(x, x.sum(axis=1), epochs=32, verbose=0)
+    >>> model.evaluate(x, x.sum(axis=1), verbose=0) < 1e-4
     True
     """
     total_steps = checks.cycle_length(total_steps, "total_steps")
