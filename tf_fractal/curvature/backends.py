@@ -212,7 +212,7 @@ def _torch_without_tf32() -> Iterator[None]:
     import torch
 
     cudnn = torch.backends.cudnn
-    switches = []
+    switches: list[Any] = []
     if hasattr(cudnn, "conv"):  # From PyTorch 2.9. Its older switches cannot always be read back.
         switches = [torch.backends.cuda.matmul, cudnn.conv, cudnn.rnn]
     switches = [switch for switch in switches if switch.fp32_precision == "tf32"]
