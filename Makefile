@@ -11,7 +11,7 @@ docs: $(VENV)/.dev-installed
 	$(BIN)/python -m mkdocs build
 
 PYTEST := -m pytest -n 2 --dist worksteal
-QUICK_ON_JAX := tests/backends/test_delivery.py tests/backends/test_surprises.py
+QUICK_ON_JAX := tests/backends/test_averaging.py tests/backends/test_surprises.py
 
 test: $(VENV)/.dev-installed
 	$(BIN)/python $(PYTEST) -m "not slow"

@@ -8,9 +8,9 @@ from scipy.sparse import linalg
 
 import tf_fractal
 from benchmarks import common
-from tf_fractal.curvature.data import Chunks, given_chunks
 from tf_fractal.curvature.estimate import CurvatureTracker
-from tf_fractal.curvature.objective import Objective
+from tf_fractal.data.chunks import Chunks, given_chunks
+from tf_fractal.evaluation.objective import Objective
 from tf_fractal.steps.lanczos import Vector
 
 TOLERANCE, MEASUREMENTS = 0.01, 8

@@ -13,9 +13,9 @@ from matplotlib.figure import Figure
 import tf_fractal
 from benchmarks import common
 from benchmarks.store import remembered
-from tf_fractal.curvature.data import given_chunks
 from tf_fractal.curvature.estimate import CurvatureTracker
-from tf_fractal.curvature.objective import Objective
+from tf_fractal.data.chunks import given_chunks
+from tf_fractal.evaluation.objective import Objective
 from tf_fractal.trainers.training import models
 
 WIDTH = 8

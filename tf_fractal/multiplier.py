@@ -8,7 +8,7 @@ from tf_fractal import checks
 from tf_fractal.fit import optimizers
 from tf_fractal.fit.callback import ListeningCallback
 from tf_fractal.fit.checkpoint import Checkpoint
-from tf_fractal.fit.horizon import Horizon
+from tf_fractal.fit.progress import Horizon
 from tf_fractal.fit.records import Rate, Step, StepData
 from tf_fractal.fit.settled import may_overshoot
 from tf_fractal.fit.snapshot import Snapshot, read, up_to_date

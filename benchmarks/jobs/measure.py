@@ -16,7 +16,7 @@ import tf_fractal
 from benchmarks import store
 from benchmarks.jobs import job, rivals, statistics
 from benchmarks.jobs.harness import Harness
-from tf_fractal.auto import delivery
+from tf_fractal.auto import averaging
 
 ADAM, SOAP, OURS = "jobs_adam", "jobs_soap", "jobs_preconditioned"  # the files
 WITH_CALLBACK, ALONE, ADAM_IN_FIT = "With AutoFractal()", "Alone", "Adam() in fit"
@@ -69,7 +69,7 @@ def through_fit(harness: Harness) -> dict[str, Any]:
             )
             is_checked = has_statistics and (method, seed) == (WITH_CALLBACK, 0)
             callbacks = [tf_fractal.AutoFractal()] * (method in (WITH_CALLBACK, STALE))
-            stale = mock.patch.object(delivery.Delivery, "renew_statistics")
+            stale = mock.patch.object(averaging.Delivery, "renew_statistics")
             began = time.perf_counter()
             with warnings.catch_warnings(record=True) as said, contextlib.ExitStack() as stack:
                 warnings.simplefilter("always", UserWarning)

@@ -14,7 +14,7 @@ import tf_fractal
 from benchmarks import common
 from benchmarks.large_batch.tasks import Task, task
 from benchmarks.store import remembered
-from tf_fractal.curvature import stateless
+from tf_fractal.evaluation import stateless
 
 FIRST_SEED = 2000  # Lower seeds have been used in the design.
 COUNT = 30

@@ -12,7 +12,7 @@ from keras.optimizers import SGD
 
 from tests.helpers import fit_full, in_batches, train
 from tf_fractal import AutoFractal, PreconditionedSGD
-from tf_fractal.curvature.layers import fixed_batch_size
+from tf_fractal.model_layers import fixed_batch_size
 
 X = np.random.default_rng(0).normal(size=(512, 4)).astype("float32")
 Y = X.sum(1, keepdims=True)

@@ -79,9 +79,9 @@ def test_it_is_seeded_and_leaves_everything_untouched(digits):
 
 def test_it_is_saved_and_loaded_with_its_reasons_and_its_cost(tmp_path, capsys, monkeypatch):
     products = []
-    product = tf_fractal.curvature.objective.Objective.product
+    product = tf_fractal.evaluation.objective.Objective.product
     monkeypatch.setattr(
-        tf_fractal.curvature.objective.Objective,
+        tf_fractal.evaluation.objective.Objective,
         "product",
         lambda *arguments: products.append(1) or product(*arguments),
     )

@@ -13,7 +13,7 @@ from keras.optimizers.schedules import CosineDecay
 from tests.helpers import finish, read_events, resetter, start_python
 from tf_fractal import AutoFractal, FractalSchedule, InstabilityMonitor, PreconditionedSGD
 from tf_fractal.auto.recurrence import Recurrence
-from tf_fractal.curvature.batch import Batch
+from tf_fractal.data.batch import Batch
 
 RNG = np.random.default_rng(0)
 X = RNG.normal(size=(256, 4)).astype("float32")

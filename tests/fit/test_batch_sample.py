@@ -4,15 +4,15 @@ import tensorflow as tf
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tf_fractal.curvature.batch import Batch
-from tf_fractal.curvature.team import Team
-from tf_fractal.fit import batches
+from tf_fractal.data.batch import Batch
+from tf_fractal.fit import batch_sample
+from tf_fractal.workers import Team
 
 
 def sample_of(arrays, loss="mse"):
     model = keras.Sequential([keras.layers.Dense(1)])
     model.compile("sgd", loss)
-    sample = batches.BatchSample(model, Team(model.distribute_strategy))
+    sample = batch_sample.BatchSample(model, Team(model.distribute_strategy))
     for x in arrays:
         shares = [Batch(tf.constant(x, "float32"), None, None)]
         sample.look(shares)
@@ -34,7 +34,7 @@ def test_the_order_of_rows_is_no_noise_and_other_rows_are(seed, rows, power):
 
 
 def test_it_keeps_within_its_bytes(monkeypatch):
-    monkeypatch.setattr(batches, "BYTE_LIMIT", 10_000)
+    monkeypatch.setattr(batch_sample, "BYTE_LIMIT", 10_000)
     for rows in (30, 1000):
         kept = drawn(sample_of(np.full((rows, 10), number) for number in range(60)))
         assert 5000 < sum(x.nbytes for x in kept) <= 10_000

@@ -5,11 +5,11 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tf_fractal.curvature.team import team_of
 from tf_fractal.fit.checkpoint import Checkpoint, Comparison
-from tf_fractal.fit.recent import RecentBatches
+from tf_fractal.fit.recent_batches import RecentBatches
 from tf_fractal.fit.records import StepData
 from tf_fractal.fit.snapshot import Snapshot
+from tf_fractal.workers import team_of
 
 pairs = st.lists(st.tuples(st.integers(-99, 99), st.integers(-99, 99)), max_size=8)
 

@@ -13,7 +13,7 @@ from keras.optimizers import SGD, Adam
 from tests.helpers import in_batches, read_events, train
 from tf_fractal import FractalSchedule, InstabilityMonitor
 from tf_fractal.fit.callback import ListeningCallback
-from tf_fractal.fit.tables import Tables
+from tf_fractal.fit.embeddings import Tables
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 GENERATOR = np.random.default_rng(0)

@@ -3,7 +3,7 @@
 import math
 import warnings
 
-from tf_fractal.fit import bad_rows
+from tf_fractal.data import non_finite
 from tf_fractal.fit.records import Step
 
 _ENOUGH_BATCHES = 100  # to judge the data by; an epoch is enough, if it is shorter
@@ -48,4 +48,4 @@ def explain(step: Step) -> str:
 
 
 def _rows_of(step: Step) -> str | None:
-    return None if step.batch is None else bad_rows.find_in_data(step.batch.shares)
+    return None if step.batch is None else non_finite.find_in_data(step.batch.shares)

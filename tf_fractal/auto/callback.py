@@ -12,16 +12,16 @@ from tf_fractal import checks
 from tf_fractal.auto import bad_data
 from tf_fractal.auto.cycles import CycleDriver, may_cycle
 from tf_fractal.auto.guard import Guard
+from tf_fractal.auto.measured_data import Source
 from tf_fractal.auto.overfitting import warn_if_overfitted
 from tf_fractal.auto.plain import PlainDriver
-from tf_fractal.auto.source import Source
 from tf_fractal.auto.tuner import Decision, LossNotFiniteError
-from tf_fractal.curvature import stateless
-from tf_fractal.curvature.data import given_chunks
+from tf_fractal.data.chunks import given_chunks
+from tf_fractal.evaluation import stateless
 from tf_fractal.fit import optimizers
 from tf_fractal.fit.callback import ListeningCallback
 from tf_fractal.fit.checkpoint import Checkpoint
-from tf_fractal.fit.horizon import Horizon
+from tf_fractal.fit.progress import Horizon
 from tf_fractal.fit.records import Leeway, Rate, Step, StepData
 from tf_fractal.fit.snapshot import Snapshot, up_to_date
 from tf_fractal.fit.trials import Trials

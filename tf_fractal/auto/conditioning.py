@@ -8,10 +8,10 @@ import keras
 import numpy as np
 
 from tf_fractal.auto.linear import dense_calls
-from tf_fractal.auto.source import LOSS, Source
-from tf_fractal.curvature import stateless
-from tf_fractal.curvature.batch import as_tensors, is_dense, on_host
-from tf_fractal.curvature.layers import all_layers
+from tf_fractal.auto.measured_data import LOSS, Source
+from tf_fractal.data.batch import as_tensors, is_dense, on_host
+from tf_fractal.evaluation import stateless
+from tf_fractal.model_layers import all_layers
 
 _EXAMPLES = 512
 _LONGEST_RUN = 10_000  # updates, for a run whose end is far off or unknown

@@ -13,11 +13,11 @@ import numpy as np
 
 from tf_fractal.auto import newton
 from tf_fractal.auto.linear import NotRowByRowError, linear_layer, penalty_curvature, row_reader
+from tf_fractal.auto.measured_data import GRADIENT, LOSS, PRODUCT, Source
 from tf_fractal.auto.planners import WhitenedPlanner
-from tf_fractal.auto.source import GRADIENT, LOSS, PRODUCT, Source
 from tf_fractal.auto.tuner import PRECISION, Decision, Standing, as_multiplier
-from tf_fractal.curvature.data import Chunks
-from tf_fractal.curvature.objective import Objective
+from tf_fractal.data.chunks import Chunks
+from tf_fractal.evaluation.objective import Objective
 from tf_fractal.fit import optimizers
 from tf_fractal.fit.checkpoint import Checkpoint
 from tf_fractal.fit.records import Rate, Update

@@ -6,12 +6,12 @@ import statistics
 import keras
 import numpy as np
 
-from tf_fractal.auto.advisor import Advisor
-from tf_fractal.auto.delivery import Delivery
+from tf_fractal.auto.averaging import Delivery
 from tf_fractal.auto.planners import Plan
+from tf_fractal.auto.training_plan import Advisor
 from tf_fractal.auto.tuner import Decision, Outcome
 from tf_fractal.fit.checkpoint import Checkpoint
-from tf_fractal.fit.horizon import Horizon
+from tf_fractal.fit.progress import Horizon
 from tf_fractal.fit.records import Leeway, Step, StepData
 from tf_fractal.fit.snapshot import Snapshot, TrainingState, up_to_date
 from tf_fractal.fit.trials import Trials

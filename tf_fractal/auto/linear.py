@@ -13,14 +13,14 @@ import keras
 import numpy as np
 from numpy.typing import NDArray
 
-from tf_fractal.curvature import stateless
-from tf_fractal.curvature.backends import Values, side_function
-from tf_fractal.curvature.batch import Batch
-from tf_fractal.curvature.data import Chunks
-from tf_fractal.curvature.layers import all_layers
-from tf_fractal.curvature.team import Team
+from tf_fractal.data.batch import Batch
+from tf_fractal.data.chunks import Chunks
+from tf_fractal.evaluation import stateless
+from tf_fractal.evaluation.backends import Values, side_function
 from tf_fractal.keras_internals import calls_replaced
 from tf_fractal.lazy import tf
+from tf_fractal.model_layers import all_layers
+from tf_fractal.workers import Team
 
 _MOST_INPUTS, _MOST_OUTPUTS = 1024, 128
 

@@ -6,8 +6,8 @@ from typing import Any
 import keras
 
 from tf_fractal.auto.conditioning import check_conditioning
-from tf_fractal.auto.landscape import ModelLandscape
-from tf_fractal.auto.source import Source
+from tf_fractal.auto.measured_data import Source
+from tf_fractal.auto.objective import ModelLandscape
 from tf_fractal.auto.tuner import PRECISION, Decision, Tuner, as_multiplier
 from tf_fractal.fit.checkpoint import Checkpoint
 from tf_fractal.fit.records import Rate, Update

@@ -8,9 +8,9 @@ from typing import Any
 import keras
 import numpy as np
 
-from tf_fractal.curvature.batch import Batch, count_rows, on_host
-from tf_fractal.curvature.team import Team
+from tf_fractal.data.batch import Batch, count_rows, on_host
 from tf_fractal.lazy import components
+from tf_fractal.workers import Team
 
 _NOTED_ROWS, _NOTED_BATCHES, _NOTED_COLUMNS = 4096, 128, 64
 _COPIED_WHOLE = 2**18  # values. Of a larger array only some leave the device.

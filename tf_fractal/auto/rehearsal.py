@@ -7,11 +7,11 @@ from collections.abc import Iterator
 import keras
 import numpy as np
 
-from tf_fractal.auto.source import GRADIENT, LOSS, PRODUCT
-from tf_fractal.curvature.batch import Batch, as_tensors
-from tf_fractal.curvature.data import Chunks
+from tf_fractal.auto.measured_data import GRADIENT, LOSS, PRODUCT
 from tf_fractal.curvature.estimate import CurvatureTracker
-from tf_fractal.curvature.objective import Objective
+from tf_fractal.data.batch import Batch, as_tensors
+from tf_fractal.data.chunks import Chunks
+from tf_fractal.evaluation.objective import Objective
 from tf_fractal.fit.checkpoint import Comparison
 
 _TOLERANCE = 0.05

@@ -15,8 +15,8 @@ from tf_fractal import checks
 from tf_fractal.auto.planners import CautiousPlanner
 from tf_fractal.auto.rehearsal import Rehearsal
 from tf_fractal.auto.tuner import PRECISION, Decision, Tuner
-from tf_fractal.curvature.data import Chunks, given_chunks
-from tf_fractal.curvature.objective import prepared
+from tf_fractal.data.chunks import Chunks, given_chunks
+from tf_fractal.evaluation.objective import prepared
 from tf_fractal.fit import optimizers
 from tf_fractal.schedules import SuggestedSchedule
 from tf_fractal.steps.plans import Plan

@@ -7,8 +7,8 @@ import keras
 import numpy as np
 
 from tf_fractal import checks
-from tf_fractal.curvature.data import Chunks, given_chunks
-from tf_fractal.curvature.objective import Objective, prepared
+from tf_fractal.data.chunks import Chunks, given_chunks
+from tf_fractal.evaluation.objective import Objective, prepared
 from tf_fractal.steps.lanczos import Vector, largest_eigenpair
 from tf_fractal.threads import one_blas_thread
 

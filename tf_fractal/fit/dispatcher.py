@@ -8,15 +8,15 @@ from typing import Any
 
 import keras
 
-from tf_fractal.curvature.team import team_of
 from tf_fractal.fit import optimizers
+from tf_fractal.fit.adapters import STEPPERS, Stepper
 from tf_fractal.fit.checkpoint import Checkpoint
-from tf_fractal.fit.own_loop import OwnStep
-from tf_fractal.fit.recent import RecentBatches
+from tf_fractal.fit.custom_loop import OwnStep
+from tf_fractal.fit.recent_batches import RecentBatches
 from tf_fractal.fit.records import Keep, Leeway, Logs, Rate, Step, StepData, Update
 from tf_fractal.fit.settled import SettledWeights
 from tf_fractal.fit.snapshot import Snapshot, rate_lent, read, up_to_date
-from tf_fractal.fit.steppers import STEPPERS, Stepper
+from tf_fractal.workers import team_of
 
 # Loss scaling skips a batch that overflows. So many in a row is not bad luck, if the loss itself
 # is not finite; four times as many leave any scale too small to be the cause.

@@ -13,11 +13,11 @@ from typing import Any
 import keras
 from keras import ops
 
-from tf_fractal.curvature.team import TorchTeam, strategy_of
 from tf_fractal.fit import optimizers
 from tf_fractal.fit.records import Keep, Logs, Step
 from tf_fractal.fit.snapshot import Snapshot, TrainingState, is_finite, up_to_date
 from tf_fractal.lazy import IS_TENSORFLOW, tf
+from tf_fractal.workers import TorchTeam, strategy_of
 
 _TOKEN_WEIGHT = 2.0**-30  # in place of the batch size, when a custom step counts no examples
 _as_written: Any = tf.autograph.experimental.do_not_convert if IS_TENSORFLOW else lambda same: same

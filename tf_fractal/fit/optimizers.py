@@ -6,8 +6,8 @@ from typing import Any
 import keras
 from keras.optimizers import LossScaleOptimizer, Optimizer
 
-from tf_fractal.curvature.layers import all_layers
 from tf_fractal.keras_internals import held_by
+from tf_fractal.model_layers import all_layers
 from tf_fractal.optimizer import PreconditionedSGD
 
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import keras
 
-from tf_fractal.curvature.batch import Batch
+from tf_fractal.data.batch import Batch
 from tf_fractal.fit.snapshot import Snapshot
 from tf_fractal.lazy import is_tf
 from tf_fractal.steps.cycles import Place

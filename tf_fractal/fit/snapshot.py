@@ -12,10 +12,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tf_fractal import keras_internals
-from tf_fractal.curvature.batch import on_host
-from tf_fractal.curvature.layers import all_layers
+from tf_fractal.data.batch import on_host
 from tf_fractal.fit import optimizers
 from tf_fractal.lazy import IS_TENSORFLOW, tf
+from tf_fractal.model_layers import all_layers
 
 
 def up_to_date(model: keras.Model) -> keras.Model:

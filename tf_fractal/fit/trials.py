@@ -10,7 +10,6 @@ import keras
 from keras import ops
 from keras.optimizers.schedules import LearningRateSchedule
 
-from tf_fractal.curvature.team import strategy_of
 from tf_fractal.fit import optimizers
 from tf_fractal.fit.dispatcher import Dispatcher
 from tf_fractal.fit.records import Rate, Step, StepData
@@ -18,6 +17,7 @@ from tf_fractal.fit.snapshot import Snapshot, TrainingState, read, up_to_date, w
 from tf_fractal.keras_internals import held_by
 from tf_fractal.schedules import schedule_of
 from tf_fractal.schedules.scaled import ScaledSchedule, scaled
+from tf_fractal.workers import strategy_of
 
 
 class Trials:

@@ -4,7 +4,7 @@ import collections
 import math
 
 from tf_fractal.fit.checkpoint import Checkpoint
-from tf_fractal.fit.recent import RecentBatches
+from tf_fractal.fit.recent_batches import RecentBatches
 from tf_fractal.fit.records import Step
 from tf_fractal.fit.trials import Trials
 from tf_fractal.monitor.diagnosis import Finding

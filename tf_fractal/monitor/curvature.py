@@ -7,17 +7,17 @@ import keras
 import numpy as np
 
 from tf_fractal.curvature.critical import critical_multiple
-from tf_fractal.curvature.data import Chunks, given_chunks
 from tf_fractal.curvature.estimate import CurvatureTracker
-from tf_fractal.curvature.layers import fixed_batch_size
-from tf_fractal.curvature.objective import Objective, prepared
-from tf_fractal.curvature.team import Team
+from tf_fractal.data.chunks import Chunks, given_chunks
+from tf_fractal.evaluation.objective import Objective, prepared
 from tf_fractal.fit import optimizers
-from tf_fractal.fit.batches import BatchSample
+from tf_fractal.fit.batch_sample import BatchSample
 from tf_fractal.fit.records import Step, StepData
 from tf_fractal.fit.snapshot import up_to_date
+from tf_fractal.model_layers import fixed_batch_size
 from tf_fractal.monitor.dashboard import Dashboard
 from tf_fractal.steps.cycles import Place
+from tf_fractal.workers import Team
 
 
 def given_data(data: Any) -> Chunks | None:

@@ -10,11 +10,11 @@ from tf_fractal.fit.records import Step, Update
 from tf_fractal.fit.snapshot import read
 from tf_fractal.lazy import IS_TENSORFLOW
 from tf_fractal.monitor.detector import cycle_position
+from tf_fractal.monitor.displacement import Odometer
 from tf_fractal.monitor.event_log import EventLog
 from tf_fractal.monitor.events import Event
 from tf_fractal.monitor.forward import Forward, ForwardError, as_array, norm
 from tf_fractal.monitor.history import History
-from tf_fractal.monitor.odometer import Odometer
 from tf_fractal.steps.cycles import Place
 
 _SETTLED_LOSS, _LARGEST_RATE = "/at_a_glance/loss", "/at_a_glance/largest_rate"

@@ -9,13 +9,12 @@ import keras
 import ml_dtypes
 import numpy as np
 
-from tf_fractal.curvature.batch import Batch, take_rows
-from tf_fractal.curvature.layers import Part
-from tf_fractal.curvature.team import Team
-from tf_fractal.fit.bad_rows import describe_data, describe_rows, non_finite_rows
+from tf_fractal.data.batch import Batch, take_rows
+from tf_fractal.data.non_finite import describe_data, describe_rows, non_finite_rows
 from tf_fractal.fit.records import Step, StepData
 from tf_fractal.fit.snapshot import is_finite
 from tf_fractal.lazy import IS_TENSORFLOW, tf
+from tf_fractal.model_layers import Part
 from tf_fractal.monitor.detector import rate_advice
 from tf_fractal.monitor.events import Cause, Event
 from tf_fractal.monitor.forward import (
@@ -28,6 +27,7 @@ from tf_fractal.monitor.forward import (
     pieces,
 )
 from tf_fractal.steps.cycles import Place
+from tf_fractal.workers import Team
 
 # Earlier causes explain later ones.
 _CAUSES = ("inputs", "targets", "layer", "loss", "gradient", None)

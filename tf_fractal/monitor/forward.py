@@ -16,12 +16,12 @@ import numpy as np
 from keras import layers, ops
 from numpy.typing import NDArray
 
-from tf_fractal.curvature import stateless
-from tf_fractal.curvature.batch import Batch, on_host
-from tf_fractal.curvature.layers import Part, parts_of
+from tf_fractal.data.batch import Batch, on_host
+from tf_fractal.evaluation import stateless
 from tf_fractal.fit.snapshot import Snapshot, up_to_date
 from tf_fractal.keras_internals import calls_replaced
 from tf_fractal.lazy import IS_TENSORFLOW, components, is_tf, tf
+from tf_fractal.model_layers import Part, parts_of
 
 BAD_OPERANDS = (tf.errors.InvalidArgumentError,) if IS_TENSORFLOW else ()
 

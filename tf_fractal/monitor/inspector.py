@@ -10,13 +10,13 @@ from collections.abc import Sequence
 import keras
 import numpy as np
 
-from tf_fractal.curvature.batch import Batch, joined
-from tf_fractal.curvature.layers import Part, fixed_batch_size
+from tf_fractal.data.batch import Batch, joined
 from tf_fractal.fit import optimizers
 from tf_fractal.fit.dispatcher import Dispatcher
 from tf_fractal.fit.records import Step
 from tf_fractal.fit.snapshot import Snapshot
-from tf_fractal.monitor import diagnosis, stalls, vitals
+from tf_fractal.model_layers import Part, fixed_batch_size
+from tf_fractal.monitor import activations, diagnosis, stalls
 from tf_fractal.monitor.events import Event
 from tf_fractal.monitor.forward import BAD_OPERANDS, Forward, ForwardError, as_array, pieces
 
@@ -103,14 +103,14 @@ class Inspector:
         self._is_trusted = found is None or stalls.has_skill(found)
         return found is None or self._is_trusted or stalls.symptom(found) is None
 
-    def vitals(self, weights: Snapshot | None = None) -> vitals.Vitals | None:
+    def vitals(self, weights: Snapshot | None = None) -> activations.Vitals | None:
         """Returns those of the first worker whose rows can tell."""
         found = None
         if (sample := self._sample()) is not None:
             with contextlib.suppress(ForwardError):
-                found = vitals.measure(self.forward, sample, weights)
+                found = activations.measure(self.forward, sample, weights)
         states = self._team.exchange(found and dataclasses.asdict(found))
-        return next((vitals.Vitals.from_state(state) for state in states if state), None)
+        return next((activations.Vitals.from_state(state) for state in states if state), None)
 
     def _sample(self) -> Batch | None:
         """Returns enough rows to judge a layer by, from all over the recent batches."""

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import keras
 import numpy as np
 
-from tf_fractal.curvature.batch import on_host
+from tf_fractal.data.batch import on_host
 from tf_fractal.fit import optimizers
 from tf_fractal.fit.checkpoint import Checkpoint
 from tf_fractal.fit.dispatcher import Dispatcher

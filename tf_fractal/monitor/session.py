@@ -6,7 +6,6 @@ import math
 import warnings
 from typing import Any
 
-from tf_fractal.curvature.team import is_first_process
 from tf_fractal.fit import optimizers, trials
 from tf_fractal.fit.checkpoint import Checkpoint
 from tf_fractal.fit.dispatcher import Dispatcher, Listener
@@ -25,6 +24,7 @@ from tf_fractal.monitor.rollback import Handover, Rollback
 from tf_fractal.monitor.spike_causes import SpikeCauses
 from tf_fractal.schedules import FractalSchedule, schedule_of
 from tf_fractal.steps.cycles import Place
+from tf_fractal.workers import is_first_process
 
 # Where a step changes only some rows of a table, a whole pass may cost this many values a step.
 _VALUES_A_STEP = 2**16

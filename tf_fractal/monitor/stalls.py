@@ -3,7 +3,7 @@
 import dataclasses
 from typing import NamedTuple
 
-from tf_fractal.monitor.vitals import LayerVitals, Vitals
+from tf_fractal.monitor.activations import LayerVitals, Vitals
 
 _DEAD = _SATURATED = 0.9  # shares of a layer
 _MAIMED = 0.5  # the dead share that is blamed after a blow-up

@@ -9,9 +9,9 @@ from typing import Any
 import keras
 from keras import ops
 
-from tf_fractal.curvature.batch import Batch, as_tensors
-from tf_fractal.curvature.layers import fixed_batch_size
+from tf_fractal.data.batch import Batch, as_tensors
 from tf_fractal.lazy import tf
+from tf_fractal.model_layers import fixed_batch_size
 
 # Pairs of a variable and the value that stands in for it.
 Values = Sequence[tuple[keras.Variable, Any]]

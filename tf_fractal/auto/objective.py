@@ -5,10 +5,10 @@ from typing import Any
 import keras
 import numpy as np
 
-from tf_fractal.auto.source import GRADIENT, LOSS, PRODUCT, Source
-from tf_fractal.curvature.data import Chunks
+from tf_fractal.auto.measured_data import GRADIENT, LOSS, PRODUCT, Source
 from tf_fractal.curvature.estimate import CurvatureTracker
-from tf_fractal.curvature.objective import Objective, prepared
+from tf_fractal.data.chunks import Chunks
+from tf_fractal.evaluation.objective import Objective, prepared
 from tf_fractal.fit.checkpoint import Checkpoint, Comparison
 from tf_fractal.fit.optimizers import loss_scale_variables
 from tf_fractal.fit.snapshot import Snapshot

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import tensorflow as tf
 
-from tf_fractal.curvature.data import given_chunks
+from tf_fractal.data.chunks import given_chunks
 
 ROWS = np.arange(1000, dtype="float32")[:, None]
 

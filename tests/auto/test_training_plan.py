@@ -8,12 +8,12 @@ from hypothesis import strategies as st
 from keras import layers
 
 from tf_fractal import PreconditionedSGD
-from tf_fractal.auto.advisor import Advisor
 from tf_fractal.auto.recurrence import Recurrence
-from tf_fractal.curvature.batch import Batch
-from tf_fractal.curvature.team import Team, strategy_of
-from tf_fractal.fit.horizon import Horizon
+from tf_fractal.auto.training_plan import Advisor
+from tf_fractal.data.batch import Batch
+from tf_fractal.fit.progress import Horizon
 from tf_fractal.fit.records import Step, StepData, Update
+from tf_fractal.workers import Team, strategy_of
 
 
 def padded(rows):

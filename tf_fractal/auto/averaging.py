@@ -10,12 +10,12 @@ import math
 import keras
 import numpy as np
 
-from tf_fractal.curvature.layers import all_layers
 from tf_fractal.fit import optimizers
-from tf_fractal.fit.horizon import Horizon
+from tf_fractal.fit.progress import Horizon
 from tf_fractal.fit.records import Leeway, Step, StepData
 from tf_fractal.fit.snapshot import Snapshot, up_to_date
 from tf_fractal.fit.trials import Trials
+from tf_fractal.model_layers import all_layers
 
 _COST = 0.025  # of an epoch's steps for each validation, and of the run's at the end: 5% in all
 _FEWEST_ROWS = 512  # On fewer, chance alone can add a tenth to the loss.

@@ -11,13 +11,13 @@ import numpy as np
 from keras import ops
 
 from tf_fractal.checks import Floats
-from tf_fractal.curvature import divisors, stateless
-from tf_fractal.curvature.backends import SideFunction, Values, differentiate, side_function
-from tf_fractal.curvature.batch import Batch, on_host
-from tf_fractal.curvature.data import Chunks
-from tf_fractal.curvature.layers import all_layers, fixed_batch_size
-from tf_fractal.curvature.team import Team, strategy_of
+from tf_fractal.data.batch import Batch, on_host
+from tf_fractal.data.chunks import Chunks
+from tf_fractal.evaluation import divisors, stateless
+from tf_fractal.evaluation.backends import SideFunction, Values, differentiate, side_function
+from tf_fractal.model_layers import all_layers, fixed_batch_size
 from tf_fractal.steps.lanczos import Vector
+from tf_fractal.workers import Team, strategy_of
 
 # Derivatives in float16 vanish unless the loss is scaled up, and overflow if it is by too much.
 _HALF_SCALES = (2.0**10, 2.0**6, 2.0**2, 2.0**-2, 2.0**-8, 2.0**-14)

@@ -12,9 +12,9 @@ import keras
 import numpy as np
 from keras import ops
 
+from tf_fractal.fit.embeddings import Tables
 from tf_fractal.fit.meter import Meter
 from tf_fractal.fit.records import Keep, Leeway, Logs, Step, StepData
-from tf_fractal.fit.tables import Tables
 from tf_fractal.lazy import tf
 
 # Takes an execution's batches and how many it may use. None says that nobody is listening.

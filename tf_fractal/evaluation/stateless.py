@@ -7,10 +7,10 @@ from typing import Any
 import keras
 from keras import ops
 
-from tf_fractal.curvature.batch import Batch, as_tensors
-from tf_fractal.curvature.layers import all_layers, fixed_batch_size
-from tf_fractal.curvature.team import strategy_of
+from tf_fractal.data.batch import Batch, as_tensors
 from tf_fractal.lazy import IS_TENSORFLOW, tf
+from tf_fractal.model_layers import all_layers, fixed_batch_size
+from tf_fractal.workers import strategy_of
 
 
 def build(model: keras.Model, chunk: Batch) -> None:

@@ -5,12 +5,12 @@ import warnings
 
 import keras
 
-from tf_fractal.curvature.batch import Batch
-from tf_fractal.curvature.data import Chunks
-from tf_fractal.curvature.team import team_of
-from tf_fractal.fit.batches import BatchSample
-from tf_fractal.fit.horizon import Horizon
+from tf_fractal.data.batch import Batch
+from tf_fractal.data.chunks import Chunks
+from tf_fractal.fit.batch_sample import BatchSample
 from tf_fractal.fit.optimizers import accumulation_steps, inner_optimizer
+from tf_fractal.fit.progress import Horizon
+from tf_fractal.workers import team_of
 
 LOSS, GRADIENT, PRODUCT = 0.5, 1.0, 2.0  # what each costs, in gradients
 

@@ -10,13 +10,13 @@ import numpy as np
 from keras import ops
 
 from tf_fractal.checks import Floats
-from tf_fractal.curvature.batch import Batch, as_tensors, is_dense, joined, map_arrays, on_host
-from tf_fractal.curvature.data import Chunks
-from tf_fractal.curvature.divisors import treats_rows_apart
-from tf_fractal.curvature.layers import fixed_batch_size
-from tf_fractal.curvature.team import Team
+from tf_fractal.data.batch import Batch, as_tensors, is_dense, joined, map_arrays, on_host
+from tf_fractal.data.chunks import Chunks
+from tf_fractal.evaluation.divisors import treats_rows_apart
 from tf_fractal.fit.optimizers import accumulation_steps, inner_optimizer
 from tf_fractal.lazy import components, is_tf, tf
+from tf_fractal.model_layers import fixed_batch_size
+from tf_fractal.workers import Team
 
 # The reservoir and the sample last drawn from it are each within this, on each worker.
 BYTE_LIMIT = 64 * 2**20

@@ -8,7 +8,7 @@ import keras
 import numpy as np
 from numpy.typing import NDArray
 
-from tf_fractal.curvature.batch import Batch, count_rows, take_rows
+from tf_fractal.data.batch import Batch, count_rows, take_rows
 from tf_fractal.fit.snapshot import Snapshot
 from tf_fractal.lazy import IS_TENSORFLOW, is_tf
 from tf_fractal.monitor.forward import Call, Forward, Pass, as_array, norm

@@ -8,16 +8,16 @@ import keras
 import numpy as np
 
 from tf_fractal.auto.recurrence import Recurrence
-from tf_fractal.curvature.batch import count_rows, on_host
-from tf_fractal.curvature.layers import all_layers
-from tf_fractal.curvature.team import team_of
-from tf_fractal.fit.horizon import Horizon
+from tf_fractal.data.batch import count_rows, on_host
 from tf_fractal.fit.optimizers import loss_names, preconditioned
+from tf_fractal.fit.progress import Horizon
 from tf_fractal.fit.records import Step, StepData
 from tf_fractal.fit.snapshot import up_to_date
 from tf_fractal.lazy import components
+from tf_fractal.model_layers import all_layers
 from tf_fractal.optimizer import PreconditionedSGD
 from tf_fractal.optimizer.clock import MOST_STEPS, TrainingPlan
+from tf_fractal.workers import team_of
 
 _USUAL_BATCH = 32
 _SHORTEST_PLAN = 16  # updates; a shorter run would be all warm-up and cool-down

@@ -2,8 +2,8 @@
 
 import collections
 
-from tf_fractal.curvature.team import Team
 from tf_fractal.fit.records import StepData
+from tf_fractal.workers import Team
 
 _MOST_BATCHES = 16
 _MOST_BYTES = 2**26

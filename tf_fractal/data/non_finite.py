@@ -6,7 +6,7 @@ from typing import Any
 import keras
 import numpy as np
 
-from tf_fractal.curvature.batch import Batch, count_rows, on_host
+from tf_fractal.data.batch import Batch, count_rows, on_host
 from tf_fractal.lazy import is_tf, tf
 
 PARTS = ("inputs", "targets", "sample weights")

@@ -5,9 +5,9 @@ from typing import Any
 import keras
 from keras import ops
 
-from tf_fractal.curvature import stateless
-from tf_fractal.curvature.batch import Batch
-from tf_fractal.curvature.layers import all_layers, parts_of
+from tf_fractal.data.batch import Batch
+from tf_fractal.evaluation import stateless
+from tf_fractal.model_layers import all_layers, parts_of
 
 
 class _Count(keras.losses.Loss):

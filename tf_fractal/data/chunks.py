@@ -11,7 +11,7 @@ import keras
 import numpy as np
 
 from tf_fractal import checks
-from tf_fractal.curvature.batch import Batch, is_dense, map_arrays, on_host
+from tf_fractal.data.batch import Batch, is_dense, map_arrays, on_host
 from tf_fractal.lazy import IS_TENSORFLOW, is_tf, tf
 
 _SAMPLE_CHUNKS = 16

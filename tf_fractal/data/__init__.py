@@ -1,0 +1,1 @@
+"""Batches of training data, on any back end."""
