@@ -13,13 +13,15 @@ def test_a_layer_holds_its_parts_as_attributes():
     block.parts = {"list": [first := layers.Dense(1)]}
     block.optimizer = optimizers.SGD()
     block.optimizer = latest = optimizers.SGD()
-    assert keras_internals.held_by(block, keras.Operation) == [first]
-    assert keras_internals.held_by(block, optimizers.Optimizer) == [latest]
+    assert keras_internals.attributes_of_type(block, keras.Operation) == [first]
+    assert keras_internals.attributes_of_type(block, optimizers.Optimizer) == [latest]
 
 
 def test_an_optimizer_holds_its_schedule_as_an_attribute():
     schedule = optimizers.schedules.CosineDecay(0.1, 10)
-    assert keras_internals.held_by(optimizers.Adam(schedule), type(schedule)) == [schedule]
+    assert keras_internals.attributes_of_type(optimizers.Adam(schedule), type(schedule)) == [
+        schedule
+    ]
 
 
 def test_an_optimizer_holds_its_counter_first_and_its_averages_beside_the_weights():
@@ -58,7 +60,7 @@ def test_an_optimizer_can_clip_and_decay_in_its_own_way():
 
 def test_the_list_of_callbacks_is_on_the_stack():
     def look(logs):
-        found.extend(keras_internals.list_holding(looking).callbacks)
+        found.extend(keras_internals.calling_list(looking).callbacks)
 
     found, looking = [], keras.callbacks.LambdaCallback(on_train_begin=look)
     keras.callbacks.CallbackList([other := keras.callbacks.Callback(), looking]).on_train_begin()

@@ -12,7 +12,7 @@ from typing import Any
 import keras
 
 
-def held_by(owner: Any, kind: type) -> list[Any]:
+def attributes_of_type(owner: Any, kind: type) -> list[Any]:
     """Returns the objects of a kind among an owner's attributes, also in lists and dicts."""
 
     def within(value: Any) -> Iterator[Any]:
@@ -81,7 +81,7 @@ def hide_from_checkpoints(optimizer: keras.optimizers.Optimizer, attribute: str)
     return value
 
 
-def list_holding(callback: keras.callbacks.Callback) -> keras.callbacks.CallbackList:
+def calling_list(callback: keras.callbacks.Callback) -> keras.callbacks.CallbackList:
     """Returns the list that calls the callback, or an empty one. Call it in `on_train_begin`."""
     frame = inspect.currentframe()
     while frame is not None:

@@ -4,10 +4,10 @@ from typing import Any, NamedTuple
 
 import keras
 
-from tf_fractal.keras_internals import held_by
+from tf_fractal.keras_internals import attributes_of_type
 
 
-class Part(NamedTuple):
+class LayerNode(NamedTuple):
     """A layer, or an operation of a functional model."""
 
     layer: Any
@@ -23,24 +23,24 @@ class Part(NamedTuple):
         return [weight for weight in self.weights if weight.trainable]
 
 
-def parts_of(model: keras.Layer) -> list[Part]:
+def layer_nodes(model: keras.Layer) -> list[LayerNode]:
     """Returns the model and all that it holds, outermost first. `Model.layers` stops short."""
     parts, queue, seen = [], [(model, "")], {id(model)}
     for layer, path in queue:
         # A Sequential also holds a functional model of the same layers.
         is_stack = type(layer) is keras.Sequential
-        children = layer.layers if is_stack else held_by(layer, keras.Operation)
+        children = layer.layers if is_stack else attributes_of_type(layer, keras.Operation)
         fresh = {id(child): child for child in children if id(child) not in seen}
         seen.update(fresh)
         queue += [(child, f"{path}/{child.name}".lstrip("/")) for child in fresh.values()]
         inner = {id(w) for c in children if c is not model for w in getattr(c, "weights", ())}
         own = [weight for weight in getattr(layer, "weights", ()) if id(weight) not in inner]
-        parts.append(Part(layer, path or layer.name, own))
+        parts.append(LayerNode(layer, path or layer.name, own))
     return parts
 
 
 def all_layers(model: keras.Layer) -> list[keras.Layer]:
-    return [part.layer for part in parts_of(model) if isinstance(part.layer, keras.Layer)]
+    return [part.layer for part in layer_nodes(model) if isinstance(part.layer, keras.Layer)]
 
 
 def fixed_batch_size(model: keras.Model) -> int | None:

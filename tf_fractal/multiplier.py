@@ -8,10 +8,10 @@ from tf_fractal import checks
 from tf_fractal.fit import optimizers
 from tf_fractal.fit.callback import ListeningCallback
 from tf_fractal.fit.checkpoint import Checkpoint
-from tf_fractal.fit.progress import Horizon
-from tf_fractal.fit.records import Rate, Step, StepData
+from tf_fractal.fit.progress import FitProgress
+from tf_fractal.fit.records import PlannedRate, Step, StepData
 from tf_fractal.fit.settled import may_overshoot
-from tf_fractal.fit.snapshot import Snapshot, read, up_to_date
+from tf_fractal.fit.snapshot import Snapshot, read, sync_state
 from tf_fractal.fit.trials import Trials
 from tf_fractal.steps.cycles import FractalOptions, Place
 
@@ -57,7 +57,7 @@ class FractalMultiplier(ListeningCallback):
         self._skipped = 0  # updates that shortened cycles have left out of the count
         self._batches: Any = None
         self._accumulation = 1
-        self._horizon = Horizon(None, 1, 1)
+        self._progress = FitProgress(None, 1, 1)
         self._has_begun = False
         self._settled: Checkpoint | None = None
 
@@ -67,32 +67,34 @@ class FractalMultiplier(ListeningCallback):
         optimizer = optimizers.inner_optimizer(self.model)
         self._batches = optimizers.batch_counter(optimizer)
         self._accumulation = optimizers.accumulation_steps(optimizer)
-        self._horizon = Horizon(self.params, self._accumulation, self.model.steps_per_execution)
+        self._progress = FitProgress(
+            self.params, self._accumulation, self.model.steps_per_execution
+        )
         self._cycles = self._endless
         self._has_begun = False
         self._settled = None
 
     def on_epoch_begin(self, epoch: int, logs: dict[str, Any] | None = None) -> None:
         super().on_epoch_begin(epoch, logs)
-        self._horizon.begin_epoch(epoch)
+        self._progress.begin_epoch(epoch)
         if not self._has_begun:
             self._has_begun = True
             self._begin_run(epoch)
         self._plan_end()
 
-    def before_step(self, batch: StepData | None, index: int) -> Rate:
+    def before_step(self, batch: StepData | None, index: int) -> PlannedRate:
         if batch is not None and self._settled is None and not self._options.reverse:
             assert self._dispatcher is not None
             self._settled = Checkpoint(Snapshot(self.model.weights), Trials(self._dispatcher).score)
-        return Rate(self._place())
+        return PlannedRate(self._place())
 
     def after_step(self, step: Step) -> None:
-        self._horizon.end_batch()
+        self._progress.end_batch()
         if self._settled is None or step.update is None or step.planned is None:
             return
         place = step.planned.place
-        if place.position == place.length - 1 and step.is_sound:
-            up_to_date(self.model)
+        if place.position == place.length - 1 and step.is_finite:
+            sync_state(self.model)
             self._settled.save()
 
     def last_settled(self) -> Checkpoint | None:
@@ -118,9 +120,9 @@ class FractalMultiplier(ListeningCallback):
     def _plan_end(self) -> None:
         """Plans again at each epoch, since batches may have been skipped or newly counted."""
         start = self._cycles.tail_start
-        if math.isinf(self._horizon.remaining) or (start is not None and self._update() > start):
+        if math.isinf(self._progress.remaining) or (start is not None and self._update() > start):
             return
-        left = self._horizon.remaining_batches + self._counter() % self._accumulation
+        left = self._progress.remaining_batches + self._counter() % self._accumulation
         end = self._update() + int(left) // self._accumulation
         self._cycles = self._endless.ending_at(end, self._options.shorter_cycle)
 
@@ -131,7 +133,7 @@ class FractalMultiplier(ListeningCallback):
         return max(0, self._counter() // self._accumulation - self._skipped)
 
     def _counter(self) -> int:
-        up_to_date(self.model)
+        sync_state(self.model)
         return int(read(self._batches)) + self.initial_step
 
     def _state_to_pickle(self) -> dict[str, Any]:

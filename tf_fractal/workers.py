@@ -22,37 +22,37 @@ def strategy_of(model: Any) -> Any:
     return model.distribute_strategy if IS_TENSORFLOW else _ONE_REPLICA
 
 
-def team_of(model: Any) -> Team:
+def workers_of(model: Any) -> Workers:
     """Returns the workers that each hold their own share of a batch.
 
     JAX's processes count as one, since each of them computes on the whole batch's array.
     """
     if keras.backend.backend() == "torch":
-        return TorchTeam()
-    return Team(strategy_of(model))
+        return TorchWorkers()
+    return Workers(strategy_of(model))
 
 
-def is_first_process(team: Team) -> bool:
+def is_first_process(workers: Workers) -> bool:
     """Whether this is the one process of a run that writes its files."""
     if keras.backend.backend() == "jax":
         import jax
 
         return jax.process_index() == 0
-    return team.worker == 0
+    return workers.index == 0
 
 
-class Team:
+class Workers:
     """Unless `alone`, every worker must make the same calls in the same order."""
 
     def __init__(self, strategy: tf.distribute.Strategy, alone: bool = False) -> None:
         self._strategy = strategy
         replicas = strategy.num_replicas_in_sync
         self._devices = strategy.extended.worker_devices if replicas > 1 else ()
-        self.workers, self.worker = 1, 0
+        self.count, self.index = 1, 0
         if not alone and replicas > len(self._devices) > 0:
             numbers = self._on_first_replica(lambda number: number, lambda number: number)
             first = int(strategy.experimental_local_results(numbers)[0])
-            self.workers, self.worker = replicas // len(self._devices), first // len(self._devices)
+            self.count, self.index = replicas // len(self._devices), first // len(self._devices)
 
     @property
     def devices(self) -> int:
@@ -67,18 +67,18 @@ class Team:
     def total(self, values: Any) -> Floats:
         """Returns the sum over the workers, with the same rounding on each."""
         array = np.asarray(values, np.float64)
-        if self.workers == 1:
+        if self.count == 1:
             return array
         parts = self._on_first_replica(lambda _: array, lambda _: np.zeros_like(array))
         return self._strategy.reduce("SUM", parts, axis=None).numpy()
 
     def gather(self, arrays: dict[str, NDArray[Any]]) -> list[dict[str, NDArray[Any]]]:
         """Returns each worker's arrays, in the workers' order."""
-        if self.workers == 1:
+        if self.count == 1:
             return [arrays]
         np.savez(buffer := io.BytesIO(), **arrays)  # type: ignore[arg-type]
         content = buffer.getvalue()
-        sizes = self.total(np.eye(self.workers)[self.worker] * len(content)).astype(int)
+        sizes = self.total(np.eye(self.count)[self.index] * len(content)).astype(int)
         words = np.frombuffer(content.ljust(-(-sizes.max() // 8) * 8), np.int64)
         parts = self._on_first_replica(lambda _: words[None], lambda _: words[None][:0])
         rows = self._strategy.gather(parts, axis=0).numpy()
@@ -98,7 +98,7 @@ class Team:
         return self._strategy.experimental_distribute_values_from_function(value)
 
 
-class TorchTeam(Team):
+class TorchWorkers(Workers):
     """The processes of `torch.distributed`, or this one alone."""
 
     def __init__(self) -> None:
@@ -107,18 +107,18 @@ class TorchTeam(Team):
         super().__init__(_ONE_REPLICA)
         self._distributed = distributed
         if distributed.is_available() and distributed.is_initialized():
-            self.workers = distributed.get_world_size()
-            self.worker = distributed.get_rank()
+            self.count = distributed.get_world_size()
+            self.index = distributed.get_rank()
 
     def total(self, values: Any) -> Floats:
-        if self.workers == 1:
+        if self.count == 1:
             return np.asarray(values, np.float64)
         tensor = keras.ops.convert_to_tensor(np.array(values, np.float64), "float64")
         self._distributed.all_reduce(tensor)
         return keras.ops.convert_to_numpy(tensor)
 
     def gather(self, arrays: dict[str, NDArray[Any]]) -> list[dict[str, NDArray[Any]]]:
-        gathered = [arrays] * self.workers
-        if self.workers > 1:
+        gathered = [arrays] * self.count
+        if self.count > 1:
             self._distributed.all_gather_object(gathered, arrays)
         return gathered

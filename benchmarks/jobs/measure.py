@@ -69,7 +69,7 @@ def through_fit(harness: Harness) -> dict[str, Any]:
             )
             is_checked = has_statistics and (method, seed) == (WITH_CALLBACK, 0)
             callbacks = [tf_fractal.AutoFractal()] * (method in (WITH_CALLBACK, STALE))
-            stale = mock.patch.object(averaging.Delivery, "renew_statistics")
+            stale = mock.patch.object(averaging.AveragedWeights, "recalibrate_batch_norms")
             began = time.perf_counter()
             with warnings.catch_warnings(record=True) as said, contextlib.ExitStack() as stack:
                 warnings.simplefilter("always", UserWarning)

@@ -11,9 +11,9 @@ from tf_fractal import PreconditionedSGD
 from tf_fractal.auto.recurrence import Recurrence
 from tf_fractal.auto.training_plan import Advisor
 from tf_fractal.data.batch import Batch
-from tf_fractal.fit.progress import Horizon
+from tf_fractal.fit.progress import FitProgress
 from tf_fractal.fit.records import Step, StepData, Update
-from tf_fractal.workers import Team, strategy_of
+from tf_fractal.workers import Workers, strategy_of
 
 
 def padded(rows):
@@ -44,7 +44,7 @@ def test_shuffled_rows_recur_and_new_ones_do_not_wherever_the_run_resumes(
         for index, places in enumerate(generator.permutation(1024).reshape(32, 32)):
             recurrence.note([Batch(stacked([rows[at] for at in places]), places % 2, None)])
             recurrence = Recurrence(*recurrence.get_state()) if index == stop else recurrence
-        found.append(recurrence.end_epoch(1024, Team(strategy_of(keras.Sequential()))))
+        found.append(recurrence.end_epoch(1024, Workers(strategy_of(keras.Sequential()))))
     assert found == [None, repeats]
 
 
@@ -61,10 +61,10 @@ def advice_after_an_epoch(model, loss, y):
     """The optimizer is only told; it makes no step."""
     model.compile(PreconditionedSGD(), loss)
     model.optimizer.build(model.trainable_weights)
-    horizon = Horizon({"steps": 1, "epochs": 9}, 1, 1)
-    advisor, data = Advisor(model, horizon), (np.ones((len(y), 4, 4, 1)), y)
+    progress = FitProgress({"steps": 1, "epochs": 9}, 1, 1)
+    advisor, data = Advisor(model, progress), (np.ones((len(y), 4, 4, 1)), y)
     advisor.before_step(batch := StepData(data, [data]))
-    horizon.end_batch()
+    progress.end_batch()
     step = Step(0, 1, True, 1.0, 1.0, {"loss": 1.0}, len(y), True, [], batch=batch)
     advisor.after_update(step._replace(update=Update(1.0, 1.0, len(y))))
     return model.optimizer.plan

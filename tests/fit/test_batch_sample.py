@@ -6,17 +6,17 @@ from hypothesis import strategies as st
 
 from tf_fractal.data.batch import Batch
 from tf_fractal.fit import batch_sample
-from tf_fractal.workers import Team
+from tf_fractal.workers import Workers
 
 
 def sample_of(arrays, loss="mse"):
     model = keras.Sequential([keras.layers.Dense(1)])
     model.compile("sgd", loss)
-    sample = batch_sample.BatchSample(model, Team(model.distribute_strategy))
+    sample = batch_sample.BatchSample(model, Workers(model.distribute_strategy))
     for x in arrays:
-        shares = [Batch(tf.constant(x, "float32"), None, None)]
-        sample.look(shares)
-        sample.keep(shares)
+        shards = [Batch(tf.constant(x, "float32"), None, None)]
+        sample.look(shards)
+        sample.keep(shards)
     return sample
 
 

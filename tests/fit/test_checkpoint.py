@@ -9,7 +9,7 @@ from tf_fractal.fit.checkpoint import Checkpoint, Comparison
 from tf_fractal.fit.recent_batches import RecentBatches
 from tf_fractal.fit.records import StepData
 from tf_fractal.fit.snapshot import Snapshot
-from tf_fractal.workers import team_of
+from tf_fractal.workers import workers_of
 
 pairs = st.lists(st.tuples(st.integers(-99, 99), st.integers(-99, 99)), max_size=8)
 
@@ -39,7 +39,7 @@ def test_a_confirmed_proposal_joins_its_two_parts_and_a_dropped_one_changes_noth
 
 
 def test_the_sample_has_the_latest_batches_and_others_from_all_over_the_run():
-    recent, earlier = RecentBatches(team_of(keras.Sequential())), []
+    recent, earlier = RecentBatches(workers_of(keras.Sequential())), []
     for number in range(1000):
         recent.add(StepData(number, [np.zeros((1, 1))]))
         sample = [batch.data for batch in recent.sample(8)]

@@ -13,7 +13,7 @@ from keras.optimizers import SGD, Adam
 from tests.helpers import in_batches, read_events, train
 from tf_fractal import FractalSchedule, InstabilityMonitor
 from tf_fractal.fit.callback import ListeningCallback
-from tf_fractal.fit.embeddings import Tables
+from tf_fractal.fit.embeddings import SparseEmbeddings
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 GENERATOR = np.random.default_rng(0)
@@ -99,5 +99,7 @@ class Shuffled(layers.Layer):
 def test_a_table_is_watched_by_its_rows_only_if_no_others_can_change(make, rows):
     model, data = make(), (tf.constant([[160, 320, 7]]), tf.ones((1, 1)))
     model.train_step(data)
-    found = Tables(model, tf.nest.map_structure(tf.TensorSpec.from_tensor, data)).rows(data)
+    found = SparseEmbeddings(model, tf.nest.map_structure(tf.TensorSpec.from_tensor, data)).rows(
+        data
+    )
     assert [each.indices.numpy().tolist() for each in found.values()] == [rows] * (rows is not None)

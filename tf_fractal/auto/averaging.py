@@ -11,9 +11,9 @@ import keras
 import numpy as np
 
 from tf_fractal.fit import optimizers
-from tf_fractal.fit.progress import Horizon
-from tf_fractal.fit.records import Leeway, Step, StepData
-from tf_fractal.fit.snapshot import Snapshot, up_to_date
+from tf_fractal.fit.progress import FitProgress
+from tf_fractal.fit.records import Step, StepBudget, StepData
+from tf_fractal.fit.snapshot import Snapshot, sync_state
 from tf_fractal.fit.trials import Trials
 from tf_fractal.model_layers import all_layers
 
@@ -23,9 +23,9 @@ _MOST_BATCHES, _MOST_VALUES = 64, 2**24  # that are kept for it
 _HUGE = 1e30
 
 
-class Delivery:
-    def __init__(self, model: keras.Model, horizon: Horizon, trials: Trials) -> None:
-        self._model, self._horizon, self._trials = model, horizon, trials
+class AveragedWeights:
+    def __init__(self, model: keras.Model, progress: FitProgress, trials: Trials) -> None:
+        self._model, self._progress, self._trials = model, progress, trials
         self._optimizers = optimizers.preconditioned(model)
         self._norms = [
             x for x in all_layers(model) if isinstance(x, keras.layers.BatchNormalization)
@@ -35,16 +35,16 @@ class Delivery:
         self._may_be_shown = True  # A resumed run may begin so.
         self._shown: Snapshot | None = None  # the statistics as they were shown, until renewed
 
-    def leeway(self) -> Leeway:
+    def step_budget(self) -> StepBudget:
         """Only the last batch of a run of steps can be kept."""
         return (
-            Leeway(max(1, self._horizon.epoch_updates // _MOST_BATCHES))
+            StepBudget(max(1, self._progress.epoch_updates // _MOST_BATCHES))
             if self._norms
-            else Leeway()
+            else StepBudget()
         )
 
     def note(self, step: Step) -> None:
-        if self._norms and step.batch is not None and step.applied and step.is_sound:
+        if self._norms and step.batch is not None and step.applied and step.is_finite:
             self._batches.append((step.examples, step.batch))
             leaves = keras.tree.flatten(list(step.batch.parts))
             values = sum(math.prod(filter(None, getattr(leaf, "shape", ()))) for leaf in leaves)
@@ -62,10 +62,10 @@ class Delivery:
         if self._may_be_shown:
             self._show(False)
             self._shown = None
-            if self._horizon.is_at_epoch_start:  # So a resumed run has the same batches.
+            if self._progress.is_at_epoch_start:  # So a resumed run has the same batches.
                 self._batches.clear()
 
-    def renew_statistics(self) -> None:
+    def recalibrate_batch_norms(self) -> None:
         """Runs the model's own step on recent batches, with the weights held still."""
         shown, self._shown = self._shown, None
         if shown is None or not self._batches:
@@ -86,9 +86,9 @@ class Delivery:
 
     def _chosen_batches(self) -> list[StepData]:
         """A short batch would weigh as much as a whole one."""
-        horizon, rows = self._horizon, max(rows for rows, _ in self._batches)
-        is_end = horizon.remaining < 1
-        steps = horizon.planned if is_end else horizon.batches_per_epoch or len(self._batches)
+        progress, rows = self._progress, max(rows for rows, _ in self._batches)
+        is_end = progress.remaining < 1
+        steps = progress.planned if is_end else progress.batches_per_epoch or len(self._batches)
         whole = [batch for own, batch in self._batches if own == rows]
         return whole[-math.ceil(max(_COST * steps, _FEWEST_ROWS / rows)) :]
 
@@ -127,10 +127,10 @@ class Delivery:
             optimizer.show_average(shown=shown)
 
     def _statistics(self) -> list[keras.Variable]:
-        up_to_date(self._model)
+        sync_state(self._model)
         built = [norm for norm in self._norms if norm.built and norm.trainable]
         return [variable for norm in built for variable in (norm.moving_mean, norm.moving_variance)]
 
     def _built(self) -> list:
-        up_to_date(self._model)
+        sync_state(self._model)
         return [optimizer for optimizer in self._optimizers if optimizer.built]

@@ -22,7 +22,7 @@ class BadData:
         if step.update is None:
             return
         self._seen += 1
-        if math.isfinite(step.update.loss) and step.finite:
+        if math.isfinite(step.update.loss) and step.has_finite_state:
             return
         self._bad += 1
         is_enough = self._seen >= min(updates_per_epoch or _ENOUGH_BATCHES, _ENOUGH_BATCHES)
@@ -48,4 +48,4 @@ def explain(step: Step) -> str:
 
 
 def _rows_of(step: Step) -> str | None:
-    return None if step.batch is None else non_finite.find_in_data(step.batch.shares)
+    return None if step.batch is None else non_finite.find_in_data(step.batch.shards)

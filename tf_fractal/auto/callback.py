@@ -21,11 +21,11 @@ from tf_fractal.evaluation import stateless
 from tf_fractal.fit import optimizers
 from tf_fractal.fit.callback import ListeningCallback
 from tf_fractal.fit.checkpoint import Checkpoint
-from tf_fractal.fit.progress import Horizon
-from tf_fractal.fit.records import Leeway, Rate, Step, StepData
-from tf_fractal.fit.snapshot import Snapshot, up_to_date
+from tf_fractal.fit.progress import FitProgress
+from tf_fractal.fit.records import PlannedRate, Step, StepBudget, StepData
+from tf_fractal.fit.snapshot import Snapshot, sync_state
 from tf_fractal.fit.trials import Trials
-from tf_fractal.keras_internals import list_holding
+from tf_fractal.keras_internals import calling_list
 from tf_fractal.steps.cycles import Place
 from tf_fractal.steps.plans import Plan
 
@@ -133,7 +133,7 @@ class AutoFractal(ListeningCallback):
     def _counter(self) -> int | None:
         if self._compiled is None:
             return None
-        up_to_date(self._compiled[0])
+        sync_state(self._compiled[0])
         return int(optimizers.batch_counter(self._compiled[1]).numpy())
 
     def on_train_begin(self, logs: dict[str, Any] | None = None) -> None:
@@ -155,31 +155,33 @@ class AutoFractal(ListeningCallback):
                 self.decisions, self._passes = [], 0.0
             self._compiled, self._driver, self._left, self._has_state = compiled, None, None, False
         accumulation = optimizers.accumulation_steps(optimizer)
-        self._horizon = Horizon(self.params, accumulation, getattr(model, "steps_per_execution", 1))
+        self._progress = FitProgress(
+            self.params, accumulation, getattr(model, "steps_per_execution", 1)
+        )
         assert self._dispatcher is not None
         trials = Trials(self._dispatcher, self._count_trial)
-        self._guard = Guard(model, self._horizon, trials) if held else None
+        self._guard = Guard(model, self._progress, trials) if held else None
         self._bad_data = bad_data.BadData()
-        self._watchers = [x for x in list_holding(self).callbacks if isinstance(x, _WATCHERS)]
+        self._watchers = [x for x in calling_list(self).callbacks if isinstance(x, _WATCHERS)]
         self._validated = {}
         self._before, self._fitting, self._is_prepared = None, False, False
 
     def on_epoch_begin(self, epoch: int, logs: dict[str, Any] | None = None) -> None:
         super().on_epoch_begin(epoch, logs)
         if self._source is not None:
-            self._source.end_epoch(self._horizon.epoch_was_whole)
-        self._horizon.begin_epoch(epoch)
+            self._source.end_epoch(self._progress.epoch_was_whole)
+        self._progress.begin_epoch(epoch)
         if self._guard is not None:
             self._guard.advisor.plan_again()
 
-    def before_step(self, batch: StepData | None, index: int) -> Rate | None:
-        self._horizon.begin_batch(index)
+    def before_step(self, batch: StepData | None, index: int) -> PlannedRate | None:
+        self._progress.begin_batch(index)
         if self._guard is not None:
             self._guard.delivery.withdraw()
         if not self._is_prepared:
             self._prepare(batch)
         elif batch is not None and self._source is not None:
-            self._source.look(batch.shares)
+            self._source.look(batch.shards)
         if self._driver is not None and (rate := self._plan(self._driver)) is not None:
             return rate
         assert self._guard is not None
@@ -188,16 +190,16 @@ class AutoFractal(ListeningCallback):
         self._guard.before_step(batch)
         return None
 
-    def leeway(self) -> Leeway:
-        return self._guard.leeway() if self._guard and not self._driver else Leeway(1)
+    def step_budget(self) -> StepBudget:
+        return self._guard.step_budget() if self._guard and not self._driver else StepBudget(1)
 
     def after_step(self, step: Step) -> None:
         if self._before is not None:
             self._before.restore()
             raise ValueError(f"{self._fault} {bad_data.explain(step)}")
         self._drive(step)
-        horizon = self._horizon
-        self._bad_data.observe(step, horizon.batches_per_epoch and horizon.epoch_updates)
+        progress = self._progress
+        self._bad_data.observe(step, progress.batches_per_epoch and progress.epoch_updates)
 
     def last_settled(self) -> Checkpoint | None:
         if self._fitting and isinstance(self._driver, PlainDriver):
@@ -206,31 +208,31 @@ class AutoFractal(ListeningCallback):
 
     def _drive(self, step: Step) -> None:
         if self._driver is None and self._guard is not None and self._is_prepared:
-            self._horizon.end_batch(max(step.batches, 1))
+            self._progress.end_batch(max(step.batches, 1))
             self._log(self._guard.after_step(step))
         if step.planned is None or self._driver is None or self._source is None:
             return
-        self._horizon.end_batch()
+        self._progress.end_batch()
         if step.batch is not None:
-            self._source.keep(step.rows, math.isfinite(step.loss))
-        remaining = self._horizon.remaining
+            self._source.keep(step.batch_size, math.isfinite(step.loss))
+        remaining = self._progress.remaining
         if step.update is not None:
             self._log(self._driver.observe(step.update, remaining))
         if remaining < 1:
             # So that the last validation and checkpoint see the weights that `fit` ends with.
             self._log(self._driver.finish())
 
-    def pause(self) -> None:
+    def after_last_step(self) -> None:
         if self._fitting and self._driver is not None:
             self._left = Snapshot(self.model.trainable_weights)
         elif self._guard is not None:
             self._guard.delivery.show()
-            if is_end := self._horizon.is_last_epoch or self._horizon.remaining < 1:
+            if is_end := self._progress.is_last_epoch or self._progress.remaining < 1:
                 self._log(self._guard.finish())
             if self._watchers or is_end:
-                self._guard.delivery.renew_statistics()
+                self._guard.delivery.recalibrate_batch_norms()
 
-    def leave_off(self) -> None:
+    def on_abandoned(self) -> None:
         if self._guard is not None:
             self._guard.advisor.suspend()
 
@@ -242,14 +244,14 @@ class AutoFractal(ListeningCallback):
     def on_test_begin(self, logs: dict[str, Any] | None = None) -> None:
         super().on_test_begin(logs)
         if self._guard is not None:
-            self._guard.delivery.renew_statistics()
+            self._guard.delivery.recalibrate_batch_norms()
 
     def on_train_end(self, logs: dict[str, Any] | None = None) -> None:
-        self._pause_all()
+        self._end_steps()
         self._hide_settled()
         if self._guard is not None:
             self._log(self._guard.finish())
-            self._guard.delivery.renew_statistics()
+            self._guard.delivery.recalibrate_batch_norms()
         if self._fitting and self._driver is not None and not self._weights_changed():
             self._log(self._driver.finish())
             self._left = Snapshot(self.model.trainable_weights)
@@ -279,7 +281,7 @@ class AutoFractal(ListeningCallback):
                 return
             given = None
         elif batch is not None:
-            stateless.build(model, batch.shares[0])
+            stateless.build(model, batch.shards[0])
         elif given is not None:
             stateless.build(model, next(iter(given)))
         else:
@@ -287,21 +289,21 @@ class AutoFractal(ListeningCallback):
                 "AutoFractal cannot see the batches, so on plain SGD it needs the data as `x` and "
                 "`y`. Or train through `fit`, or a loop that calls `model.train_function`."
             )
-        self._source = source = Source(model, self._horizon, given, self.batch_size, self.seed)
+        self._source = source = Source(model, self._progress, given, self.batch_size, self.seed)
         if batch is not None:
-            source.sample.set_state((self._saved or {}).get("batches", {}), batch.shares[0])
-            source.look(batch.shares)
+            source.sample.set_state((self._saved or {}).get("batches", {}), batch.shards[0])
+            source.look(batch.shards)
         if self._driver is None and self._guard is None:
             self._driver = PlainDriver(model, source, self.min_curvature)
         self._driver, self._is_prepared = self._driver or CycleDriver(model, source), True
 
     def _may_try_cycles(self, batch: StepData) -> bool:
         """A try costs an update, which a resumed run on small batches must not lose."""
-        is_new = self._horizon.is_at_run_start or self._horizon.batches_per_epoch == 1
+        is_new = self._progress.is_at_run_start or self._progress.batches_per_epoch == 1
         may_try = is_new or "cycles" in (self._saved or {})
-        return may_try and may_cycle(self.model) and bool(batch.shares)
+        return may_try and may_cycle(self.model) and bool(batch.shards)
 
-    def _plan(self, driver: PlainDriver | CycleDriver) -> Rate | None:
+    def _plan(self, driver: PlainDriver | CycleDriver) -> PlannedRate | None:
         assert self._source is not None
         changed, self._left = self._weights_changed(), None
         if not self._fitting:
@@ -312,11 +314,11 @@ class AutoFractal(ListeningCallback):
                     raise
                 # A recovering monitor may skip this batch. If not, the error follows the step.
                 self._before, self._fault = Snapshot(self.model.weights), fault
-                return Rate(Place(0, 1, 0.0, 0.0, 1.0), 0.0, True)
+                return PlannedRate(Place(0, 1, 0.0, 0.0, 1.0), 0.0, True)
             self._saved, self._before, self._fitting, self._has_state = None, None, True, True
         elif changed:
             driver.adopt_weights()
-        rate = driver.plan(self._horizon.remaining)
+        rate = driver.plan(self._progress.remaining)
         # Cycles are tried on every linear model, and own the rate once the batch has repeated.
         self.sets_rate = self._guard is None or (
             rate is not None and self._source.sample.varies is False
@@ -329,7 +331,7 @@ class AutoFractal(ListeningCallback):
             self._passes, self._source = self.extra_passes, None
 
     def _count_trial(self) -> None:
-        self._passes += 1 / (self._horizon.batches_per_epoch or self._horizon.batches_seen)
+        self._passes += 1 / (self._progress.batches_per_epoch or self._progress.batches_seen)
 
     def _check_arguments(self) -> None:
         if self.min_curvature is not None:
@@ -359,6 +361,6 @@ class AutoFractal(ListeningCallback):
     def _log(self, decision: Decision | None) -> None:
         if decision is not None and self._dispatcher is not None:
             self.decisions.append(decision)
-            self._dispatcher.announce(decision.message)
+            self._dispatcher.broadcast(decision.message)
             if self.verbose:
                 print(f"AutoFractal {decision.message}")

@@ -9,7 +9,7 @@ import numpy as np
 
 from tf_fractal.auto.linear import dense_calls
 from tf_fractal.auto.measured_data import LOSS, Source
-from tf_fractal.data.batch import as_tensors, is_dense, on_host
+from tf_fractal.data.batch import as_tensors, is_dense, to_numpy
 from tf_fractal.evaluation import stateless
 from tf_fractal.model_layers import all_layers
 
@@ -27,7 +27,7 @@ def check_conditioning(model: keras.Model, source: Source, updates: float, exact
     chunks = list(source.chunks().sample(_EXAMPLES, source.seed))
     # The raw inputs cost nothing to look at, but a layer may standardise them.
     suspect = any(_ratio(_raw_columns(chunk.x)) > reach for chunk in chunks[:1])
-    if not source.team.total(suspect) or not chunks:
+    if not source.workers.total(suspect) or not chunks:
         return
     layers = [layer for layer in all_layers(model) if type(layer) is keras.layers.Dense]
     with stateless.scope(model, ()), dense_calls(layers) as calls:
@@ -35,7 +35,7 @@ def check_conditioning(model: keras.Model, source: Source, updates: float, exact
             model(as_tensors(chunk.x), training=True)
             source.charge(LOSS, chunk.size)
     for layer in filter(lambda each: each.trainable, layers):
-        seen = [on_host(x).reshape(-1, x.shape[-1]) for each, x, _ in calls if each is layer]
+        seen = [to_numpy(x).reshape(-1, x.shape[-1]) for each, x, _ in calls if each is layer]
         if seen and (ratio := _ratio(np.concatenate(seen))) > reach:
             warnings.warn(
                 f"The inputs of layer '{layer.name}' differ so much in scale that the curvature "
@@ -48,7 +48,7 @@ def check_conditioning(model: keras.Model, source: Source, updates: float, exact
 
 
 def _raw_columns(x: Any) -> Any:
-    arrays = [on_host(leaf) for leaf in keras.tree.flatten(x) if is_dense(leaf)]
+    arrays = [to_numpy(leaf) for leaf in keras.tree.flatten(x) if is_dense(leaf)]
     arrays = [array.reshape(len(array), -1) for array in arrays if array.dtype.kind in "fiub"]
     return np.hstack(arrays) if arrays else np.zeros((0, 0))
 

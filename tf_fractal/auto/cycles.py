@@ -20,7 +20,7 @@ from tf_fractal.data.chunks import Chunks
 from tf_fractal.evaluation.objective import Objective
 from tf_fractal.fit import optimizers
 from tf_fractal.fit.checkpoint import Checkpoint
-from tf_fractal.fit.records import Rate, Update
+from tf_fractal.fit.records import PlannedRate, Update
 from tf_fractal.fit.snapshot import Snapshot, read
 from tf_fractal.lazy import IS_TENSORFLOW
 from tf_fractal.optimizer import PreconditionedSGD
@@ -65,8 +65,8 @@ class CycleDriver:
         self._model = model
         self._layer: keras.layers.Dense = linear_layer(model)
         self._optimizer: PreconditionedSGD = optimizers.inner_optimizer(model)
-        self._objective = Objective(model, seed=source.seed, team=source.team)
-        self._read_rows = row_reader(model, self._layer, source.team, source.seed)
+        self._objective = Objective(model, seed=source.seed, workers=source.workers)
+        self._read_rows = row_reader(model, self._layer, source.workers, source.seed)
         self._plan: Plan | None = None
         self._first = Snapshot(())
         self._checkpoint = Checkpoint(self._first, self._score)
@@ -90,7 +90,7 @@ class CycleDriver:
         self._keep()
         self._first = self._checkpoint.state
 
-    def plan(self, remaining: float) -> Rate | None:
+    def plan(self, remaining: float) -> PlannedRate | None:
         state = self._state
         self._is_noisy |= bool(self._source.sample.varies)
         if self._plan is None and not self._is_noisy:
@@ -116,7 +116,9 @@ class CycleDriver:
             Place(position, length, rates[position], rates.max(), self._plan.max_curvature)
         )
         self._optimizer.set_plan(holds=1.0)
-        return Rate(place, float(read(self._optimizer.learning_rate)) / scale, True, self._go_back)
+        return PlannedRate(
+            place, float(read(self._optimizer.learning_rate)) / scale, True, self._go_back
+        )
 
     @one_blas_thread()
     def observe(self, update: Update, remaining: float) -> Decision | None:
@@ -185,7 +187,7 @@ class CycleDriver:
         vector = None
         if weights is not None:
             vector = self._objective.weights(weights.only(self._layer.weights).values)
-        return [self._objective.loss(source.sample.as_chunks(source.shares), vector)]
+        return [self._objective.loss(source.sample.as_chunks(source.shards), vector)]
 
     def _check(self, plan: Plan) -> Decision:
         state = self._state
@@ -252,13 +254,13 @@ class CycleDriver:
 
     def _spread(self, examples: int) -> Chunks:
         """Returns examples from all over the coming batch, alike however it is shared out."""
-        source, team, picked = self._source, self._source.team, []
-        own = sum(share.size for share in source.shares)
-        sizes = team.total(np.eye(team.workers)[team.worker] * own).astype(int)
+        source, workers, picked = self._source, self._source.workers, []
+        own = sum(share.size for share in source.shards)
+        sizes = workers.total(np.eye(workers.count)[workers.index] * own).astype(int)
         stride = -(-sizes.sum() // examples) if source.sample.divisible else 1
-        before = sizes[: team.worker].sum()
-        for share in source.shares:
+        before = sizes[: workers.index].sum()
+        for share in source.shards:
             rows = np.arange(-before % stride, share.size, stride)
-            picked.append(share if stride == 1 else share.rows(rows))
+            picked.append(share if stride == 1 else share.take(rows))
             before += share.size
         return source.sample.as_chunks(picked)

@@ -6,14 +6,14 @@ import statistics
 import keras
 import numpy as np
 
-from tf_fractal.auto.averaging import Delivery
+from tf_fractal.auto.averaging import AveragedWeights
 from tf_fractal.auto.planners import Plan
 from tf_fractal.auto.training_plan import Advisor
 from tf_fractal.auto.tuner import Decision, Outcome
 from tf_fractal.fit.checkpoint import Checkpoint
-from tf_fractal.fit.progress import Horizon
-from tf_fractal.fit.records import Leeway, Step, StepData
-from tf_fractal.fit.snapshot import Snapshot, TrainingState, up_to_date
+from tf_fractal.fit.progress import FitProgress
+from tf_fractal.fit.records import Step, StepBudget, StepData
+from tf_fractal.fit.snapshot import Snapshot, TrainingState, sync_state
 from tf_fractal.fit.trials import Trials
 
 _SHORTEST_WINDOW, _LONGEST_WINDOW = 16, 512  # Between these, it is half the updates so far.
@@ -25,11 +25,11 @@ _BRAKING, _EASING = 0.5, 1.25
 class Guard:
     """Watches one `fit` by its batches' losses, in windows of updates."""
 
-    def __init__(self, model: keras.Model, horizon: Horizon, trials: Trials) -> None:
+    def __init__(self, model: keras.Model, progress: FitProgress, trials: Trials) -> None:
         self._model = model
         self._trials = trials
-        self.advisor = Advisor(model, horizon)
-        self.delivery = Delivery(model, horizon, trials)
+        self.advisor = Advisor(model, progress)
+        self.delivery = AveragedWeights(model, progress, trials)
         self._start: Checkpoint | None = None  # the weights that the `fit` was given
         self._healthy: Checkpoint | None = None
         self._losses: list[float] = []
@@ -45,23 +45,23 @@ class Guard:
             return advisor.before_step(batch)
         # A run that resumes brings its plan along, and ends as the unbroken one would.
         is_planned = any(each.plan.remaining_steps > 0 for each in advisor.optimizers())
-        if advisor.horizon.is_at_first_batch or not is_planned:
+        if advisor.progress.is_at_first_batch or not is_planned:
             self._start = Checkpoint(Snapshot(self._model.weights), self._trials.score)
         advisor.before_step(batch)
         self._healthy = Checkpoint(TrainingState(self._model), self._trials.score)
         self._unbounded = _not_finite(self._healthy.state)  # A mask may be infinite by design.
         self._brake = min([1.0, *(each.plan.backoff for each in advisor.optimizers())])
 
-    def leeway(self) -> Leeway:
+    def step_budget(self) -> StepBudget:
         is_ready = self._updates and self.advisor.is_planned
         steps = max(1, self._window() - len(self._losses)) if is_ready else 1
-        return min(Leeway(steps), self.delivery.leeway())
+        return min(StepBudget(steps), self.delivery.step_budget())
 
     def after_step(self, step: Step) -> Decision | None:
         self.delivery.note(step)
         if step.update is None:
             return None
-        if not (math.isfinite(step.update.loss) and step.finite):
+        if not (math.isfinite(step.update.loss) and step.has_finite_state):
             return self._after_non_finite(step)
         self._updates += 1
         self._losses.append(step.update.loss)
@@ -73,7 +73,7 @@ class Guard:
         if self._has_risen(step.update.loss):
             self._healthy.drop_proposal()
         self._healthy.confirm()
-        is_due = len(self._losses) >= self._window() and self.advisor.horizon.remaining >= 1
+        is_due = len(self._losses) >= self._window() and self.advisor.progress.remaining >= 1
         return self._end_window(self._healthy) if is_due else None
 
     def finish(self) -> Decision | None:
@@ -88,7 +88,7 @@ class Guard:
         return self._decide("accepted", level) if self._losses else None
 
     def end(self) -> None:
-        weights = up_to_date(self._model).weights
+        weights = sync_state(self._model).weights
         if self._healthy is not None and not self._are_sound(weights):
             self._healthy.restore(keep_clock=True)
         self.advisor.suspend()  # What follows is another run.
@@ -135,7 +135,7 @@ class Guard:
         if any(map(math.isfinite, losses)) and not math.isfinite(step.update.loss):
             return self._go_back(self._healthy, math.inf, _BRAKING)
         # The optimizer has passed over such a batch, but a batch norm's statistics have not.
-        if batches and self._are_sound(up_to_date(self._model).weights):
+        if batches and self._are_sound(sync_state(self._model).weights):
             self.advisor.after_update(step)
             return None
         self._has_bad_data = True

@@ -20,7 +20,7 @@ from tf_fractal.evaluation.backends import Values, side_function
 from tf_fractal.keras_internals import calls_replaced
 from tf_fractal.lazy import tf
 from tf_fractal.model_layers import all_layers
-from tf_fractal.workers import Team
+from tf_fractal.workers import Workers
 
 _MOST_INPUTS, _MOST_OUTPUTS = 1024, 128
 
@@ -85,7 +85,7 @@ def dense_calls(
 
 
 def row_reader(
-    model: keras.Model, layer: keras.layers.Dense, team: Team, seed: int
+    model: keras.Model, layer: keras.layers.Dense, workers: Workers, seed: int
 ) -> Callable[[Chunks], Rows]:
     """Returns a function that all workers must call together. Each gets the rows of all."""
     traced = side_function(model, functools.partial(_rows, model, layer, seed))
@@ -93,9 +93,9 @@ def row_reader(
     def read(chunks: Chunks) -> Rows:
         results = []
         for turn, chunk in enumerate(chunks):
-            with team.device(turn):
+            with workers.device(turn):
                 results.append(traced(chunk))
-        return Rows(**_joined([part for part in team.gather(_joined(results)) if part]))
+        return Rows(**_joined([part for part in workers.gather(_joined(results)) if part]))
 
     return read
 

@@ -9,8 +9,8 @@ from tf_fractal.data.batch import Batch
 from tf_fractal.data.chunks import Chunks
 from tf_fractal.fit.batch_sample import BatchSample
 from tf_fractal.fit.optimizers import accumulation_steps, inner_optimizer
-from tf_fractal.fit.progress import Horizon
-from tf_fractal.workers import team_of
+from tf_fractal.fit.progress import FitProgress
+from tf_fractal.workers import workers_of
 
 LOSS, GRADIENT, PRODUCT = 0.5, 1.0, 2.0  # what each costs, in gradients
 
@@ -26,19 +26,19 @@ class Source:
     def __init__(
         self,
         model: keras.Model,
-        horizon: Horizon,
+        progress: FitProgress,
         given: Chunks | None,
         batch_size: int | None,
         seed: int,
     ) -> None:
-        self.given, self.team, self.seed = given, team_of(model), seed
-        self.sample = BatchSample(model, self.team, batch_size, seed)
+        self.given, self.workers, self.seed = given, workers_of(model), seed
+        self.sample = BatchSample(model, self.workers, batch_size, seed)
         self.accumulation = accumulation_steps(inner_optimizer(model))
-        self._horizon = horizon
+        self._progress = progress
         self.version = 0
         self.batch: int | None = None
         self._may_be_short = True
-        self.shares: list[Batch] = []
+        self.shards: list[Batch] = []
         self._epoch_examples = self._longest_epoch = self._charged = 0.0
 
     @property
@@ -47,7 +47,7 @@ class Source:
         if self.given is not None:
             return self.given.count
         update = (self.batch or 1) * self.accumulation
-        planned = (self._horizon.batches_per_epoch or 0) * (self.batch or 1)
+        planned = (self._progress.batches_per_epoch or 0) * (self.batch or 1)
         epoch = self._longest_epoch or planned or self._epoch_examples
         return round(max(update, epoch)) if self.sample.varies else update
 
@@ -59,22 +59,22 @@ class Source:
     def charge(self, cost: float, examples: float) -> None:
         self._charged += cost * examples
 
-    def look(self, shares: list[Batch]) -> None:
-        self.shares = shares
-        if self.batch is None or (self._may_be_short and self._horizon.is_at_epoch_start):
-            self.batch = int(self.team.total(sum(share.size for share in shares)))
+    def look(self, shards: list[Batch]) -> None:
+        self.shards = shards
+        if self.batch is None or (self._may_be_short and self._progress.is_at_epoch_start):
+            self.batch = int(self.workers.total(sum(share.size for share in shards)))
             # A run that resumes within an epoch may begin with its last batch.
-            self._may_be_short = not self._horizon.is_at_epoch_start
-            self._check_given(None if self._may_be_short else self._horizon.batches_per_epoch)
+            self._may_be_short = not self._progress.is_at_epoch_start
+            self._check_given(None if self._may_be_short else self._progress.batches_per_epoch)
         if self.given is None:
-            self.version += self._horizon.batches_seen < self.accumulation
-            self.sample.look(shares)
+            self.version += self._progress.batches_seen < self.accumulation
+            self.sample.look(shards)
 
     def keep(self, rows: int | None, is_sound: bool) -> None:
         """Says that the batch last looked at has been trained on."""
         self._epoch_examples += rows or self.batch or 1
         if self.given is None and is_sound:
-            self.sample.keep(self.shares)
+            self.sample.keep(self.shards)
 
     def end_epoch(self, is_whole: bool) -> None:
         seen, self._epoch_examples = self._epoch_examples, 0.0
@@ -90,7 +90,7 @@ class Source:
     @property
     def may_lag(self) -> bool:
         """Whether the sample was drawn before all of the data had been seen."""
-        epoch = self._horizon.batches_per_epoch or math.inf
+        epoch = self._progress.batches_per_epoch or math.inf
         return self.given is None and self.sample.drawn_at < epoch
 
     def refresh(self, force: bool = False) -> None:
@@ -101,14 +101,14 @@ class Source:
         return self.sample.chunks() if self.given is None else self.given
 
     def release(self) -> None:
-        self.shares = []
+        self.shards = []
         self.sample.release()
 
     def _check_given(self, batches: int | None) -> None:
         if self.given is None or self.batch is None:
             return
         first = next(iter(self.given))
-        if self.shares[0].sample_weight is not None and first.sample_weight is None:
+        if self.shards[0].sample_weight is not None and first.sample_weight is None:
             self._give_up("`fit` weighs its examples, and the data given has no weights")
         elif batches and (batches + 1) * self.batch <= self.given.count:
             self._give_up(_fewer(batches * self.batch, self.given.count))

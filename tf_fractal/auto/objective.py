@@ -21,7 +21,7 @@ _NOISY_BUDGET, _NOISY_PRODUCTS = 0.25, 3
 class ModelLandscape:
     def __init__(self, model: keras.Model, source: Source) -> None:
         self._model = model
-        self.objective = Objective(model, seed=source.seed, team=source.team)
+        self.objective = Objective(model, seed=source.seed, workers=source.workers)
         self._tracker = CurvatureTracker(self.objective)
         self._curvature: float | None = None
         self._credit = 0.0
@@ -136,7 +136,7 @@ class ModelLandscape:
         if examples >= self.count:
             return chunks
         if examples not in self._samples:
-            share = examples if chunks.is_common else -(-examples // source.team.workers)
+            share = examples if chunks.is_common else -(-examples // source.workers.count)
             self._samples[examples] = chunks.sample(share, source.seed)
         return self._samples[examples]
 

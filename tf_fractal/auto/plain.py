@@ -10,7 +10,7 @@ from tf_fractal.auto.measured_data import Source
 from tf_fractal.auto.objective import ModelLandscape
 from tf_fractal.auto.tuner import PRECISION, Decision, Tuner, as_multiplier
 from tf_fractal.fit.checkpoint import Checkpoint
-from tf_fractal.fit.records import Rate, Update
+from tf_fractal.fit.records import PlannedRate, Update
 
 _CHECK_SPACING = 2  # updates between checks for each batch in the sample
 _CONDITIONING_AFTER = 16  # updates
@@ -43,7 +43,7 @@ class PlainDriver:
             self._tuner.go_on()
         self._started = True
 
-    def plan(self, remaining: float) -> Rate:
+    def plan(self, remaining: float) -> PlannedRate:
         tuner, source, varies = self._tuner, self._source, self._source.sample.varies
         if varies:
             tuner.expect_noise(source.batch)
@@ -57,14 +57,14 @@ class PlainDriver:
         if self._rate_factor is None and source.batch:
             self._rate_factor = self._loss_factor(source.batch * source.accumulation)
         base = (self._rate_factor or 1.0) / scale
-        return Rate(place, base, not tuner.stuck, tuner.landscape.go_back)
+        return PlannedRate(place, base, not tuner.stuck, tuner.landscape.go_back)
 
     def observe(self, update: Update, remaining: float) -> Decision | None:
         self._updates += 1
         if not self._is_checked and (self._updates >= _CONDITIONING_AFTER or remaining < 1):
             self._is_checked, updates = True, self._updates + remaining
             check_conditioning(self._model, self._source, updates, self._tuner.exact)
-        examples = update.rows or (self._source.batch or 0) * self._source.accumulation
+        examples = update.batch_size or (self._source.batch or 0) * self._source.accumulation
         if not examples:
             return self._tuner.observe(update.loss, None)
         self._landscape.trained_on(examples)

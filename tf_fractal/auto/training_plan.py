@@ -8,16 +8,16 @@ import keras
 import numpy as np
 
 from tf_fractal.auto.recurrence import Recurrence
-from tf_fractal.data.batch import count_rows, on_host
+from tf_fractal.data.batch import count_examples, to_numpy
 from tf_fractal.fit.optimizers import loss_names, preconditioned
-from tf_fractal.fit.progress import Horizon
+from tf_fractal.fit.progress import FitProgress
 from tf_fractal.fit.records import Step, StepData
-from tf_fractal.fit.snapshot import up_to_date
+from tf_fractal.fit.snapshot import sync_state
 from tf_fractal.lazy import components
 from tf_fractal.model_layers import all_layers
 from tf_fractal.optimizer import PreconditionedSGD
 from tf_fractal.optimizer.clock import MOST_STEPS, TrainingPlan
-from tf_fractal.workers import team_of
+from tf_fractal.workers import workers_of
 
 _USUAL_BATCH = 32
 _SHORTEST_PLAN = 16  # updates; a shorter run would be all warm-up and cool-down
@@ -32,8 +32,8 @@ _AUGMENTING = tuple(
 class Advisor:
     """Serves one `fit`. What a resumed run needs is kept in the optimizer, or in `get_state()`."""
 
-    def __init__(self, model: keras.Model, horizon: Horizon) -> None:
-        self.model, self.horizon = model, horizon
+    def __init__(self, model: keras.Model, progress: FitProgress) -> None:
+        self.model, self.progress = model, progress
         self._optimizers = preconditioned(model)
         self.is_planned = False
         self._epoch_sums = np.zeros(2)  # its updates so far, and their rows
@@ -54,7 +54,7 @@ class Advisor:
         self._recurrence = Recurrence(*state.get("recurrence", []))
 
     def optimizers(self) -> list[PreconditionedSGD]:
-        up_to_date(self.model)
+        sync_state(self.model)
         return self._optimizers
 
     def tell(self, **changes: float) -> None:
@@ -65,24 +65,24 @@ class Advisor:
         self.is_planned = False
 
     def before_step(self, batch: StepData | None) -> None:
-        horizon = self.horizon
+        progress = self.progress
         while self._suspended:
-            up_to_date(self.model)
+            sync_state(self.model)
             optimizer, plan = self._suspended.pop()
             optimizer.set_plan(**plan._asdict())
         if self.is_planned:
             return
         self.is_planned = True
         for optimizer in self.optimizers():
-            if horizon.is_at_first_batch:  # Another `fit` may bring other data.
+            if progress.is_at_first_batch:  # Another `fit` may bring other data.
                 optimizer.set_plan(**TrainingPlan()._asdict())
             if self._has_labels and not optimizer.plan.classes:
                 optimizer.set_plan(classes=self._classes(batch))
             if self._has_rivals:
                 continue
             optimizer.set_plan(counts_passes=1.0)
-            if _SHORTEST_PLAN <= horizon.planned <= MOST_STEPS:
-                optimizer.set_plan(total_steps=horizon.planned, remaining_steps=horizon.remaining)
+            if _SHORTEST_PLAN <= progress.planned <= MOST_STEPS:
+                optimizer.set_plan(total_steps=progress.planned, remaining_steps=progress.remaining)
 
     def after_update(self, step: Step) -> None:
         assert step.update is not None
@@ -92,14 +92,14 @@ class Advisor:
             self.tell(total_steps=0.0, remaining_steps=0.0, counts_passes=0.0)
         if len(step.losses) != 1:
             return
-        rows = step.update.rows or _USUAL_BATCH
+        rows = step.update.batch_size or _USUAL_BATCH
         self._epoch_sums = self._epoch_sums + np.array([1, rows])
-        if is_first and self.horizon.batches_per_epoch:
+        if is_first and self.progress.batches_per_epoch:
             for optimizer in (each for each in self.optimizers() if not each.plan.examples):
-                optimizer.set_plan(examples=rows * self.horizon.epoch_updates)
+                optimizer.set_plan(examples=rows * self.progress.epoch_updates)
         if self._recurrence is not None and self._recurrence.wants_more and step.batch is not None:
-            self._recurrence.note(step.batch.shares)
-        if self.horizon.is_at_epoch_end:
+            self._recurrence.note(step.batch.shards)
+        if self.progress.is_at_epoch_end:
             self._end_epoch()
 
     def suspend(self) -> None:
@@ -113,17 +113,17 @@ class Advisor:
         if outputs := getattr(self.model, "outputs", None):
             return max(2, sum(math.prod(filter(None, x.shape[1:])) for x in outputs))
         counts = [2]
-        for share in batch.shares if batch else ():
-            for y in filter(count_rows, components(share.y)):
-                highest = on_host(y).max() if self._are_labels_sparse else 0
+        for share in batch.shards if batch else ():
+            for y in filter(count_examples, components(share.y)):
+                highest = to_numpy(y).max() if self._are_labels_sparse else 0
                 counts.append(math.prod(y.shape[1:]) * (1 + int(np.nan_to_num(highest))))
-        return max(team_of(self.model).exchange(max(counts)))
+        return max(workers_of(self.model).exchange(max(counts)))
 
     def _end_epoch(self) -> None:
         (count, rows), self._epoch_sums = self._epoch_sums, np.zeros(2)
-        updates, recurs = self.horizon.epoch_updates, None
+        updates, recurs = self.progress.epoch_updates, None
         if self._recurrence is not None:
-            recurs = self._recurrence.end_epoch(rows, team_of(self.model))
+            recurs = self._recurrence.end_epoch(rows, workers_of(self.model))
         for optimizer in self.optimizers():
             known = optimizer.plan
             optimizer.set_plan(steps_per_epoch=updates)
@@ -131,7 +131,7 @@ class Advisor:
                 known.steps_per_epoch and not known.passes
             )  # which a resumed run must go by
             if self._augments or recurs is False or (recurs is None and was_stream):
-                length = min(self.horizon.planned, 1e12)
+                length = min(self.progress.planned, 1e12)
                 optimizer.set_plan(examples=length * rows / count, passes=0.0)
             else:
                 optimizer.set_plan(examples=updates * rows / count, passes=known.passes + 1)

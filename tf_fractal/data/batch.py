@@ -28,14 +28,14 @@ class Batch(NamedTuple):
 
     @property
     def size(self) -> int:
-        return count_rows(tuple(self))
+        return count_examples(tuple(self))
 
     @property
     def nbytes(self) -> int:
         return sum(map(_count_bytes, components(self.leaves)))
 
-    def rows(self, index: Any) -> "Batch":
-        return Batch(*take_rows(tuple(self), index, self.size))
+    def take(self, index: Any) -> "Batch":
+        return Batch(*take_examples(tuple(self), index, self.size))
 
     def default_size(self) -> int:
         leaves = [leaf for leaf in keras.tree.flatten(self.x) if leaf is not None]
@@ -46,24 +46,24 @@ class Batch(NamedTuple):
         if self.size <= size:
             yield self
         else:
-            yield from (self.rows(slice(at, at + size)) for at in range(0, self.size, size))
+            yield from (self.take(slice(at, at + size)) for at in range(0, self.size, size))
 
 
-def count_rows(structure: Any) -> int:
+def count_examples(structure: Any) -> int:
     shapes: Iterator[Any] = (getattr(leaf, "shape", ()) for leaf in keras.tree.flatten(structure))
     return next((int(shape[0]) for shape in shapes if len(shape)), 0)
 
 
-def take_rows(structure: Any, index: Any, size: int) -> Any:
+def take_examples(structure: Any, index: Any, size: int) -> Any:
     """Indexes each array that has `size` rows. A custom step's data may hold others."""
-    return map_arrays(lambda x: _take(x, index) if count_rows(x) == size else x, structure)
+    return map_arrays(lambda x: _take(x, index) if count_examples(x) == size else x, structure)
 
 
 def joined(batches: Sequence[Batch]) -> Batch:
     """Puts batches of one shape together."""
 
     def join(*leaves: Any) -> Any:
-        if len(leaves) == 1 or not count_rows(leaves[0]):
+        if len(leaves) == 1 or not count_examples(leaves[0]):
             return leaves[0]
         return tf.concat(leaves, 0) if IS_TENSORFLOW else keras.ops.concatenate(leaves)
 
@@ -91,7 +91,7 @@ def _as_dense_tensor(leaf: Any) -> Any:
     return keras.ops.convert_to_tensor(leaf)
 
 
-def on_host(tensor: Any) -> NDArray[Any]:
+def to_numpy(tensor: Any) -> NDArray[Any]:
     """Returns a tensor's values. If JAX has spread it over processes, all of them must ask."""
     if not getattr(tensor, "is_fully_addressable", True) and not tensor.is_fully_replicated:
         from jax.experimental import multihost_utils

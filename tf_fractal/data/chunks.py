@@ -11,7 +11,7 @@ import keras
 import numpy as np
 
 from tf_fractal import checks
-from tf_fractal.data.batch import Batch, is_dense, map_arrays, on_host
+from tf_fractal.data.batch import Batch, is_dense, map_arrays, to_numpy
 from tf_fractal.lazy import IS_TENSORFLOW, is_tf, tf
 
 _SAMPLE_CHUNKS = 16
@@ -32,7 +32,7 @@ class Chunks:
     def __iter__(self) -> Iterator[Batch]:
         if self.order is not None:
             starts = range(0, len(self.order), size := self.size or len(self.order))
-            yield from (self.parts[0].rows(self.order[at : at + size]) for at in starts)
+            yield from (self.parts[0].take(self.order[at : at + size]) for at in starts)
             return
         for part in self.parts if self.dataset is None else _batches(self.dataset):
             yield from part.split(self.size or part.size)
@@ -57,7 +57,7 @@ class Chunks:
         share, generator = count / self.count, np.random.default_rng(seed)
         if self.divisible and 0 < len(self.parts) <= max(1, _SAMPLE_CHUNKS * share):
             parts = [
-                part.rows(generator.choice(part.size, math.ceil(part.size * share - 1e-9), False))
+                part.take(generator.choice(part.size, math.ceil(part.size * share - 1e-9), False))
                 for part in self.parts
             ]
         else:
@@ -127,7 +127,7 @@ def _as_array(value: Any) -> Any:
         entries = value.tocoo()
         indices = np.column_stack([entries.row, entries.col])
         return tf.sparse.reorder(tf.SparseTensor(indices, entries.data, entries.shape))
-    array = on_host(value) if is_dense(value) else np.asarray(value)
+    array = to_numpy(value) if is_dense(value) else np.asarray(value)
     if hasattr(value, "iloc"):  # pandas: a Series is a column, and mixed columns become floats
         array = array.reshape(len(array), -1)
         if array.dtype == object and not any(isinstance(item, str) for item in array[:1].flat):

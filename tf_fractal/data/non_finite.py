@@ -6,7 +6,7 @@ from typing import Any
 import keras
 import numpy as np
 
-from tf_fractal.data.batch import Batch, count_rows, on_host
+from tf_fractal.data.batch import Batch, count_examples, to_numpy
 from tf_fractal.lazy import is_tf, tf
 
 PARTS = ("inputs", "targets", "sample weights")
@@ -17,7 +17,7 @@ def non_finite_rows(structure: Any, size: int) -> list[int]:
     """Returns the rows that hold NaN or infinity, among the tensors that have `size` rows."""
     rows: set[int] = set()
     for leaf in keras.tree.flatten(structure):
-        if count_rows(leaf) != size or "float" not in str(leaf.dtype):
+        if count_examples(leaf) != size or "float" not in str(leaf.dtype):
             continue
         if is_tf(leaf, "SparseTensor"):
             found = leaf.indices[:, 0][~tf.math.is_finite(leaf.values)]
@@ -25,7 +25,7 @@ def non_finite_rows(structure: Any, size: int) -> list[int]:
             bad = tf.ragged.map_flat_values(lambda values: ~tf.math.is_finite(values), leaf)
             found = tf.where(tf.reduce_any(bad, axis=list(range(1, len(leaf.shape)))))[:, 0]
         else:
-            found = np.nonzero(~np.isfinite(on_host(leaf)))[0]
+            found = np.nonzero(~np.isfinite(to_numpy(leaf)))[0]
         rows.update(np.asarray(found).tolist())
     return sorted(rows)
 
@@ -49,12 +49,12 @@ def describe_data(part: str, rows: Sequence[int]) -> str:
     return f"The {part} hold NaN or infinity{describe_rows(rows)}; clean or drop such rows."
 
 
-def find_in_data(shares: Sequence[Batch]) -> str | None:
-    """Returns a sentence that names the bad rows among a batch's shares, if there are any."""
+def find_in_data(shards: Sequence[Batch]) -> str | None:
+    """Returns a sentence that names the bad rows among a batch's shards, if there are any."""
     for index, part in enumerate(PARTS):
         rows: list[int] = []
         start = 0
-        for share in shares:
+        for share in shards:
             rows += [start + row for row in non_finite_rows(share[index], share.size)]
             start += share.size
         if rows:

@@ -7,7 +7,7 @@ from keras import ops
 
 from tf_fractal.data.batch import Batch
 from tf_fractal.evaluation import stateless
-from tf_fractal.model_layers import all_layers, parts_of
+from tf_fractal.model_layers import all_layers, layer_nodes
 
 
 class _Count(keras.losses.Loss):
@@ -36,13 +36,14 @@ def follow_rows(model: keras.Model) -> bool:
     return not (makes_masks or ignores or "mean_with_sample_weight" in stateless.reductions(model))
 
 
-def treats_rows_apart(model: keras.Model) -> bool:
+def examples_are_independent(model: keras.Model) -> bool:
     """Whether batches may be joined. A loss of the user's own may compare a batch's rows."""
     losses = [getattr(loss, "fn", loss) for loss in keras.tree.flatten(model.loss)]
     parts = [type(model).compute_loss, *(loss for loss in losses if not isinstance(loss, str))]
     is_stock = all(getattr(part, "__module__", "").startswith("keras.") for part in parts)
     has_statistics = any(
-        len(part.trainable) < len(part.weights) and part.layer.trainable for part in parts_of(model)
+        len(part.trainable) < len(part.weights) and part.layer.trainable
+        for part in layer_nodes(model)
     )
     return is_stock and not has_statistics and follow_rows(model)
 

@@ -11,13 +11,13 @@ import numpy as np
 from keras import ops
 
 from tf_fractal.checks import Floats
-from tf_fractal.data.batch import Batch, on_host
+from tf_fractal.data.batch import Batch, to_numpy
 from tf_fractal.data.chunks import Chunks
 from tf_fractal.evaluation import divisors, stateless
 from tf_fractal.evaluation.backends import SideFunction, Values, differentiate, side_function
 from tf_fractal.model_layers import all_layers, fixed_batch_size
 from tf_fractal.steps.lanczos import Vector
-from tf_fractal.workers import Team, strategy_of
+from tf_fractal.workers import Workers, strategy_of
 
 # Derivatives in float16 vanish unless the loss is scaled up, and overflow if it is by too much.
 _HALF_SCALES = (2.0**10, 2.0**6, 2.0**2, 2.0**-2, 2.0**-8, 2.0**-14)
@@ -53,12 +53,17 @@ class Objective:
     """
 
     def __init__(
-        self, model: keras.Model, *, training: bool = True, seed: int = 0, team: Team | None = None
+        self,
+        model: keras.Model,
+        *,
+        training: bool = True,
+        seed: int = 0,
+        workers: Workers | None = None,
     ) -> None:
         self.summed_over: float | None = None
         self.seed, self.uses_differences = seed, False
         self._model, self._training = model, training
-        self._team = team or Team(strategy_of(model), alone=True)
+        self._workers = workers or Workers(strategy_of(model), alone=True)
         self._reductions = stateless.reductions(model)
         self._variables = model.trainable_weights
         self._sizes = [int(np.prod(variable.shape)) for variable in self._variables]
@@ -85,7 +90,7 @@ class Objective:
         """Returns the trainable weights as one vector, or the first `values` in their place."""
         if values is None:
             values = [variable.value for variable in self._variables]
-        parts = [np.ravel(on_host(value)) for value in values[: len(self._variables)]]
+        parts = [np.ravel(to_numpy(value)) for value in values[: len(self._variables)]]
         return np.concatenate(parts, dtype=self.dtype)
 
     def constrained(self, weights: Vector) -> Vector:
@@ -159,37 +164,37 @@ class Objective:
     def _mean(
         self, function: SideFunction, chunks: Chunks, scale: float, *vectors: Vector
     ) -> Floats:
-        team, weighing = self._team, self._weighing(chunks)
+        workers, weighing = self._workers, self._weighing(chunks)
         examples = weighing[0, 0]
         tensors = [ops.convert_to_tensor(vector, self.dtype) for vector in vectors]
         summed = (self.summed_over or examples) if self.is_summed else None
         total: Any = np.zeros(self._lengths[function])
         running: list[tuple[float, Any]] = []
         for index, chunk in enumerate(chunks):
-            if not chunks.is_common or index % team.workers == team.worker:
+            if not chunks.is_common or index % workers.count == workers.index:
                 rows, *shares = weighing[index + 1]
                 # The data term counts by its divisors, and the penalties by the rows.
                 factors = (
                     np.array(shares) if summed is None else np.full(len(shares), summed / rows)
                 )
                 seed = np.random.SeedSequence([self.seed, index]).generate_state(1)[0] >> 2
-                with team.device(index // (team.workers if chunks.is_common else 1)):
+                with workers.device(index // (workers.count if chunks.is_common else 1)):
                     value = function(chunk, np.int32(seed), np.array([scale, *factors]), *tensors)
                 running.append((rows / examples / scale, value))
-            if len(running) == team.devices:  # Each device has a chunk, so now wait for them.
+            if len(running) == workers.devices:  # Each device has a chunk, so now wait for them.
                 total, running = _add_up(total, running), []
-        return team.total(_add_up(total, running))
+        return workers.total(_add_up(total, running))
 
     def _weighing(self, chunks: Chunks) -> Floats:
         """Returns the totals, then each chunk's rows and its divisors' share over its rows'."""
         if chunks not in self._weighings:
             rows = np.array(chunks.sizes, float)[:, None]
             counts = rows
-            if not (self._counts_rows or chunks.are_batches or self._team.workers > 1):
+            if not (self._counts_rows or chunks.are_batches or self._workers.count > 1):
                 weights = ops.convert_to_tensor(self.weights(), self.dtype)
-                counts = np.array([on_host(self._divisors(x, weights)) for x in chunks], float)
+                counts = np.array([to_numpy(self._divisors(x, weights)) for x in chunks], float)
             totals = np.hstack([rows, counts]).sum(0)
-            totals = totals if chunks.is_common else self._team.total(totals)
+            totals = totals if chunks.is_common else self._workers.total(totals)
             shares = counts / np.where(totals[1:], totals[1:], 1) / (rows / totals[0])
             self._weighings[chunks] = np.vstack([totals, np.hstack([rows, shares])])
         return self._weighings[chunks]
@@ -251,4 +256,4 @@ class Objective:
 
 def _add_up(total: Any, values: list[tuple[float, Any]]) -> Any:
     with np.errstate(invalid="ignore", over="ignore"):
-        return sum((share * on_host(value) for share, value in values), total)
+        return sum((share * to_numpy(value) for share, value in values), total)

@@ -12,9 +12,9 @@ import keras
 import numpy as np
 from keras import ops
 
-from tf_fractal.fit.embeddings import Tables
-from tf_fractal.fit.meter import Meter
-from tf_fractal.fit.records import Keep, Leeway, Logs, Step, StepData
+from tf_fractal.fit.embeddings import SparseEmbeddings
+from tf_fractal.fit.meter import StepMeter
+from tf_fractal.fit.records import Keep, Logs, Step, StepBudget, StepData
 from tf_fractal.lazy import tf
 
 # Takes an execution's batches and how many it may use. None says that nobody is listening.
@@ -24,13 +24,15 @@ Execute = Callable[[Iterator[Any], int], Logs | None]
 class Stepper:
     """Wraps the model's own train function, and stays until the next `compile`."""
 
-    meter: Meter
+    meter: StepMeter
 
     def __init__(self, model: keras.Model, is_wanted: Callable[[], bool], execute: Execute) -> None:
         self._model, self._is_wanted, self._execute = model, is_wanted, execute
         self._original = model.train_function
         self._prepared: dict[Any, Any] = {}
-        self.tables: list[keras.Variable] = []  # those of which a step changes only some rows
+        self.sparse_embeddings: list[
+            keras.Variable
+        ] = []  # those of which a step changes only some rows
 
     def batch(self, data: Any, rest: Iterator[Any]) -> StepData:
         return StepData(data, [data])
@@ -38,8 +40,8 @@ class Stepper:
     def prepare(self, batch: StepData, keep: Keep) -> None:
         self._keep, self._eager_steps = keep, 0
 
-    def run(self, batch: StepData, leeway: Leeway) -> tuple[Logs, list[Step]]:
-        """Trains on the batch, and perhaps on as many after it as the leeway allows."""
+    def run(self, batch: StepData, step_budget: StepBudget) -> tuple[Logs, list[Step]]:
+        """Trains on the batch, and perhaps on as many after it as the step_budget allows."""
         raise NotImplementedError
 
     def retrace(self) -> None:
@@ -51,7 +53,7 @@ class Stepper:
     def _renew_meter(self) -> None:
         """With no trace to build them ahead, the first step may make new variables."""
         if self._eager_steps < 2:
-            self.meter = Meter(self._model, self._keep)
+            self.meter = StepMeter(self._model, self._keep)
         self._eager_steps += 1
 
     def _record(
@@ -87,21 +89,21 @@ class TensorFlowStepper(Stepper):
                 # A model whose `train_step` does all the work may have no `call`.
                 scope = model.distribute_strategy.scope()
                 with contextlib.suppress(NotImplementedError), scope, keras.StatelessScope():
-                    model(batch.shares[0].x)
+                    model(batch.shards[0].x)
             return
         if key not in self._prepared:
             self._prepared[key] = self._trace(batch, self._spec, keep)
         self.meter, tables, self._one, self._several = self._prepared[key]
         if keep:
-            self.tables = tables
+            self.sparse_embeddings = tables
 
-    def run(self, batch: StepData, leeway: Leeway) -> tuple[Logs, list[Step]]:
+    def run(self, batch: StepData, step_budget: StepBudget) -> tuple[Logs, list[Step]]:
         earlier: list[Step] = []
         if self._model.run_eagerly:
             self._renew_meter()
-            result = self._measured(self.meter, Tables(self._model, None), batch.data)
-        elif leeway.steps > 1 and self._several is not None:
-            limits = tf.convert_to_tensor(np.array(leeway, np.float64))
+            result = self._measured(self.meter, SparseEmbeddings(self._model, None), batch.data)
+        elif step_budget.steps > 1 and self._several is not None:
+            limits = tf.convert_to_tensor(np.array(step_budget, np.float64))
             wholes, reals, data, result = self._several(batch.data, self._iterator, limits)
             earlier = list(map(self.meter.decode, wholes.numpy().tolist(), reals.numpy().tolist()))
             batch = StepData(data, [data])
@@ -115,7 +117,7 @@ class TensorFlowStepper(Stepper):
     def _train(self, data: Any) -> Logs:
         return self._original(iter([data]))
 
-    def _measured(self, meter: Meter, tables: Tables, data: Any) -> tuple[Any, ...]:
+    def _measured(self, meter: StepMeter, tables: SparseEmbeddings, data: Any) -> tuple[Any, ...]:
         rows = tables.rows(data)
         kept = [rows.get(id(v)) or tf.convert_to_tensor(v.value) for v in meter.kept.variables]
         begun = meter.begin()
@@ -126,7 +128,7 @@ class TensorFlowStepper(Stepper):
     def _trace(self, batch: StepData, spec: Any, keep: Keep) -> tuple[Any, ...]:
         model = self._model
         tf.function(self._train, autograph=False).get_concrete_function(spec or batch.data)
-        meter, tables = Meter(model, keep), Tables(model, spec if keep else None)
+        meter, tables = StepMeter(model, keep), SparseEmbeddings(model, spec if keep else None)
         one = tf.function(
             lambda data: self._measured(meter, tables, data), autograph=False, reduce_retracing=True
         )
@@ -140,8 +142,8 @@ class TensorFlowStepper(Stepper):
         return meter, tables.variables, one, several
 
 
-def _looped(one: Any, meter: Meter, spec: Any) -> Any:
-    """Returns a function that runs steps in one graph, until the leeway or the data is used up."""
+def _looped(one: Any, meter: StepMeter, spec: Any) -> Any:
+    """Returns a function that runs steps in one graph, until the step_budget or the data is used up."""
 
     def several(data: Any, iterator: Any, limits: tf.Tensor) -> Any:
         def after(done: Any, wholes: Any, reals: Any, data: Any) -> list[Any]:
@@ -175,7 +177,7 @@ class TorchStepper(Stepper):
             return self._original(batches)
         return self._execute(iter(batches := list(batches)), len(batches))
 
-    def run(self, batch: StepData, leeway: Leeway) -> tuple[Logs, list[Step]]:
+    def run(self, batch: StepData, step_budget: StepBudget) -> tuple[Logs, list[Step]]:
         import torch
 
         self._renew_meter()
@@ -230,7 +232,7 @@ class JaxStepper(Stepper):
     def prepare(self, batch: StepData, keep: Keep) -> None:
         self.sync()
         if keep not in self._prepared:
-            meter = Meter(self._model, keep)
+            meter = StepMeter(self._model, keep)
 
             def begin() -> Any:
                 return [ops.copy(variable) for variable in meter.kept.variables], meter.begin()
@@ -238,7 +240,7 @@ class JaxStepper(Stepper):
             self._prepared[keep] = meter, self._compiled(begin), self._compiled(meter.end)
         self.meter, self._begin, self._end = self._prepared[keep]
 
-    def run(self, batch: StepData, leeway: Leeway) -> tuple[Logs, list[Step]]:
+    def run(self, batch: StepData, step_budget: StepBudget) -> tuple[Logs, list[Step]]:
         *rest, _ = state = self._state or self._read_state()
         (kept, begun), metrics = self._begin(state)
         logs, state = self._original((*rest, metrics), iter(copy.copy(batch.data)))

@@ -10,13 +10,13 @@ import numpy as np
 from keras import ops
 
 from tf_fractal.checks import Floats
-from tf_fractal.data.batch import Batch, as_tensors, is_dense, joined, map_arrays, on_host
+from tf_fractal.data.batch import Batch, as_tensors, is_dense, joined, map_arrays, to_numpy
 from tf_fractal.data.chunks import Chunks
-from tf_fractal.evaluation.divisors import treats_rows_apart
+from tf_fractal.evaluation.divisors import examples_are_independent
 from tf_fractal.fit.optimizers import accumulation_steps, inner_optimizer
 from tf_fractal.lazy import components, is_tf, tf
 from tf_fractal.model_layers import fixed_batch_size
-from tf_fractal.workers import Team
+from tf_fractal.workers import Workers
 
 # The reservoir and the sample last drawn from it are each within this, on each worker.
 BYTE_LIMIT = 64 * 2**20
@@ -30,16 +30,16 @@ class BatchSample:
     """Holds references to the batches' tensors, which nothing can change.
 
     Attributes:
-        latest: The shares of the batches behind the latest update, whatever their size.
+        latest: The shards of the batches behind the latest update, whatever their size.
         varies: Whether an update's data has differed from the first's; None before the second.
     """
 
     def __init__(
-        self, model: keras.Model, team: Team, batch_size: int | None = None, seed: int = 0
+        self, model: keras.Model, workers: Workers, batch_size: int | None = None, seed: int = 0
     ) -> None:
-        self._team, self._batch_size, self._seed = team, batch_size, seed
+        self._workers, self._batch_size, self._seed = workers, batch_size, seed
         self.divisible = fixed_batch_size(model) is None
-        self._joins = self.divisible and batch_size is None and treats_rows_apart(model)
+        self._joins = self.divisible and batch_size is None and examples_are_independent(model)
         self._accumulation = accumulation_steps(inner_optimizer(model))
         self._slots: list[list[Batch]] = []
         self._drawn: list[Batch] = []
@@ -49,9 +49,9 @@ class BatchSample:
         self._gathering: list[list[Batch]] = []
         self.varies: bool | None = None
 
-    def look(self, shares: list[Batch]) -> None:
+    def look(self, shards: list[Batch]) -> None:
         """Takes note of the batch that is about to be trained on."""
-        self._gathering.append(shares)
+        self._gathering.append(shards)
         is_whole = len(self._gathering) == self._accumulation
         if is_whole or not self._updates:
             self.latest = [share for batch in self._gathering for share in batch]
@@ -59,29 +59,29 @@ class BatchSample:
             return
         self._gathering, number, self._updates = [], self._updates, self._updates + 1
         if not self.varies and number & (number - 1) == 0:  # at updates 0, 1, 2, 4, 8 and so on
-            sums = self._team.total(sum(map(_fingerprint, self.latest)))
+            sums = self._workers.total(sum(map(_fingerprint, self.latest)))
             if self._first is None:
                 self._first = sums
             else:
                 self.varies = not (abs(sums - self._first)[:, 1:] <= _SAME * sums[:, :1]).all()
 
-    def keep(self, shares: list[Batch]) -> None:
+    def keep(self, shards: list[Batch]) -> None:
         """Gives a batch that proved sound its chance of a place in the sample."""
         self._seen += 1
         if self.varies is False:
             self._slots = []
             return
-        rows = sum(share.size for share in shares)
+        rows = sum(share.size for share in shards)
         room = int(np.clip(_EXAMPLES // max(rows, 1), *_BATCHES))
         slot = len(self._slots)
         if slot >= room:  # Reservoir sampling, by a hash so that a resumed run draws alike.
             slot = hash((self._seed, self._seen, self._seen**2)) % min(self._seen, _MEMORY)
             if slot >= room:
                 return
-        size = _bytes(shares)
+        size = _bytes(shards)
         if size > BYTE_LIMIT and self.divisible:
-            shares = [_thinned(share, BYTE_LIMIT / size) for share in shares]
-        self._slots[slot : slot + 1] = [shares]
+            shards = [_thinned(share, BYTE_LIMIT / size) for share in shards]
+        self._slots[slot : slot + 1] = [shards]
         while sum(map(_bytes, self._slots)) > BYTE_LIMIT:
             del self._slots[(slot + 1) % len(self._slots)]
 
@@ -95,7 +95,7 @@ class BatchSample:
             due = self._drawn_at + 1
         if not self.varies or not self._seen or self._seen < due:
             return False
-        self._drawn = [share for shares in self._slots for share in shares]
+        self._drawn = [share for shards in self._slots for share in shards]
         if self._joins:
             self._drawn = list(_joined(self._drawn))
         self._drawn_at = self._seen
@@ -105,9 +105,9 @@ class BatchSample:
         """Returns the sample last drawn, or else the latest update's data."""
         return self.as_chunks(self._drawn or self.latest)
 
-    def as_chunks(self, shares: list[Batch]) -> Chunks:
-        """Refers to this worker's shares, without copying them."""
-        parts, size = [x for x in shares if x.size], self._batch_size if self.divisible else None
+    def as_chunks(self, shards: list[Batch]) -> Chunks:
+        """Refers to this worker's shards, without copying them."""
+        parts, size = [x for x in shards if x.size], self._batch_size if self.divisible else None
         are_whole = size is None or all(part.size <= size for part in parts)
         return Chunks(
             parts, size=size, divisible=self.divisible, is_common=False, are_batches=are_whole
@@ -128,7 +128,7 @@ class BatchSample:
 
     def get_state(self) -> dict[str, Any]:
         def arrays(share: Batch) -> list[Any]:
-            return [on_host(part) for part in components(share.leaves)]
+            return [to_numpy(part) for part in components(share.leaves)]
 
         def can_store(share: Batch) -> bool:
             return all(is_dense(leaf) and not _is_text(leaf) for leaf in share.leaves)
@@ -136,7 +136,7 @@ class BatchSample:
         if not (self.latest and all(map(can_store, self.latest))):
             return {}
         return {
-            "slots": [list(map(arrays, shares)) for shares in self._slots],
+            "slots": [list(map(arrays, shards)) for shards in self._slots],
             "drawn": list(map(arrays, self._drawn)),
             "numbers": [self._seen, self._drawn_at, self._updates],
             "first": self._first,
@@ -151,17 +151,17 @@ class BatchSample:
             return map_arrays(lambda _: next(rest), like)
 
         if state:
-            self._slots = [list(map(share, shares)) for shares in state["slots"]]
+            self._slots = [list(map(share, shards)) for shards in state["slots"]]
             self._drawn = list(map(share, state["drawn"]))
             self._seen, self._drawn_at, self._updates = state["numbers"]
             self._first, self.varies = state["first"], state["varies"]
 
 
-def _bytes(shares: list[Batch]) -> int:
-    return sum(share.nbytes for share in shares)
+def _bytes(shards: list[Batch]) -> int:
+    return sum(share.nbytes for share in shards)
 
 
-def _joined(shares: list[Batch]) -> Iterator[Batch]:
+def _joined(shards: list[Batch]) -> Iterator[Batch]:
     """Joins batches of one shape, since a call on a small batch costs more than its arithmetic."""
 
     def shape(share: Batch) -> Any:
@@ -169,7 +169,7 @@ def _joined(shares: list[Batch]) -> Iterator[Batch]:
             return id(share)
         return [leaf.shape[1:] for leaf in share.leaves]
 
-    for _, group in itertools.groupby(shares, shape):
+    for _, group in itertools.groupby(shards, shape):
         alike = list(group)
         rows = max(1, alike[0].size)
         count = max(1, min(alike[0].default_size(), _JOINED_ROWS) // rows)
@@ -182,7 +182,7 @@ def _is_text(leaf: Any) -> bool:
 
 
 def _thinned(share: Batch, fraction: float) -> Batch:
-    return share.rows(np.linspace(0, share.size - 1, int(share.size * fraction)).astype(int))
+    return share.take(np.linspace(0, share.size - 1, int(share.size * fraction)).astype(int))
 
 
 def _fingerprint(share: Batch) -> Floats:
@@ -195,7 +195,7 @@ def _fingerprint(share: Batch) -> Floats:
         if _is_text(leaf):
             leaf = tf.strings.to_hash_bucket_fast(leaf, 2**16)
         leaf = ops.cast(leaf, "float32")
-        sums = on_host(ops.sum(leaf, 0)).ravel().astype(np.float64)
+        sums = to_numpy(ops.sum(leaf, 0)).ravel().astype(np.float64)
         scale = math.sqrt(leaf.shape[0] * float(ops.sum(leaf * leaf)))
         directions = np.random.default_rng(0).standard_normal((_PROJECTIONS, len(sums)))
         rows.append([scale, *directions @ sums])

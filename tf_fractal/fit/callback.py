@@ -7,8 +7,8 @@ import keras
 
 from tf_fractal import _released
 from tf_fractal.fit.dispatcher import Dispatcher, Listener, dispatcher_for
-from tf_fractal.fit.snapshot import up_to_date
-from tf_fractal.keras_internals import list_holding
+from tf_fractal.fit.snapshot import sync_state
+from tf_fractal.keras_internals import calling_list
 
 # They read no weights, or like `BackupAndRestore` they need the true ones.
 _BLIND = (
@@ -35,12 +35,12 @@ class ListeningCallback(keras.callbacks.Callback, Listener):
     @property
     def model(self) -> keras.Model:
         if self._dispatcher is not None and self._dispatcher.is_executing:
-            return up_to_date(self._dispatcher.model)
+            return sync_state(self._dispatcher.model)
         return super().model
 
     def on_train_begin(self, logs: dict[str, Any] | None = None) -> None:
         self._dispatcher = dispatcher_for(self.model)
-        holder = list_holding(self)
+        holder = calling_list(self)
         ordered = sorted(holder.callbacks, key=_turn)
         if ordered != holder.callbacks and getattr(self.model, "train_function", None):
             holder.callbacks = ordered  # The loop that is calling this goes on with the old list.
@@ -59,14 +59,14 @@ class ListeningCallback(keras.callbacks.Callback, Listener):
             self._dispatcher.end_batch(logs)
 
     def on_test_begin(self, logs: dict[str, Any] | None = None) -> None:
-        self._pause_all()
+        self._end_steps()
         self._show_settled()
 
     def on_test_end(self, logs: dict[str, Any] | None = None) -> None:
         self._hide_settled()
 
     def on_epoch_end(self, epoch: int, logs: dict[str, Any] | None = None) -> None:
-        self._pause_all()
+        self._end_steps()
         if self._is_watched:
             self._show_settled()
         if logs is not None and self._dispatcher and self._dispatcher.step_size is not None:
@@ -74,15 +74,15 @@ class ListeningCallback(keras.callbacks.Callback, Listener):
 
     def on_train_end(self, logs: dict[str, Any] | None = None) -> None:
         """Call it last, so that the listener still hears what the others announce."""
-        self._pause_all()
+        self._end_steps()
         self._show_settled()
         if self._dispatcher is not None:
             self._dispatcher.leave(self._listener or self)
             self._dispatcher = self._listener = None
 
-    def _pause_all(self) -> None:
+    def _end_steps(self) -> None:
         if self._dispatcher is not None:
-            self._dispatcher.pause()
+            self._dispatcher.after_last_step()
 
     def _show_settled(self) -> None:
         if self._dispatcher is not None and not self._is_averaged:

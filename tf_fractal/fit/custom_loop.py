@@ -7,24 +7,26 @@ import keras
 from keras import ops
 
 from tf_fractal.fit import optimizers
-from tf_fractal.fit.meter import Meter
-from tf_fractal.fit.records import Keep, Logs, Rate, Step
-from tf_fractal.fit.snapshot import rate_lent, read, up_to_date, write
+from tf_fractal.fit.meter import StepMeter
+from tf_fractal.fit.records import Keep, Logs, PlannedRate, Step
+from tf_fractal.fit.snapshot import read, sync_state, temporary_rate, write
 
 
-class OwnStep:
+class CustomLoopStep:
     """It begins when it is made."""
 
     def __init__(self, model: keras.Model) -> None:
-        self._model, self._meter = model, Meter(model, Keep.NOTHING)
-        self._planned: Rate | None = None
+        self._model, self._meter = model, StepMeter(model, Keep.NOTHING)
+        self._planned: PlannedRate | None = None
         (self._counters, self._rates), self._sums = self._clock(), self._running_sums()
         self._loan = contextlib.ExitStack()
 
-    def lend(self, planned: Rate | None) -> None:
+    def lend(self, planned: PlannedRate | None) -> None:
         if planned is not None:
             self._planned = planned
-            self._loan.enter_context(rate_lent(self._model, planned.place.multiplier, planned.base))
+            self._loan.enter_context(
+                temporary_rate(self._model, planned.place.multiplier, planned.base)
+            )
             self._rates = self._clock()[1]
 
     def take_back_rate(self) -> bool:
@@ -55,7 +57,7 @@ class OwnStep:
 
     def _clock(self) -> tuple[list[int], list[float]]:
         if self._planned is not None:
-            up_to_date(self._model)
+            sync_state(self._model)
         counters, rates = self._meter.clock()
         return [int(counter) for counter in counters], _floats(rates)
 

@@ -11,12 +11,12 @@ import keras
 from tf_fractal.fit import optimizers
 from tf_fractal.fit.adapters import STEPPERS, Stepper
 from tf_fractal.fit.checkpoint import Checkpoint
-from tf_fractal.fit.custom_loop import OwnStep
+from tf_fractal.fit.custom_loop import CustomLoopStep
 from tf_fractal.fit.recent_batches import RecentBatches
-from tf_fractal.fit.records import Keep, Leeway, Logs, Rate, Step, StepData, Update
+from tf_fractal.fit.records import Keep, Logs, PlannedRate, Step, StepBudget, StepData, Update
 from tf_fractal.fit.settled import SettledWeights
-from tf_fractal.fit.snapshot import Snapshot, rate_lent, read, up_to_date
-from tf_fractal.workers import team_of
+from tf_fractal.fit.snapshot import Snapshot, read, sync_state, temporary_rate
+from tf_fractal.workers import workers_of
 
 # Loss scaling skips a batch that overflows. So many in a row is not bad luck, if the loss itself
 # is not finite; four times as many leave any scale too small to be the cause.
@@ -34,12 +34,12 @@ class Listener:
     keeps = Keep.NOTHING
     initial_step = 0  # batches that it adds to the optimizer's counter
 
-    def before_step(self, batch: StepData | None, index: int) -> Rate | None:
+    def before_step(self, batch: StepData | None, index: int) -> PlannedRate | None:
         """Sees the first batch of a run, or None in a custom loop. It may return the rate."""
 
-    def leeway(self) -> Leeway:
+    def step_budget(self) -> StepBudget:
         """Limits the coming run. `after_step` hears of its steps once they are all made."""
-        return Leeway(1) if self.sets_rate else Leeway()
+        return StepBudget(1) if self.sets_rate else StepBudget()
 
     def discards(self, step: Step) -> bool:
         """True undoes a run's last step, and no listener hears of it. Keep everything for it."""
@@ -48,16 +48,16 @@ class Listener:
     def after_step(self, step: Step) -> None:
         pass
 
-    def pause(self) -> None:
+    def after_last_step(self) -> None:
         """An epoch's steps are over; as a rule, no other callback has seen the weights yet."""
 
     def last_settled(self) -> Checkpoint | None:
         """Returns weights to show in place of the present ones, if those may be overshooting."""
 
-    def leave_off(self) -> None:
+    def on_abandoned(self) -> None:
         """The model trains without this listener, as after Ctrl-C has ended its `fit`."""
 
-    def hear(self, note: str) -> None:
+    def on_message(self, note: str) -> None:
         """Gets what a listener on the same `fit` has announced."""
 
 
@@ -75,7 +75,7 @@ class Dispatcher:
         self.model = model
         self.is_executing = False
         self.settled = SettledWeights(model)  # The next `fit` goes on from the true weights.
-        self._own_step: OwnStep | None = None
+        self._own_step: CustomLoopStep | None = None
         self._listeners: list[Listener] = []
 
     def begin_fit(self) -> None:
@@ -83,8 +83,8 @@ class Dispatcher:
         self._leave_off()
         self._cancel_own_step()
         self.updates = UpdateCounter(model)
-        self.team = team_of(model)
-        self.recent = RecentBatches(self.team)
+        self.workers = workers_of(model)
+        self.recent = RecentBatches(self.workers)
         self.epoch_length: int | None = None  # in batches
         self._waiting: list[Listener] = []
         self._listeners = []
@@ -114,7 +114,7 @@ class Dispatcher:
         if self._has_executed:
             return
         # A custom loop may bypass a train function that exists, which only its first batch shows.
-        self._own_step = self._own_step or OwnStep(self.model)
+        self._own_step = self._own_step or CustomLoopStep(self.model)
         if not (self._expects_execution and listener.needs_batches):
             self._own_step.lend(listener.before_step(None, index))
 
@@ -125,13 +125,13 @@ class Dispatcher:
             self._listeners, self._waiting = self._waiting, []
             self._publish(self.updates.numbered(own.end(logs)))
 
-    def pause(self) -> None:
+    def after_last_step(self) -> None:
         """Tells the listeners, once, that others are about to look at the model."""
         self._catch_up()
         if self._running:
             self._running = False
             for listener in self._listeners:
-                listener.pause()
+                listener.after_last_step()
 
     def show_settled(self) -> None:
         """Lets others see settled weights, until the next step or `settled.hide()`."""
@@ -154,24 +154,24 @@ class Dispatcher:
     def leave(self, listener: Listener) -> None:
         self._listeners = [other for other in self._listeners if other is not listener]
         if not self._listeners:
-            self.recent = RecentBatches(self.team)  # Lets go of the data.
+            self.recent = RecentBatches(self.workers)  # Lets go of the data.
 
-    def announce(self, note: str) -> None:
+    def broadcast(self, note: str) -> None:
         for listener in self._listeners:
-            listener.hear(note)
+            listener.on_message(note)
 
     def retrace(self) -> None:
         """Makes the next step take up a new schedule."""
         self._prepared_for = None
         self.model.train_function.retrace()
 
-    def try_step(self, batch: StepData, planned: Rate | None) -> tuple[Logs, Step]:
+    def try_step(self, batch: StepData, planned: PlannedRate | None) -> tuple[Logs, Step]:
         """Runs a real step that no listener hears of. The caller puts the variables back."""
         first = self._listeners[0]
         if first.sets_rate and not first.needs_batches:
             planned = first.before_step(None, self._index)
-        logs, (step,) = self._run(batch, planned, Leeway(1), Keep.NOTHING)
-        up_to_date(self.model)
+        logs, (step,) = self._run(batch, planned, StepBudget(1), Keep.NOTHING)
+        sync_state(self.model)
         return logs, step
 
     def _claims_execution(self) -> bool:
@@ -183,7 +183,7 @@ class Dispatcher:
 
     def _leave_off(self) -> None:
         for listener in self._listeners:
-            listener.leave_off()
+            listener.on_abandoned()
 
     def _execute(self, batches: Iterator[Any], size: int) -> Logs:
         self._cancel_own_step()
@@ -195,7 +195,7 @@ class Dispatcher:
                 try:
                     batch = self.model.train_function.batch(next(batches), batches)
                 except StopIteration:
-                    self.pause()
+                    self.after_last_step()
                     if index == first:
                         raise
                     break
@@ -203,7 +203,7 @@ class Dispatcher:
                 if getattr(self.model, "stop_training", False):
                     break
             if index >= (self.epoch_length or math.inf):
-                self.pause()
+                self.after_last_step()
         finally:
             self.is_executing = False
         return self.logs
@@ -214,17 +214,19 @@ class Dispatcher:
         keep = max(listener.keeps for listener in listeners)
         self._prepare(batch, keep)
         if listeners[0].sets_rate:
-            up_to_date(self.model)
+            sync_state(self.model)
         for listener in listeners:
             planned = listener.before_step(batch, index) or planned
-        count, limit = map(min, zip(*(listener.leeway() for listener in listeners), strict=True))
+        count, limit = map(
+            min, zip(*(listener.step_budget() for listener in listeners), strict=True)
+        )
         self._running = True
-        logs, steps = self._run(batch, planned, Leeway(min(count, most), limit), keep)
+        logs, steps = self._run(batch, planned, StepBudget(min(count, most), limit), keep)
         for step in steps[:-1]:
             self._publish(self.updates.numbered(step))
         step = self.updates.numbered(steps[-1])
-        if count <= max(len(steps), step.batches) or not step.is_sound or step.loss > limit:
-            up_to_date(self.model)
+        if count <= max(len(steps), step.batches) or not step.is_finite or step.loss > limit:
+            sync_state(self.model)
         if any(listener.discards(step) for listener in listeners):
             self.logs = self._discard(step, logs)
         else:
@@ -238,14 +240,14 @@ class Dispatcher:
             self._prepared_for = keep
 
     def _run(
-        self, batch: StepData, planned: Rate | None, leeway: Leeway, keep: Keep
+        self, batch: StepData, planned: PlannedRate | None, step_budget: StepBudget, keep: Keep
     ) -> tuple[Logs, list[Step]]:
         self._prepare(batch, keep)
         if planned is None:
-            return self.model.train_function.run(batch, leeway)
+            return self.model.train_function.run(batch, step_budget)
         # Other callbacks only ever see the base rate.
-        with rate_lent(self.model, planned.place.multiplier, planned.base):
-            logs, (step,) = self.model.train_function.run(batch, Leeway(1))
+        with temporary_rate(self.model, planned.place.multiplier, planned.base):
+            logs, (step,) = self.model.train_function.run(batch, StepBudget(1))
         if step.step_size is not None and planned.base is not None:  # The callback makes the step.
             step = step._replace(step_size=step.rate)
         return logs, [step._replace(planned=planned)]
@@ -253,7 +255,7 @@ class Dispatcher:
     def _discard(self, step: Step, logs: Logs) -> Logs:
         """Puts everything back as it was before the step, and returns the logs of that moment."""
         assert step.before is not None, "A listener that discards must keep everything."
-        up_to_date(self.model).reset_metrics()  # An eager first step may have created some.
+        sync_state(self.model).reset_metrics()  # An eager first step may have created some.
         rates = Snapshot(optimizers.rate_variables(self.model))  # It holds one that was lent.
         step.before.restore()
         rates.restore()
@@ -263,7 +265,7 @@ class Dispatcher:
     def _publish(self, step: Step) -> None:
         self._running, self.step_size = True, step.step_size
         step = step._replace(update=self.updates.update(step))
-        if step.batch is not None and step.applied and step.is_sound:
+        if step.batch is not None and step.applied and step.is_finite:
             self.recent.add(step.batch)
         for listener in self._listeners:
             listener.after_step(step)
@@ -297,7 +299,7 @@ class UpdateCounter:
 
     def coming(self) -> int:
         """Returns the number of the next update."""
-        counts = [int(read(counter)) for counter in optimizers.counters_of(up_to_date(self._model))]
+        counts = [int(read(counter)) for counter in optimizers.counters_of(sync_state(self._model))]
         if not self.counts_itself:
             return counts[0] // self.accumulation
         if self._counted is None:
@@ -322,7 +324,7 @@ class UpdateCounter:
         self._counted = step.number + 1
         self._total += step.loss * step.examples
         self._examples += step.examples
-        self._rows += step.rows or 0
+        self._rows += step.batch_size or 0
         if step.counter % self.accumulation + max(step.batches, 1) < self.accumulation:
             return None
         update = Update(

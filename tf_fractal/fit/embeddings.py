@@ -18,7 +18,7 @@ _FEWEST_ROWS, _FEWEST_VALUES = 2**12, 2**18  # A smaller table is cheap enough t
 _READERS = ("ReadVariableOp", "ResourceGather", "VariableShape")
 
 
-class Tables:
+class SparseEmbeddings:
     """Reads the step's graph: a table qualifies if nothing but scatters writes to it."""
 
     def __init__(self, model: keras.Model, spec: Any) -> None:

@@ -15,15 +15,15 @@ from keras import ops
 
 from tf_fractal.fit import optimizers
 from tf_fractal.fit.records import Keep, Logs, Step
-from tf_fractal.fit.snapshot import Snapshot, TrainingState, is_finite, up_to_date
+from tf_fractal.fit.snapshot import Snapshot, TrainingState, is_finite, sync_state
 from tf_fractal.lazy import IS_TENSORFLOW, tf
-from tf_fractal.workers import TorchTeam, strategy_of
+from tf_fractal.workers import TorchWorkers, strategy_of
 
 _TOKEN_WEIGHT = 2.0**-30  # in place of the batch size, when a custom step counts no examples
 _as_written: Any = tf.autograph.experimental.do_not_convert if IS_TENSORFLOW else lambda same: same
 
 
-class Meter:
+class StepMeter:
     """`begin` and `end` go around the step, and can be traced. `decode` reads their numbers."""
 
     def __init__(self, model: keras.Model, keep: Keep) -> None:
@@ -53,7 +53,7 @@ class Meter:
         self._checked = self._trainable + [v for v in others if "float" in v.dtype and is_finite(v)]
         self._names: list[str] = []
         # The other back ends' steps return figures that are already those of all replicas.
-        self._ranks = TorchTeam() if keras.backend.backend() == "torch" else None
+        self._ranks = TorchWorkers() if keras.backend.backend() == "torch" else None
 
     def begin(self) -> tuple[list[Any], ...]:
         """With the running sums set aside, the step reports this batch's loss alone."""
@@ -109,10 +109,10 @@ class Meter:
 
     def pooled(self, reals: Sequence[float]) -> Sequence[float]:
         """Gives every PyTorch process the figures of all, so that they take one decision."""
-        if self._ranks is None or self._ranks.workers == 1:
+        if self._ranks is None or self._ranks.count == 1:
             return reals
         totals = self._ranks.total(reals)
-        means = totals / self._ranks.workers
+        means = totals / self._ranks.count
         start = self._first_loss + len(self._names)
         sums = slice(start, start + 2 * len(self.sums))
         means[sums] = totals[sums]
@@ -173,7 +173,7 @@ class Meter:
         return means
 
     def _are_finite(self) -> bool:
-        up_to_date(self._model)
+        sync_state(self._model)
         are_finite = all(map(is_finite, self._checked))
         return all(self._ranks.exchange(are_finite)) if self._ranks else are_finite
 

@@ -6,7 +6,7 @@ from typing import Any
 import keras
 from keras.optimizers import LossScaleOptimizer, Optimizer
 
-from tf_fractal.keras_internals import held_by
+from tf_fractal.keras_internals import attributes_of_type
 from tf_fractal.model_layers import all_layers
 from tf_fractal.optimizer import PreconditionedSGD
 
@@ -21,7 +21,7 @@ def optimizers_of(model: keras.Model, nested: bool = True) -> list[Optimizer]:
     found = [compiled] if isinstance(compiled, Optimizer) else []
     if has_custom_step(model) or not found:
         for owner in all_layers(model) if nested else [model]:
-            found += held_by(owner, Optimizer)
+            found += attributes_of_type(owner, Optimizer)
     return list(dict.fromkeys(found))
 
 
@@ -42,7 +42,9 @@ def loss_names(model: keras.Model) -> list[str]:
 
 def variables_of(optimizer: Optimizer) -> list[keras.Variable]:
     """Returns all that it holds. `variables` misses some, such as Nadam's product of momenta."""
-    stray = [each for inner in _within(optimizer) for each in held_by(inner, keras.Variable)]
+    stray = [
+        each for inner in _within(optimizer) for each in attributes_of_type(inner, keras.Variable)
+    ]
     return list({id(v): v for v in optimizer.variables + stray}.values())
 
 

@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 
-class Horizon:
+class FitProgress:
     def __init__(self, params: dict[str, Any] | None, accumulation: int, execution: int) -> None:
         self._params, self._accumulation, self._execution = params or {}, accumulation, execution
         self.batches_per_epoch: int | None = self._params.get("steps")

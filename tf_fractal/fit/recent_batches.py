@@ -3,7 +3,7 @@
 import collections
 
 from tf_fractal.fit.records import StepData
-from tf_fractal.workers import Team
+from tf_fractal.workers import Workers
 
 _MOST_BATCHES = 16
 _MOST_BYTES = 2**26
@@ -22,10 +22,10 @@ class RecentBatches:
         latest: In the order in which they came. It holds one batch however large that is.
     """
 
-    def __init__(self, team: Team) -> None:
+    def __init__(self, workers: Workers) -> None:
         self.latest: collections.deque[StepData] = collections.deque()
         self._earlier: list[StepData] = []
-        self._team = team
+        self._workers = workers
         self._room = 0  # for earlier batches
         self._seen = 0
 
@@ -39,7 +39,7 @@ class RecentBatches:
         self._seen += 1
         self.latest.append(batch)
         slot = len(self._earlier)
-        if slot >= self._room:  # Reservoir sampling, by a hash that every worker shares.
+        if slot >= self._room:  # Reservoir sampling, by a hash that every worker shards.
             slot = hash((self._seen, self._seen**2)) % min(self._seen, _MEMORY)
         if slot < self._room:
             self._earlier[slot : slot + 1] = [batch]
@@ -52,8 +52,8 @@ class RecentBatches:
         return list({id(batch): batch for batch in ordered}.values())[:count]
 
     def _resize(self, batch: StepData) -> None:
-        own_bytes = sum(share.nbytes for share in batch.shares)
-        mean_bytes = float(self._team.total(own_bytes)) / self._team.workers
+        own_bytes = sum(share.nbytes for share in batch.shards)
+        mean_bytes = float(self._workers.total(own_bytes)) / self._workers.count
         places = min(_MOST_BATCHES, max(1, int(_MOST_BYTES / max(1.0, mean_bytes))))
         self._room = (places + 2) // _EARLIER_SHARE
         del self._earlier[self._room :]

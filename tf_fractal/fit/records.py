@@ -23,7 +23,7 @@ class Keep(enum.IntEnum):
     EVERYTHING = 2  # the optimizers' state and the metrics too
 
 
-class Leeway(NamedTuple):
+class StepBudget(NamedTuple):
     """How far training may run on before a listener must see the model and the batch."""
 
     steps: float = math.inf
@@ -37,7 +37,7 @@ class StepData(NamedTuple):
     parts: Sequence[Any]  # the same, for each of this worker's replicas; none if it is opaque
 
     @property
-    def shares(self) -> list[Batch]:
+    def shards(self) -> list[Batch]:
         """Each replica's inputs, targets and weights. Some may have no rows."""
         return [_unpacked(keras.tree.map_structure(_or_none, part)) for part in self.parts]
 
@@ -52,7 +52,7 @@ def _unpacked(data: Any) -> Batch:
     return Batch(*keras.utils.unpack_x_y_sample_weight((data,) if is_custom else data))
 
 
-class Rate(NamedTuple):
+class PlannedRate(NamedTuple):
     """The coming update's rate: its place's multiplier times `base`."""
 
     place: Place
@@ -68,7 +68,7 @@ class Update(NamedTuple):
     loss: float
     examples: float  # on all replicas together
     applied: bool = True  # False if loss scaling has skipped too many batches in a row
-    rows: int | None = None  # as a step's
+    batch_size: int | None = None  # as a step's
 
 
 class Step(NamedTuple):
@@ -81,10 +81,12 @@ class Step(NamedTuple):
     loss: float  # Of several losses, it is the sum of their sizes; of none, zero.
     losses: Mapping[str, float]
     examples: float
-    finite: bool  # whether the kept variables are, and the gradient under `PreconditionedSGD`
+    has_finite_state: (
+        bool  # whether the kept variables are, and the gradient under `PreconditionedSGD`
+    )
     squares: Sequence[float]  # each trainable weight's sum of squares, if kept
     step_size: float | None = None  # that of the first `PreconditionedSGD`, if there is one
-    planned: Rate | None = None
+    planned: PlannedRate | None = None
     # Only the last step of a run has the next two, and none in a loop without `train_function`.
     batch: StepData | None = None
     before: Snapshot | None = None  # as much as the listeners' `keeps` ask for
@@ -92,12 +94,12 @@ class Step(NamedTuple):
     update: Update | None = None  # the update that it completed
 
     @property
-    def rows(self) -> int | None:
+    def batch_size(self) -> int | None:
         """None if a custom step counts batches, or nothing, in place of examples."""
         if self.examples > 1.5:
             return round(self.examples)
-        return 1 if self.batch and sum(share.size for share in self.batch.shares) == 1 else None
+        return 1 if self.batch and sum(share.size for share in self.batch.shards) == 1 else None
 
     @property
-    def is_sound(self) -> bool:
+    def is_finite(self) -> bool:
         return self.finite and math.isfinite(self.loss)

@@ -5,7 +5,7 @@ from typing import Any
 
 import keras
 
-from tf_fractal.keras_internals import list_holding
+from tf_fractal.keras_internals import calling_list
 
 Backup, Checkpoint = keras.callbacks.BackupAndRestore, keras.callbacks.ModelCheckpoint
 
@@ -16,7 +16,7 @@ class Savers(keras.callbacks.Callback):
     def __init__(self, beside: keras.callbacks.Callback) -> None:
         """Make it within a hook of `beside`."""
         super().__init__()
-        self._list = list_holding(beside).callbacks
+        self._list = calling_list(beside).callbacks
         self._backups = [other for other in self._list if isinstance(other, Backup)]
         self._checkpoints = [other for other in self._list if isinstance(other, Checkpoint)]
         self._changed: list[tuple[keras.callbacks.Callback, str, Any]] = []

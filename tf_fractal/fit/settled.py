@@ -3,7 +3,7 @@
 import keras
 
 from tf_fractal.fit.checkpoint import Checkpoint
-from tf_fractal.fit.snapshot import Snapshot, up_to_date
+from tf_fractal.fit.snapshot import Snapshot, sync_state
 from tf_fractal.steps.cycles import Place
 
 _COMPARED_BATCHES = 2  # An overshoot is large, and this may run after every epoch.
@@ -35,7 +35,7 @@ class SettledWeights:
             comparison = settled.compare(_COMPARED_BATCHES)
             self._is_better = bool(comparison.present) and not comparison.is_as_good()
         if self._is_better:
-            shown = settled.state.only(up_to_date(self._model).weights)
+            shown = settled.state.only(sync_state(self._model).weights)
             self._swapped = Snapshot(shown.variables), shown
             shown.restore()
 
@@ -46,7 +46,7 @@ class SettledWeights:
             return
         true, shown = self._swapped
         self._swapped = None
-        up_to_date(self._model)
+        sync_state(self._model)
         if shown.is_current():
             true.restore()
 

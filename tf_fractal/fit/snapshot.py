@@ -12,13 +12,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tf_fractal import keras_internals
-from tf_fractal.data.batch import on_host
+from tf_fractal.data.batch import to_numpy
 from tf_fractal.fit import optimizers
 from tf_fractal.lazy import IS_TENSORFLOW, tf
 from tf_fractal.model_layers import all_layers
 
 
-def up_to_date(model: keras.Model) -> keras.Model:
+def sync_state(model: keras.Model) -> keras.Model:
     """On JAX a running `fit` holds the state apart from the variables, until someone asks."""
     if sync := getattr(getattr(model, "train_function", None), "sync", None):
         sync()
@@ -28,9 +28,9 @@ def up_to_date(model: keras.Model) -> keras.Model:
 def read(variable: keras.Variable) -> NDArray[Any]:
     """Returns the value of the moment; later updates do not change it."""
     if keras.backend.backend() == "jax" and variable.shape:
-        return on_host(variable.value.copy())  # JAX would keep a second copy with the array.
+        return to_numpy(variable.value.copy())  # JAX would keep a second copy with the array.
     if not IS_TENSORFLOW:
-        return on_host(variable.value)
+        return to_numpy(variable.value)
     handle = _handle(variable)
     if handle is None:
         return np.asarray(variable.numpy())
@@ -49,15 +49,15 @@ def is_finite(variable: keras.Variable) -> bool:
 
 
 @contextlib.contextmanager
-def rate_lent(model: keras.Model, multiplier: float, base: float | None) -> Iterator[None]:
+def temporary_rate(model: keras.Model, multiplier: float, base: float | None) -> Iterator[None]:
     """Sets the rate for one step, by default as a multiple of the optimizer's own."""
-    variable = optimizers.inner_optimizer(up_to_date(model)).learning_rate
+    variable = optimizers.inner_optimizer(sync_state(model)).learning_rate
     shown = float(read(variable))
     write(variable, (shown if base is None else base) * multiplier)
     try:
         yield
     finally:
-        up_to_date(model)
+        sync_state(model)
         write(variable, shown)
 
 
@@ -101,7 +101,7 @@ class Snapshot:
             if value is None:
                 value = read(variable)
             elif not IS_TENSORFLOW and not isinstance(value, np.ndarray):
-                value = on_host(value)
+                value = to_numpy(value)
             self.values.append(np.asarray(value))  # TensorFlow's CPU tensors need no copy.
 
     def release(self) -> None:
@@ -163,7 +163,7 @@ class TrainingState(Snapshot):
     def __init__(
         self, model: keras.Model, metrics: bool = False, values: Iterable[Any] | None = None
     ) -> None:
-        self._model = up_to_date(model)
+        self._model = sync_state(model)
         self._own = [*model.variables, *_states_outside_variables(model)]
         if metrics:
             self._own += model.metrics_variables
@@ -172,7 +172,7 @@ class TrainingState(Snapshot):
 
     def followed(self) -> list[Any]:
         """An optimizer may have been built since the last look."""
-        held = optimizers.optimizers_of(up_to_date(self._model))
+        held = optimizers.optimizers_of(sync_state(self._model))
         variables = self._own + [v for each in held for v in optimizers.variables_of(each)]
         return list({id(variable): variable for variable in variables}.values())
 
@@ -185,7 +185,7 @@ class TrainingState(Snapshot):
 
     def restore(self, keep_clock: bool = False) -> None:
         """`keep_clock` leaves the optimizers' counters and rates, so that schedules go on."""
-        model = up_to_date(self._model)
+        model = sync_state(self._model)
         clock = Snapshot(
             optimizers.counters_of(model) + optimizers.rate_variables(model) if keep_clock else ()
         )

@@ -12,9 +12,9 @@ from keras.optimizers.schedules import LearningRateSchedule
 
 from tf_fractal.fit import optimizers
 from tf_fractal.fit.dispatcher import Dispatcher
-from tf_fractal.fit.records import Rate, Step, StepData
-from tf_fractal.fit.snapshot import Snapshot, TrainingState, read, up_to_date, write
-from tf_fractal.keras_internals import held_by
+from tf_fractal.fit.records import PlannedRate, Step, StepData
+from tf_fractal.fit.snapshot import Snapshot, TrainingState, read, sync_state, write
+from tf_fractal.keras_internals import attributes_of_type
 from tf_fractal.schedules import schedule_of
 from tf_fractal.schedules.scaled import ScaledSchedule, scaled
 from tf_fractal.workers import strategy_of
@@ -81,7 +81,7 @@ class Trials:
             for optimizer, schedule in schedules.items():
                 self._replace(optimizer, schedule)
 
-    def step(self, batch: StepData, planned: Rate | None) -> Step:
+    def step(self, batch: StepData, planned: PlannedRate | None) -> Step:
         self._on_step()
         return self._dispatcher.try_step(batch, planned)[1]
 
@@ -101,7 +101,7 @@ class Trials:
                 losses.append(self.step(batch, None).loss)
         return losses
 
-    def restart_metrics(self, batch: StepData, planned: Rate | None) -> None:
+    def restart_metrics(self, batch: StepData, planned: PlannedRate | None) -> None:
         """Drops the epoch's figures so far, and leaves one batch's, since none would read as 0."""
         with self.undone(metrics=False):
             self._model.reset_metrics()
@@ -118,7 +118,7 @@ class Trials:
 
     def _in_use(self) -> list[keras.optimizers.Optimizer]:
         """A model that compiles itself with no optimizer gets one from Keras, and never uses it."""
-        holders = optimizers.rate_holders(up_to_date(self._model))
+        holders = optimizers.rate_holders(sync_state(self._model))
         return [each for each in holders if read(optimizers.batch_counter(each))] or holders
 
     def _replace(self, optimizer: keras.optimizers.Optimizer, rate: LearningRateSchedule) -> None:
@@ -151,4 +151,4 @@ def _own_random_state() -> contextlib.AbstractContextManager[object]:
 
 
 def _schedule(optimizer: keras.optimizers.Optimizer) -> LearningRateSchedule | None:
-    return next(iter(held_by(optimizer, LearningRateSchedule)), None)
+    return next(iter(attributes_of_type(optimizer, LearningRateSchedule)), None)

@@ -8,7 +8,7 @@ import keras
 import numpy as np
 from numpy.typing import NDArray
 
-from tf_fractal.data.batch import Batch, count_rows, take_rows
+from tf_fractal.data.batch import Batch, count_examples, take_examples
 from tf_fractal.fit.snapshot import Snapshot
 from tf_fractal.lazy import IS_TENSORFLOW, is_tf
 from tf_fractal.monitor.forward import Call, Forward, Pass, as_array, norm
@@ -20,7 +20,7 @@ _BOUNDS |= dict.fromkeys(("sigmoid", "hardsigmoid", "softmax"), (0, 1))
 
 
 @dataclasses.dataclass(frozen=True)
-class LayerVitals:
+class LayerStatistics:
     name: str
     path: str
     dead: float  # the share of its rectifying units that gave zero for every row
@@ -31,24 +31,26 @@ class LayerVitals:
 
 
 @dataclasses.dataclass(frozen=True)
-class Vitals:
-    layers: list[LayerVitals]  # in the order in which they ran
+class ActivationStatistics:
+    layers: list[LayerStatistics]  # in the order in which they ran
     variation: float  # of the model's output
     # The share by which the loss is below that of the same predictions given to other rows. It is
     # 0 for a model that ignores its inputs, and None if the sample cannot tell.
     skill: float | None
 
     @classmethod
-    def from_state(cls, state: dict[str, Any]) -> "Vitals":
-        return cls(**{**state, "layers": [LayerVitals(**layer) for layer in state["layers"]]})
+    def from_state(cls, state: dict[str, Any]) -> "ActivationStatistics":
+        return cls(**{**state, "layers": [LayerStatistics(**layer) for layer in state["layers"]]})
 
 
-def measure(forward: Forward, batch: Batch, weights: Snapshot | None = None) -> Vitals | None:
+def measure(
+    forward: Forward, batch: Batch, weights: Snapshot | None = None
+) -> ActivationStatistics | None:
     """Returns None if the rows are all alike, so that nothing can be learned from them."""
     if not _rows_differ(batch.x):
         return None
     with forward.run(batch, weights, noise=False) as run:
-        parts = forward.trainable_parts
+        parts = forward.trainable_nodes
         found = iter(run.gradients([v for part in parts for v in run.values(part.trainable)]))
         gradients = {
             part.path: math.hypot(*(norm(next(found)) for _ in part.trainable)) for part in parts
@@ -62,7 +64,7 @@ def measure(forward: Forward, batch: Batch, weights: Snapshot | None = None) -> 
             if call.part.trainable or not isinstance(call.part.layer, keras.Model)
         ]
         variation = max(map(_variation, map(as_array, whole.outputs)), default=math.nan)
-        vitals = Vitals(layers, variation, _skill(run))
+        vitals = ActivationStatistics(layers, variation, _skill(run))
         loss = math.nan if run.loss is None else as_array(run.loss).item()
     still = [index for index, layer in enumerate(layers) if layer.gradient == 0]
     # A layer that the loss does not use has no gradient either, and is no fault.
@@ -74,7 +76,7 @@ def measure(forward: Forward, batch: Batch, weights: Snapshot | None = None) -> 
     return vitals
 
 
-def _layer_vitals(call: Call, gradient: float | None) -> LayerVitals:
+def _layer_vitals(call: Call, gradient: float | None) -> LayerStatistics:
     layer, output = call.part.layer, as_array(call.outputs[0])
     function = getattr(layer, "activation", type(layer))
     activation = getattr(function, "__name__", type(function).__name__).lower().replace("_", "")
@@ -89,7 +91,7 @@ def _layer_vitals(call: Call, gradient: float | None) -> LayerVitals:
         low, high = _BOUNDS[activation]
         saturated = np.mean(np.minimum(output - low, high - output) < 0.005 * (high - low))
     part = call.part
-    return LayerVitals(
+    return LayerStatistics(
         part.name, part.path, float(dead), float(saturated), _variation(output), gradient
     )
 
@@ -102,7 +104,7 @@ def _skill(run: Pass) -> float | None:
     # Two distances, since the rows may be sorted by class or repeat with a period.
     orders = [np.roll(np.arange(size), shift) for shift in (1, size // 2)]
     own, *others = (
-        run.loss_of(batch, take_rows(run.prediction, order, size))
+        run.loss_of(batch, take_examples(run.prediction, order, size))
         for order in (np.arange(size), *orders)
     )
     mismatched = sum(others) / len(others)
@@ -126,11 +128,11 @@ def _loss_when_shaken(
 
 
 def _has_rows(call: Call, size: int) -> bool:
-    return bool(call.outputs) and count_rows(call.outputs[0]) == size
+    return bool(call.outputs) and count_examples(call.outputs[0]) == size
 
 
 def _rows_differ(structure: Any) -> bool:
-    leaves = [leaf for leaf in keras.tree.flatten(structure) if count_rows(leaf) > 1]
+    leaves = [leaf for leaf in keras.tree.flatten(structure) if count_examples(leaf) > 1]
     return any(
         is_tf(a, "RaggedTensor", "SparseTensor") or keras.ops.any(a != a[:1]) for a in leaves
     )

@@ -137,7 +137,7 @@ class InstabilityMonitor(ListeningCallback):
     def on_train_end(self, logs: dict[str, Any] | None = None) -> None:
         session = self._listener
         if session is not None:
-            self._pause_all()
+            self._end_steps()
             session.judge_end()  # Another callback may have ended the run early.
         super().on_train_end(logs)
         if session is not None:

@@ -13,11 +13,11 @@ from tf_fractal.evaluation.objective import Objective, prepared
 from tf_fractal.fit import optimizers
 from tf_fractal.fit.batch_sample import BatchSample
 from tf_fractal.fit.records import Step, StepData
-from tf_fractal.fit.snapshot import up_to_date
+from tf_fractal.fit.snapshot import sync_state
 from tf_fractal.model_layers import fixed_batch_size
 from tf_fractal.monitor.dashboard import Dashboard
 from tf_fractal.steps.cycles import Place
-from tf_fractal.workers import Team
+from tf_fractal.workers import Workers
 
 
 def given_data(data: Any) -> Chunks | None:
@@ -41,9 +41,14 @@ class CurvatureLog:
     """Charts the largest curvature and the critical sharpness, every so many cycles."""
 
     def __init__(
-        self, model: keras.Model, team: Team, data: Any, every: int, dashboard: Dashboard | None
+        self,
+        model: keras.Model,
+        workers: Workers,
+        data: Any,
+        every: int,
+        dashboard: Dashboard | None,
     ) -> None:
-        self._team = team
+        self._workers = workers
         self._along_update: Objective | None = None
         self._critical_multiple = 1.0
         self._model, self._every, self._dashboard = model, every, dashboard
@@ -61,22 +66,22 @@ class CurvatureLog:
         """Call it before a step."""
         if batch is None or (self._chunks is not None and self._sample is None):
             return
-        shares = batch.shares
-        if not shares:
+        shards = batch.shards
+        if not shards:
             raise ValueError(
                 'On this back end `curvature_data="training"` needs `steps_per_execution=1`; or '
                 f"pass the data. Received: steps_per_execution={self._model.steps_per_execution}"
             )
         if self._sample is None:
-            up_to_date(self._model)
-            self._sample = BatchSample(self._model, self._team)
-            self._chunks = prepared(self._model, self._sample.as_chunks(shares))
-            self._objective = Objective(self._model, team=self._team)
+            sync_state(self._model)
+            self._sample = BatchSample(self._model, self._workers)
+            self._chunks = prepared(self._model, self._sample.as_chunks(shards))
+            self._objective = Objective(self._model, workers=self._workers)
             # A summed loss is as curved as one batch makes it.
             self._objective.summed_over = self._objective.examples(self._chunks)
             self._tracker = CurvatureTracker(self._objective)
-        self._sample.look(shares)
-        self._sample.keep(shares)
+        self._sample.look(shards)
+        self._sample.keep(shards)
 
     def measure_if_due(self, step: int) -> None:
         """Call it before the first cycle, and after each."""
@@ -88,7 +93,7 @@ class CurvatureLog:
         due, self._cycles = self._cycles % self._every == 0, self._cycles + 1
         if not due:
             return
-        up_to_date(self._model)
+        sync_state(self._model)
         if self._sample is not None:
             self._sample.draw()
             self._chunks = self._sample.chunks()
@@ -130,20 +135,20 @@ class CurvatureLog:
     def chart_edge_if_due(self, step: Step) -> None:
         """Call it with a cycle's last step. It measures along that update, on that batch."""
         # Workers measure together, and perhaps only the first has a log.
-        is_wanted = self._dashboard is not None or self._team.workers > 1
+        is_wanted = self._dashboard is not None or self._workers.count > 1
         if not is_wanted or self._cycles % self._every or not step.rate:
             return
-        if step.before is None or step.batch is None or not step.batch.shares:
+        if step.before is None or step.batch is None or not step.batch.shards:
             return
-        up_to_date(self._model)
+        sync_state(self._model)
         if self._along_update is None:
-            self._along_update = Objective(self._model, team=self._team)
+            self._along_update = Objective(self._model, workers=self._workers)
         objective = self._along_update
-        shares = [share for share in step.batch.shares if share.size]
+        shards = [share for share in step.batch.shards if share.size]
         size = None
-        if shares and fixed_batch_size(self._model) is None:
-            size = shares[0].default_size()  # The batch may have trained only in micro-batches.
-        chunks = Chunks(shares, size=size, is_common=False, are_batches=True)
+        if shards and fixed_batch_size(self._model) is None:
+            size = shards[0].default_size()  # The batch may have trained only in micro-batches.
+        chunks = Chunks(shards, size=size, is_common=False, are_batches=True)
         held = step.before.by_id()
         before = objective.weights([held[id(weight)] for weight in self._model.trainable_weights])
         with np.errstate(all="ignore"):

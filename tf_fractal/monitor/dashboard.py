@@ -10,7 +10,7 @@ from tf_fractal.fit.records import Step, Update
 from tf_fractal.fit.snapshot import read
 from tf_fractal.lazy import IS_TENSORFLOW
 from tf_fractal.monitor.detector import cycle_position
-from tf_fractal.monitor.displacement import Odometer
+from tf_fractal.monitor.displacement import WeightDisplacement
 from tf_fractal.monitor.event_log import EventLog
 from tf_fractal.monitor.events import Event
 from tf_fractal.monitor.forward import Forward, ForwardError, as_array, norm
@@ -42,7 +42,9 @@ class Dashboard:
         if self._writes:
             self._history.run = self._log.open(step, self._history.run)
         self._spacing, left_out = max(spacing, 8), set(map(id, tables))
-        self._odometer = Odometer([v for v in model.trainable_weights if id(v) not in left_out])
+        self._displacement = WeightDisplacement(
+            [v for v in model.trainable_weights if id(v) not in left_out]
+        )
 
     def update(self, record: Step, update: Update, place: Place | None) -> None:
         step, loss = record.number, update.loss if record.losses else math.nan
@@ -85,22 +87,22 @@ class Dashboard:
         assert step.batch is not None and step.before is not None
         gap = min((step.number - self._first_step) // 4, _LONGEST_GAP)
         self._layers_due = step.number + max(gap, self._spacing)
-        parts, before, values = forward.trainable_parts, step.before.by_id(), {}
+        parts, before, values = forward.trainable_nodes, step.before.by_id(), {}
         for part in parts:
             old = [as_array(before[id(weight)]) for weight in part.trainable]
             if size := math.hypot(*map(norm, old)):
                 move = _distance(list(map(read, part.trainable)), old)
                 values[f"{_UPDATE_RATIO}/{part.path}"] = move / size
-        if self._has_gradients and (shares := [share for share in step.batch.shares if share.size]):
+        if self._has_gradients and (shards := [share for share in step.batch.shards if share.size]):
             try:
-                norms = zip(parts, forward.gradient_norms(shares, step.before), strict=True)
+                norms = zip(parts, forward.gradient_norms(shards, step.before), strict=True)
                 values |= {f"{_GRADIENT_NORM}/{part.path}": size for part, size in norms}
             except ForwardError:  # Only a custom step knows the loss.
                 self._has_gradients = False
         self._log.scalars(step.number, **values)
 
     def end_cycle(self, step: int, spikes: int) -> None:
-        self._log.scalars(step, cycle_distance=self._odometer.distance(), spike_count=spikes)
+        self._log.scalars(step, cycle_distance=self._displacement.distance(), spike_count=spikes)
 
     def curvature(self, step: int, largest: float) -> None:
         self._log.scalars(step, max_curvature=largest)

@@ -13,7 +13,7 @@ PLAIN_CYCLE = 16  # updates that count as a cycle when the rate has none
 
 _SHORTEST_CYCLE = 4
 _RUNAWAY_UPDATES = 3
-_CONTEST_RISE = 100.0
+_ADVERSARIAL_RISE = 100.0
 
 
 def cycle_position(step: int, place: Place | None) -> tuple[int, int]:
@@ -81,7 +81,7 @@ class Detector:
 
     def __init__(self, thresholds: Thresholds | None = None) -> None:
         self._thresholds = thresholds or Thresholds()
-        self.is_contest = False
+        self.is_adversarial = False
         self.baseline: Baseline | None = None
         self._spikes, self._streaks = SpikeFinder(), _Streaks()
 
@@ -122,12 +122,12 @@ class Detector:
         base = self.baseline
         return math.inf if base is None else base.first + self._thresholds.lasting * base.scale
 
-    def expect_contest(self, loss: float) -> None:
+    def expect_adversarial_losses(self, loss: float) -> None:
         """Says that the loss is a sum of several, any of which may rise as another falls."""
         first = loss if self.baseline is None else self.baseline.first
         # Such losses may all begin near zero, so a rise counts in units of at least 1.
-        rise = _CONTEST_RISE / max(first, SMALLEST_SCALE) if first < 1 else _CONTEST_RISE
-        self._thresholds, self.is_contest = Thresholds(rise, rise, rise, 10 * rise), True
+        rise = _ADVERSARIAL_RISE / max(first, SMALLEST_SCALE) if first < 1 else _ADVERSARIAL_RISE
+        self._thresholds, self.is_adversarial = Thresholds(rise, rise, rise, 10 * rise), True
 
     @property
     def margin(self) -> float:
@@ -138,7 +138,7 @@ class Detector:
         """Whether the loss is about as low as it has been, in a run with no fault."""
         if self.alarmed or loss > self.limit:
             return False
-        return self.baseline is None or self.is_contest or self.baseline.is_near_best(loss)
+        return self.baseline is None or self.is_adversarial or self.baseline.is_near_best(loss)
 
     def is_wild(self, loss: float, place: Place | None) -> bool:
         """Whether no planned overshoot or noise could explain the loss."""

@@ -9,12 +9,12 @@ import keras
 import ml_dtypes
 import numpy as np
 
-from tf_fractal.data.batch import Batch, take_rows
+from tf_fractal.data.batch import Batch, take_examples
 from tf_fractal.data.non_finite import describe_data, describe_rows, non_finite_rows
 from tf_fractal.fit.records import Step, StepData
 from tf_fractal.fit.snapshot import is_finite
 from tf_fractal.lazy import IS_TENSORFLOW, tf
-from tf_fractal.model_layers import Part
+from tf_fractal.model_layers import LayerNode
 from tf_fractal.monitor.detector import rate_advice
 from tf_fractal.monitor.events import Cause, Event
 from tf_fractal.monitor.forward import (
@@ -27,7 +27,7 @@ from tf_fractal.monitor.forward import (
     pieces,
 )
 from tf_fractal.steps.cycles import Place
-from tf_fractal.workers import Team
+from tf_fractal.workers import Workers
 
 # Earlier causes explain later ones.
 _CAUSES = ("inputs", "targets", "layer", "loss", "gradient", None)
@@ -93,29 +93,29 @@ def list_losses(step: Step) -> str:
 
 
 def diagnose(
-    forward: Forward, team: Team, step: Step, sound: StepData | None, is_custom: bool
+    forward: Forward, workers: Workers, step: Step, sound: StepData | None, is_custom: bool
 ) -> Finding:
     """Call it on all workers, before undoing the step. `sound` is a batch that did well."""
     assert step.batch is not None
     findings, offset = [], 0
-    for piece in (p for share in step.batch.shares if share.size for p in pieces(share)):
+    for piece in (p for share in step.batch.shards if share.size for p in pieces(share)):
         findings.append((_examine(forward, piece, step, sound), offset))
         offset += piece.size
     local = dataclasses.astuple(_earliest(findings))
     findings, start = [], 0
-    for fields, size in team.exchange((local, offset)):
+    for fields, size in workers.exchange((local, offset)):
         findings.append((Finding(*fields), start))
         start += size
     found = _earliest(findings)
     if found.cause or not step.applied:
         return found
-    idle = int(team.total(sum(not share.size for share in step.batch.shares)))
+    idle = int(workers.total(sum(not share.size for share in step.batch.shards)))
     return _from_idle_replicas(forward, idle) or _from_outcome(forward, step, is_custom)
 
 
 def _examine(forward: Forward, batch: Batch, step: Step, sound: StepData | None) -> Finding:
     in_data = _in_data(batch, sound)
-    if in_data.cause and not step.is_sound:
+    if in_data.cause and not step.is_finite:
         return in_data
     try:
         with forward.run(batch, step.before) as run:
@@ -131,7 +131,7 @@ def _in_pass(forward: Forward, run: Pass, scale: float) -> Finding:
         return _blame("layer", origin, origin.outputs, run)
     if not _finite(run.loss):
         return _in_loss(run, forward.parts, origin)
-    weights = [value for part in forward.trainable_parts for value in run.values(part.trainable)]
+    weights = [value for part in forward.trainable_nodes for value in run.values(part.trainable)]
     if _finite(run.gradients(weights, scale)):
         return Finding()
     found = _in_gradient(run, scale)
@@ -194,7 +194,7 @@ def _in_data(batch: Batch, sound: StepData | None) -> Finding:
     for index, (cause, subject) in enumerate(places):
         if rows := non_finite_rows(batch[index], batch.size):
             # A model that has trained on such values before, as on missing labels, masks them.
-            earlier = [] if sound is None else sound.shares
+            earlier = [] if sound is None else sound.shards
             if not any(non_finite_rows(share[index], share.size) for share in earlier):
                 return Finding(cause, None, tuple(rows), subject)
     return Finding()
@@ -211,7 +211,7 @@ def _origin(calls: list[Call]) -> Call | None:
     return origin
 
 
-def _in_loss(run: Pass, parts: list[Part], origin: Call | None) -> Finding:
+def _in_loss(run: Pass, parts: list[LayerNode], origin: Call | None) -> Finding:
     # A layer's `losses` include those of the layers within it, which come later in `parts`.
     for part in reversed(parts):
         if not _finite(getattr(part.layer, "losses", [])):
@@ -222,8 +222,8 @@ def _in_loss(run: Pass, parts: list[Part], origin: Call | None) -> Finding:
     size = run.batch.size
 
     def bad_rows(start: int, stop: int) -> Iterator[int]:
-        prediction = take_rows(run.prediction, slice(start, stop), size)
-        if math.isfinite(run.loss_of(run.batch.rows(slice(start, stop)), prediction)):
+        prediction = take_examples(run.prediction, slice(start, stop), size)
+        if math.isfinite(run.loss_of(run.batch.take(slice(start, stop)), prediction)):
             return
         if stop - start == 1:
             yield start
@@ -294,5 +294,5 @@ def _finite(tensors: Any) -> bool:
     return all(np.isfinite(as_array(tensor)).all() for tensor in float_tensors(tensors))
 
 
-def _name(part: Part) -> str:
+def _name(part: LayerNode) -> str:
     return f"layer `{part.path}`"

@@ -12,7 +12,7 @@ from tf_fractal.lazy import IS_TENSORFLOW, tf
 from tf_fractal.optimizer.backends import compiled
 
 
-class Odometer:
+class WeightDisplacement:
     def __init__(self, variables: Sequence[keras.Variable]) -> None:
         def values() -> list[Any]:
             return [variable.value for variable in variables]

@@ -16,12 +16,12 @@ import numpy as np
 from keras import layers, ops
 from numpy.typing import NDArray
 
-from tf_fractal.data.batch import Batch, on_host
+from tf_fractal.data.batch import Batch, to_numpy
 from tf_fractal.evaluation import stateless
-from tf_fractal.fit.snapshot import Snapshot, up_to_date
+from tf_fractal.fit.snapshot import Snapshot, sync_state
 from tf_fractal.keras_internals import calls_replaced
 from tf_fractal.lazy import IS_TENSORFLOW, components, is_tf, tf
-from tf_fractal.model_layers import Part, parts_of
+from tf_fractal.model_layers import LayerNode, layer_nodes
 
 BAD_OPERANDS = (tf.errors.InvalidArgumentError,) if IS_TENSORFLOW else ()
 
@@ -37,7 +37,7 @@ class ForwardError(Exception):
 
 
 class Call(NamedTuple):
-    part: Part
+    part: LayerNode
     inputs: list[Any]
     outputs: list[Any]
 
@@ -79,8 +79,8 @@ class Pass:
 
 class Forward:
     def __init__(self, model: keras.Model) -> None:
-        self._model, self.parts = model, parts_of(model)
-        self.trainable_parts = [part for part in self.parts if part.trainable]
+        self._model, self.parts = model, layer_nodes(model)
+        self.trainable_nodes = [part for part in self.parts if part.trainable]
         self._variables, self._runs = model.variables, 0
         if IS_TENSORFLOW:
             self._traced = tf.function(self._gradients, autograph=False, reduce_retracing=True)
@@ -108,12 +108,12 @@ class Forward:
                     run.loss = None
             yield run
 
-    def gradient_norms(self, shares: list[Batch], weights: Snapshot | None) -> list[float]:
-        """Returns the norm of the batch's gradient in each of `trainable_parts`."""
+    def gradient_norms(self, shards: list[Batch], weights: Snapshot | None) -> list[float]:
+        """Returns the norm of the batch's gradient in each of `trainable_nodes`."""
         self._runs += 1
         eager = self._runs <= _EAGER_RUNS or self._model.run_eagerly
         function, values = self._gradients if eager else self._traced, self._values(weights)
-        parts, rows = [p for share in shares for p in pieces(share)], sum(s.size for s in shares)
+        parts, rows = [p for share in shards for p in pieces(share)], sum(s.size for s in shards)
         is_summed = getattr(self._model.loss, "reduction", None) == "sum"
         with _guarded():
             totals = None
@@ -126,7 +126,7 @@ class Forward:
 
     def _gradients(self, batch: Batch, values: list[Any], share: tf.Tensor) -> list[list[Any]]:
         model, by_id = self._model, dict(zip(map(id, self._variables), values, strict=True))
-        groups = [[by_id[id(w)] for w in part.trainable] for part in self.trainable_parts]
+        groups = [[by_id[id(w)] for w in part.trainable] for part in self.trainable_nodes]
         scope = stateless.scope(model, zip(self._variables, values, strict=True))
         with scope, tf.GradientTape(watch_accessed_variables=False) as tape:
             tape.watch(groups)
@@ -136,7 +136,7 @@ class Forward:
     def _values(self, weights: Snapshot | None) -> list[Any]:
         held = {} if weights is None else weights.by_id()
         convert = tf.convert_to_tensor if IS_TENSORFLOW else ops.convert_to_tensor
-        up_to_date(self._model)
+        sync_state(self._model)
         return [convert(held.get(id(v), v.value), v.dtype) for v in self._variables]
 
 
@@ -146,7 +146,7 @@ def pieces(batch: Batch) -> Iterator[Batch]:
     count = max(1, min(-(-batch.nbytes // _PIECE_BYTES), size // _FEWEST_ROWS))
     for index in range(count):
         rows = slice(index * size // count, (index + 1) * size // count)
-        yield batch if count == 1 else batch.rows(rows)
+        yield batch if count == 1 else batch.take(rows)
 
 
 def float_tensors(structure: Any) -> list[Any]:
@@ -157,7 +157,7 @@ def float_tensors(structure: Any) -> list[Any]:
 
 
 def as_array(tensor: Any) -> NDArray[Any]:
-    array = np.atleast_1d(on_host(tensor))
+    array = np.atleast_1d(to_numpy(tensor))
     return array if array.dtype == np.float64 else array.astype(np.float32, copy=False)
 
 
@@ -176,7 +176,7 @@ def _added(first: Any, second: Any) -> Any:
     return None if first is None else tf.add_n([first, second])
 
 
-def _recorded(part: Part, calls: list[Call], noise: bool) -> Callable[..., Any]:
+def _recorded(part: LayerNode, calls: list[Call], noise: bool) -> Callable[..., Any]:
     call = part.layer.call
 
     @functools.wraps(call)

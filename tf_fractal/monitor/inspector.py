@@ -15,7 +15,7 @@ from tf_fractal.fit import optimizers
 from tf_fractal.fit.dispatcher import Dispatcher
 from tf_fractal.fit.records import Step
 from tf_fractal.fit.snapshot import Snapshot
-from tf_fractal.model_layers import Part, fixed_batch_size
+from tf_fractal.model_layers import LayerNode, fixed_batch_size
 from tf_fractal.monitor import activations, diagnosis, stalls
 from tf_fractal.monitor.events import Event
 from tf_fractal.monitor.forward import BAD_OPERANDS, Forward, ForwardError, as_array, pieces
@@ -30,7 +30,7 @@ class Inspector:
 
     def __init__(self, dispatcher: Dispatcher) -> None:
         self._model = dispatcher.model
-        self._team = dispatcher.team
+        self._workers = dispatcher.workers
         self._recent = dispatcher.recent
         self.forward = Forward(self._model)
         self._is_trusted = False
@@ -46,12 +46,12 @@ class Inspector:
 
     def diagnose(self, step: Step) -> diagnosis.Finding | None:
         """Returns None for a sound step, and for an overflow that loss scaling will cure."""
-        if step.is_sound and step.applied:
+        if step.is_finite and step.applied:
             return None
         sound = self._recent.latest[-1] if self._recent.latest else None
         is_custom = optimizers.has_custom_step(self._model)
-        finding = diagnosis.diagnose(self.forward, self._team, step, sound, is_custom)
-        return None if step.is_sound and (finding.overflow or not finding.cause) else finding
+        finding = diagnosis.diagnose(self.forward, self._workers, step, sound, is_custom)
+        return None if step.is_finite and (finding.overflow or not finding.cause) else finding
 
     def bad_targets(self, step: Step) -> Event | None:
         """Explains a negative loss, if it is a binary cross-entropy on targets beyond 0 and 1."""
@@ -63,13 +63,13 @@ class Inspector:
             return None
         targets = [
             as_array(y)
-            for share in step.batch.shares
+            for share in step.batch.shards
             if share.size
             for y, is_chosen in zip(keras.tree.flatten(share.y), itertools.cycle(is_binary))
             if is_chosen and y is not None
         ]
         own = [float(end) for y in targets for end in (y.min(), y.max())]
-        ends = [end for each in self._team.exchange(own) for end in each]
+        ends = [end for each in self._workers.exchange(own) for end in each]
         if all(0 <= end <= 1 for end in ends):
             return None
         message = (
@@ -78,9 +78,9 @@ class Inspector:
         )
         return Event("divergence", step.number, step.loss, message, cause="targets")
 
-    def first_to_run_away(self) -> Part | None:
+    def first_to_run_away(self) -> LayerNode | None:
         """Returns the first layer to double in norm; failing that, to grow by a tenth."""
-        parts, squares = self.forward.trainable_parts, np.array([*self._calm, *self._troubled])
+        parts, squares = self.forward.trainable_nodes, np.array([*self._calm, *self._troubled])
         if not squares.size or not parts:
             return None
         position = {id(weight): at for at, weight in enumerate(self._model.trainable_weights)}
@@ -99,29 +99,33 @@ class Inspector:
         """Whether nothing in the model keeps it from learning. Once it has skill, it is trusted."""
         if self._is_trusted:
             return True
-        found = self.vitals()
+        found = self.activation_statistics()
         self._is_trusted = found is None or stalls.has_skill(found)
         return found is None or self._is_trusted or stalls.symptom(found) is None
 
-    def vitals(self, weights: Snapshot | None = None) -> activations.Vitals | None:
+    def activation_statistics(
+        self, weights: Snapshot | None = None
+    ) -> activations.ActivationStatistics | None:
         """Returns those of the first worker whose rows can tell."""
         found = None
         if (sample := self._sample()) is not None:
             with contextlib.suppress(ForwardError):
                 found = activations.measure(self.forward, sample, weights)
-        states = self._team.exchange(found and dataclasses.asdict(found))
-        return next((activations.Vitals.from_state(state) for state in states if state), None)
+        states = self._workers.exchange(found and dataclasses.asdict(found))
+        return next(
+            (activations.ActivationStatistics.from_state(state) for state in states if state), None
+        )
 
     def _sample(self) -> Batch | None:
         """Returns enough rows to judge a layer by, from all over the recent batches."""
         batches = self._recent.sample(_SAMPLE_BATCHES)
-        shares = [share for batch in batches for share in batch.shares if share.size]
-        if not shares or fixed_batch_size(self._model) is not None:
-            return shares[0] if shares else None
+        shards = [share for batch in batches for share in batch.shards if share.size]
+        if not shards or fixed_batch_size(self._model) is not None:
+            return shards[0] if shards else None
         try:
-            sample = joined(shares)
+            sample = joined(shards)
         except (*BAD_OPERANDS, RuntimeError, TypeError, ValueError):
-            sample = shares[0]  # The batches differ in shape.
+            sample = shards[0]  # The batches differ in shape.
         if sample.size > _SAMPLE_ROWS:  # From all over the batch, which may be sorted by class
-            sample = sample.rows(np.random.default_rng(0).choice(sample.size, _SAMPLE_ROWS, False))
+            sample = sample.take(np.random.default_rng(0).choice(sample.size, _SAMPLE_ROWS, False))
         return next(pieces(sample))

@@ -10,7 +10,7 @@ import numpy as np
 from tf_fractal.fit import optimizers
 from tf_fractal.fit.dispatcher import Dispatcher
 from tf_fractal.fit.records import Step, StepData
-from tf_fractal.fit.snapshot import Snapshot, read, restart_averages, up_to_date, write
+from tf_fractal.fit.snapshot import Snapshot, read, restart_averages, sync_state, write
 from tf_fractal.fit.trials import Trials
 from tf_fractal.monitor import rate_search, stalls
 from tf_fractal.monitor.bad_batches import BadBatches
@@ -74,7 +74,7 @@ class Recovery:
         self._left = self._total - epoch * (self._epoch_length or 0) - index
         # A callback such as `LearningRateScheduler` may set the old rate again.
         for variable, ceiling in zip(self._ceilings.variables, self._ceilings.values, strict=True):
-            up_to_date(self._model)
+            sync_state(self._model)
             if read(variable) > ceiling:
                 write(variable, float(ceiling))
 
@@ -104,7 +104,7 @@ class Recovery:
             restart_averages(optimizers.rate_holders(self._model))
             self._is_fresh = False
         self._shocked |= base.rise(step.update.loss) > _SHOCK
-        if level is None or detector.is_contest:  # Losses in a contest need not fall.
+        if level is None or detector.is_adversarial:  # Losses in a contest need not fall.
             return None
         was_shocked = self._shocked
         self._shocked = False
@@ -173,7 +173,7 @@ class Recovery:
                 self._trials.counter = counters[0]
                 set_factor(factor)
                 for _, batch in zip(counters, itertools.cycle(self._batches(step)), strict=False):
-                    if not self._trials.step(batch, step.planned).is_sound:
+                    if not self._trials.step(batch, step.planned).is_finite:
                         return math.inf
                 return self._loss(step)
 
@@ -221,14 +221,14 @@ class Recovery:
 
     def _is_checkpoint_alive(self) -> bool:
         """Whether it is free of what keeps the model from learning, on the same batches."""
-        found = self._inspector.vitals(self._rollback.checkpoint.state)
+        found = self._inspector.activation_statistics(self._rollback.checkpoint.state)
         return found is not None and stalls.symptom(found) is None
 
     def _killed_layer(self, step: Step) -> Event | None:
         """Returns a stall if a layer has lost most of the units that the checkpoint has."""
         now, then = (
-            self._inspector.vitals(),
-            self._inspector.vitals(self._rollback.checkpoint.state),
+            self._inspector.activation_statistics(),
+            self._inspector.activation_statistics(self._rollback.checkpoint.state),
         )
         for new, old in zip(now.layers, then.layers, strict=False) if now and then else ():
             if 1 - new.dead < _SURVIVORS * (1 - old.dead):

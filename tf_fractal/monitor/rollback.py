@@ -6,13 +6,13 @@ from typing import NamedTuple
 import keras
 import numpy as np
 
-from tf_fractal.data.batch import on_host
+from tf_fractal.data.batch import to_numpy
 from tf_fractal.fit import optimizers
 from tf_fractal.fit.checkpoint import Checkpoint
 from tf_fractal.fit.dispatcher import Dispatcher
 from tf_fractal.fit.meter import squares_of
 from tf_fractal.fit.records import Step
-from tf_fractal.fit.snapshot import Snapshot, TrainingState, restart_averages, up_to_date
+from tf_fractal.fit.snapshot import Snapshot, TrainingState, restart_averages, sync_state
 from tf_fractal.fit.trials import Trials
 
 # A copy leaves the accelerator, so the updates between two are a share of those so far.
@@ -34,10 +34,10 @@ class Handover(NamedTuple):
 
     def fits(self, model: keras.Model, step: int) -> bool:
         """Whether training goes on from there."""
-        weights = up_to_date(model).trainable_weights
+        weights = sync_state(model).trainable_weights
         if step != self.step or len(weights) != len(self.squares):
             return False
-        squares = [on_host(squares_of(weight)) for weight in weights]
+        squares = [to_numpy(squares_of(weight)) for weight in weights]
         return np.allclose(squares, self.squares, rtol=1e-4, atol=0)
 
 
@@ -84,7 +84,7 @@ class Rollback:
     def end_cycle(self, step: Step, is_wanted: bool) -> None:
         """Takes a cycle's last step. `is_wanted` asks for a copy before it is due."""
         coming = step.number + 1
-        if coming >= self._overdue and self._dispatcher.recent.latest and step.is_sound:
+        if coming >= self._overdue and self._dispatcher.recent.latest and step.is_finite:
             # Harder data keeps the loss from settling, however good the weights are.
             self._overdue = coming + self._gap(coming) + _PATIENCE
             if self.checkpoint.compare(_SCORED_BATCHES).is_as_good() and self._can_learn():
@@ -101,8 +101,8 @@ class Rollback:
         After a sound step it lets go of `step.before`, to make room for measurements.
         """
         if not self._is_strict:
-            self._decide(is_settled and step.is_sound, step.before)
-        if step.is_sound and step.before is not None:
+            self._decide(is_settled and step.is_finite, step.before)
+        if step.is_finite and step.before is not None:
             step.before.release()
 
     def end_window(self, is_settled: bool) -> None:
@@ -120,9 +120,9 @@ class Rollback:
     def go_back_least(self, step: Step) -> str:
         """Leaves the last healthy weights after a fault, and says which they are."""
         kept = "The weights are kept."
-        if not step.is_sound and step.before is not None:
+        if not step.is_finite and step.before is not None:
             # One bad batch need not cost the progress since the checkpoint.
-            up_to_date(self._model)
+            sync_state(self._model)
             step.before.restore()
             step.before.release()
             self.checkpoint.state.without(step.before.variables).restore(keep_clock=True)

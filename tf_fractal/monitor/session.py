@@ -9,7 +9,7 @@ from typing import Any
 from tf_fractal.fit import optimizers, trials
 from tf_fractal.fit.checkpoint import Checkpoint
 from tf_fractal.fit.dispatcher import Dispatcher, Listener
-from tf_fractal.fit.records import Keep, Leeway, Step, StepData, Update
+from tf_fractal.fit.records import Keep, Step, StepBudget, StepData, Update
 from tf_fractal.fit.savers import Savers
 from tf_fractal.fit.settled import may_overshoot
 from tf_fractal.monitor import detector as detection
@@ -49,12 +49,14 @@ class Session(Listener):
         self._savers = Savers(monitor)
         self._dashboard = None
         if monitor.log_dir is not None:
-            self._dashboard = Dashboard(monitor.log_dir, history, is_first_process(dispatcher.team))
+            self._dashboard = Dashboard(
+                monitor.log_dir, history, is_first_process(dispatcher.workers)
+            )
         self._spike_causes = SpikeCauses(dispatcher)
         self._curvature = None
         if (data := monitor.curvature_data) is not None:
             self._curvature = CurvatureLog(
-                self._model, dispatcher.team, data, monitor.curvature_every, self._dashboard
+                self._model, dispatcher.workers, data, monitor.curvature_every, self._dashboard
             )
         self._inspector: Inspector | None = None
         self._recovery: Recovery | None = None
@@ -89,21 +91,21 @@ class Session(Listener):
         if self._recovery is not None:
             self._recovery.before_step(self._epoch or 0, index)
 
-    def leeway(self) -> Leeway:
+    def step_budget(self) -> StepBudget:
         """A run of steps ends wherever the monitor may want to see the model or the batch."""
         last, detector, recovery = self._last, self._history.detector, self._recovery
         if last is None or detector.high or self._rollback.needs_next_step:
-            return Leeway(1)
+            return StepBudget(1)
         if recovery is not None and recovery.wants_each_step:
-            return Leeway(1)
+            return StepBudget(1)
         size = self._dispatcher.updates.accumulation
         number, counter = last.number + (last.update is not None), last.counter + last.batches
         place = None if self._schedule is None else self._schedule.place(counter)
         if self._dashboard is not None and self._dashboard.layers_are_due(number, place):
-            return Leeway(1)
+            return StepBudget(1)
         position, length = detection.cycle_position(number, place)
         updates = min(self._history.windows.room(place), length - position)
-        return Leeway(updates * size - counter % size, detector.limit)
+        return StepBudget(updates * size - counter % size, detector.limit)
 
     def discards(self, step: Step) -> bool:
         """Diagnoses the step, and says whether to skip its batch."""
@@ -113,7 +115,7 @@ class Session(Listener):
         if not self._has_heard:
             self._meet(step)
         # A fault that lasts needs one diagnosis.
-        was_unsound = last is not None and last.applied and not last.is_sound
+        was_unsound = last is not None and last.applied and not last.is_finite
         is_known = recovery is None and (detector.alarmed or (was_unsound and _is_guarded(step)))
         self._finding = finding = None if is_known else self._inspector.diagnose(step)
         if recovery is None or not recovery.bad_batches.skips(step, finding, self._place(step)):
@@ -148,7 +150,7 @@ class Session(Listener):
             self._end_cycle(step)
         self._last = step._replace(before=None) if step.before else step
 
-    def pause(self) -> None:
+    def after_last_step(self) -> None:
         if (self._epoch or 0) + 1 == (self._monitor.params or {}).get("epochs"):
             self.judge_end()  # before the last validation and checkpoint
 
@@ -186,7 +188,7 @@ class Session(Listener):
         is_reversed = isinstance(self._schedule, FractalSchedule) and self._schedule.options.reverse
         return self._rollback.checkpoint if may_overshoot(coming, is_reversed) else None
 
-    def hear(self, note: str) -> None:
+    def on_message(self, note: str) -> None:
         if self._dashboard is not None:
             self._dashboard.decision(note)
 
@@ -211,7 +213,7 @@ class Session(Listener):
         step = history.begin_fit(updates, self._is_recompiled, self._uncounted(updates))
         self._has_begun = True
         self._counts = collections.Counter(event.kind for event in history.events)
-        tables = [] if batch is None else model.train_function.tables
+        tables = [] if batch is None else model.train_function.sparse_embeddings
         spacing = sum(math.prod(table.shape) for table in tables) // _VALUES_A_STEP
         self._inspector = None if batch is None else Inspector(self._dispatcher)
         # A recovery needs weights that can still learn.
@@ -240,7 +242,7 @@ class Session(Listener):
     def _check_validation(self, epoch: int, logs: dict[str, Any]) -> None:
         loss = float(logs.get("val_loss", 0.0))
         last = self._last
-        if math.isfinite(loss) or self._has_bad_validation or last is None or not last.is_sound:
+        if math.isfinite(loss) or self._has_bad_validation or last is None or not last.is_finite:
             return
         self._has_bad_validation = True
         message = (
@@ -254,7 +256,7 @@ class Session(Listener):
         """Learns from the first step what kind of losses there are."""
         self._has_heard = True
         if len(step.losses) > 1:
-            self._history.detector.expect_contest(step.loss)
+            self._history.detector.expect_adversarial_losses(step.loss)
         if not step.losses:
             _warn(
                 'InstabilityMonitor finds no log with "loss" in its name, so it can tell only when '
@@ -284,7 +286,7 @@ class Session(Listener):
         # AutoFractal sets a guarded step's rate itself, and may already have undone the step.
         if self._curvature is not None and not _is_guarded(step):
             self._curvature.check(step.number, update.rate, place)
-            if step.is_sound and self._ends_cycle(step, place):
+            if step.is_finite and self._ends_cycle(step, place):
                 self._curvature.chart_edge_if_due(step)
         if place is None or history.optimizer_checked or (planned and planned.base is not None):
             return
@@ -301,11 +303,11 @@ class Session(Listener):
         history, update, finding, self._finding = self._history, step.update, self._finding, None
         detector, fault, level = history.detector, None, None
         self._rollback.judge(step, detector.is_settled(step.loss))
-        if update is None and not step.applied and step.finite:
+        if update is None and not step.applied and step.has_finite_state:
             # Loss scaling skips a batch that overflows, and only a run of them is a fault.
             is_broken = finding is not None and bool(finding.cause) and not finding.overflow
         else:
-            is_broken = finding is not None or not (step.is_sound and step.applied)
+            is_broken = finding is not None or not (step.is_finite and step.applied)
         if is_broken:
             fault = self._non_finite(step, finding, place)
         elif step.loss < 0 and self._inspector and (event := self._inspector.bad_targets(step)):
@@ -378,7 +380,7 @@ class Session(Listener):
         stalls, detector = self._history.stalls, self._history.detector
         if self._inspector is None or detector.alarmed or not stalls.wants_look(level):
             return None
-        if (symptom := stalls.judge(self._inspector.vitals())) is None:
+        if (symptom := stalls.judge(self._inspector.activation_statistics())) is None:
             return None
         message = f"Learning has stalled by update {step.number}, at a loss of {level:.4g}: "
         return Event("stall", step.number, step.loss, message + symptom.text, layer=symptom.layer)

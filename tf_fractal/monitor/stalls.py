@@ -3,7 +3,7 @@
 import dataclasses
 from typing import NamedTuple
 
-from tf_fractal.monitor.activations import LayerVitals, Vitals
+from tf_fractal.monitor.activations import ActivationStatistics, LayerStatistics
 
 _DEAD = _SATURATED = 0.9  # shares of a layer
 _MAIMED = 0.5  # the dead share that is blamed after a blow-up
@@ -20,12 +20,12 @@ class Symptom(NamedTuple):
     text: str
 
 
-def has_skill(vitals: Vitals) -> bool:
+def has_skill(vitals: ActivationStatistics) -> bool:
     """Whether the model clearly does better than one that ignores its inputs."""
     return vitals.skill is not None and vitals.skill > 2 * _GUESSING
 
 
-def symptom(vitals: Vitals) -> Symptom | None:
+def symptom(vitals: ActivationStatistics) -> Symptom | None:
     """Returns the first thing in the model that would keep it from learning."""
     weighted = [layer for layer in vitals.layers if layer.gradient is not None]
     head = weighted[-1] if weighted else None
@@ -85,7 +85,7 @@ class StallFinder:
         is_flat = level > earlier - _PROGRESS * self._scale
         return not self.reported and (self.strikes > 0 or (is_flat and self.waited > self.pause))
 
-    def judge(self, vitals: Vitals | None) -> Symptom | None:
+    def judge(self, vitals: ActivationStatistics | None) -> Symptom | None:
         """Takes the look that was wanted, and returns the reason once a stall is certain."""
         found = None if vitals is None else self._find(vitals)
         self.looked_at, self.waited = self.level, 0
@@ -104,12 +104,12 @@ class StallFinder:
     def _has_fallen(self) -> bool:
         return self.level < (self.first or 0.0) - _NO_PROGRESS * self._scale
 
-    def _is_guessing(self, vitals: Vitals) -> bool:
+    def _is_guessing(self, vitals: ActivationStatistics) -> bool:
         if vitals.skill is None:
             return vitals.variation < _CONSTANT and not self._has_fallen
         return vitals.skill < _GUESSING
 
-    def _find(self, vitals: Vitals) -> Symptom | None:
+    def _find(self, vitals: ActivationStatistics) -> Symptom | None:
         if self._is_guessing(vitals) and (found := symptom(vitals)):
             return found
         # A few rows that wake a ruined layer can pass for skill.
@@ -120,7 +120,7 @@ class StallFinder:
         return _cut_off(vitals) if (vitals.skill or 1.0) < _CONVERGED else None
 
 
-def _dead(layer: LayerVitals) -> Symptom:
+def _dead(layer: LayerStatistics) -> Symptom:
     return Symptom(
         layer.name,
         f"{layer.dead:.0%} of the units of layer `{layer.path}` are dead. Start again at a lower "
@@ -128,7 +128,7 @@ def _dead(layer: LayerVitals) -> Symptom:
     )
 
 
-def _cut_off(vitals: Vitals) -> Symptom | None:
+def _cut_off(vitals: ActivationStatistics) -> Symptom | None:
     if (layer := next((layer for layer in vitals.layers if layer.cut_off), None)) is None:
         return None
     return Symptom(

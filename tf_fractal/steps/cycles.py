@@ -24,6 +24,11 @@ class Place(NamedTuple):
     largest_multiplier: float
     max_curvature: float  # the most that the cycle is meant for, at a base rate of 1
 
+    @property
+    def ends_cycle(self) -> bool:
+        """Whether this is the last update of its cycle."""
+        return self.position == self.length - 1
+
 
 class Cycles:
     """Maps an update's number to its multiplier and its place in the cycle.
