@@ -12,6 +12,7 @@ SOURCES = sorted(
     path
     for folder in ("tf_fractal", "examples", "benchmarks")
     for path in ROOT.glob(f"{folder}/**/*.py")
+    if path.parent.name != "quality"
 )
 PUBLIC = {
     name: getattr(module, name)

@@ -102,4 +102,4 @@ class Step(NamedTuple):
 
     @property
     def is_finite(self) -> bool:
-        return self.finite and math.isfinite(self.loss)
+        return self.has_finite_state and math.isfinite(self.loss)
