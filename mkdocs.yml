@@ -24,15 +24,27 @@ plugins:
 nav:
   - README.md
   - choosing.md
-  - schedules.md
-  - monitor.md
-  - trainers.md
-  - from_adam.md
-  - preconditioned.md
-  - rule.md
-  - auto.md
-  - theory.md
-  - paper.md
-  - reference.md
-  - CHANGELOG.md
-  - BUILD_NOTES.md
+  - Schedules:
+      - schedules.md
+      - suggest.md
+      - curvature.md
+  - Monitoring:
+      - monitor.md
+      - tensorboard.md
+  - Trainers:
+      - trainers.md
+      - own_images.md
+      - trainer_data.md
+  - The optimizer:
+      - preconditioned.md
+      - from_adam.md
+      - auto.md
+      - rule.md
+  - Background:
+      - theory.md
+      - paper.md
+      - benchmarks.md
+  - The package:
+      - reference.md
+      - CHANGELOG.md
+      - BUILD_NOTES.md

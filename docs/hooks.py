@@ -10,11 +10,12 @@ TOP_PAGES = ("README.md", "CHANGELOG.md", "BUILD_NOTES.md")
 
 
 def on_files(files: Files, config: Any) -> Files:
+    """Adds the top-level pages to the site's files."""
     for name in TOP_PAGES:
         files.append(File.generated(config, name, abs_src_path=str(ROOT / name)))
     return files
 
 
 def on_page_markdown(markdown: str, **_: Any) -> str:
-    """In the site, all pages are in one folder."""
+    """Returns the page with its links fixed for the site, where all pages share one folder."""
     return markdown.replace("](docs/", "](").replace("](../", "](")

@@ -3,6 +3,7 @@
 import glob
 import importlib.util
 import inspect
+import pathlib
 import re
 import shlex
 import shutil
@@ -17,109 +18,158 @@ from PIL import Image
 import tf_fractal
 from tests.helpers import ROOT, finish, start_python
 from tf_fractal.trainers import command
-from tf_fractal.trainers.training import cli, settings
+from tf_fractal.trainers.training import cli
 from tf_fractal.trainers.training.settings import paper_settings
 
-PAGES = [
-    ROOT / "README.md",
-    ROOT / "BUILD_NOTES.md",
-    ROOT / "CHANGELOG.md",
-    *sorted((ROOT / "docs").glob("*.md")),
-]
+README = ROOT / "README.md"
+OWN_IMAGES = ROOT / "docs" / "own_images.md"
+MANUAL = sorted((ROOT / "docs").glob("*.md"))
+PAGES = [README, ROOT / "BUILD_NOTES.md", ROOT / "CHANGELOG.md", *MANUAL]
+
+# A block of Python, and the block of text that directly follows it, if there is one.
+EXAMPLE = re.compile(r"```python\n(.*?)```\n(?:\n```text\n(.*?)```)?", re.DOTALL)
 
 
-def code_blocks(page, language="python"):
-    return re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+def read(page):
+    return page.read_text(encoding="utf-8")
 
 
-def commands(page):
-    lines = "".join(code_blocks(page, "bash")).replace("\\\n", "").splitlines()
-    return [words for line in lines if (words := shlex.split(line, comments=True))]
+def examples(page):
+    """Returns each example's code, with the output that the page shows for it."""
+    return EXAMPLE.findall(read(page))
+
+
+def commands(page, program):
+    """Returns the arguments of each of the page's shell commands that runs `program`."""
+    script = "".join(re.findall(r"```bash\n(.*?)```", read(page), re.DOTALL))
+    lines = script.replace("\\\n", "").splitlines()
+    calls = [line for line in lines if line.startswith(f"{program} ")]
+    return [shlex.split(call, comments=True)[1:] for call in calls]
+
+
+def run_examples(page, capsys):
+    """Runs the page's examples in order, and returns the variables that each one left."""
+    variables = {}
+    after_each = []
+    for code, shown_output in examples(page):
+        exec(code, variables)
+        assert shown_output in capsys.readouterr().out
+        after_each.append(dict(variables))
+    return after_each
+
+
+@pytest.fixture
+def empty_directory(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
+def image_folders(empty_directory):
+    """Writes the images and folders that the docs' commands name."""
+    folders = ["pets/cat", "pets/dog", "breeds/pug", "breeds/fox", "more_images"]
+    for folder_index, folder in enumerate(folders):
+        pathlib.Path(folder).mkdir(parents=True)
+        for image_index, path in enumerate(["new.jpg", f"{folder}/1.jpg", f"{folder}/2.jpg"]):
+            Image.new("RGB", (8, 8), (50 * folder_index, 10 * image_index, 90)).save(path)
 
 
 @pytest.mark.slow
-def test_the_code_runs_page_after_page(tmp_path, monkeypatch):
-    """A page that imports nothing goes on from the README's `model`, `x` and `y`."""
-    monkeypatch.chdir(tmp_path)
-    for name, folder in enumerate(
-        ["pets/cat", "pets/dog", "breeds/pug", "breeds/fox", "more_pictures"]
-    ):
-        (tmp_path / folder).mkdir(parents=True)
-        for number, path in enumerate(["new.jpg", f"{folder}/1.jpg", f"{folder}/2.jpg"]):
-            Image.new("RGB", (8, 8), (50 * name, 10 * number, 90)).save(path)
-    monkeypatch.setattr(settings, "_MOST_EPOCHS", 5)
-    shared, typed = {}, []
-    for page in PAGES:
-        for program, *words in commands(page):
-            if program == "tf-fractal" and words not in typed:
-                expanded = [path for word in words for path in glob.glob(word) or [word]]
-                assert command.main(expanded) == 0, words
-                typed.append(words)
-        blocks = code_blocks(page)
-        stands_alone = page != PAGES[0] and blocks and blocks[0].startswith("import")
-        names = {} if stands_alone else shared
-        for block in blocks:
-            exec(block, names)
-            if page == PAGES[0]:
-                assert names["model"].evaluate(names["x"], names["y"], verbose=0) < 0.02
+def test_each_example_in_the_readme_trains_its_model(empty_directory, capsys):
+    results = run_examples(README, capsys)
+    assert results
+    for variables in results:
+        assert variables["model"].evaluate(variables["x"], variables["y"], verbose=0) < 0.02
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "page",
+    [page for page in PAGES if examples(page) and page not in (README, OWN_IMAGES)],
+    ids=lambda page: page.name,
+)
+def test_each_page_runs_by_itself_and_prints_what_it_shows(page, empty_directory, capsys):
+    run_examples(page, capsys)
+
+
+@pytest.mark.slow
+def test_the_tf_fractal_commands_run_and_keras_loads_their_model(image_folders, capsys):
+    calls = [tuple(words) for page in PAGES for words in commands(page, "tf-fractal")]
+    for words in dict.fromkeys(calls):
+        arguments = [path for word in words for path in glob.glob(word) or [word]]
+        if arguments[0] == "train":
+            arguments.append("--epochs=1")
+        assert command.main(arguments) == 0, words
+    run_examples(OWN_IMAGES, capsys)
 
 
 def test_the_scripts_and_flags_that_the_pages_name_exist():
     """These download data or take hours; `tests/trainers` runs the scripts on small files."""
-    values = flags.FlagValues()
-    cli.define({"": paper_settings("cnn")}, values)
+    flag_values = flags.FlagValues()
+    cli.define({"": paper_settings("cnn")}, flag_values)
     for page in PAGES:
-        for _, *words in (words for words in commands(page) if words[0] == "python"):
-            script = f"{words[1].replace('.', '/')}.py" if words[0] == "-m" else words[0]
-            assert (ROOT / script).exists() or not script.startswith(("examples", "benchmarks"))
-            assert "train_" not in script or values(words) == [script]
-        for name in re.findall(r"-m benchmarks\.(\w+)", page.read_text(encoding="utf-8")):
-            assert importlib.util.find_spec(f"benchmarks.{name}"), page
+        for words in commands(page, "python"):
+            script = words[0]
+            if script.startswith("examples"):
+                assert (ROOT / script).exists()
+            if "train_" in script:
+                assert flag_values(words) == [script]
+        for module in re.findall(r"-m (benchmarks[.\w]*\w)", read(page)):
+            assert importlib.util.find_spec(module), page
 
 
 @pytest.mark.slow
 def test_the_notebook_runs_and_shows_what_it_says(monkeypatch):
     monkeypatch.delenv("MPLBACKEND")
     notebook = nbformat.read(ROOT / "docs" / "tour.ipynb", as_version=4)
+    # The first check needs no lucky seed: on six seeds, Adam's loss was over four times as high.
     checks = """
 assert losses["PreconditionedSGD"] < losses["Adam"], losses
-assert losses["monitored"] < 0.5 and not losses["alone"] < 5, losses
+assert losses["monitored"] < 0.5 and not losses["unmonitored"] < 5, losses
 """
     notebook.cells.append(nbformat.v4.new_code_cell(checks))
     nbclient.execute(notebook, cwd=ROOT)
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
-    assert sum("image/png" in output.get("data", ()) for output in outputs) == 3
+    plots = [output for output in outputs if "image/png" in output.get("data", ())]
+    assert len(plots) == 3
 
 
 @pytest.mark.slow
 def test_the_site_builds_with_no_warning_and_has_every_public_name(tmp_path):
     finish(start_python("-m", "mkdocs", "build", "--strict", f"--site-dir={tmp_path}"))
-    reference = (tmp_path / "reference" / "index.html").read_text(encoding="utf-8")
+    reference = read(tmp_path / "reference" / "index.html")
     for module in (tf_fractal, tf_fractal.theory, tf_fractal.steps):
         for name in module.__all__:
             assert f'id="{module.__name__}.{name}"' in reference
 
 
 def anchors(page):
-    headings = re.findall(r"^#+ (.*)", page.read_text(encoding="utf-8"), re.MULTILINE)
+    headings = re.findall(r"^#+ (.*)", read(page), re.MULTILINE)
     return [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_to_files_and_headings(page):
-    links = re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8"))
-    for file, anchor in links:
+    for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", read(page)):
         target = page.parent / file if file else page
-        assert target.exists() and (not anchor or anchor in anchors(target)), (file, anchor)
+        assert target.exists(), file
+        if anchor:
+            assert anchor in anchors(target), (file, anchor)
+
+
+def test_the_readme_and_the_site_list_every_page():
+    for page in MANUAL:
+        assert f"(docs/{page.name})" in read(README)
+        assert f"- {page.name}" in read(ROOT / "mkdocs.yml")
 
 
 def test_every_public_name_argument_and_flag_is_in_the_docs():
     names = {*tf_fractal.__all__, *tf_fractal.theory.__all__}
-    for item in (getattr(tf_fractal, name) for name in tf_fractal.__all__):
-        if callable(item) and not item.__name__.endswith("Error"):
-            names.update(inspect.signature(item).parameters)
+    for name in tf_fractal.__all__:
+        public = getattr(tf_fractal, name)
+        if callable(public) and not name.endswith("Error"):
+            names.update(inspect.signature(public).parameters)
     names.update(f"--{name}" for name in paper_settings("cnn").flags())
-    text = " ".join(page.read_text(encoding="utf-8") for page in PAGES)
+    text = " ".join(read(page) for page in PAGES)
     assert names - set(re.findall(r"(?:--)?\w+", text)) == set()
 
 
@@ -129,7 +179,8 @@ def test_the_wheel_holds_the_whole_package(tmp_path):
     shutil.copytree(ROOT / "tf_fractal", tmp_path / "tf_fractal")
     for name in ("setup.cfg", "pyproject.toml", "README.md", "_tf_fractal_start.py"):
         shutil.copy(ROOT / name, tmp_path)
-    finish(start_python("-m", "build", "--no-isolation", cwd=tmp_path))  # by way of the sdist
+    # This builds the wheel from the sdist, so it checks both.
+    finish(start_python("-m", "build", "--no-isolation", cwd=tmp_path))
     with zipfile.ZipFile(next((tmp_path / "dist").glob("*.whl"))) as wheel:
         shipped = set(wheel.namelist())
         scripts = wheel.read(f"tf_fractal-{tf_fractal.__version__}.dist-info/entry_points.txt")
