@@ -1,3 +1,5 @@
+"""What the detector finds in a list of losses."""
+
 import json
 import math
 
@@ -13,10 +15,12 @@ seeds = st.integers(0, 10**6)
 
 
 def events_of(losses, schedule=None, sizes=None):
-    detector, events = Detector(), []
+    detector = Detector()
+    events = []
     for step, loss in enumerate(losses):
-        place = schedule and schedule.place(step)
-        events += detector.observe(step, float(loss), place, sizes[step] if sizes else 1)
+        place = None if schedule is None else schedule.place(step)
+        examples = 1 if sizes is None else sizes[step]
+        events += detector.observe(step, float(loss), place, examples)
     return events + detector.finish()
 
 
@@ -40,7 +44,7 @@ def quadratic_losses(schedule, curvatures, count, seed=0):
     warmup=st.integers(0, 20),
     waltz=st.booleans(),
 )
-def test_planned_overshoot_raises_nothing(seed, low, length, reverse, doublings, warmup, waltz):
+def test_planned_overshoot_is_no_fault(seed, low, length, reverse, doublings, warmup, waltz):
     schedule = FractalSchedule(
         1.0,
         min_curvature=low,
@@ -55,12 +59,15 @@ def test_planned_overshoot_raises_nothing(seed, low, length, reverse, doublings,
 
 
 @given(seeds, st.sampled_from([4, 8, 32]), st.booleans(), st.floats(1.2, 2))
-def test_too_small_an_m_is_one_fault_caught_within_two_cycles(seed, length, reverse, top):
+def test_too_small_a_max_curvature_is_one_fault_caught_within_two_cycles(
+    seed, length, reverse, top
+):
     schedule = FractalSchedule(1.0, cycle_length=length, reverse=reverse)
     losses = quadratic_losses(schedule, np.linspace(0.05, top, 20), 400, seed)
     onset = length * int(np.argmax(~(losses[::length] < 2 * losses[0])))
     (event,) = events_of(losses, schedule)
-    assert event.kind == "divergence" and event.step <= onset + 2 * length
+    assert event.kind == "divergence"
+    assert event.step <= onset + 2 * length
     assert "max_curvature" in event.message
 
 
@@ -68,14 +75,16 @@ def test_a_very_long_cycle_is_not_waited_out():
     schedule = FractalSchedule(1.0, cycle_length=2**16)
     assert kinds(quadratic_losses(schedule, np.linspace(0.05, 1, 9), 3000), schedule) == []
     (event,) = events_of([1.0] * 100 + [1000.0] * 200, schedule)
-    assert event.kind == "divergence" and event.step < 150
+    assert event.kind == "divergence"
+    assert event.step < 150
 
 
 @pytest.mark.parametrize("start", [1.0, 0.0, -5.0, 1e-4, 1e6])
 def test_a_blow_up_that_slowly_decays_is_reported_once(start):
     losses = [start, *(start + 1000 * (abs(start) or 1) * 0.99 ** np.arange(1500))]
     (event,) = events_of(losses)
-    assert event.kind == "divergence" and event.step <= 32
+    assert event.kind == "divergence"
+    assert event.step <= 32
 
 
 @given(seeds, st.sampled_from([1e-9, 1.0, 1e6]), st.sampled_from([0.0, -3.0, 3.0]))
@@ -94,7 +103,7 @@ def test_heavy_tailed_losses_of_tiny_batches_are_not_divergence(seed):
     assert "divergence" not in kinds(np.random.default_rng(seed).lognormal(-4, 2, 2000))
 
 
-def test_a_loss_that_falls_through_zero_or_to_rounding_raises_nothing():
+def test_a_loss_that_falls_through_zero_or_to_rounding_is_no_fault():
     noise = np.random.default_rng(0).normal(size=600)
     assert kinds(np.linspace(2, -50, 600) + 0.05 * noise) == []
     assert kinds(0.8 ** np.arange(600) + 1e-14 * noise**4) == []
@@ -115,9 +124,11 @@ def test_a_spike_is_judged_at_its_own_place_in_the_cycle():
     assert [event.step for event in events_of(losses, FractalSchedule(0.1))] == [62]
 
 
-def test_a_short_batch_gets_more_room():
-    losses, sizes = [0.1] * 40 + [3.0], [64] * 40 + [1]
-    assert kinds(losses) == ["spike"] and kinds(losses, None, sizes) == []
+def test_a_short_batch_needs_a_higher_loss_to_be_a_spike():
+    losses = [0.1] * 40 + [3.0]
+    sizes = [64] * 40 + [1]
+    assert kinds(losses) == ["spike"]
+    assert kinds(losses, None, sizes) == []
 
 
 def test_a_second_fault_after_recovery_is_reported():
@@ -128,12 +139,15 @@ def test_a_second_fault_after_recovery_is_reported():
 def test_state_survives_json_at_any_step():
     schedule = FractalSchedule(1.0)
     losses = quadratic_losses(schedule, np.linspace(0.05, 1.2, 20), 80)
-    detector, events = Detector(), []
+    detector = Detector()
+    events = []
     for step, loss in enumerate(losses):
         events += detector.observe(step, float(loss), schedule.place(step))
-        state, detector = json.dumps(detector.get_state()), Detector()
+        state = json.dumps(detector.get_state())
+        detector = Detector()
         detector.set_state(json.loads(state))
-    assert events and events == events_of(losses, schedule)
+    assert events
+    assert events == events_of(losses, schedule)
 
 
 def test_the_first_erratic_losses_of_tiny_batches_are_not_divergence():
@@ -159,6 +173,8 @@ def test_noise_about_zero_is_no_spike():
 
 
 def test_a_new_level_below_the_start_is_one_spike_and_then_healthy():
-    detector, losses = Detector(), [1.0] + [0.05] * 60 + [0.79, 0.81] * 40
+    detector = Detector()
+    losses = [1.0] + [0.05] * 60 + [0.79, 0.81] * 40
     events = [event for step, loss in enumerate(losses) for event in detector.observe(step, loss)]
-    assert [event.kind for event in events] == ["spike"] and detector.healthy
+    assert [event.kind for event in events] == ["spike"]
+    assert detector.is_healthy

@@ -1,4 +1,4 @@
-"""What is normal for a run: where its loss began, how low it got, and how noisy it is."""
+"""Running summaries of the loss: what is normal for a run, and its level window by window."""
 
 import dataclasses
 import itertools
@@ -7,86 +7,123 @@ import statistics
 
 from tf_fractal.steps.cycles import Place
 
-_WINDOW, _LONGEST_WINDOW = 16, 256
-# The lower quartile of the changes between updates ignores overshoots. For Gaussian noise,
-# this many of it make 3.6 standard deviations.
-_NOISE_SPAN = 8.0
 SMALLEST_SCALE = 1e-7  # A smaller rise is float32's rounding, whatever its ratio.
+
+_WINDOW_UPDATES = 16
+_LONGEST_WINDOW_UPDATES = 256
+# The lower quartile of the changes between updates ignores overshoots. For Gaussian noise,
+# this many times that quartile is 3.6 standard deviations.
+_NOISE_PER_QUARTILE = 8.0
+# A loss is near the best if it is within either of these shares of it.
+_NEAR_SHARE_OF_BEST = 0.25
+_NEAR_SHARE_OF_SCALE = 0.01
 
 
 @dataclasses.dataclass
 class Baseline:
-    """Measures rises in units of `scale`, not as ratios, so a loss may be zero or negative."""
+    """Holds what is normal for a run's loss, against which the detectors measure a rise.
+
+    A rise is a difference in units of `scale` and not a ratio, so losses may be zero or negative.
+
+    Attributes:
+        first: The loss with which the run began.
+        level: The median of the last normal window of losses.
+        best: The lowest such median.
+        noise: How far noise moves the loss. It is 0 until the first normal window has ended.
+        scale: The largest of the first loss's size, the progress so far and the noise.
+        window: The losses of the unfinished window.
+    """
 
     first: float
-    level: float  # the median of the last calm window
-    best: float  # the lowest such median
+    level: float
+    best: float
     noise: float = 0.0
     scale: float = SMALLEST_SCALE
     window: list[float] = dataclasses.field(default_factory=list)
 
     @classmethod
     def starting_at(cls, loss: float) -> "Baseline":
-        return cls(loss, loss, loss, scale=max(abs(loss), SMALLEST_SCALE))
+        """Returns the baseline of a run that begins with this loss."""
+        return cls(first=loss, level=loss, best=loss, scale=max(abs(loss), SMALLEST_SCALE))
 
     @property
     def has_scale(self) -> bool:
+        """Whether the losses so far say what size they have, which zeros do not."""
         return self.scale > SMALLEST_SCALE
 
     def rise(self, loss: float) -> float:
+        """Returns the height of a loss above the first, in units of `scale`."""
         return (loss - self.first) / self.scale
 
     def is_near_best(self, loss: float) -> bool:
-        return loss <= self.best + max(0.25 * abs(self.best), 0.01 * self.scale)
+        """Returns whether the loss is about as low as the run has been."""
+        tolerance = max(_NEAR_SHARE_OF_BEST * abs(self.best), _NEAR_SHARE_OF_SCALE * self.scale)
+        return loss <= self.best + tolerance
 
     def add(self, loss: float) -> None:
-        window = self.window
-        window.append(loss)
+        """Takes an update's loss, and updates the statistics if that ends a window."""
+        self.window.append(loss)
         if not self.noise:  # A first loss near zero says nothing of the scale; a fall does.
             self.scale = max(self.scale, self.first - loss)
-        if len(window) < _WINDOW:
-            return
-        self.window = []
-        # A window that ends far above the start shows a fault, not the run's nature.
-        if min(window[_WINDOW // 2 :]) > self.first + self.scale / 2:
-            return
-        changes = sorted(math.fabs(a - b) for a, b in itertools.pairwise(window))
-        self.noise = _NOISE_SPAN * changes[_WINDOW // 4]
-        self.level = sorted(window)[_WINDOW // 2]
+        if len(self.window) >= _WINDOW_UPDATES:
+            self._learn_from(self.window)
+            self.window = []
+
+    def _learn_from(self, window: list[float]) -> None:
+        """Updates the statistics from a whole window of losses."""
+        second_half = window[_WINDOW_UPDATES // 2 :]
+        if min(second_half) > self.first + self.scale / 2:
+            return  # A window that ends far above the start shows a fault, not what is normal.
+        changes = sorted(math.fabs(old - new) for old, new in itertools.pairwise(window))
+        self.noise = _NOISE_PER_QUARTILE * changes[_WINDOW_UPDATES // 4]
+        self.level = sorted(window)[_WINDOW_UPDATES // 2]
         self.best = min(self.level, self.best)
-        self.scale = max(abs(self.first), self.first - self.best, self.noise, SMALLEST_SCALE)
+        progress = self.first - self.best
+        self.scale = max(abs(self.first), progress, self.noise, SMALLEST_SCALE)
 
 
 @dataclasses.dataclass
 class Windows:
-    """Cuts a run where its weights have settled: after whole cycles, or part of a very long one.
+    """Groups updates into windows, and gives each window's level: its typical loss.
 
-    >>> windows = Windows()
-    >>> [level for step in range(40) if (level := windows.add(step, None)) is not None]
-    [7.5, 23.5]
+    A window has at least 16 updates and ends with a cycle, when the weights have settled. A very
+    long cycle is cut into several windows.
+
+    Attributes:
+        losses: The losses of the unfinished window.
+        starts: Those of them that began a cycle, and so are free of its planned overshoot.
+
+    Examples:
+        >>> windows = Windows()
+        >>> levels = [windows.add(loss, place=None) for loss in range(40)]
+        >>> [level for level in levels if level is not None]
+        [7.5, 23.5]
     """
 
     losses: list[float] = dataclasses.field(default_factory=list)
     starts: list[float] = dataclasses.field(default_factory=list)
 
     def add(self, loss: float, place: Place | None) -> float | None:
-        """Returns the window's usual loss, planned overshoots aside, if this update ends it."""
+        """Takes an update's loss, and returns the window's level if this update ends it."""
         self.losses.append(loss)
         if place is None or place.position == 0:
             self.starts.append(loss)
-        ends_cycle = place is None or place.position == place.length - 1
-        if len(self.losses) < (_WINDOW if ends_cycle else _LONGEST_WINDOW):
+        ends_cycle = place is None or place.ends_cycle
+        needed = _WINDOW_UPDATES if ends_cycle else _LONGEST_WINDOW_UPDATES
+        if len(self.losses) < needed:
             return None
         level = statistics.median(self.losses)
         if place is not None and self.starts:
             level = min(level, statistics.median(self.starts))
-        self.losses, self.starts = [], []
+        self.losses = []
+        self.starts = []
         return level
 
-    def room(self, place: Place | None) -> int:
-        """Takes the coming update's place, and returns how many can end this window at soonest."""
-        missing = max(1, _WINDOW - len(self.losses))
-        if place is None:
+    def updates_left(self, next_place: Place | None) -> int:
+        """Returns the fewest updates that can end this window, given the next update's place."""
+        missing = max(1, _WINDOW_UPDATES - len(self.losses))
+        if next_place is None:
             return missing
-        to_cycle_end = missing + -(place.position + missing) % place.length
-        return max(1, min(to_cycle_end, _LONGEST_WINDOW - len(self.losses)))
+        rest_of_cycle = -(next_place.position + missing) % next_place.length
+        until_longest = _LONGEST_WINDOW_UPDATES - len(self.losses)
+        return max(1, min(missing + rest_of_cycle, until_longest))
