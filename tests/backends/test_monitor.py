@@ -33,7 +33,7 @@ def compiled(optimizer, *hidden, **options):
 
 
 def fit(model, *callbacks, x=X, y=Y, epochs=1):
-    """Without autotuning, which would sleep at each epoch's end on TensorFlow."""
+    """Trains from a generator, since autotuning would sleep at each epoch's end on TensorFlow."""
     batches = [(x[at : at + 8], y[at : at + 8]) for at in range(0, len(x), 8)]
     data = (batch for _ in range(epochs + 1) for batch in batches)
     options = {"steps_per_epoch": len(batches), "shuffle": False, "verbose": 0}
@@ -59,15 +59,19 @@ def recovering():
 @pytest.mark.parametrize("multiplied", [False, True], ids=["schedule", "multiplier"])
 def test_each_update_has_its_true_step_rate_and_loss(multiplied, tmp_path):
     model = compiled(SGD(0.01 if multiplied else FractalSchedule(0.01)))
-    weights, features = np.vstack(model.get_weights()), np.column_stack([X, np.ones(96)])
+    weights = np.vstack(model.get_weights())
+    features = np.column_stack([X, np.ones(96)])
     monitor = InstabilityMonitor(tmp_path)
-    logs = fit(model, monitor, *[FractalMultiplier()] * multiplied, epochs=2)
-    rates, losses = 0.01 * np.resize(fractal_steps(0.05, 1, 8), 24), []
+    others = [FractalMultiplier()] if multiplied else []
+    logs = fit(model, monitor, *others, epochs=2)
+    rates = 0.01 * np.resize(fractal_steps(0.05, 1, 8), 24)
+    losses = []
     for rate, rows in zip(rates, np.arange(192).reshape(24, 8) % 96, strict=True):
         errors = features[rows] @ weights - Y[rows]
         losses.append(np.mean(errors**2))
         weights = weights - rate * features[rows].T @ errors / 4
-    assert monitor.history["step"].tolist() == list(range(24)) and monitor.events == []
+    assert monitor.history["step"].tolist() == list(range(24))
+    assert monitor.events == []
     np.testing.assert_allclose(monitor.history["learning_rate"], rates, rtol=1e-6)
     np.testing.assert_allclose(monitor.history["loss"], losses, rtol=1e-3)
     np.testing.assert_allclose(logs["loss"], np.reshape(losses, (2, 12)).mean(1), rtol=1e-3)
@@ -75,12 +79,10 @@ def test_each_update_has_its_true_step_rate_and_loss(multiplied, tmp_path):
 
 
 @pytest.mark.parametrize("action", ["stop", "raise"])
-def test_restoring_the_first_weights_under_an_average_that_was_still_empty(action):
+def test_the_first_weights_are_restored_under_an_average_that_was_still_empty(action):
     model = compiled(SGD(50.0, use_ema=True))
-    first, monitor = (
-        model.get_weights(),
-        InstabilityMonitor(on_divergence=action, restore_weights=True),
-    )
+    first = model.get_weights()
+    monitor = InstabilityMonitor(on_divergence=action, restore_weights=True)
     if action == "raise":
         with pytest.raises(DivergenceError):
             fit(model, monitor)
@@ -91,20 +93,26 @@ def test_restoring_the_first_weights_under_an_average_that_was_still_empty(actio
 
 
 def test_a_recovered_average_is_as_at_the_recovered_rate():
-    fit(model := compiled(SGD(50.0, use_ema=True)), monitor := recovering(), epochs=4)
+    model = compiled(SGD(50.0, use_ema=True))
+    monitor = recovering()
+    fit(model, monitor, epochs=4)
     lost = monitor.events[-1].step + 1
     twin = compiled(SGD(float(model.optimizer.learning_rate.numpy()), use_ema=True))
     first = error(twin)
     fit(twin, x=np.tile(X, (4, 1))[8 * lost :], y=np.tile(Y, (4, 1))[8 * lost :])
-    assert error(model) == pytest.approx(error(twin), rel=1e-3) and error(model) < 0.6 * first
+    assert error(model) == pytest.approx(error(twin), rel=1e-3)
+    assert error(model) < 0.6 * first
 
 
 def test_a_bad_batch_is_as_if_it_had_never_come():
     hidden = layers.BatchNormalization, lambda: layers.Dropout(0.2, seed=1)
-    x, others = X.copy(), np.arange(96) // 8 != 5
+    x = X.copy()
+    others = np.arange(96) // 8 != 5
     x[42, 1] = np.nan
     model, twin = (compiled(Adam(use_ema=True), *hidden, metrics=["mae"]) for _ in range(2))
-    logs, expected = fit(model, monitor := recovering(), x=x), fit(twin, x=X[others], y=Y[others])
+    monitor = recovering()
+    logs = fit(model, monitor, x=x)
+    expected = fit(twin, x=X[others], y=Y[others])
     np.testing.assert_equal(state(model), state(twin))
     assert logs == {name: pytest.approx(values, rel=1e-5) for name, values in expected.items()}
     assert [(e.kind, e.cause, e.rows) for e in monitor.events] == [
@@ -123,36 +131,46 @@ def test_a_bad_batch_is_as_if_it_had_never_come():
     ids=["schedule", "executions", "loss scaling and accumulation"],
 )
 def test_a_rate_too_high_is_lowered(optimizer, options):
-    model, monitor = compiled(optimizer(), **options), recovering()
+    model = compiled(optimizer(), **options)
+    monitor = recovering()
     logs = fit(model, monitor, epochs=8)
-    assert kinds(monitor).count("recovery") == 1 and np.isfinite(logs["loss"][-1])
+    assert kinds(monitor).count("recovery") == 1
+    assert np.isfinite(logs["loss"][-1])
     assert error(model) < 1e-2
 
 
 @pytest.mark.skipif(not hasattr(optimizers, "MultiOptimizer"), reason="needs a newer Keras")
 def test_each_rate_of_a_multi_optimizer_is_lowered():
-    kernels, biases = SGD(50.0), SGD(25.0, momentum=0.1)
+    kernels = SGD(50.0)
+    biases = SGD(25.0, momentum=0.1)
     model = compiled(
         optimizers.MultiOptimizer(optimizers.OptimizerMap(kernels, {".*bias": biases}))
     )
-    fit(model, monitor := recovering(), epochs=4)
-    assert monitor.history["step"].tolist() == list(range(48)) and error(model) < 1e-2
+    monitor = recovering()
+    fit(model, monitor, epochs=4)
+    assert monitor.history["step"].tolist() == list(range(48))
+    assert error(model) < 1e-2
     assert kernels.learning_rate.numpy() == 2 * biases.learning_rate.numpy() < 1
 
 
 @pytest.mark.parametrize("action", ["recover", "stop"])
 def test_preconditioned_sgd_comes_back_from_a_ruinous_multiplier(action):
     model = compiled(PreconditionedSGD(learning_rate=1e4), lambda: layers.Dense(8))
-    first, monitor = error(model), InstabilityMonitor(on_divergence=action, restore_weights=True)
+    first = error(model)
+    monitor = InstabilityMonitor(on_divergence=action, restore_weights=True)
     fit(model, monitor, epochs=8)
-    assert error(model) < 0.3 * first if action == "recover" else error(model) == first
+    if action == "recover":
+        assert error(model) < 0.3 * first
+    else:
+        assert error(model) == first
 
 
 def test_the_layer_behind_a_nan_is_named():
     x = np.abs(X)
     x[43, 2] = 0
     model = compiled(SGD(0.01), lambda: layers.Lambda(ops.log, name="logarithm"))
-    fit(model, monitor := InstabilityMonitor(), x=x)
+    monitor = InstabilityMonitor()
+    fit(model, monitor, x=x)
     assert [(e.step, e.cause, e.layer, e.rows) for e in monitor.events] == [
         (5, "layer", "logarithm", (3,))
     ]
@@ -161,12 +179,14 @@ def test_the_layer_behind_a_nan_is_named():
 def test_dead_units_are_a_stall():
     dead = keras.initializers.Constant(-9)
     model = compiled(SGD(0.01), lambda: layers.Dense(8, "relu", name="a", bias_initializer=dead))
-    fit(model, monitor := InstabilityMonitor(), epochs=8)
+    monitor = InstabilityMonitor()
+    fit(model, monitor, epochs=8)
     assert [(event.kind, event.layer) for event in monitor.events] == [("stall", "a")]
 
 
 def test_a_monitor_needs_no_list_and_leaves_the_model_usable():
-    model, monitor = compiled(SGD(0.01)), InstabilityMonitor()
+    model = compiled(SGD(0.01))
+    monitor = InstabilityMonitor()
     model.fit(X, Y, 8, verbose=0, validation_data=(X, Y), callbacks=monitor)
     model.train_on_batch(X[:8], Y[:8])
     assert monitor.history["step"].tolist() == list(range(12))
@@ -174,18 +194,21 @@ def test_a_monitor_needs_no_list_and_leaves_the_model_usable():
 
 
 def test_the_distance_of_each_cycle_is_that_of_the_weights(tmp_path):
-    def look(batch=None, logs=None):
-        seen.append(np.concatenate([w.numpy().ravel() for w in looker.model.weights]))
+    def note_weights(batch=None, logs=None):
+        seen.append(np.concatenate([w.numpy().ravel() for w in spy.model.weights]))
 
-    seen, model = [], compiled(SGD(FractalSchedule(0.02, cycle_length=4)))
-    looker = keras.callbacks.LambdaCallback(on_train_begin=look, on_train_batch_end=look)
-    fit(model, InstabilityMonitor(tmp_path), looker)
+    seen = []
+    model = compiled(SGD(FractalSchedule(0.02, cycle_length=4)))
+    spy = keras.callbacks.LambdaCallback(
+        on_train_begin=note_weights, on_train_batch_end=note_weights
+    )
+    fit(model, InstabilityMonitor(tmp_path), spy)
     steps, distances = np.transpose(read_events(tmp_path)["fractal/cycle_distance"])
     assert steps.tolist() == [3, 7, 11]
     assert distances == pytest.approx(np.linalg.norm(np.diff(seen[::4], axis=0), axis=1), rel=1e-5)
 
 
-def test_it_says_so_when_it_sees_no_step_or_no_loss():
+def test_the_monitor_warns_when_it_sees_no_step_or_no_loss():
     hooks = keras.callbacks.CallbackList([InstabilityMonitor()], model=compiled(SGD()))
     hooks.on_train_begin()
     with pytest.warns(RuntimeWarning, match="saw no step"):
@@ -220,15 +243,16 @@ def test_training_goes_on_from_a_restored_state_as_if_unbroken(kind, updates):
 
     if kind is optimizers.Muon and IS_OLD_KERAS:
         pytest.skip("Keras 3.12's Muon fails under loss scaling, with or without this package")
-    model, twin = make(), make()
-    for each in (model, twin):
-        update(each, *[0.5] * updates)
+    model = make()
+    twin = make()
+    update(model, *[0.5] * updates)
+    update(twin, *[0.5] * updates)
     saved = TrainingState(model)
     update(model, 1e3, np.nan)
     saved.restore()
-    for each in (model, twin):
-        update(each, -1.0)
-        each.optimizer.finalize_variable_values(each.trainable_weights)
+    for trained in (model, twin):
+        update(trained, -1.0)
+        trained.optimizer.finalize_variable_values(trained.trainable_weights)
     np.testing.assert_equal(state(model), state(twin))
 
 
@@ -240,15 +264,17 @@ class Gan(keras.Model):
         self.generator = keras.Sequential([keras.Input((4,)), layers.Dense(4)])
         self.critic = keras.Sequential([keras.Input((4,)), layers.Dense(1)])
         self.trackers = [keras.metrics.Mean(name=name) for name in ("d_loss", "g_loss")]
-        self.noise, self.built = keras.random.SeedGenerator(0), True
+        self.noise = keras.random.SeedGenerator(0)
+        self.built = True
 
     def compile(self, d_optimizer, g_optimizer):
         super().compile()
-        self.d_optimizer, self.g_optimizer = d_optimizer, g_optimizer
+        self.d_optimizer = d_optimizer
+        self.g_optimizer = g_optimizer
 
     def train_step(self, data):
-        def score(rows, target):
-            return ops.mean((self.critic(rows) - target) ** 2)
+        def score(examples, target):
+            return ops.mean((self.critic(examples) - target) ** 2)
 
         def fake():
             return self.generator(keras.random.normal((8, 4), seed=self.noise))
@@ -267,7 +293,8 @@ def descend(optimizer, network, function):
     if BACKEND == "torch":
         import torch
 
-        gradients = torch.autograd.grad(loss := function(), [w.value for w in weights])
+        loss = function()
+        gradients = torch.autograd.grad(loss, [w.value for w in weights])
         with torch.no_grad():
             optimizer.apply(gradients, weights)
         return loss.detach()
@@ -281,7 +308,8 @@ def descend(optimizer, network, function):
 
 def gan(d_rate, g_rate):
     keras.utils.set_random_seed(0)
-    (model := Gan()).compile(SGD(d_rate, momentum=0.1), SGD(g_rate, momentum=0.1))
+    model = Gan()
+    model.compile(SGD(d_rate, momentum=0.1), SGD(g_rate, momentum=0.1))
     return model
 
 
@@ -290,13 +318,15 @@ stateful = pytest.mark.skipif(BACKEND == "jax", reason="JAX's `fit` carries one 
 
 @stateful
 def test_a_healthy_gan_is_recorded_at_every_step_and_left_alone():
-    model, monitor = gan(0.02, 0.01), recovering()
+    model = gan(0.02, 0.01)
+    monitor = recovering()
     with warnings.catch_warnings():
         warnings.simplefilter("error", RuntimeWarning)
         logs = fit(model, monitor, epochs=2)
         fit(model, monitor, epochs=2)
     history = monitor.history
-    assert history["step"].tolist() == list(range(48)) and monitor.events == []
+    assert history["step"].tolist() == list(range(48))
+    assert monitor.events == []
     assert history["learning_rate"] == pytest.approx(0.02)
     for name, means in fit(gan(0.02, 0.01), epochs=2).items():
         assert logs[name] == pytest.approx(means, rel=1e-5)
@@ -306,10 +336,12 @@ def test_a_healthy_gan_is_recorded_at_every_step_and_left_alone():
 @stateful
 @pytest.mark.parametrize("rates", [(0.7, 1e-9), (1e-12, 2.0)], ids=["critic", "generator"])
 def test_a_gan_that_diverges_gets_its_weights_and_both_optimizers_back(rates):
-    model, monitor = gan(*rates), InstabilityMonitor(restore_weights=True)
+    model = gan(*rates)
+    monitor = InstabilityMonitor(restore_weights=True)
     first = model.get_weights()
     fit(model, monitor, epochs=3)
-    assert kinds(monitor) == ["divergence"] and "`g_loss` is" in monitor.events[0].message
+    assert kinds(monitor) == ["divergence"]
+    assert "`g_loss` is" in monitor.events[0].message
     np.testing.assert_equal(model.get_weights(), first)
     for optimizer in (model.d_optimizer, model.g_optimizer):
         assert not any(v.numpy().any() for v in [optimizer.iterations, *optimizer.momentums])
@@ -317,6 +349,9 @@ def test_a_gan_that_diverges_gets_its_weights_and_both_optimizers_back(rates):
 
 @stateful
 def test_a_gan_recovers():
-    logs = fit(model := gan(4.0, 2.0), monitor := recovering(), epochs=5)
-    assert kinds(monitor)[-1] == "recovery" and logs["d_loss"][-1] + logs["g_loss"][-1] < 3
+    model = gan(4.0, 2.0)
+    monitor = recovering()
+    logs = fit(model, monitor, epochs=5)
+    assert kinds(monitor)[-1] == "recovery"
+    assert logs["d_loss"][-1] + logs["g_loss"][-1] < 3
     assert model.d_optimizer.learning_rate.numpy() == 2 * model.g_optimizer.learning_rate.numpy()

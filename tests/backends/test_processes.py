@@ -1,4 +1,4 @@
-"""Both callbacks in two processes, on JAX and PyTorch. `tests/trainers` has TensorFlow's."""
+"""The monitor and AutoFractal in two processes. `tests/trainers` has TensorFlow's case."""
 
 import json
 import socket
@@ -16,7 +16,8 @@ pytestmark = [
 
 SCRIPT = """
 import json, os, sys, warnings
-rank, address, logs = int(sys.argv[1]), sys.argv[2], sys.argv[3]
+rank = int(sys.argv[1])
+address, logs = sys.argv[2:]
 if os.environ["KERAS_BACKEND"] == "jax":
     import jax
     jax.distributed.initialize(address, 2, rank, coordinator_bind_address=address)
@@ -44,7 +45,8 @@ def run(optimizer, *callbacks, poisoned=False):
     events = [[e.kind, e.cause, list(e.rows)] for e in callbacks[0].events if e.kind != "spike"]
     return {"events": events, "map": (weights[0] @ weights[2]).ravel().tolist()}
 
-Monitor, SGD = tf_fractal.InstabilityMonitor, keras.optimizers.SGD
+Monitor = tf_fractal.InstabilityMonitor
+SGD = keras.optimizers.SGD
 results = {
     "skip": run(SGD(0.02), Monitor(logs, on_divergence="recover"), poisoned=True),
     "stop": run(SGD(0.02), Monitor(), poisoned=True),
@@ -68,11 +70,12 @@ def test_two_processes_take_one_decision_and_one_of_them_writes(tmp_path):
         for rank in ranks:
             rank.kill()
     assert first == second
-    bad_row = ["inputs", [11]]  # the fourth of the second process's eight
-    assert first["skip"]["events"] == [["non_finite", *bad_row], ["recovery", *bad_row]] * 3
-    assert first["stop"]["events"] == [["non_finite", *bad_row]]
+    bad_example = ["inputs", [11]]  # the fourth of the second process's eight
+    assert first["skip"]["events"] == [["non_finite", *bad_example], ["recovery", *bad_example]] * 3
+    assert first["stop"]["events"] == [["non_finite", *bad_example]]
     assert np.isfinite(first["stop"]["map"]).all()
-    assert first["cut"]["events"][-1][0] == "recovery" and first["auto"]["events"] == []
+    assert first["cut"]["events"][-1][0] == "recovery"
+    assert first["auto"]["events"] == []
     for name in ("skip", "cut", "auto"):
         np.testing.assert_allclose(first[name]["map"], 1, atol=0.05)
     assert len(list(tmp_path.rglob("events.*"))) == 1

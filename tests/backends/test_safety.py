@@ -26,14 +26,14 @@ Y = X.sum(1, keepdims=True)
 
 def compiled(optimizer, *hidden, inputs=6):
     keras.utils.set_random_seed(0)
-    stack = [layers.Dense(each, "relu") if isinstance(each, int) else each for each in hidden]
+    stack = [layers.Dense(item, "relu") if isinstance(item, int) else item for item in hidden]
     model = keras.Sequential([keras.Input((inputs,)), *stack, layers.Dense(1)])
     model.compile(optimizer, "mse")
     return model
 
 
 def fit(model, *callbacks, x=X, y=Y, size=16, epochs=1, **options):
-    """In order, and from a generator, which spares TensorFlow a sleep at each epoch's end."""
+    """Trains in order from a generator, which spares TensorFlow a sleep at each epoch's end."""
     batches = [(x[at : at + size], y[at : at + size]) for at in range(0, len(x), size)]
     data = (batch for _ in range(epochs + 2) for batch in batches)
     options |= {"steps_per_epoch": len(batches), "shuffle": False, "verbose": 0}
@@ -51,7 +51,8 @@ def faults(monitor):
 def in_time_order(shape):
     generator = np.random.default_rng(0)
     x = np.float32(generator.normal(size=(1920, 6)))
-    x[:, 0] = time = np.linspace(0, 1, 1920)
+    time = np.linspace(0, 1, 1920)
+    x[:, 0] = time
     trend = 20 * np.maximum(time - 0.2, 0)
     if shape == "hump":
         trend = np.minimum(trend, trend[::-1]) * 3
@@ -64,30 +65,38 @@ def in_time_order(shape):
 
 @pytest.mark.parametrize("shape", ["ramp", "hump"])
 def test_autofractal_keeps_what_it_learnt_from_data_in_time_order(shape):
-    data, model = in_time_order(shape), compiled(PreconditionedSGD(), 32)
+    data = in_time_order(shape)
+    model = compiled(PreconditionedSGD(), 32)
     first = error(model, **data)
-    fit(model, auto := AutoFractal(), **data, size=32, epochs=4)
+    auto = AutoFractal()
+    fit(model, auto, **data, size=32, epochs=4)
     assert "rejected" not in [decision.outcome for decision in auto.decisions]
     assert error(model, **data) < (0.02 if shape == "ramp" else 0.8) * first
 
 
 def test_the_monitor_leaves_a_run_on_data_in_time_order_alone():
     data = in_time_order("ramp")
-    model, twin = compiled(Adam(), 32), compiled(Adam(), 32)
-    fit(model, monitor := InstabilityMonitor(), **data, size=32, epochs=6)
+    model = compiled(Adam(), 32)
+    twin = compiled(Adam(), 32)
+    monitor = InstabilityMonitor()
+    fit(model, monitor, **data, size=32, epochs=6)
     fit(twin, **data, size=32, epochs=6)
     assert faults(monitor) == []
     np.testing.assert_equal(model.get_weights(), twin.get_weights())
 
 
 @pytest.mark.parametrize("rate", [1.5, 0.7], ids=["for good", "in bursts, and at the end"])
-def test_it_still_stops_a_run_on_such_data_that_diverges(rate):
-    data, model = in_time_order("ramp"), compiled(SGD(0.01))
+def test_the_monitor_stops_a_run_that_diverges_on_data_in_time_order(rate):
+    data = in_time_order("ramp")
+    model = compiled(SGD(0.01))
     faster = keras.callbacks.LearningRateScheduler(lambda epoch: 0.01 if epoch < 3 else rate)
-    fit(model, monitor := InstabilityMonitor(), faster, **data, size=32, epochs=6)
-    fit(unwatched := compiled(SGD(0.01)), faster, **data, size=32, epochs=6)
+    monitor = InstabilityMonitor()
+    fit(model, monitor, faster, **data, size=32, epochs=6)
+    unwatched = compiled(SGD(0.01))
+    fit(unwatched, faster, **data, size=32, epochs=6)
     ruined = np.nan_to_num(error(unwatched, **data), nan=np.inf)
-    assert faults(monitor) == ["divergence"] and error(model, **data) < min(0.01 * ruined, 1000)
+    assert faults(monitor) == ["divergence"]
+    assert error(model, **data) < min(0.01 * ruined, 1000)
 
 
 def test_outliers_that_come_in_every_epoch_do_not_hide_each_other():
@@ -95,7 +104,8 @@ def test_outliers_that_come_in_every_epoch_do_not_hide_each_other():
     x = np.float32(generator.normal(size=(1280, 6)))
     y = np.float32(x.sum(1) + generator.normal(size=1280))[:, None]
     y[[100, 500, 900]] += np.sqrt(16 * 32)
-    fit(compiled(SGD(0.02)), monitor := InstabilityMonitor(), x=x, y=y, size=32, epochs=3)
+    monitor = InstabilityMonitor()
+    fit(compiled(SGD(0.02)), monitor, x=x, y=y, size=32, epochs=3)
     late = [event for event in monitor.events if event.step >= 40]
     assert [event.step for event in late] == [43, 55, 68, 83, 95, 108]
     assert all("check its data" in event.message for event in late)
@@ -105,23 +115,30 @@ def test_outliers_that_come_in_every_epoch_do_not_hide_each_other():
 
 
 @pytest.mark.parametrize("optimizer", [Adam, SGD, PreconditionedSGD])
-def test_a_nan_row_leaves_the_weights_from_just_before_it(optimizer):
-    x, seen = np.tile(X, (3, 1)), []
+def test_a_nan_example_leaves_the_weights_from_just_before_it(optimizer):
+    x = np.tile(X, (3, 1))
+    seen = []
     x[16 * 41 + 3, 2] = np.nan
     model = compiled(optimizer(), 8, layers.BatchNormalization())
-    look = LambdaCallback(
-        on_train_batch_begin=lambda batch, logs: seen.append(look.model.get_weights())
+    spy = LambdaCallback(
+        on_train_batch_begin=lambda batch, logs: seen.append(spy.model.get_weights())
     )
-    fit(model, monitor := InstabilityMonitor(), look, x=x, y=np.tile(Y, (3, 1)))
-    assert len(seen) == 42 and faults(monitor) == ["non_finite"] and not monitor.healthy
+    monitor = InstabilityMonitor()
+    fit(model, monitor, spy, x=x, y=np.tile(Y, (3, 1)))
+    assert len(seen) == 42
+    assert faults(monitor) == ["non_finite"]
+    assert not monitor.healthy
     np.testing.assert_equal(model.get_weights(), seen[-1])
     before = error(model)
     fit(model, monitor, epochs=3)
-    assert monitor.healthy and faults(monitor) == ["non_finite"] and error(model) < before
+    assert monitor.healthy
+    assert faults(monitor) == ["non_finite"]
+    assert error(model) < before
 
 
-def test_a_nan_row_in_every_batch_is_an_error_that_names_the_rows():
-    x, model = X.copy(), compiled(PreconditionedSGD(), 8)
+def test_a_nan_example_in_every_batch_is_an_error_that_names_the_rows():
+    x = X.copy()
+    model = compiled(PreconditionedSGD(), 8)
     x[[7, 9, 87, 89, 167, 169], 1] = np.nan
     with pytest.raises(ValueError, match="inputs hold NaN or infinity in rows 7, 9 of the batch"):
         fit(model, AutoFractal(), x=x, size=80, epochs=20)
@@ -131,7 +148,8 @@ def test_a_nan_row_in_every_batch_is_an_error_that_names_the_rows():
 def gradient_descent(rates):
     """Returns the losses of the linear model on the whole set, before and after each update."""
     weights = np.vstack(compiled(SGD()).get_weights()).astype("float64")
-    features, losses = np.column_stack([X, np.ones(len(X))]), []
+    features = np.column_stack([X, np.ones(len(X))])
+    losses = []
     for rate in [*rates, 0]:
         errors = features @ weights - Y
         losses.append(np.mean(errors**2))
@@ -146,16 +164,14 @@ CYCLE = 0.4 * fractal_steps(0.05, 1, 8)
     ("reverse", "is_same_callback"), [(False, True), (True, True), (True, False)]
 )
 def test_the_multiplier_ends_each_fit_on_a_whole_cycle(reverse, is_same_callback):
-    model, multiplier = compiled(SGD(0.4)), FractalMultiplier(reverse=reverse)
-    rates = [*(0.4 * fractal_steps(0.05, 1, length, reverse) for length in (8, 3))]
+    model = compiled(SGD(0.4))
+    multiplier = FractalMultiplier(reverse=reverse)
+    rates = [0.4 * fractal_steps(0.05, 1, length, reverse) for length in (8, 3)]
     fit(model, multiplier, size=240, epochs=11)
     assert error(model) == pytest.approx(gradient_descent(np.concatenate(rates))[-1], rel=1e-3)
-    fit(
-        model,
-        multiplier if is_same_callback else FractalMultiplier(reverse=reverse),
-        size=240,
-        epochs=11,
-    )
+    if not is_same_callback:
+        multiplier = FractalMultiplier(reverse=reverse)
+    fit(model, multiplier, size=240, epochs=11)
     assert error(model) == pytest.approx(gradient_descent(np.concatenate(rates * 2))[-1], rel=1e-2)
 
 
@@ -176,9 +192,12 @@ def test_validation_and_checkpoints_see_settled_weights_and_training_does_not(mu
 
 
 def test_a_fit_that_ends_in_mid_cycle_leaves_settled_weights_and_the_next_goes_on():
-    model, true = compiled(SGD(FractalSchedule(0.4))), gradient_descent([*CYCLE, *CYCLE])
-    fit(model, monitor := InstabilityMonitor(), size=240, epochs=9)
-    assert error(model) == pytest.approx(true[8], rel=1e-3) and true[9] > 10 * true[8]
+    model = compiled(SGD(FractalSchedule(0.4)))
+    true = gradient_descent([*CYCLE, *CYCLE])
+    monitor = InstabilityMonitor()
+    fit(model, monitor, size=240, epochs=9)
+    assert error(model) == pytest.approx(true[8], rel=1e-3)
+    assert true[9] > 10 * true[8]
     fit(model, monitor, size=240)
     fit(model, size=240, epochs=6)
     assert error(model) == pytest.approx(true[16], rel=1e-3)
@@ -201,15 +220,17 @@ def test_a_backup_holds_the_true_weights(tmp_path):
 @pytest.mark.parametrize("other", [Adam, SGD, keras.optimizers.RMSprop])
 def test_weights_saved_under_another_optimizer_load_and_train_on(other, is_built, tmp_path):
     path = tmp_path / "other.weights.h5"
-    fit(earlier := compiled(other(0.01), 8))
+    earlier = compiled(other(0.01), 8)
+    fit(earlier)
     earlier.save_weights(path)
-    model, twin = compiled(PreconditionedSGD(), 8), compiled(PreconditionedSGD(), 8)
+    model = compiled(PreconditionedSGD(), 8)
+    twin = compiled(PreconditionedSGD(), 8)
     if is_built:
         model.optimizer.build(model.trainable_weights)
     model.load_weights(path)
     twin.set_weights(earlier.get_weights())
-    for each in (model, twin):
-        fit(each)
+    fit(model)
+    fit(twin)
     np.testing.assert_equal(model.get_weights(), twin.get_weights())
 
 
@@ -223,10 +244,18 @@ def test_a_nan_that_arises_in_the_model_is_skipped(place):
         model.compile(Adam(0.01), lambda y, z: (z - ops.log(y)) ** 2)
         return model
 
-    x, y, others = 1 + np.abs(X), 1 + np.abs(Y), np.arange(240) // 16 != 5
-    (x if place == "layer" else y)[83, 0] = -1
-    fit(model := make(), monitor := InstabilityMonitor(on_divergence="recover"), x=x, y=y)
-    fit(twin := make(), x=x[others], y=y[others])
+    x = 1 + np.abs(X)
+    y = 1 + np.abs(Y)
+    others = np.arange(240) // 16 != 5
+    if place == "layer":
+        x[83, 0] = -1
+    else:
+        y[83, 0] = -1
+    model = make()
+    monitor = InstabilityMonitor(on_divergence="recover")
+    fit(model, monitor, x=x, y=y)
+    twin = make()
+    fit(twin, x=x[others], y=y[others])
     assert [(event.kind, event.cause) for event in monitor.events] == [
         ("non_finite", place),
         ("recovery", place),
@@ -239,24 +268,25 @@ def test_an_index_beyond_an_embedding_is_named_and_skipped():
     x = np.arange(240 * 6).reshape(240, 6) % 10
     x[83, 2] = 10
     model = compiled(SGD(), layers.Embedding(10, 2, name="words"), layers.Flatten())
-    fit(model, monitor := InstabilityMonitor(on_divergence="recover"), x=x)
-    assert faults(monitor) == ["non_finite", "recovery"] and np.isfinite(
-        error(model, x=x[:9], y=Y[:9])
-    )
-    assert (
-        "row 3 of the batch is outside the range of layer `words`, 0 to 9"
-        in monitor.events[0].message
-    )
+    monitor = InstabilityMonitor(on_divergence="recover")
+    fit(model, monitor, x=x)
+    assert faults(monitor) == ["non_finite", "recovery"]
+    assert np.isfinite(error(model, x=x[:9], y=Y[:9]))
+    message = monitor.events[0].message
+    assert "row 3 of the batch is outside the range of layer `words`, 0 to 9" in message
 
 
 @pytest.mark.parametrize("way", ["backup", "weights", "keras"])
 def test_a_cut_in_a_schedule_survives_in_a_file(way, tmp_path):
     def callbacks():
         backup = BackupAndRestore(tmp_path / "backup", delete_checkpoint=False)
-        return InstabilityMonitor(on_divergence="recover"), *[backup] * (way == "backup")
+        monitor = InstabilityMonitor(on_divergence="recover")
+        return [monitor, backup] if way == "backup" else [monitor]
 
-    fit(earlier := compiled(SGD(FractalSchedule(3.0))), *callbacks(), size=30, epochs=3)
-    model, resumed = compiled(SGD(FractalSchedule(3.0))), callbacks()
+    earlier = compiled(SGD(FractalSchedule(3.0)))
+    fit(earlier, *callbacks(), size=30, epochs=3)
+    model = compiled(SGD(FractalSchedule(3.0)))
+    resumed = callbacks()
     if way == "keras":
         earlier.save(tmp_path / "model.keras")
         model = keras.models.load_model(tmp_path / "model.keras")
@@ -267,27 +297,33 @@ def test_a_cut_in_a_schedule_survives_in_a_file(way, tmp_path):
         model.load_weights(tmp_path / "model.weights.h5")
     fit(model, *resumed, size=30, epochs=4, initial_epoch=3)
     lowered = float(earlier.optimizer.learning_rate)
-    assert lowered < 10 and faults(resumed[0]) == []
+    assert lowered < 10
+    assert faults(resumed[0]) == []
     assert resumed[0].history["learning_rate"][0] == pytest.approx(lowered, rel=1e-5)
 
 
 def test_a_nan_in_the_validation_data_is_one_event():
-    x, monitor = X.copy(), InstabilityMonitor()
+    x = X.copy()
+    monitor = InstabilityMonitor()
     x[5, 0] = np.nan
     with pytest.warns(RuntimeWarning, match="`val_loss` is nan.*validation data"):
         logs = fit(compiled(SGD()), monitor, epochs=3, validation_data=(x, Y))
-    assert faults(monitor) == ["non_finite"] and len(logs["loss"]) == 3
+    assert faults(monitor) == ["non_finite"]
+    assert len(logs["loss"]) == 3
 
 
 def test_a_model_whose_units_are_all_dead_is_not_healthy():
     dead = layers.Dense(8, "relu", bias_initializer=keras.initializers.Constant(-9))
-    fit(compiled(SGD(), dead), monitor := InstabilityMonitor(), epochs=6)
-    assert faults(monitor) == ["stall"] and not monitor.healthy
+    monitor = InstabilityMonitor()
+    fit(compiled(SGD(), dead), monitor, epochs=6)
+    assert faults(monitor) == ["stall"]
+    assert not monitor.healthy
 
 
 def test_a_spike_on_a_full_batch_is_not_blamed_on_its_data():
     rate = keras.optimizers.schedules.PiecewiseConstantDecay([11, 12], [0.1, 60.0, 0.4])
-    fit(compiled(SGD(rate)), monitor := InstabilityMonitor(), size=240, epochs=30)
+    monitor = InstabilityMonitor()
+    fit(compiled(SGD(rate)), monitor, size=240, epochs=30)
     assert [event.kind for event in monitor.events] == ["spike"]
     assert "data" not in monitor.events[0].message
 
@@ -297,7 +333,8 @@ def test_a_spike_on_a_full_batch_is_not_blamed_on_its_data():
 
 @pytest.mark.parametrize("action", ["stop", "recover"])
 def test_a_loop_of_short_fits_is_judged_as_one_run(action):
-    model, monitor = compiled(SGD(0.1)), InstabilityMonitor(on_divergence=action)
+    model = compiled(SGD(0.1))
+    monitor = InstabilityMonitor(on_divergence=action)
     first = error(model)
     fit(model, monitor, size=60, epochs=10)
     healthy = error(model)
@@ -306,12 +343,15 @@ def test_a_loop_of_short_fits_is_judged_as_one_run(action):
         fit(model, monitor, size=60)
         if action == "stop" and faults(monitor):
             break
-    assert faults(monitor) == ["divergence", "recovery"][: 1 + (action == "recover")]
+    expected = {"stop": ["divergence"], "recover": ["divergence", "recovery"]}
+    assert faults(monitor) == expected[action]
     assert error(model) < 3 * healthy < 0.2 * first
 
 
 def test_fits_of_one_update_each_leave_settled_weights():
-    model, monitor, found = compiled(SGD(FractalSchedule(0.4))), InstabilityMonitor(), []
+    model = compiled(SGD(FractalSchedule(0.4)))
+    monitor = InstabilityMonitor()
+    found = []
     for _ in range(16):
         fit(model, monitor, size=240)
         found.append(error(model))
@@ -325,14 +365,17 @@ def test_a_last_update_that_ruins_the_model_is_undone(stops_early):
         model.stop_training = stops_early and epoch == 2
 
     rate = keras.optimizers.schedules.PiecewiseConstantDecay([43], [0.1, 3000.0])
-    model, monitor = compiled(SGD(rate)), InstabilityMonitor()
+    model = compiled(SGD(rate))
+    monitor = InstabilityMonitor()
     first = error(model)
     fit(model, monitor, LambdaCallback(on_epoch_end=stop), epochs=9 if stops_early else 3)
-    assert faults(monitor) == ["divergence"] and error(model) < 0.1 * first
+    assert faults(monitor) == ["divergence"]
+    assert error(model) < 0.1 * first
 
 
-def test_autofractal_learns_around_a_bad_row_in_a_short_epoch():
-    x, model = X.copy(), compiled(PreconditionedSGD(), 8)
+def test_autofractal_learns_around_a_bad_example_in_a_short_epoch():
+    x = X.copy()
+    model = compiled(PreconditionedSGD(), 8)
     x[100, 0] = np.nan
     first = error(model)
     fit(model, AutoFractal(), x=x, size=80, epochs=20)
@@ -340,19 +383,21 @@ def test_autofractal_learns_around_a_bad_row_in_a_short_epoch():
 
 
 def test_autofractal_learns_in_fits_of_one_batch():
-    errors = []
-    for callbacks in ([], [AutoFractal()]):
-        model = compiled(PreconditionedSGD(), 8)
-        for _ in range(20):
-            fit(model, *callbacks, size=240)
-        errors.append(error(model))
-    assert errors[1] < 1.1 * errors[0]
+    model = compiled(PreconditionedSGD(), 8)
+    first = error(model)
+    auto = AutoFractal()
+    for _ in range(20):
+        fit(model, auto, size=240)
+    assert error(model) < 0.8 * first
 
 
 def test_a_rate_that_the_user_sets_after_a_cut_stays():
-    fit(model := compiled(SGD(30.0)), InstabilityMonitor(on_divergence="recover"), epochs=2)
-    model.optimizer.learning_rate = chosen = 1.5 * float(model.optimizer.learning_rate.numpy())
-    fit(model, monitor := InstabilityMonitor(on_divergence="recover"))
+    model = compiled(SGD(30.0))
+    fit(model, InstabilityMonitor(on_divergence="recover"), epochs=2)
+    chosen = 1.5 * float(model.optimizer.learning_rate.numpy())
+    model.optimizer.learning_rate = chosen
+    monitor = InstabilityMonitor(on_divergence="recover")
+    fit(model, monitor)
     assert monitor.history["learning_rate"][0] == pytest.approx(chosen)
 
 

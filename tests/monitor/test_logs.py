@@ -48,9 +48,10 @@ def test_steps_go_on_after_the_counter_has_gone_back(tmp_path):
     assert steps_in(tmp_path) == monitor.history["step"].tolist() == list(range(8))
 
 
-def test_a_scheme_that_only_tensorboard_knows(tmp_path):
+def test_a_curve_goes_on_under_a_scheme_that_only_tensorboard_knows(tmp_path):
     fsspec = pytest.importorskip("fsspec")
-    model, folder = slope_model(SGD(0.1)), f"memory://{tmp_path.name}"
+    model = slope_model(SGD(0.1))
+    folder = f"memory://{tmp_path.name}"
     for _ in range(2):
         fit_slope(model, [1] * 3, InstabilityMonitor(folder))
     fsspec.filesystem("memory").get(f"{tmp_path.name}/", f"{tmp_path}/", recursive=True)
@@ -59,7 +60,7 @@ def test_a_scheme_that_only_tensorboard_knows(tmp_path):
 
 @contextlib.contextmanager
 def tensorboard(folder):
-    """Yields a function that asks a server with the default loader, on loopback."""
+    """Yields a function that queries a server with the default loader, on loopback."""
     server = start_python(
         "-m", "tensorboard.main", f"--logdir={folder}", "--host=127.0.0.1", "--port=0"
     )
@@ -68,12 +69,12 @@ def tensorboard(folder):
         lines = (re.search(r"http://127\.0\.0\.1:\d+", line) for line in server.stderr)
         address = next(filter(None, lines))[0]
 
-        def ask(route, **query):
+        def get(route, **query):
             url = f"{address}/data/plugin/{route}?{urllib.parse.urlencode(query)}"
             with direct.open(url, timeout=60) as answer:
                 return json.load(answer)
 
-        yield ask
+        yield get
     finally:
         server.terminate()
         server.communicate()
@@ -81,22 +82,23 @@ def tensorboard(folder):
 
 @pytest.mark.slow
 def test_tensorboard_shows_every_run_and_every_message(tmp_path):
-    logs, model = tmp_path / "logs", slope_model(SGD(0.1))
+    logs = tmp_path / "logs"
+    model = slope_model(SGD(0.1))
     monitor = InstabilityMonitor(logs, on_divergence="recover")
     fit_slope(model, [1] * 8, monitor, slope=0)
     model.save(tmp_path / "old.keras")
     fit_slope(model, [1, 1, np.nan] * 130, monitor, slope=0)
     fit_slope(keras.models.load_model(tmp_path / "old.keras"), [2] * 4, InstabilityMonitor(logs))
     fit_slope(slope_model(SGD(0.1)), [3] * 5, InstabilityMonitor(logs))
-    with tensorboard(logs) as ask:
+    with tensorboard(logs) as get:
         for _ in range(300):
-            if len(ask("scalars/tags")) == 3:
+            if len(get("scalars/tags")) == 3:
                 break
             time.sleep(0.1)
         for run, steps in {".": range(268), "run_2": range(8, 12), "run_3": range(5)}.items():
-            points = ask("scalars/scalars", run=run, tag="fractal/loss")
+            points = get("scalars/scalars", run=run, tag="fractal/loss")
             assert [step for _, step, _ in points] == list(steps)
-        texts = [ask("text/text", run=".", tag=tag) for tag in sorted(ask("text/tags")["."])]
+        texts = [get("text/text", run=".", tag=tag) for tag in sorted(get("text/tags")["."])]
     shown = "".join(point["text"] for points in texts for point in points)
     assert len(monitor.events) == 260
     assert re.findall(r"at update (\d+)", shown) == [str(event.step) for event in monitor.events]

@@ -21,7 +21,8 @@ def found(monitor):
 def test_a_spike_late_in_an_epoch_has_its_true_size():
     y = np.ones((200 * 4 + 1, 1), "float32")
     y[190 * 4 : 191 * 4] = 50
-    model, monitor = slope_model(SGD(0.1)), InstabilityMonitor()
+    model = slope_model(SGD(0.1))
+    monitor = InstabilityMonitor()
     model.fit(0 * y, y, 4, epochs=2, shuffle=False, verbose=0, callbacks=[monitor])
     assert found(monitor) == [("spike", 190), ("spike", 391)]
     assert monitor.events[0].loss == pytest.approx(50)
@@ -29,32 +30,36 @@ def test_a_spike_late_in_an_epoch_has_its_true_size():
 
 @pytest.mark.parametrize("action", ["stop", "warn"])
 def test_a_thousandfold_loss_that_stays_finite_is_divergence(action):
-    model, monitor = (
-        slope_model(SGD(FractalSchedule(0.1))),
-        InstabilityMonitor(on_divergence=action),
-    )
+    model = slope_model(SGD(FractalSchedule(0.1)))
+    monitor = InstabilityMonitor(on_divergence=action)
     with pytest.warns(RuntimeWarning, match="diverged"):
         fit_slope(model, [1] * 80, monitor, Ruin(1e6, from_batch=20), slope=1e-3)
     ((kind, step),) = found(monitor)
-    assert kind == "divergence" and step <= 20 + 16
+    assert kind == "divergence"
+    assert step <= 20 + 16
     assert len(monitor.history["step"]) == (step + 1 if action == "stop" else 80)
     assert weight(model) == pytest.approx(0 if action == "stop" else 1e6, abs=0.1)
 
 
-def test_a_thousandfold_loss_that_comes_from_the_data_is_none():
-    model, monitor = slope_model(SGD(FractalSchedule(0.1))), InstabilityMonitor()
+def test_a_thousandfold_loss_that_comes_from_the_data_is_no_fault():
+    model = slope_model(SGD(FractalSchedule(0.1)))
+    monitor = InstabilityMonitor()
     fit_slope(model, [1] * 20 + [1000] * 60, monitor, slope=0)
-    assert monitor.events == [] and monitor.healthy and model.optimizer.iterations == 80
+    assert monitor.events == []
+    assert monitor.healthy
+    assert model.optimizer.iterations == 80
 
 
 def test_nan_gives_one_report_on_disk_and_the_next_model_starts_clean(tmp_path):
     monitor = InstabilityMonitor(tmp_path, on_divergence="raise")
     with pytest.raises(DivergenceError, match="nan at update 5") as caught:
         fit_slope(slope_model(SGD(0.1)), [1] * 5 + [math.nan] * 5, monitor)
-    assert found(monitor) == [("non_finite", 5)] and caught.value.event is monitor.events[0]
+    assert found(monitor) == [("non_finite", 5)]
+    assert caught.value.event is monitor.events[0]
     assert [step for step, _ in read_events(tmp_path)["fractal/events"]] == [5]
     fit_slope(slope_model(SGD(0.1)), [1] * 8, monitor)
-    assert monitor.events == [] and monitor.history["step"].tolist() == list(range(8))
+    assert monitor.events == []
+    assert monitor.history["step"].tolist() == list(range(8))
 
 
 def test_another_callbacks_exception_loses_nothing(tmp_path):
@@ -62,40 +67,35 @@ def test_another_callbacks_exception_loses_nothing(tmp_path):
         if batch == 24:
             raise KeyboardInterrupt
 
-    monitor, other = (
-        InstabilityMonitor(tmp_path),
-        keras.callbacks.LambdaCallback(on_train_batch_end=fail),
-    )
+    monitor = InstabilityMonitor(tmp_path)
+    other = keras.callbacks.LambdaCallback(on_train_batch_end=fail)
     with pytest.raises(KeyboardInterrupt):
         fit_slope(slope_model(SGD(0.1)), [1] * 20 + [50] + [1] * 9, monitor, other, slope=0)
     series = read_events(tmp_path)
-    assert len(series["fractal/loss"]) == 25 and series["fractal/events"][0][0] == 20
+    assert len(series["fractal/loss"]) == 25
+    assert series["fractal/events"][0][0] == 20
 
 
-def test_nan_on_the_second_replica_only(mirrored):
+def test_a_nan_on_only_the_second_replica_is_found(mirrored):
     with mirrored.scope():
         model = slope_model(SGD(0.1))
     y = np.ones((20, 1), "float32")
     y[2 * 6 + 1] = math.nan
-    model.fit(
-        0 * y[:1].repeat(20, 0),
-        y,
-        2,
-        shuffle=False,
-        verbose=0,
-        callbacks=[monitor := InstabilityMonitor()],
-    )
+    monitor = InstabilityMonitor()
+    model.fit(np.zeros_like(y), y, 2, shuffle=False, verbose=0, callbacks=[monitor])
     assert found(monitor) == [("non_finite", 6)]
 
 
 def test_overflow_that_loss_scaling_cannot_cure_is_reported():
     model = slope_model(keras.optimizers.LossScaleOptimizer(SGD(0.1)), dtype="mixed_float16")
-    fit_slope(model, [1] * 30, monitor := InstabilityMonitor(), slope=1e6)
+    monitor = InstabilityMonitor()
+    fit_slope(model, [1] * 30, monitor, slope=1e6)
     assert found(monitor) == [("non_finite", 0)]
 
 
 def test_new_data_in_a_second_fit_is_no_fault():
-    model, monitor = slope_model(SGD(0.1)), InstabilityMonitor()
+    model = slope_model(SGD(0.1))
+    monitor = InstabilityMonitor()
     for level in (0.1, 30):
         fit_slope(model, [level] * 50, monitor, slope=0)
     assert monitor.events == []
@@ -118,7 +118,8 @@ def test_restoring_drops_the_losses_of_an_update_that_was_still_accumulating():
     model = slope_model(SGD(0.1, gradient_accumulation_steps=2))
     monitor = InstabilityMonitor(on_divergence="warn", restore_weights=True)
     fit_slope(model, [1] * 4 + [math.nan] + [1] * 6, monitor)
-    assert found(monitor) == [("non_finite", 2)] and np.isfinite(monitor.history["loss"]).all()
+    assert found(monitor) == [("non_finite", 2)]
+    assert np.isfinite(monitor.history["loss"]).all()
 
 
 def test_restore_after_a_blow_up_in_the_first_cycle_of_a_lazily_built_model():
@@ -126,7 +127,8 @@ def test_restore_after_a_blow_up_in_the_first_cycle_of_a_lazily_built_model():
     model.compile(SGD(FractalSchedule(50.0)), "mse")
     monitor = InstabilityMonitor(restore_weights=True)
     fit_full(model, np.ones((2, 1), "float32"), np.zeros((2, 1), "float32"), 40, monitor)
-    assert len(monitor.events) == 1 and monitor.history["loss"][0] == 1
+    assert len(monitor.events) == 1
+    assert monitor.history["loss"][0] == 1
     assert [value.item() for value in model.get_weights()] == [1, 0]
 
 

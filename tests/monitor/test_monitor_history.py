@@ -16,7 +16,8 @@ RATES = 0.01 * np.resize(fractal_steps(0.05, 1, 8), 64)
 
 def assert_true_history(monitor, model, count):
     """For a slope model with y = 0, the loss of update k is minus the sum of earlier rates."""
-    history, rates = monitor.history, RATES[:count]
+    history = monitor.history
+    rates = RATES[:count]
     assert history["step"].tolist() == list(range(count))
     np.testing.assert_allclose(history["learning_rate"], rates, rtol=1e-6)
     np.testing.assert_allclose(history["loss"], rates - rates.cumsum(), atol=1e-5)
@@ -33,15 +34,17 @@ def assert_true_history(monitor, model, count):
     ids=str,
 )
 def test_each_update_has_its_true_step_rate_and_loss(options):
-    model, monitor = slope_model(SGD(FractalSchedule(0.01)), **options), InstabilityMonitor()
+    model = slope_model(SGD(FractalSchedule(0.01)), **options)
+    monitor = InstabilityMonitor()
     fit_slope(model, [0] * 10, monitor, epochs=2)
     assert_true_history(monitor, model, 20)
 
 
-def test_under_mirrored_strategy(mirrored):
+def test_the_history_is_true_under_mirrored_strategy(mirrored):
     with mirrored.scope():
         model = slope_model(SGD(FractalSchedule(0.01)))
-    fit_slope(model, [0] * 10, monitor := InstabilityMonitor(restore_weights=True), epochs=2)
+    monitor = InstabilityMonitor(restore_weights=True)
+    fit_slope(model, [0] * 10, monitor, epochs=2)
     assert_true_history(monitor, model, 20)
 
 
@@ -56,14 +59,17 @@ def test_keras_logs_are_as_without_the_monitor():
 
 
 def test_a_tiny_loss_keeps_its_digits_after_a_huge_one():
-    fit_slope(slope_model(SGD(0.1)), [1e8, 1e-3, 2e-3], monitor := InstabilityMonitor(), slope=0)
+    monitor = InstabilityMonitor()
+    fit_slope(slope_model(SGD(0.1)), [1e8, 1e-3, 2e-3], monitor, slope=0)
     np.testing.assert_allclose(monitor.history["loss"], [1e8, 1e-3, 2e-3], rtol=1e-6)
 
 
 def test_accumulation_uses_each_rate_once():
     optimizer = SGD(FractalSchedule(0.01, accumulation_steps=4), gradient_accumulation_steps=4)
-    model, monitor = slope_model(optimizer), InstabilityMonitor()
-    fit_slope(model, [3, -1, -1, -1] * 8, monitor, moves := Moves())
+    model = slope_model(optimizer)
+    monitor = InstabilityMonitor()
+    moves = Moves()
+    fit_slope(model, [3, -1, -1, -1] * 8, monitor, moves)
     np.testing.assert_allclose(moves.values[3::4], RATES[:8], rtol=1e-4)
     assert_true_history(monitor, model, 8)
 
@@ -80,7 +86,8 @@ def test_an_overflow_under_loss_scaling_uses_no_entry(overflow):
     optimizer = keras.optimizers.LossScaleOptimizer(
         SGD(FractalSchedule(0.01)), initial_scale=2.0**12
     )
-    model, monitor = slope_model(optimizer, dtype="mixed_float16"), InstabilityMonitor()
+    model = slope_model(optimizer, dtype="mixed_float16")
+    monitor = InstabilityMonitor()
     x = np.ones((11, 1), "float32")
     x[4] = overflow
     model.fit(x, 0 * x, 1, shuffle=False, verbose=0, callbacks=[monitor])
@@ -89,8 +96,9 @@ def test_an_overflow_under_loss_scaling_uses_no_entry(overflow):
     assert monitor.events == []
 
 
-def test_two_fits_with_validation_beside_tensorboard(tmp_path):
-    model, monitor = slope_model(SGD(FractalSchedule(0.01))), InstabilityMonitor(tmp_path)
+def test_the_history_is_true_over_two_fits_with_validation_beside_tensorboard(tmp_path):
+    model = slope_model(SGD(FractalSchedule(0.01)))
+    monitor = InstabilityMonitor(tmp_path)
     validation = np.ones((4, 1)), np.full((4, 1), 99.0)
     for _ in range(2):
         stock = keras.callbacks.TensorBoard(str(tmp_path), update_freq=1)
@@ -102,14 +110,15 @@ def test_two_fits_with_validation_beside_tensorboard(tmp_path):
 
 
 def test_a_monitored_model_saves_and_trains_on_without_it(tmp_path):
-    model, path = slope_model(SGD(FractalSchedule(0.01))), str(tmp_path / "model.keras")
+    model = slope_model(SGD(FractalSchedule(0.01)))
+    path = str(tmp_path / "model.keras")
     fit_slope(model, [0] * 3, InstabilityMonitor(), keras.callbacks.ModelCheckpoint(path))
     for resumed in (model, keras.models.load_model(path)):
         assert list(fit_slope(resumed, [0] * 3).history) == ["loss"]
         assert weight(resumed) == pytest.approx(-RATES[:6].sum())
 
 
-def test_a_custom_train_step_and_a_base_schedule_with_no_config():
+def test_the_history_is_true_with_a_custom_train_step_and_a_base_schedule_with_no_config():
     class Flat(keras.optimizers.schedules.LearningRateSchedule):
         def __call__(self, step):
             return 0.01
@@ -127,12 +136,14 @@ def test_a_custom_train_step_and_a_base_schedule_with_no_config():
         [keras.Input((1,)), keras.layers.Dense(1, use_bias=False, kernel_initializer="zeros")]
     )
     model.compile(SGD(FractalSchedule(Flat())))
-    fit_slope(model, [0] * 10, monitor := InstabilityMonitor())
+    monitor = InstabilityMonitor()
+    fit_slope(model, [0] * 10, monitor)
     assert_true_history(monitor, model, 10)
 
 
-def test_a_custom_loop():
-    model, monitor = slope_model(SGD(FractalSchedule(0.01))), InstabilityMonitor()
+def test_the_history_is_true_in_a_custom_loop():
+    model = slope_model(SGD(FractalSchedule(0.01)))
+    monitor = InstabilityMonitor()
     hooks = keras.callbacks.CallbackList([monitor], model=model)
     hooks.on_train_begin()
     for batch in range(10):
@@ -163,8 +174,9 @@ def test_a_fresh_optimizer_at_a_later_epoch_is_warned_of():
         (SGD, {}, 0),
     ],
 )
-def test_it_says_once_when_the_guarantees_do_not_apply(kind, options, count):
-    model, monitor = slope_model(kind(FractalSchedule(0.01), **options)), InstabilityMonitor()
+def test_the_monitor_warns_once_when_the_guarantees_do_not_apply(kind, options, count):
+    model = slope_model(kind(FractalSchedule(0.01), **options))
+    monitor = InstabilityMonitor()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         for _ in range(2):

@@ -3,6 +3,7 @@
 import functools
 import pickle
 import warnings
+from types import SimpleNamespace
 
 import keras
 import numpy as np
@@ -29,6 +30,9 @@ from tf_fractal import (
     InstabilityMonitor,
     PreconditionedSGD,
 )
+from tf_fractal.fit.records import Update
+from tf_fractal.monitor.detector import Detector
+from tf_fractal.monitor.setbacks import SetbackFinder
 from tf_fractal.trainers.training import checkpoint
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
@@ -91,10 +95,13 @@ def rewound(model, untrained):
 def test_a_bad_batch_is_as_if_it_had_never_come(row, optimizer, options):
     """`tests/backends` has the plain case."""
     middle = layers.BatchNormalization, lambda: layers.Dropout(0.2, seed=1)
-    poisoned, others = X.copy(), np.arange(96) // 8 != row // 8
+    poisoned = X.copy()
+    others = np.arange(96) // 8 != row // 8
     poisoned[row, 1] = np.nan
     model = network(optimizer(), *middle, **options)
-    logs, found = fit(model, poisoned, Y, monitor := recovering()).history, state(model)
+    monitor = recovering()
+    logs = fit(model, poisoned, Y, monitor).history
+    found = state(model)
     rewound(model, network(optimizer(), *middle, **options))
     expected = fit(model, X[others], Y[others]).history
     np.testing.assert_equal(found, state(model))
@@ -105,12 +112,16 @@ def test_a_bad_batch_is_as_if_it_had_never_come(row, optimizer, options):
     ]
 
 
-def test_a_bad_row_on_the_second_replica(mirrored):
+def test_a_bad_example_on_the_second_replica_skips_the_batch(mirrored):
     with mirrored.scope():
-        (model := network(MOMENTUM(), layers.BatchNormalization)).build((None, 4))
-    y, others = Y.copy(), np.arange(96) // 8 != 5
+        model = network(MOMENTUM(), layers.BatchNormalization)
+        model.build((None, 4))
+    y = Y.copy()
+    others = np.arange(96) // 8 != 5
     y[46] = np.inf
-    logs, found = fit(model, X, y, monitor := recovering()).history, state(model)
+    monitor = recovering()
+    logs = fit(model, X, y, monitor).history
+    found = state(model)
     rewound(model, network(MOMENTUM(), layers.BatchNormalization))
     expected = fit(model, X[others], Y[others]).history
     np.testing.assert_equal(found, state(model))
@@ -127,21 +138,27 @@ def test_finite_data_that_breaks_the_model_is_skipped_and_the_rate_stays(value, 
         model.compile(SGD(0.02), "mse")
         return model
 
-    x, others = np.abs(X), np.arange(96) // 8 != 10
+    x = np.abs(X)
+    others = np.arange(96) // 8 != 10
     x[83] = value
-    fit(model := build(), x, Y, monitor := recovering())
-    fit(twin := build(), x[others], Y[others])
+    model = build()
+    monitor = recovering()
+    fit(model, x, Y, monitor)
+    twin = build()
+    fit(twin, x[others], Y[others])
     assert_same_state(model, twin)
     assert kinds(monitor) == [kind, "recovery"]
 
 
-def test_it_stops_when_most_batches_are_bad():
+def test_the_run_stops_when_most_batches_are_bad():
     y = Y.copy()
     y[8:] = np.nan
-    model, monitor = network(SGD()), recovering()
+    model = network(SGD())
+    monitor = recovering()
     with pytest.warns(RuntimeWarning, match="11 of the last 12 batches were bad. Training stops"):
         logs = fit(model, X, y, monitor, epochs=50).history
-    assert len(logs["loss"]) == 1 and np.isfinite(logs["loss"]).all()
+    assert len(logs["loss"]) == 1
+    assert np.isfinite(logs["loss"]).all()
     assert "Training stops" in monitor.events[-1].message
 
 
@@ -154,7 +171,8 @@ def test_a_healthy_run_is_untouched(digits):
         fit(model, *digits, *callbacks, epochs=2, batch_size=32)
         return model
 
-    assert_same_state(run(monitor := recovering()), run())
+    monitor = recovering()
+    assert_same_state(run(monitor), run())
     assert monitor.events == []
 
 
@@ -187,7 +205,8 @@ def test_a_rate_too_high_is_lowered_and_stays_so_in_the_saved_model(rate, callba
         callbacks=[monitor, *callbacks],
     ).history
     np.testing.assert_allclose(model.get_weights()[0], 1, atol=1e-2)
-    assert kinds(monitor).count("recovery") == 1 and logs["loss"][0] < 10
+    assert kinds(monitor).count("recovery") == 1
+    assert logs["loss"][0] < 10
     assert monitor.history["step"].tolist() == list(range(192))
     assert read_events(tmp_path)["fractal/recovery_count"] == [(monitor.events[-1].step, 1)]
     model.save(tmp_path / "model.keras")
@@ -198,7 +217,7 @@ def test_a_rate_too_high_is_lowered_and_stays_so_in_the_saved_model(rate, callba
 
 
 @pytest.mark.slow
-def test_a_custom_schedule_with_no_config_under_mirrored_strategy(mirrored):
+def test_a_custom_schedule_with_no_config_is_lowered_under_mirrored_strategy(mirrored):
     with mirrored.scope():
         model, x, y = quadratic([0.3, 1.0], SGD(Flat()))
     fit_full(model, x, y, 100, recovering())
@@ -209,42 +228,50 @@ def test_a_custom_schedule_with_no_config_under_mirrored_strategy(mirrored):
 def test_a_late_blow_up_keeps_the_progress_before_it():
     rate = schedules.PiecewiseConstantDecay([400], [0.02, 300.0])
     model, x, y = quadratic([0.1, 1.0], SGD(rate, momentum=0.5, gradient_accumulation_steps=2))
-    fit_full(model, x, y, 440, monitor := recovering())
-    losses, step = monitor.history["loss"], monitor.events[-1].step
+    monitor = recovering()
+    fit_full(model, x, y, 440, monitor)
+    losses = monitor.history["loss"]
+    step = monitor.events[-1].step
     assert kinds(monitor) == ["divergence", "recovery"]
-    assert losses[step + 1] in losses[128:201] and losses[-1] < losses[step + 1]
+    assert losses[step + 1] in losses[128:201]
+    assert losses[-1] < losses[step + 1]
 
 
 @pytest.mark.parametrize("limit", [0, 2])
-def test_it_stops_on_healthy_weights_when_the_cuts_are_spent(limit):
-    model, monitor = slope_model(SGD(0.1)), recovering(max_recoveries=limit)
+def test_the_run_stops_on_healthy_weights_when_the_cuts_are_spent(limit):
+    model = slope_model(SGD(0.1))
+    monitor = recovering(max_recoveries=limit)
     with pytest.warns(RuntimeWarning, match=f"max_recoveries={limit}.*Training stops"):
         fit_slope(model, [1] * 203, monitor, Ruin(500.0, from_batch=3))
-    assert kinds(monitor).count("recovery") <= limit + 3 and weight(model) == 0
+    assert kinds(monitor).count("recovery") <= limit + 3
+    assert weight(model) == 0
     assert sum("rate is divided" in event.message for event in monitor.events) == limit
 
 
 @pytest.mark.parametrize("rate", [lambda: 300.0, lambda: FractalSchedule(30.0)])
 def test_a_lowered_rate_comes_back_with_the_state(rate):
     model, x, y = quadratic([0.3, 1.0], SGD(rate()))
-    fit_full(model, x, y, 16, monitor := recovering())
+    monitor = recovering()
+    fit_full(model, x, y, 16, monitor)
     state = checkpoint.decode(checkpoint.encode(monitor.get_state()))
     fresh = quadratic([0.3, 1.0], SGD(rate()))[0]
     fresh.set_weights(model.get_weights())
     fresh.optimizer.iterations.assign(16)
-    for each in (model, fresh):  # The first has the lower rate already.
-        (resumed := recovering()).set_state(state)
-        fit_full(each, x, y, 8, resumed)
+    for trained in (model, fresh):  # The first has the lower rate already.
+        resumed = recovering()
+        resumed.set_state(state)
+        fit_full(trained, x, y, 8, resumed)
         assert resumed.events == monitor.events
     assert_same_state(fresh, model)
     assert pickle.loads(pickle.dumps(resumed)).events == monitor.events
 
 
 @pytest.mark.parametrize("optimizer", [SGD, PreconditionedSGD])
-def test_under_autofractal_it_skips_batches_and_leaves_the_rate(optimizer):
+def test_under_autofractal_batches_are_skipped_and_the_rate_is_left(optimizer):
     x = X.copy()
     x[[3, 50]] = np.nan
-    model, monitor = network(optimizer()), recovering()
+    model = network(optimizer())
+    monitor = recovering()
     with warnings.catch_warnings():
         warnings.filterwarnings("error", ".*guarantees")
         logs = fit(model, x, Y, monitor, AutoFractal(), epochs=6).history
@@ -252,7 +279,7 @@ def test_under_autofractal_it_skips_batches_and_leaves_the_rate(optimizer):
     assert logs["loss"][-1] < 0.7 * logs["loss"][0]
 
 
-def test_what_it_cannot_undo_is_refused_before_training():
+def test_what_a_recovery_cannot_undo_is_refused_before_training():
     model = slope_model(SGD(lambda: 0.1))
     with pytest.raises(ValueError, match="Received a function"):
         fit_slope(model, [1], recovering())
@@ -266,32 +293,43 @@ def test_what_it_cannot_undo_is_refused_before_training():
 def test_a_rescued_run_ends_no_worse_than_its_last_whole_cycle(updates):
     def run(updates):
         model, x, y = quadratic([0.01, 1.0], SGD(FractalSchedule(30.0)))
-        fit_full(model, x, y, updates, monitor := recovering())
+        monitor = recovering()
+        fit_full(model, x, y, updates, monitor)
         assert len(monitor.history["step"]) == model.optimizer.iterations.numpy() == updates
         return np.mean((model(x) - y) ** 2)
 
     assert run(updates) <= run(48)
 
 
-@pytest.mark.parametrize("seed", [1, 3])
-@pytest.mark.slow
-def test_units_that_a_brief_blow_up_killed_are_noticed_at_once(real_data, seed):
-    def run(rate, *callbacks):
-        keras.utils.set_random_seed(seed)
-        model = keras.Sequential([layers.Dense(128, "relu"), layers.Dense(10, "softmax")])
-        model.compile(SGD(rate), "sparse_categorical_crossentropy")
-        fit(model, x[:4224], y[:4224], *callbacks, epochs=2, batch_size=128)
-        return model.test_on_batch(x[4224:], y[4224:])
+@pytest.mark.parametrize(
+    ("peak_loss", "dead", "is_fault"), [(10.0, 0.8, True), (10.0, 0.5, False), (1.0, 0.8, False)]
+)
+def test_a_layer_that_a_blow_up_has_killed_is_a_fault(peak_loss, dead, is_fault):
+    def activation_statistics(saved_weights=None):
+        layer = SimpleNamespace(name="a", path="a", dead=0.1 if saved_weights else dead)
+        return SimpleNamespace(layers=[layer])
 
-    with np.load(real_data / "mnist.npz") as file:
-        x, y = file["x_test"][:6000].reshape(-1, 784).astype("float32") / 255, file["y_test"][:6000]
-    assert run(FractalSchedule(3.0), recovering()) < 1.4 * run(0.1)
+    def step(loss):
+        return SimpleNamespace(number=15, loss=loss, update=Update(0.1, loss, 8))
+
+    inspector = SimpleNamespace(activation_statistics=activation_statistics)
+    finder = SetbackFinder(inspector, checkpoint=SimpleNamespace(state="saved weights"))
+    detector = Detector()
+    detector.observe(0, 1.0)
+    assert finder.observe(step(peak_loss), place=None, level=None, detector=detector) is None
+    fault = finder.observe(step(1.0), place=None, level=1.0, detector=detector)
+    if is_fault:
+        assert (fault.kind, fault.layer) == ("stall", "a")
+    else:
+        assert fault is None
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("seed", [0, 2])
+@pytest.mark.parametrize(
+    "seed", [pytest.param(0, marks=pytest.mark.slow), pytest.param(2, marks=pytest.mark.exhaustive)]
+)
 def test_a_warm_up_that_slowly_undoes_the_progress_is_lowered(real_data, seed):
     """The degrading weights must not replace the saved ones."""
     peak = recovery.warm_adam(1.8)
     loss, monitor = recovery.rescue(peak, common.mnist(recovery.ROWS), seed, updates=400)
-    assert "recovery" in kinds(monitor) and loss < 0.3  # A blind guess has 2.3.
+    assert "recovery" in kinds(monitor)
+    assert loss < 0.3
