@@ -1,4 +1,8 @@
-"""Step sequences as float64 arrays. Any of them can be given to `CyclicSchedule`."""
+"""Sequences of step sizes, as float64 NumPy arrays.
+
+To train with any of them, give it to `CyclicSchedule`. The curvatures that they take are
+eigenvalues of the loss's Hessian, and `estimate_curvature` measures the largest.
+"""
 
 from tf_fractal.steps.chebyshev import (
     ascending_steps,

@@ -9,48 +9,66 @@ from numpy.typing import ArrayLike
 
 from tf_fractal import checks
 from tf_fractal.checks import Floats
-from tf_fractal.steps.lanczos import Ritz, ritz_steps
+from tf_fractal.steps.lanczos import Ritz, lanczos_iterations
 
-LENGTH_LIMIT = 512
+_MAX_LENGTH = 512
 
-_ASYMMETRY = 1e-5  # Room for a matrix that was computed in float32.
-_SINGULAR = float(np.finfo(np.float64).eps)
-# How far the steps may miss conjugate gradient: shares of the last and the first gradient.
-_MISS_OF_LAST, _MISS_OF_FIRST = 1e-2, 1e-6
+_SYMMETRY_TOLERANCE = 1e-5  # This leaves room for a matrix that was computed in float32.
+_SYMMETRY_PROBES = 4
+_SINGULAR_RATIO = float(np.finfo(np.float64).eps)  # of the smallest curvature to the largest
+# How far the steps may miss conjugate gradient, as shares of the last and of the first gradient.
+_LAST_GRADIENT_TOLERANCE = 1e-2
+_FIRST_GRADIENT_TOLERANCE = 1e-6
 
 
 def conjugate_gradient_steps(hessian: Any, gradient: ArrayLike, cycle_length: int) -> Floats:
-    """Returns steps that end at conjugate gradient's iterate number `cycle_length`.
+    """Returns steps that take gradient descent where conjugate gradient goes on a quadratic.
 
-    They are the reciprocals of the Ritz values of `hessian` from `gradient`. There are fewer
-    than `cycle_length` of them if conjugate gradient finds the optimum sooner.
+    The steps are the reciprocals of the Ritz values after T Lanczos iterations on `hessian` from
+    `gradient` (Agarwal, Goel and Zhang, arXiv:2103.01338). They fit only this quadratic and this
+    starting point.
 
-    Once a Ritz value has converged to an eigenvalue, the other steps magnify its rounding error
-    in any order. So this tries the steps in float64, and warns if they miss.
+    They are also fragile. Once a Ritz value has converged to an eigenvalue, the other steps
+    magnify its rounding error in any order. So this function tries the steps in float64, and if
+    they miss, it gives a `RuntimeWarning` that names a length that works.
 
     Args:
         hessian: A symmetric positive definite array, SciPy sparse matrix or `LinearOperator`.
-        gradient: The gradient at the starting point.
-        cycle_length: The number of steps, at most 512.
+        gradient: The gradient at the starting point, as a vector.
+        cycle_length: T, the number of iterations to reproduce, from 1 to 512.
 
-    >>> conjugate_gradient_steps([[1, 0], [0, 4]], [1, 1], 2).round(6).tolist()
-    [0.25, 1.0]
+    Returns:
+        T steps as a float64 array, or fewer if conjugate gradient finds the optimum sooner.
+
+    Raises:
+        ValueError: If `hessian` is not symmetric positive definite, `gradient` is zero, either is
+            not finite, or their shapes do not match.
+
+    Examples:
+        >>> import tf_fractal
+        >>> hessian = [[1, 0], [0, 4]]
+        >>> tf_fractal.conjugate_gradient_steps(hessian, [1, 1], 2).round(6).tolist()
+        [0.25, 1.0]
     """
-    length = checks.integer("cycle_length", cycle_length, 1, LENGTH_LIMIT)
-    matrix, start = _checked_quadratic(hessian, gradient)
-    stages = list(ritz_steps(lambda vector: matrix @ vector, start, length))
-    nodes = stages[-1].values
-    if nodes[0] <= _SINGULAR * abs(nodes[-1]):
+    length = checks.integer("cycle_length", cycle_length, 1, _MAX_LENGTH)
+    matrix, first_gradient = _checked_quadratic(hessian, gradient)
+    iterations = list(lanczos_iterations(lambda vector: matrix @ vector, first_gradient, length))
+    nodes = iterations[-1].values
+    if nodes[0] <= _SINGULAR_RATIO * abs(nodes[-1]):
         raise ValueError(
             "`hessian` must be positive definite, beyond rounding. "
             f"Received curvatures from {nodes[0]:.3g} to {nodes[-1]:.3g}"
         )
-    if _misses(matrix, start, stages[-1]):
-        safe = bisect.bisect(stages, False, key=lambda stage: _misses(matrix, start, stage))
+
+    def misses(ritz: Ritz) -> bool:
+        return _misses_conjugate_gradient(matrix, first_gradient, ritz)
+
+    if misses(iterations[-1]):
+        safe_length = bisect.bisect(iterations, False, key=misses)
         warnings.warn(
             f"With `cycle_length={length}`, rounding keeps these steps from reproducing conjugate "
-            f"gradient on this quadratic, and they may diverge. `cycle_length={safe}` works in "
-            "float64; for more, compute new steps from where those end.",
+            f"gradient on this quadratic, and they may diverge. `cycle_length={safe_length}` works "
+            "in float64; for more, compute new steps from where those end.",
             RuntimeWarning,
             stacklevel=2,
         )
@@ -58,38 +76,26 @@ def conjugate_gradient_steps(hessian: Any, gradient: ArrayLike, cycle_length: in
 
 
 def _checked_quadratic(hessian: Any, gradient: ArrayLike) -> tuple[Any, Floats]:
-    """Returns something to multiply vectors by, and the gradient at unit scale."""
-    is_operator = hasattr(hessian, "matvec") or hasattr(hessian, "tocsr")
-    matrix = hessian if is_operator else _numbers("hessian", hessian)
-    start = _numbers("gradient", gradient)
-    if start.ndim != 1 or matrix.shape != (start.size, start.size):
+    """Returns the Hessian in a form that supports `@`, and the gradient at unit scale."""
+    is_from_scipy = hasattr(hessian, "matvec") or hasattr(hessian, "tocsr")
+    if is_from_scipy:
+        matrix = hessian
+    else:
+        matrix = _as_floats("hessian", hessian)
+    vector = _as_floats("gradient", gradient)
+    if vector.ndim != 1 or matrix.shape != (vector.size, vector.size):
         raise ValueError(
             "`hessian` must be n × n and `gradient` of length n. "
-            f"Received shapes {matrix.shape} and {start.shape}"
+            f"Received shapes {matrix.shape} and {vector.shape}"
         )
-    if not (np.isfinite(start).all() and start.any()):
-        raise ValueError(f"`gradient` must be finite and not zero. Received: gradient={start}")
-    with np.errstate(all="ignore"):
-        seen = _visible_entries(matrix)
-        asymmetry = np.abs(seen - seen.T).max()
-    if not asymmetry <= _ASYMMETRY * np.abs(seen).max():
-        raise ValueError(
-            f"`hessian` must be finite and symmetric. Received an asymmetry of {asymmetry:.3g}"
-        )
-    return matrix, start / np.abs(start).max()
+    if not (np.isfinite(vector).all() and vector.any()):
+        raise ValueError(f"`gradient` must be finite and not zero. Received: gradient={vector}")
+    _check_symmetry(matrix)
+    return matrix, vector / np.abs(vector).max()
 
 
-def _visible_entries(matrix: Any) -> Any:
-    """Returns a matrix's own entries. An operator shows only products, so it gives a few uᵀAv."""
-    if isinstance(matrix, np.ndarray):
-        return matrix
-    if hasattr(matrix, "tocsr"):
-        return matrix.tocsr()
-    probes = np.random.default_rng(0).standard_normal((4, matrix.shape[0]))
-    return probes @ np.column_stack([matrix @ probe for probe in probes])
-
-
-def _numbers(name: str, values: Any) -> Floats:
+def _as_floats(name: str, values: Any) -> Floats:
+    """Converts an argument to a float64 array, or raises an error that names it."""
     try:
         return np.asarray(values, np.float64)
     except (TypeError, ValueError) as error:
@@ -98,28 +104,62 @@ def _numbers(name: str, values: Any) -> Floats:
         ) from None
 
 
-def _misses(matrix: Any, start: Floats, stage: Ritz) -> bool:
-    """Conjugate gradient's last gradient is orthogonal to all the directions it explored."""
-    move, gradient = np.zeros(len(start)), start
+def _check_symmetry(matrix: Any) -> None:
+    """Raises a `ValueError` unless the matrix is finite and symmetric."""
     with np.errstate(all="ignore"):
-        for node in _leja_order(stage.values):
-            move = move - gradient / node
-            gradient = start + matrix @ move
-        allowed = _MISS_OF_LAST * np.linalg.norm(gradient) + _MISS_OF_FIRST * np.linalg.norm(start)
-        return not np.linalg.norm(stage.basis @ gradient) <= allowed < np.inf
+        entries = _visible_entries(matrix)
+        asymmetry = np.abs(entries - entries.T).max()
+    # An entry that is not finite makes the asymmetry NaN, which fails this comparison.
+    is_symmetric = asymmetry <= _SYMMETRY_TOLERANCE * np.abs(entries).max()
+    if not is_symmetric:
+        raise ValueError(
+            f"`hessian` must be finite and symmetric. Received an asymmetry of {asymmetry:.3g}"
+        )
 
 
-def _leja_order(ascending: Floats) -> Floats:
-    """Takes next the node where the error polynomial is largest so far.
+def _visible_entries(matrix: Any) -> Any:
+    """Returns a matrix's entries, or for an operator A, the products uᵀAv of a few vectors."""
+    if isinstance(matrix, np.ndarray):
+        return matrix
+    if hasattr(matrix, "tocsr"):
+        return matrix.tocsr()
+    probes = np.random.default_rng(0).standard_normal((_SYMMETRY_PROBES, matrix.shape[0]))
+    products = np.column_stack([matrix @ probe for probe in probes])
+    return probes @ products
 
-    The fractal order is stable only for nodes spread as Chebyshev's are; Ritz values cluster.
+
+def _misses_conjugate_gradient(matrix: Any, first_gradient: Floats, ritz: Ritz) -> bool:
+    """Runs gradient descent on the steps of `ritz`, and returns whether it ends in the wrong place.
+
+    Conjugate gradient's last gradient is orthogonal to all the directions that it has explored, so
+    the part of the gradient that lies along those measures the miss.
     """
-    remaining, log_error = ascending[::-1], np.zeros(len(ascending))
+    displacement = np.zeros(len(first_gradient))
+    gradient = first_gradient
+    with np.errstate(all="ignore"):
+        for node in _leja_order(ritz.values):
+            displacement = displacement - gradient / node
+            gradient = first_gradient + matrix @ displacement
+        miss = np.linalg.norm(ritz.basis @ gradient)
+        tolerance = _LAST_GRADIENT_TOLERANCE * np.linalg.norm(gradient)
+        tolerance += _FIRST_GRADIENT_TOLERANCE * np.linalg.norm(first_gradient)
+        return not miss <= tolerance < np.inf
+
+
+def _leja_order(ascending_nodes: Floats) -> Floats:
+    """Orders the nodes so that each is where the error polynomial of the earlier ones is largest.
+
+    The fractal order is stable only for nodes spread as Chebyshev's are, and Ritz values cluster.
+    """
+    remaining = ascending_nodes[::-1]
+    log_errors = np.zeros(len(remaining))
     ordered = []
     while remaining.size:
-        index = int(np.argmax(log_error))
-        ordered.append(remaining[index])
-        remaining, log_error = np.delete(remaining, index), np.delete(log_error, index)
+        index = int(np.argmax(log_errors))
+        node = remaining[index]
+        ordered.append(node)
+        remaining = np.delete(remaining, index)
+        log_errors = np.delete(log_errors, index)
         with np.errstate(divide="ignore"):
-            log_error += np.log(np.abs(ordered[-1] - remaining))
+            log_errors += np.log(np.abs(node - remaining))
     return np.array(ordered)

@@ -1,7 +1,12 @@
-"""What a step sequence guarantees for gradient descent on a quadratic, or a smooth convex loss.
+"""What a sequence of steps guarantees for gradient descent, on quadratic or convex losses.
 
-Throughout, m is `min_curvature`, M is `max_curvature`, T is `cycle_length`, and ‖p_{s:t}‖ is
-the largest |∏ (1 − ηλ)| over λ in [m, M], the product taken over steps s to t, counted from 1.
+Throughout, m is `min_curvature`, M is `max_curvature` and T is `cycle_length`. The *error* is the
+distance from the weights to the optimum. On a quadratic, a step η multiplies the error along a
+direction of curvature λ by 1 − ηλ. So the most that steps s to t, counted from 1, can multiply it
+by is the largest |∏ (1 − ηλ)| for λ from m to M. That number is written ‖p(s:t)‖.
+
+The results on Chebyshev steps are those of Agarwal, Goel and Zhang, *Acceleration via Fractal
+Learning Rate Schedules* (arXiv:2103.01338).
 """
 
 from tf_fractal.theory.computed import WorstCase, worst_case, worst_case_factor
