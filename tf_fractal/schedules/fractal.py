@@ -12,30 +12,63 @@ from tf_fractal.checks import Floats
 from tf_fractal.schedules.table import TableSchedule
 from tf_fractal.steps.cycles import FractalOptions
 
+_LOG_UNDERFLOW = -700  # The exponential of anything lower is too near the end of float64's range.
+
 
 @keras.saving.register_keras_serializable(package="tf_fractal")
 class FractalSchedule(TableSchedule):
-    """Multiplies a base rate by the reciprocals of Chebyshev nodes, in fractal order.
+    """A learning-rate schedule that multiplies a base rate by Chebyshev steps in fractal order.
 
-    The multipliers lie between 1/M and 1/m. With plain SGD on a quadratic, a cycle shrinks the
-    error by `theory.contraction(m, M, T)` if the base rate times each curvature lies in [m, M].
+    This is the schedule of Agarwal, Goel and Zhang, *Acceleration via Fractal Learning Rate
+    Schedules* (arXiv:2103.01338). It speeds up plain SGD with no momentum, by a repeating cycle of
+    many small rates and a few very large ones. For t from 1 to T, the rates of a cycle are
+
+        η / ((M + m)/2 − (M − m)/2 · cos((t − ½)π / T))
+
+    They are taken in the order of `fractal_order(T)`, in which the small steps repair what the
+    large ones overshoot. So the loss jumps within a cycle, and settles at its end. On a quadratic
+    whose curvatures lie between m/η and M/η, a cycle multiplies the distance to the optimum by at
+    most `theory.contraction(m, M, T)`.
+
+    Use it with large batches and without momentum. With the defaults, start from a quarter of your
+    best constant rate, or let `suggest_schedule` find the numbers. `summary()` prints the range of
+    the rates, `rates(n)` returns the first n, and `plot_schedule` draws them.
 
     Args:
-        base_learning_rate: A number, or a schedule, which sees the optimizer's own counter.
-        min_curvature: m.
-        max_curvature: M.
-        cycle_length: T, any positive integer up to 2**20.
-        reverse: Take the largest step last. This suits full batches.
-        max_cycle_length: Double the cycle until it has this length, then repeat it.
-        slow_step_every: Add a step of 1/M after every so many steps of a cycle; 2 is the waltz.
-        warmup_steps: Updates at 1/M before the first cycle.
-        accumulation_steps: The optimizer's `gradient_accumulation_steps`.
-        initial_step: Added to the optimizer's counter, which counts batches.
-        total_steps: The updates in the whole run, any before `initial_step` included. The last
-            cycle is shortened to end there, so that the run ends on settled weights.
+        base_learning_rate: η, a positive number or any Keras schedule. A schedule is called with
+            the optimizer's own counter.
+        min_curvature: m. The largest rate is near η/m, so a lower m is faster and less stable.
+        max_curvature: M. The smallest rate is near η/M. If M equals m, the rate is constant.
+        cycle_length: T, the number of updates in a cycle, from 1 to 2**20.
+        reverse: Whether to take the largest step last instead of first. That suits full batches,
+            but not noisy gradients.
+        max_cycle_length: If given, each cycle is twice as long as the last, up to this length.
+        slow_step_every: If given, an extra update at the rate η/M follows every so many steps of a
+            cycle. The paper's "waltz" is 2.
+        warmup_steps: The number of updates at the rate η/M before the first cycle.
+        accumulation_steps: The optimizer's `gradient_accumulation_steps`, if it has any.
+        initial_step: The number of batches already done, to resume with a new optimizer. It is
+            added to the optimizer's counter.
+        total_steps: The number of updates in the whole run, any before `initial_step` included.
+            If given, the last cycle is shortened to end there, so that the run ends settled.
 
-    >>> FractalSchedule(0.1, cycle_length=4).rates(6).round(2).tolist()
-    [1.16, 0.1, 0.29, 0.14, 1.16, 0.1]
+    Raises:
+        TypeError: If an argument has the wrong type.
+        ValueError: If an argument is out of range, or the rates do not fit float32.
+
+    Examples:
+        >>> import keras
+        >>> import tf_fractal
+        >>> schedule = tf_fractal.FractalSchedule(0.1, cycle_length=4)
+        >>> schedule.rates(6).round(2).tolist()
+        [1.16, 0.1, 0.29, 0.14, 1.16, 0.1]
+        >>> optimizer = keras.optimizers.SGD(schedule)
+
+        A run of six updates ends on a whole cycle of two:
+
+        >>> schedule = tf_fractal.FractalSchedule(0.1, cycle_length=4, total_steps=6)
+        >>> schedule.rates(6).round(2).tolist()
+        [1.16, 0.1, 0.29, 0.14, 0.53, 0.12]
     """
 
     def __init__(
@@ -54,28 +87,31 @@ class FractalSchedule(TableSchedule):
         total_steps: int | None = None,
     ) -> None:
         self.options = FractalOptions(
-            min_curvature,
-            max_curvature,
-            cycle_length,
-            reverse,
-            max_cycle_length,
-            slow_step_every,
-            warmup_steps,
+            min_curvature=min_curvature,
+            max_curvature=max_curvature,
+            cycle_length=cycle_length,
+            reverse=reverse,
+            max_cycle_length=max_cycle_length,
+            slow_step_every=slow_step_every,
+            warmup_steps=warmup_steps,
         )
         cycles = self.options.cycles()
         super().__init__(base_learning_rate, cycles, accumulation_steps, initial_step, total_steps)
 
     def curvature_range(self) -> tuple[float, float]:
+        """Returns m and M, the curvatures that the cycle covers at a base rate of 1."""
         return self.options.min_curvature, self.options.max_curvature
 
     def get_options(self) -> dict[str, Any]:
+        """Returns every argument of the constructor but the base rate."""
         return {**super().get_options(), **dataclasses.asdict(self.options)}
 
     def _shorter_cycle(self, updates: int) -> Floats:
         return self.options.shorter_cycle(updates)
 
-    def _contraction(self) -> str:
-        logarithm = theory.log_contraction(*self.curvature_range(), self.options.final_length)
-        if -math.inf < logarithm < -700:
+    def _contraction_text(self) -> str:
+        low, high = self.curvature_range()
+        logarithm = theory.log_contraction(low, high, self.options.final_length)
+        if -math.inf < logarithm < _LOG_UNDERFLOW:
             return f"10^{logarithm / math.log(10):.0f}"
         return f"{math.exp(logarithm):.6g}"
