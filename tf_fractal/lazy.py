@@ -1,4 +1,7 @@
-"""TensorFlow, loaded only by what needs it: on JAX and PyTorch it would cost seconds."""
+"""Gives the package TensorFlow as `tf`, without importing it on other back ends until it is used.
+
+On JAX and PyTorch, importing TensorFlow costs seconds, and it may not be installed at all.
+"""
 
 import importlib
 import operator
@@ -10,7 +13,9 @@ import keras
 IS_TENSORFLOW = keras.backend.backend() == "tensorflow"
 
 
-class _Unloaded:
+class _LazyTensorFlow:
+    """Stands in for the `tensorflow` module, and imports it when a public name is read."""
+
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_"):  # Tools such as doctest probe a module's every global.
             raise AttributeError(name)
@@ -20,18 +25,23 @@ class _Unloaded:
 if TYPE_CHECKING or IS_TENSORFLOW:
     import tensorflow as tf
 else:
-    tf = _Unloaded()
+    tf = _LazyTensorFlow()
 
 
-def is_tf(value: Any, *kinds: str) -> bool:
-    """Whether it is of one of TensorFlow's classes, such as "data.Dataset". Nothing is loaded."""
+def is_tf(value: Any, *class_names: str) -> bool:
+    """Returns whether a value is an instance of a TensorFlow class, without importing TensorFlow.
+
+    Args:
+        value: Any object.
+        *class_names: The classes' paths under `tf`, such as "data.Dataset".
+    """
     if "tensorflow" not in sys.modules:
         return False
-    return any(isinstance(value, operator.attrgetter(kind)(tf)) for kind in kinds)
+    return any(isinstance(value, operator.attrgetter(name)(tf)) for name in class_names)
 
 
 def components(structure: Any) -> list[Any]:
-    """Flattens it, down to the dense parts of ragged and sparse tensors."""
+    """Returns the leaves of a nested structure, with ragged and sparse tensors as dense parts."""
     if "tensorflow" not in sys.modules:
         return keras.tree.flatten(structure)
     return tf.nest.flatten(structure, expand_composites=True)
