@@ -2,9 +2,12 @@
 
 import dataclasses
 import math
-from typing import Any, Literal, Protocol
+from typing import Any, Literal
 
 from tf_fractal.auto.planners import ExactPlanner, NoisyPlanner
+from tf_fractal.auto.tunable import Landscape
+from tf_fractal.auto.tuner_state import Standing as Standing
+from tf_fractal.auto.tuner_state import TunerState
 from tf_fractal.fit.checkpoint import Comparison
 from tf_fractal.steps.cycles import Place
 from tf_fractal.steps.plans import Plan
@@ -13,9 +16,8 @@ Outcome = Literal["accepted", "second_chance", "rejected"]
 
 PRECISION = {"float32": 5e-7, "float64": 1e-15}  # the relative rounding error of a loss
 
-_FIRST_SAMPLE, _EXACT_SAMPLE = 2048, 8192
+_FIRST_SAMPLE = 2048
 _NOISY_SAMPLE_RANGE = (256, 1024)
-_EXACT_TOLERANCE = 1e-3  # of the scale
 _NOISE_SPAN = 12.0  # mean deviations of the batch loss that count as one unit of scale
 # Rises above the accepted loss, in units of the scale: at a check, and of one batch's loss.
 _SECOND_CHANCE_RISE, _ABORT_RISE = 0.67, 2.0
@@ -35,36 +37,6 @@ def as_multiplier(place: Place) -> tuple[Place, float]:
     scale = place.max_curvature
     multipliers = place.multiplier * scale, place.largest_multiplier * scale
     return Place(place.position, place.length, *multipliers, 1.0), scale
-
-
-class Landscape(Protocol):
-    """What the tuner may ask of the thing being trained. `examples` caps the data to use."""
-
-    @property
-    def count(self) -> int: ...
-
-    @property
-    def may_lag(self) -> bool:
-        """Whether its sample may miss a part of the data that training has since come to."""
-
-    def loss(self) -> float: ...
-
-    def squared_gradient(self, examples: int) -> float: ...
-
-    def largest_curvature(self, examples: int) -> float: ...
-
-    def curvature_along_move(self, examples: int) -> float:
-        """Returns the curvature along the line from the kept weights to the current ones."""
-
-    def compare(self, kept_loss: float) -> Comparison:
-        """Scores the current weights on the data that gave the kept ones `kept_loss`."""
-
-    def compare_afresh(self, kept_loss: float) -> Comparison:
-        """Scores both on a sample that the latest batches have had their chance to be in."""
-
-    def keep(self) -> None: ...
-
-    def go_back(self) -> None: ...
 
 
 @dataclasses.dataclass(frozen=True)
@@ -89,47 +61,6 @@ class Decision:
             f"{direction}, m={plan.min_curvature:.3g}, M={plan.max_curvature:.3g} "
             f"(curvature {self.curvature:.3g}); {result}"
         )
-
-
-@dataclasses.dataclass
-class Standing:
-    """What a cycle is judged against, on either optimizer."""
-
-    first_loss: float = math.nan
-    accepted_loss: float = math.nan
-
-    @property
-    def scale(self) -> float:
-        """What counts as a large change in the loss, also if it is zero or negative."""
-        return max(abs(self.accepted_loss), self.first_loss - self.accepted_loss) or math.inf
-
-    def accepts(self, comparison: Comparison, precision: float) -> bool:
-        return not comparison.is_worse(precision * abs(self.accepted_loss))
-
-    def is_noise(self, deviation: float) -> bool:
-        """Takes the difference between a batch's loss and the whole loss."""
-        return not abs(deviation) <= _EXACT_TOLERANCE * self.scale
-
-
-@dataclasses.dataclass
-class _Progress(Standing):
-    """The tuner's numbers, apart from its planners."""
-
-    current_loss: float = math.nan
-    first_curvature: float = 1.0
-    curvature: float = 1.0
-    sample: int = _EXACT_SAMPLE
-    stale: bool = False  # The weights have moved since the curvature was measured.
-    exact: bool = True
-    batch: float = 0.0
-    noise: float = 0.0
-    updates: int = 0
-    total: float = math.inf
-    position: int = 0
-    peak: float = -math.inf
-    chances_used: int = 0
-    rejections: int = 0
-    non_finite: int = 0
 
 
 class Tuner:
@@ -166,7 +97,7 @@ class Tuner:
         if largest > 0 and implied < 10 * largest:
             implied = 0.0
         high = max(largest, implied) or 1.0
-        self._state = _Progress(loss, loss, loss, high, largest)
+        self._state = TunerState(loss, loss, loss, high, largest)
         self._exact = self._exact_planner(floor=high)
         self._noisy = NoisyPlanner(mean_rate=2 / high)
         self._plan = None
@@ -285,7 +216,7 @@ class Tuner:
         return {**{name: dataclasses.asdict(part) for name, part in parts.items()}, "plan": plan}
 
     def set_state(self, state: dict[str, Any]) -> None:
-        self._state = _Progress(**state["state"])
+        self._state = TunerState(**state["state"])
         # Older states hold a "caution" too.
         exact = {name: value for name, value in state["exact"].items() if name != "caution"}
         self._exact = self._exact_planner(**exact)
