@@ -103,7 +103,7 @@ def test_it_is_saved_and_loaded_with_its_reasons_and_its_cost(tmp_path, capsys, 
 
 
 def test_a_run_longer_than_the_longest_trial_goes_on_at_a_stable_rate(monkeypatch):
-    monkeypatch.setattr(suggest, "LONGEST_TRIAL", 40)
+    monkeypatch.setattr(suggest, "_MAX_TRIAL_UPDATES", 40)
     model, x, y = quadratic([0.001, 0.1, 2.0], "sgd")
     schedule = suggest_schedule(model, x, y, total_steps=2**20)
     rates = schedule.rates(2**20)
@@ -151,7 +151,7 @@ def test_the_search_is_not_fooled_by_rates_that_all_ruin_the_network(power, ruin
             return ruined * generator.uniform(1, 1.01)
         return 2 / (1 + 8 * rate / 2.0**power)
 
-    losses = suggest._search(loss_at, 1.0)
+    losses = suggest._search_rates(loss_at, 1.0)
     assert min(losses, key=losses.get) == 2.0**power
 
 

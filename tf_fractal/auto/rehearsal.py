@@ -1,4 +1,4 @@
-"""Plain SGD on a copy of a model's weights."""
+"""Plain SGD on a copy of a model's weights, on which `suggest_schedule` tries its rates."""
 
 import dataclasses
 import itertools
@@ -14,13 +14,15 @@ from tf_fractal.data.chunks import Chunks
 from tf_fractal.evaluation.objective import Objective
 from tf_fractal.fit.checkpoint import Comparison
 
-_TOLERANCE = 0.05
-_MAX_PRODUCTS = 12
-_SCORED_EXAMPLES = 8192
+_CURVATURE_TOLERANCE = 0.05
+_MAX_PRODUCTS = 12  # with the Hessian, for one measurement
+_SCORED_EXAMPLES = 8192  # With mini-batches, the loss is measured on at most this many.
 
 
 class Rehearsal:
-    """Trains the copy, and measures it as the tuner's `Landscape`. The model does not change.
+    """Trains a copy of a model's weights, and measures it as a `TunableObjective`.
+
+    The copy is one flat vector, and the model itself does not change.
 
     Args:
         model: A built and compiled model.
@@ -28,23 +30,27 @@ class Rehearsal:
         seed: Fixes the order of the examples, the samples and the dropout masks.
 
     Attributes:
-        updates: The updates made so far.
-        cost: Those and the measurements, in updates.
+        count: The number of examples in the data.
+        is_full_batch: Whether the data is a single batch.
+        dtype: The dtype of the weights.
+        updates: The number of updates made so far, in all trials.
+        cost: The work of those updates and of the measurements, in updates.
     """
 
-    may_lag = False
+    may_lag = False  # Its samples are drawn from all of the data.
 
     def __init__(self, model: keras.Model, data: Chunks, seed: int) -> None:
         self.count = data.count
         self.is_full_batch = len(data.sizes) == 1
         self.updates = 0
         self.cost = 0.0
+
         self._seed = seed
         self._batch_size = data.sizes[0]
         self._data = dataclasses.replace(data, are_batches=True)
-        if self.is_full_batch and data.parts:  # It goes to the device once.
-            whole = Batch(*as_tensors(tuple(data.parts[0])))
-            self._data = dataclasses.replace(self._data, parts=[whole])
+        if self.is_full_batch and data.parts:  # The one batch then goes to the device only once.
+            on_device = Batch(*as_tensors(tuple(data.parts[0])))
+            self._data = dataclasses.replace(self._data, parts=[on_device])
         self._samples: dict[int, Chunks] = {}
         self._batches = self._endless_batches()
 
@@ -52,77 +58,96 @@ class Rehearsal:
         self._objective.summed_over = self._batch_size
         self._tracker = CurvatureTracker(self._objective)
         self.dtype = self._objective.dtype
-        self._first = self._objective.weights()
-        self._kept = self._first
-        self._weights = self._first
+        self._initial_weights = self._objective.weights()
+        self._kept_weights = self._initial_weights
+        self._weights = self._initial_weights
 
     def start_over(self) -> None:
-        self._weights = self._first
+        """Goes back to the model's own weights. The order of the batches goes on."""
+        self._weights = self._initial_weights
 
     def step(self, rate: float) -> float:
         """Makes one update, and returns the loss that its batch had before it."""
         objective = self._objective
         self.updates += 1
-        batch = self._charge(next(self._batches), GRADIENT)
+        batch = next(self._batches)
+        self._add_cost(batch, GRADIENT)
         objective.seed = self._seed + self.updates  # Each update has its own dropout masks.
         loss, gradient = objective.loss_and_gradient(batch, self._weights)
         objective.seed = self._seed
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"):  # A trial is allowed to diverge.
             self._weights = objective.constrained(self._weights - float(rate) * gradient)
         return loss
 
     def loss(self) -> float:
-        sample = self._sample(self.count if self.is_full_batch else _SCORED_EXAMPLES)
-        return self._objective.loss(self._charge(sample, LOSS), self._weights)
+        """Returns the loss at the current weights."""
+        examples = self.count if self.is_full_batch else _SCORED_EXAMPLES
+        sample = self._sample(examples)
+        self._add_cost(sample, LOSS)
+        return self._objective.loss(sample, self._weights)
 
     def squared_gradient(self, examples: int) -> float:
-        sample = self._charge(self._sample(examples), GRADIENT)
+        """Returns the squared norm of the gradient at the current weights."""
+        sample = self._sample(examples)
+        self._add_cost(sample, GRADIENT)
         gradient = self._objective.gradient(sample, self._weights)
         return float(np.square(gradient, dtype=np.float64).sum())
 
     def largest_curvature(self, examples: int) -> float:
+        """Returns the largest eigenvalue of the Hessian at the current weights."""
         sample = self._sample(examples)
         estimate = self._tracker.measure(
-            sample, tolerance=_TOLERANCE, max_products=_MAX_PRODUCTS, weights=self._weights
+            sample,
+            tolerance=_CURVATURE_TOLERANCE,
+            max_products=_MAX_PRODUCTS,
+            weights=self._weights,
         )
-        self._charge(sample, PRODUCT * estimate.products)
+        self._add_cost(sample, PRODUCT * estimate.products)
         return estimate.largest
 
     def curvature_along_move(self, examples: int) -> float:
-        sample = self._charge(self._sample(examples), PRODUCT)
-        return self._objective.curvature_along(sample, self._kept, self._weights)
+        """Returns the curvature along the line from the kept weights to the current ones."""
+        sample = self._sample(examples)
+        self._add_cost(sample, PRODUCT)
+        return self._objective.curvature_along(sample, self._kept_weights, self._weights)
 
     def compare(self, kept_loss: float) -> Comparison:
+        """Scores the current weights on the data that gave the kept ones `kept_loss`."""
         return Comparison([kept_loss], [self.loss()])
 
     def compare_afresh(self, kept_loss: float) -> Comparison:
+        """Does the same as `compare`, since the sample never changes."""
         return self.compare(kept_loss)
 
     def keep(self) -> None:
-        self._kept = self._weights
+        """Saves the current weights as the kept ones."""
+        self._kept_weights = self._weights
 
     def go_back(self) -> None:
-        self._weights = self._kept
+        """Restores the kept weights."""
+        self._weights = self._kept_weights
 
     def _endless_batches(self) -> Iterator[Chunks]:
-        """Arrays are shuffled for each epoch, as in `fit`. A dataset has its own order."""
+        """Yields batches for ever. As in `fit`, arrays are shuffled each epoch and datasets not."""
         data = self._data
-        if self.is_full_batch and data.parts:
+        is_arrays = bool(data.parts)
+        if self.is_full_batch and is_arrays:
             yield from itertools.repeat(data)
         generator = np.random.default_rng(self._seed)
         while True:
-            if data.parts:
+            if is_arrays:
                 data = dataclasses.replace(data, order=generator.permutation(self.count))
             for batch in data:
                 yield Chunks([batch], are_batches=True)
 
     def _sample(self, examples: int) -> Chunks:
+        """Returns at most so many examples, which are the same ones at each call."""
         if examples >= self.count:
             return self._data
         if examples not in self._samples:
             self._samples[examples] = self._data.sample(examples, self._seed)
         return self._samples[examples]
 
-    def _charge(self, chunks: Chunks, cost: float) -> Chunks:
-        self.cost += cost * chunks.count / self._batch_size
-        return chunks
+    def _add_cost(self, data: Chunks, gradients: float) -> None:
+        """Adds to `cost` the work of so many gradients on `data`."""
+        self.cost += gradients * data.count / self._batch_size
