@@ -5,7 +5,7 @@ import sys
 
 sys.path.insert(0, str(pathlib.Path(__file__).resolve().parent.parent))
 
-from examples import pictures  # isort: skip
+from examples import plots  # isort: skip
 
 import numpy as np
 from absl import app
@@ -26,12 +26,12 @@ def log_cosh(path: pathlib.Path) -> None:
         points.append(points[-1] - step * (np.tanh(points[-1]) + 0.02 * points[-1]))
     bound = points[0] * theory.contraction(*bounds)
     print(f"log cosh: ends at x = {points[-1]:.4f}; a quadratic would end within {bound:.4f}")
-    figure, ax = pictures.panels(1, 1)
+    figure, ax = plots.panels(1, 1)
     ax.semilogy(np.abs(points), "o-", markersize=3, label="fractal steps")
     ax.axhline(bound, color="black", linestyle="dashed", label="a quadratic's bound at the end")
     ax.set(xlabel="step", ylabel="|x|", title="log cosh x + 0.01x²")
     ax.legend(fontsize=8)
-    pictures.save(figure, path)
+    plots.save(figure, path)
 
 
 def spiky(path: pathlib.Path, large: float = 100.0, length: int = 11) -> None:
@@ -41,7 +41,7 @@ def spiky(path: pathlib.Path, large: float = 100.0, length: int = 11) -> None:
         "fractal": tf_fractal.fractal_steps(1 / large, 1.0, length),
     }
     curvatures = np.geomspace(1 / large, 1.0, 500)
-    figure, ax = pictures.panels(1, 1)
+    figure, ax = plots.panels(1, 1)
     for name, steps in cycles.items():
         factor = theory.worst_case_factor(steps, 1 / large, 1.0)
         print(f"{name}: a cycle multiplies the worst error by {factor:.3f}")
@@ -51,7 +51,7 @@ def spiky(path: pathlib.Path, large: float = 100.0, length: int = 11) -> None:
     ax.axhline(1, color="black", linewidth=0.5)
     ax.set(xlabel="curvature", ylabel="error after one cycle")
     ax.legend()
-    pictures.save(figure, path)
+    plots.save(figure, path)
 
 
 def _ramp(u: Floats) -> tuple[Floats, Floats]:
@@ -89,7 +89,7 @@ def combination_lock(path: pathlib.Path) -> None:
         "constant": np.full(len(passcode), passcode[0]),
         "fractal": tf_fractal.fractal_steps(1 / 3.0, 1 / 0.5, len(passcode)),
     }
-    figure, ax = pictures.panels(1, 1)
+    figure, ax = plots.panels(1, 1)
     for name, steps in attempts.items():
         points = [np.zeros(len(passcode))]
         for step in steps:
@@ -99,15 +99,15 @@ def combination_lock(path: pathlib.Path) -> None:
         ax.plot(values, "o-", markersize=3, label=name)
     ax.set(xlabel="step", ylabel="f", title="combination lock")
     ax.legend(fontsize=8)
-    pictures.save(figure, path)
+    plots.save(figure, path)
 
 
 def main(folder: str) -> None:
-    workdir = pictures.make_workdir(folder)
+    workdir = plots.make_workdir(folder)
     for experiment in (log_cosh, spiky, combination_lock):
         experiment(workdir / f"{experiment.__name__}.png")
 
 
 if __name__ == "__main__":
-    flag = pictures.define_workdir("counterexamples")
+    flag = plots.define_workdir("counterexamples")
     app.run(lambda _: main(flag.value))

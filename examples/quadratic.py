@@ -5,7 +5,7 @@ import sys
 
 sys.path.insert(0, str(pathlib.Path(__file__).resolve().parent.parent))
 
-from examples import pictures  # isort: skip
+from examples import plots  # isort: skip
 
 import numpy as np
 from absl import app
@@ -64,7 +64,7 @@ def orderings(path: pathlib.Path) -> None:
         "noise": (NOISE_VARIANCE, "float64"),
         "float32": (0.0, "float32"),
     }
-    problem, (figure, axes) = Quadratic(), pictures.panels(1, 3)
+    problem, (figure, axes) = Quadratic(), plots.panels(1, 3)
     print(f"Distance to the optimum after {LENGTH} steps, and the farthest on the way")
     print(f"{'':14}" + "".join(f"{case:>10}" for case in [*cases, "farthest"]))
     for name, steps in orders.items():
@@ -75,11 +75,11 @@ def orderings(path: pathlib.Path) -> None:
             ax.semilogy(curve, label=name)
             ax.set(title=case, xlabel="step", ylabel="distance to the optimum")
     axes[0].legend(fontsize=8)
-    pictures.save(figure, path)
+    plots.save(figure, path)
 
 
 def overestimates(path: pathlib.Path, smallest: float = 0.01) -> None:
-    problem, (figure, ax) = Quadratic(smallest), pictures.panels(1, 1)
+    problem, (figure, ax) = Quadratic(smallest), plots.panels(1, 1)
     lows = np.geomspace(smallest, HIGH, 25)
     table = []
     for low in lows:
@@ -95,11 +95,11 @@ def overestimates(path: pathlib.Path, smallest: float = 0.01) -> None:
     ax.loglog(lows, table, label=labels)
     ax.set(xlabel="m", ylabel="relative to the first error", title=f"λ_min = {smallest}")
     ax.legend(fontsize=8)
-    pictures.save(figure, path)
+    plots.save(figure, path)
 
 
 def rivals(path: pathlib.Path) -> None:
-    problem, (figure, ax) = Quadratic(), pictures.panels(1, 1)
+    problem, (figure, ax) = Quadratic(), plots.panels(1, 1)
     values, vectors = np.linalg.eigh(problem.matrix)
     # Equal gradient in the two extreme directions makes line search repeat one step size.
     worst_start = problem.optimum + vectors[:, 0] / values[0] + vectors[:, -1] / values[-1]
@@ -117,15 +117,15 @@ def rivals(path: pathlib.Path) -> None:
         ax.semilogy(curve / curve[0], label=name)
     ax.set(xlabel="step", ylabel="share of the error left")
     ax.legend(fontsize=8)
-    pictures.save(figure, path)
+    plots.save(figure, path)
 
 
 def main(folder: str) -> None:
-    workdir = pictures.make_workdir(folder)
+    workdir = plots.make_workdir(folder)
     for experiment in (orderings, overestimates, rivals):
         experiment(workdir / f"{experiment.__name__}.png")
 
 
 if __name__ == "__main__":
-    flag = pictures.define_workdir("quadratic")
+    flag = plots.define_workdir("quadratic")
     app.run(lambda _: main(flag.value))

@@ -7,7 +7,7 @@ from typing import Any
 
 sys.path.insert(0, str(pathlib.Path(__file__).resolve().parent.parent))
 
-from examples import pictures  # isort: skip
+from examples import plots  # isort: skip
 
 import keras
 import numpy as np
@@ -31,7 +31,7 @@ COLOURS = dict(zip(METHODS, ("C1", "C0", "C7", "C2", "C3", "C4"), strict=True))
 CHOSEN = flags.DEFINE_multi_enum(
     "schedule", list(METHODS), list(METHODS), "What to run on logistic regression; all by default."
 )
-WORKDIR = pictures.define_workdir("quickstart")
+WORKDIR = plots.define_workdir("quickstart")
 LOSS = keras.losses.SparseCategoricalCrossentropy(from_logits=True)
 
 
@@ -152,18 +152,18 @@ def compare_on_whole_batches(train: Any, test: Any, axes: Any, workdir: pathlib.
 
 
 def main(_: list[str]) -> None:
-    workdir = pictures.make_workdir(WORKDIR.value)
+    workdir = plots.make_workdir(WORKDIR.value)
     pixels, labels = datasets.load_digits(return_X_y=True)
     pixels = pixels.astype("float32") / 16
     x, x_test, y, y_test = model_selection.train_test_split(pixels, labels, random_state=0)
     print(f"Data: scikit-learn's handwritten digits, {len(x):,} to train, {len(x_test)} to test.")
     print("A pass is one gradient over the training pictures. AutoFractal's measuring counts too.")
     print("The methods:", *(f"  {name:21}{code}" for name, code in METHODS.items()), sep="\n")
-    figure, (network_axes, logistic_axes) = pictures.panels(1, 2)
+    figure, (network_axes, logistic_axes) = plots.panels(1, 2)
     compare_on_network((x, y), (x_test, y_test), network_axes, workdir)
     compare_on_whole_batches((x, y), (x_test, y_test), logistic_axes, workdir)
     print("\nAdam has its default rate here. docs/preconditioned.md compares it tuned as well.")
-    pictures.save(figure, workdir / "loss.png")
+    plots.save(figure, workdir / "loss.png")
     print("It shows, by pass, 1. the test loss and 2. the training loss's excess over the optimum.")
     print("Cycles overshoot on purpose, so fractal and both autos show their lowest loss so far.")
     print("TensorBoard opens on the logarithms of the same curves. Lower is better.")
