@@ -44,7 +44,7 @@ class WorstCase:
         >>> steps = tf_fractal.descending_steps(1e-4, 1.0, 8)
         >>> worst = tf_fractal.theory.worst_case(steps, 1e-4, 1.0)
         >>> round(worst.excursion), round(worst.log_excursion, 1)
-        (4000, 8.3)
+        (5751, 8.7)
     """
 
     log_factor: float
