@@ -1,6 +1,6 @@
-"""Runnable examples; each script also runs from any directory."""
+"""Runnable examples. Each is a script that runs from any directory of a clone."""
 
 import os
 
-# TensorFlow's C++ start-up chatter would bury a one-line error.
+# TensorFlow's C++ start-up messages would bury a one-line error.
 os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")

@@ -1,4 +1,8 @@
-"""Where the guarantees end: a loss that is not quadratic, a spiky cycle, and a lock."""
+"""Three cases in which the guarantees of fractal steps do not hold, each with a plot.
+
+They are the paper's: a convex loss that is not quadratic, a cycle with a single large step, and a
+loss that only one sequence of rates can descend.
+"""
 
 import pathlib
 import sys
@@ -16,17 +20,24 @@ from tf_fractal import theory
 
 Floats = NDArray[np.float64]
 
-WINDOW = 0.05  # how far from the passcode a rate may be
+WINDOW = 0.05  # how far from the lock's passcode a rate may be
 
 
 def log_cosh(path: pathlib.Path) -> None:
-    """f(x) = log cosh x + 0.01x² is convex, with curvature well inside [m, M]."""
-    bounds, points = (0.01, 5.0, 32), [2.0]
-    for step in tf_fractal.fractal_steps(*bounds):
-        points.append(points[-1] - step * (np.tanh(points[-1]) + 0.02 * points[-1]))
-    bound = points[0] * theory.contraction(*bounds)
+    """Shows that the bound for quadratics fails on f(x) = log cosh x + 0.01x².
+
+    That function is convex, and its curvature stays well inside the cycle's bounds.
+    """
+    cycle = (0.01, 5.0, 32)  # m, M and T
+    points = [2.0]
+    for step in tf_fractal.fractal_steps(*cycle):
+        x = points[-1]
+        gradient = np.tanh(x) + 0.02 * x
+        points.append(x - step * gradient)
+    bound = points[0] * theory.contraction(*cycle)
     print(f"log cosh: ends at x = {points[-1]:.4f}; a quadratic would end within {bound:.4f}")
-    figure, ax = plots.panels(1, 1)
+
+    figure, ax = plots.new_figure()
     ax.semilogy(np.abs(points), "o-", markersize=3, label="fractal steps")
     ax.axhline(bound, color="black", linestyle="dashed", label="a quadratic's bound at the end")
     ax.set(xlabel="step", ylabel="|x|", title="log cosh x + 0.01x²")
@@ -34,45 +45,53 @@ def log_cosh(path: pathlib.Path) -> None:
     plots.save(figure, path)
 
 
-def spiky(path: pathlib.Path, large: float = 100.0, length: int = 11) -> None:
-    """One large step and ten small ones, on curvatures between their reciprocals."""
+def spiky(path: pathlib.Path, large_step: float = 100.0, length: int = 11) -> None:
+    """Shows that one large step among steps of 1 is unstable where a fractal cycle is not."""
+    min_curvature = 1 / large_step
     cycles = {
-        "spiky": tf_fractal.spiky_steps(1.0, large, length),
-        "fractal": tf_fractal.fractal_steps(1 / large, 1.0, length),
+        "spiky": tf_fractal.spiky_steps(1.0, large_step, length),
+        "fractal": tf_fractal.fractal_steps(min_curvature, 1.0, length),
     }
-    curvatures = np.geomspace(1 / large, 1.0, 500)
-    figure, ax = plots.panels(1, 1)
+    curvatures = np.geomspace(min_curvature, 1.0, 500)
+    figure, ax = plots.new_figure()
     for name, steps in cycles.items():
-        factor = theory.worst_case_factor(steps, 1 / large, 1.0)
-        print(f"{name}: a cycle multiplies the worst error by {factor:.3f}")
-        ax.semilogx(
-            curvatures, np.abs(np.prod(1 - np.outer(curvatures, steps), axis=1)), label=name
-        )
+        worst_factor = theory.worst_case_factor(steps, min_curvature, 1.0)
+        print(f"{name}: a cycle multiplies the worst error by {worst_factor:.3f}")
+        errors = np.prod(1 - np.outer(curvatures, steps), axis=1)
+        ax.semilogx(curvatures, np.abs(errors), label=name)
     ax.axhline(1, color="black", linewidth=0.5)
     ax.set(xlabel="curvature", ylabel="error after one cycle")
     ax.legend()
     plots.save(figure, path)
 
 
-def _ramp(u: Floats) -> tuple[Floats, Floats]:
-    """Returns a smooth rise from 0 at u ≤ 0 to 1 at u ≥ 1, and its slope."""
+def smooth_step(u: Floats) -> tuple[Floats, Floats]:
+    """Returns the value and slope of a smooth rise from 0 at u ≤ 0 to 1 at u ≥ 1."""
     u = np.clip(u, 0, 1)
-    return u**3 * (10 - 15 * u + 6 * u**2), 30 * u**2 * (1 - u) ** 2
+    value = u**3 * (10 - 15 * u + 6 * u**2)
+    slope = 30 * u**2 * (1 - u) ** 2
+    return value, slope
 
 
 def lock(x: Floats, passcode: Floats) -> tuple[float, Floats]:
-    """Returns the value and gradient of a function that only `passcode` descends to the bottom.
+    """Returns the value and gradient of a function that only the rates in `passcode` descend.
 
-    Coordinate t has slope −1 at zero and is flat from half a window on. Its slope counts only
-    while every earlier coordinate sits in the window around its own entry of the passcode.
+    Each coordinate has a *tilt*, with slope −1 at zero, which is flat from half a window on. It
+    also has a *gate*, which is 1 around the coordinate's entry of the passcode and 0 elsewhere. A
+    coordinate's tilt counts only while the gates of all earlier ones are open.
     """
     offsets = (x - passcode) / WINDOW
-    closed, closing = _ramp(2 * np.abs(offsets) - 1)
-    gates, gate_slopes = 1 - closed, -closing * 2 * np.sign(offsets) / WINDOW
-    spent, spending = _ramp(2 * np.abs(x) / WINDOW)
-    tilts, tilt_slopes = -x * (1 - spent), spent - 1 + spending * 2 * np.abs(x) / WINDOW
+    closed, closed_slopes = smooth_step(2 * np.abs(offsets) - 1)
+    gates = 1 - closed
+    gate_slopes = -closed_slopes * 2 * np.sign(offsets) / WINDOW
+
+    faded, faded_slopes = smooth_step(2 * np.abs(x) / WINDOW)
+    tilts = -x * (1 - faded)
+    tilt_slopes = faded - 1 + faded_slopes * 2 * np.abs(x) / WINDOW
+
     # From the last coordinate back: f_t = tilt_t + gate_t · (f_{t+1} − 1).
-    value, gradient = 0.0, np.zeros(len(x))
+    value = 0.0
+    gradient = np.zeros(len(x))
     for t in reversed(range(len(x))):
         gradient *= gates[t]
         gradient[t] = tilt_slopes[t] + gate_slopes[t] * (value - 1)
@@ -80,34 +99,49 @@ def lock(x: Floats, passcode: Floats) -> tuple[float, Floats]:
     return float(value), gradient
 
 
-def combination_lock(path: pathlib.Path) -> None:
-    passcode = np.random.default_rng(0).uniform(0.5, 3.0, 8)
-    one_wrong = passcode + 2 * WINDOW * (np.arange(len(passcode)) == 4)
+def descend_lock(steps: Floats, passcode: Floats) -> list[float]:
+    """Runs gradient descent on the lock from zero, and returns its value at each point."""
+    x = np.zeros(len(passcode))
+    value, gradient = lock(x, passcode)
+    values = [value]
+    for step in steps:
+        x = x - step * gradient
+        value, gradient = lock(x, passcode)
+        values.append(value)
+    return values
+
+
+def combination_lock(path: pathlib.Path, length: int = 8) -> None:
+    """Shows that no one schedule suits every loss that is not convex."""
+    min_rate = 0.5
+    max_rate = 3.0
+    passcode = np.random.default_rng(0).uniform(min_rate, max_rate, length)
+    one_wrong = passcode.copy()
+    one_wrong[4] += 2 * WINDOW
     attempts = {
         "the passcode": passcode,
         "fifth rate off by 0.1": one_wrong,
-        "constant": np.full(len(passcode), passcode[0]),
-        "fractal": tf_fractal.fractal_steps(1 / 3.0, 1 / 0.5, len(passcode)),
+        "constant": np.full(length, passcode[0]),
+        "fractal": tf_fractal.fractal_steps(1 / max_rate, 1 / min_rate, length),
     }
-    figure, ax = plots.panels(1, 1)
+    figure, ax = plots.new_figure()
     for name, steps in attempts.items():
-        points = [np.zeros(len(passcode))]
-        for step in steps:
-            points.append(points[-1] - step * lock(points[-1], passcode)[1])
-        values = [lock(point, passcode)[0] for point in points]
-        print(f"lock, {name}: ends at {values[-1] + 0:.0f}; the bottom is {-len(passcode)}")
+        values = descend_lock(steps, passcode)
+        print(f"lock, {name}: ends at {round(values[-1])}; the bottom is {-length}")
         ax.plot(values, "o-", markersize=3, label=name)
     ax.set(xlabel="step", ylabel="f", title="combination lock")
     ax.legend(fontsize=8)
     plots.save(figure, path)
 
 
-def main(folder: str) -> None:
-    workdir = plots.make_workdir(folder)
-    for experiment in (log_cosh, spiky, combination_lock):
-        experiment(workdir / f"{experiment.__name__}.png")
+def main(directory: str) -> None:
+    """Runs the three experiments, and saves their plots in `directory`."""
+    workdir = plots.make_workdir(directory)
+    log_cosh(workdir / "log_cosh.png")
+    spiky(workdir / "spiky.png")
+    combination_lock(workdir / "combination_lock.png")
 
 
 if __name__ == "__main__":
-    flag = plots.define_workdir("counterexamples")
-    app.run(lambda _: main(flag.value))
+    workdir_flag = plots.define_workdir("counterexamples")
+    app.run(lambda _: main(workdir_flag.value))

@@ -9,7 +9,8 @@ import _tf_fractal_start
 
 
 def main() -> None:
-    _tf_fractal_start.prepare()
+    """Defines the trainer's flags with this dataset's defaults, and runs it."""
+    _tf_fractal_start.prepare()  # This must come before any import that loads TensorFlow.
     from absl import app
 
     from tf_fractal.trainers.training import cli
