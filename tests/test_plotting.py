@@ -1,3 +1,5 @@
+"""What `plot_schedule` and `plot_history` draw."""
+
 import keras
 import numpy as np
 import pytest
@@ -34,11 +36,13 @@ def test_plot_schedule_names_a_bad_argument(arguments, name):
 
 
 def test_plot_history_marks_events_on_the_given_axes():
-    losses, monitor = [-1.0] * 20 + [50.0] + [-1.0] * 5, tf_fractal.InstabilityMonitor()
+    losses = [-1.0] * 20 + [50.0] + [-1.0] * 5
+    monitor = tf_fractal.InstabilityMonitor()
     with pytest.raises(ValueError, match="no history"):
         tf_fractal.plot_history(monitor)
     fit_slope(slope_model(keras.optimizers.SGD()), losses, monitor, slope=0)
     ax = Figure().subplots()
-    assert tf_fractal.plot_history(monitor, ax) is ax and ax.get_yscale() == "linear"
+    assert tf_fractal.plot_history(monitor, ax) is ax
+    assert ax.get_yscale() == "linear"
     np.testing.assert_allclose(ax.lines[0].get_ydata(), losses)
     assert ax.collections[0].get_segments()[0][0, 0] == 20

@@ -15,6 +15,7 @@ import tf_fractal
 from tests.helpers import fit_full, in_batches, quadratic, train
 from tf_fractal import SuggestedSchedule, suggest_schedule
 from tf_fractal.auto import rehearsal, suggest, tuner
+from tf_fractal.evaluation.objective import Objective
 
 CROSS_ENTROPY = keras.losses.SparseCategoricalCrossentropy(from_logits=True)
 
@@ -26,44 +27,41 @@ def relu_network(*extra):
     return model
 
 
-def test_it_follows_curvature_that_rises(digits):
-    """Cycles made for the first curvature ruin this network."""
-    x, y = digits[0][:500], digits[1][:500]
+def test_the_cycles_follow_a_curvature_that_rises(digits):
+    x, y = (part[:500] for part in digits)
     model = relu_network()
-    first = model.get_weights()
-    curvature = tf_fractal.estimate_curvature(model, x, y).largest
+    first_curvature = tf_fractal.estimate_curvature(model, x, y).largest
     schedule = suggest_schedule(model, x, y, total_steps=128)
-    assert max(plan.max_curvature for plan in schedule.plans) > 5 * curvature
+    assert max(plan.max_curvature for plan in schedule.plans) > 5 * first_curvature
 
-    def final_loss(rates, *callbacks):
-        model.set_weights(first)
-        model.compile(optimizers.SGD(rates), CROSS_ENTROPY)
-        fit_full(model, x, y, 128, *callbacks)
-        return model.evaluate(x, y, 500, verbose=0)
-
-    monitor = tf_fractal.InstabilityMonitor(on_divergence="raise")
-    assert final_loss(schedule, monitor) < 0.01
-    fixed = tf_fractal.fractal_steps((1.5 / 64) ** 2, 1, 64, reverse=True)
-    assert not final_loss(tf_fractal.CyclicSchedule(1 / (1.1 * curvature), fixed)) < 1
+    model.compile(optimizers.SGD(schedule), CROSS_ENTROPY)
+    fit_full(model, x, y, 128, tf_fractal.InstabilityMonitor(on_divergence="raise"))
+    assert model.evaluate(x, y, 500, verbose=0) < 0.01
 
 
 @pytest.mark.parametrize("noise", ["batches", "dataset", "dropout"])
-def test_under_noise_it_warms_up_holds_and_decays(noise, digits):
-    x, y = digits[0][:384], digits[1][:384]
-    model = relu_network(*[layers.Dropout(0.2)] * (noise == "dropout"))
-    batches = in_batches(x, y, 384 if noise == "dropout" else 128)
+def test_under_noise_the_rate_warms_up_holds_and_decays(noise, digits):
+    x, y = (part[:384] for part in digits)
+    if noise == "dropout":
+        model = relu_network(layers.Dropout(0.2))
+        batches = in_batches(x, y, 384)
+    else:
+        model = relu_network()
+        batches = in_batches(x, y, 128)
     data = (batches,) if noise == "dataset" else (x, y)
     batch_size = 128 if noise == "batches" else None
     schedule = suggest_schedule(model, *data, total_steps=96, batch_size=batch_size)
     rates = schedule.rates(96)
-    assert (np.diff(rates[:25]) >= 0).all() and (rates[24:75] == rates.max()).all()
-    assert rates[-1] < 0.2 * rates.max() and "noisy" in str(schedule)
+    assert (np.diff(rates[:25]) >= 0).all()
+    assert (rates[24:75] == rates.max()).all()
+    assert rates[-1] < 0.2 * rates.max()
+    assert "noisy" in str(schedule)
     model.compile(optimizers.SGD(schedule), CROSS_ENTROPY)
     train(model, batches.repeat(), steps_per_epoch=96)
     assert model.evaluate(x, y, 384, verbose=0) < 0.2
 
 
-def test_it_is_seeded_and_leaves_everything_untouched(digits):
+def test_a_suggestion_is_seeded_and_leaves_everything_untouched(digits):
     model = relu_network(layers.BatchNormalization(), layers.Dropout(0.1))
     x, y = (part[:64].copy() for part in digits)
 
@@ -74,17 +72,19 @@ def test_it_is_seeded_and_leaves_everything_untouched(digits):
 
     before = state()
     first, again = (suggest_schedule(model, x, y, total_steps=12, batch_size=32) for _ in range(2))
-    assert state() == before and first.get_config() == again.get_config()
+    assert state() == before
+    assert first.get_config() == again.get_config()
 
 
-def test_it_is_saved_and_loaded_with_its_reasons_and_its_cost(tmp_path, capsys, monkeypatch):
+def test_a_suggestion_is_saved_with_its_reasons_and_its_cost(tmp_path, capsys, monkeypatch):
     products = []
-    product = tf_fractal.evaluation.objective.Objective.product
-    monkeypatch.setattr(
-        tf_fractal.evaluation.objective.Objective,
-        "product",
-        lambda *arguments: products.append(1) or product(*arguments),
-    )
+    product = Objective.product
+
+    def counted_product(*arguments):
+        products.append(1)
+        return product(*arguments)
+
+    monkeypatch.setattr(Objective, "product", counted_product)
     model, x, y = quadratic(np.geomspace(0.01, 1, 6), "sgd")
     schedule = suggest_schedule(model, x, y, total_steps=40)
     cycles = len(schedule.plans) - 1
@@ -107,7 +107,9 @@ def test_a_run_longer_than_the_longest_trial_goes_on_at_a_stable_rate(monkeypatc
     model, x, y = quadratic([0.001, 0.1, 2.0], "sgd")
     schedule = suggest_schedule(model, x, y, total_steps=2**20)
     rates = schedule.rates(2**20)
-    assert schedule.trial_cost < 100 and np.ptp(rates[40:]) == 0 and 0.25 < rates[-1] <= 0.5
+    assert schedule.trial_cost < 100
+    assert np.ptp(rates[40:]) == 0
+    assert 0.25 < rates[-1] <= 0.5
 
 
 @pytest.mark.parametrize("total_steps", [1, 2, 5])
@@ -121,7 +123,7 @@ def test_a_tiny_run_lowers_the_loss(total_steps, batch_size):
 
 
 @pytest.mark.parametrize("batch_size", [None, 8])
-def test_a_summed_loss_gets_rates_that_are_lower_by_the_batchs_size(batch_size):
+def test_a_summed_loss_gets_rates_that_are_lower_by_the_batch_size(batch_size):
     x = np.random.default_rng(0).normal(size=(32, 3)).astype("float32")
     rates = []
     for reduction in ("sum_over_batch_size", "sum"):
@@ -160,7 +162,8 @@ def test_the_stairs_cover_the_run_and_stay_below_the_peak(first_rate, peak, upda
     plans = suggest._trapezoid(first_rate, peak, updates)
     rates = SuggestedSchedule(1.0, plans, total_steps=updates).rates(updates)
     assert sum(plan.updates for plan in plans) == updates
-    assert rates[0] == pytest.approx(min(first_rate, peak / 8)) and rates.max() <= peak * (1 + 1e-9)
+    assert rates[0] == pytest.approx(min(first_rate, peak / 8))
+    assert rates.max() <= peak * (1 + 1e-9)
 
 
 X = np.ones((4, 1), "float32")

@@ -1,3 +1,5 @@
+"""The tuner, on quadratics in NumPy."""
+
 import json
 
 import numpy as np
@@ -10,13 +12,16 @@ from tf_fractal.fit.checkpoint import Comparison
 
 
 class Quadratic:
-    """½ Σ λ w² + offset, whose curvature the tuner is told `honesty` times."""
+    """The objective ½ Σ λ w² + offset. The tuner sees only `visible_share` of its curvature."""
 
     count = 1000
     may_lag = False
 
-    def __init__(self, curvatures, offset=0.0, honesty=1.0, noise=0.0):
-        self.curvatures, self.offset, self.honesty, self.noise = curvatures, offset, honesty, noise
+    def __init__(self, curvatures, offset=0.0, visible_share=1.0, noise=0.0):
+        self.curvatures = curvatures
+        self.offset = offset
+        self.visible_share = visible_share
+        self.noise = noise
         self.w = np.ones(len(curvatures))
         self.generator = np.random.default_rng(0)
 
@@ -27,14 +32,16 @@ class Quadratic:
         return self.gap() + self.offset
 
     def squared_gradient(self, examples):
-        return self.honesty * float(np.sum((self.curvatures * self.w) ** 2))
+        return self.visible_share * float(np.sum((self.curvatures * self.w) ** 2))
 
     def largest_curvature(self, examples):
-        return self.honesty * float(self.curvatures.max())
+        return self.visible_share * float(self.curvatures.max())
 
     def curvature_along_move(self, examples):
         move = self.w - self.kept
-        return float(self.curvatures @ move**2 / (move @ move)) if move @ move else 0.0
+        if move @ move == 0:
+            return 0.0
+        return float(self.curvatures @ move**2 / (move @ move))
 
     def compare(self, kept_loss):
         return Comparison([kept_loss], [self.loss()])
@@ -48,13 +55,16 @@ class Quadratic:
         self.w = self.kept.copy()
 
     def update(self, tuner, remaining):
-        place, loss = tuner.next_place(remaining), self.loss()
+        """Makes one update at the tuner's rate, and returns its decision."""
+        place = tuner.next_place(remaining)
+        loss = self.loss()
         noise = self.noise * self.generator.normal(size=len(self.w))
         self.w = self.w - place.multiplier * (self.curvatures * self.w + noise)
         return tuner.observe(loss, 100 if self.noise else self.count)
 
 
 def tune(problem, updates, stop_at=None, **options):
+    """Runs a tuner for `updates`, or only until `stop_at`, and returns its decisions."""
     tuner = Tuner(problem, precision=1e-15, **options)
     tuner.start()
     decisions = [problem.update(tuner, updates - done) for done in range(stop_at or updates)]
@@ -67,38 +77,45 @@ def best_constant_gap(curvatures, updates):
 
 
 @given(st.floats(1, 7), st.integers(250, 600))
-def test_it_beats_the_best_constant_rate_at_any_conditioning(log_spread, updates):
+def test_the_tuner_beats_the_best_constant_rate_at_any_conditioning(log_spread, updates):
     curvatures = np.geomspace(10**-log_spread, 1, 50)
-    tune(problem := Quadratic(curvatures), updates)
+    problem = Quadratic(curvatures)
+    tune(problem, updates)
     assert problem.gap() <= max(best_constant_gap(curvatures, updates) / 10, 1e-30)
 
 
 @pytest.mark.parametrize("scale", [2.0**-40, 2.0**40])
 def test_the_scale_of_the_loss_changes_nothing(scale):
-    plain, scaled = (Quadratic(s * np.geomspace(1e-4, 1, 30)) for s in (1, scale))
-    tune(plain, 200), tune(scaled, 200)
+    curvatures = np.geomspace(1e-4, 1, 30)
+    plain = Quadratic(curvatures)
+    scaled = Quadratic(scale * curvatures)
+    tune(plain, 200)
+    tune(scaled, 200)
     np.testing.assert_allclose(scaled.w, plain.w, atol=1e-9)
 
 
-@pytest.mark.parametrize("honesty", [0.5, 0.01])
-def test_it_goes_back_and_recovers_when_curvature_is_underestimated(honesty):
-    problem = Quadratic(np.geomspace(1e-2, 1, 30), honesty=honesty)
+@pytest.mark.parametrize("visible_share", [0.5, 0.01])
+def test_the_tuner_goes_back_and_recovers_when_curvature_is_underestimated(visible_share):
+    problem = Quadratic(np.geomspace(1e-2, 1, 30), visible_share=visible_share)
     first = problem.gap()
     outcomes = [decision.outcome for decision in tune(problem, 300)]
-    assert "rejected" in outcomes and problem.gap() < 1e-6 * first
+    assert "rejected" in outcomes
+    assert problem.gap() < 1e-6 * first
 
 
 @given(st.integers(1, 120), st.floats(0.05, 1), st.sampled_from([0, 0.3]), st.floats(-9, 9))
-def test_it_never_ends_above_what_it_accepted(stop_at, honesty, noise, offset):
-    problem = Quadratic(np.geomspace(1e-2, 1, 10), offset, honesty, noise)
+def test_the_tuner_never_ends_above_what_it_accepted(stop_at, visible_share, noise, offset):
+    problem = Quadratic(np.geomspace(1e-2, 1, 10), offset, visible_share, noise)
     first = problem.loss()
     decisions = tune(problem, 200, stop_at)
     accepted = [decision.loss for decision in decisions if decision.outcome == "accepted"]
     assert problem.loss() <= min([first, *accepted]) + 1e-12
 
 
-def test_direction_follows_the_noise():
-    exact, noisy = (tune(Quadratic(np.geomspace(1e-2, 1, 30), noise=n), 100) for n in (0, 0.01))
+def test_cycles_are_reversed_only_without_noise():
+    curvatures = np.geomspace(1e-2, 1, 30)
+    exact = tune(Quadratic(curvatures), 100)
+    noisy = tune(Quadratic(curvatures, noise=0.01), 100)
     assert all(decision.plan.reverse for decision in exact)
     assert not any(decision.plan.reverse for decision in noisy)
 
@@ -110,15 +127,16 @@ def test_a_known_smallest_curvature_is_respected():
 
 @pytest.mark.parametrize("noise", [0, 0.05])
 def test_state_survives_json_at_any_update(noise):
-    unbroken, problem = (
-        Quadratic(np.geomspace(1e-3, 1, 30), honesty=0.6, noise=noise) for _ in "ab"
-    )
+    curvatures = np.geomspace(1e-3, 1, 30)
+    unbroken = Quadratic(curvatures, visible_share=0.6, noise=noise)
+    problem = Quadratic(curvatures, visible_share=0.6, noise=noise)
     tune(unbroken, 100)
     tuner = Tuner(problem, precision=1e-15)
     tuner.start()
     for done in range(100):
         problem.update(tuner, 100 - done)
-        state, tuner = json.dumps(tuner.get_state()), Tuner(problem, precision=1e-15)
+        state = json.dumps(tuner.get_state())
+        tuner = Tuner(problem, precision=1e-15)
         tuner.set_state(json.loads(state))
     tuner.finish()
     np.testing.assert_array_equal(problem.w, unbroken.w)

@@ -29,4 +29,5 @@ def test_the_examples_use_only_public_names():
             elif isinstance(node, ast.Attribute) and "(" not in ast.unparse(node):
                 used.add(ast.unparse(node))
     ours = {name for name in used if re.match(r"tf_fractal\.(?!trainers|__version__)", name)}
-    assert "tf_fractal.AutoFractal" in ours and ours <= public
+    assert "tf_fractal.AutoFractal" in ours
+    assert ours <= public

@@ -1,3 +1,5 @@
+"""The rates that the schedules give, when called and within `fit`."""
+
 import itertools
 import math
 
@@ -25,7 +27,7 @@ STEPS = fractal_steps(0.05, 1, 8)
 
 
 def multipliers_one_by_one(length, longest, every, warmup, reverse):
-    """The slow twin of the table, for m = 0.1 and M = 2."""
+    """Yields the multipliers for m = 0.1 and M = 2, by a plain loop instead of a table."""
     yield from [0.5] * warmup
     while True:
         for index, step in enumerate(fractal_steps(0.1, 2, length, reverse), 1):
@@ -45,7 +47,7 @@ def multipliers_one_by_one(length, longest, every, warmup, reverse):
     accumulation=st.integers(1, 3),
     initial=st.integers(0, 200),
 )
-def test_every_option_matches_the_slow_twin(
+def test_every_option_matches_a_plain_loop(
     length, extra, every, warmup, reverse, accumulation, initial
 ):
     schedule = FractalSchedule(
@@ -60,8 +62,8 @@ def test_every_option_matches_the_slow_twin(
         accumulation_steps=accumulation,
         initial_step=initial * accumulation,
     )
-    twin = multipliers_one_by_one(length, length + extra, every, warmup, reverse)
-    expected = 0.3 * np.array(list(itertools.islice(twin, initial, initial + 90)))
+    reference = multipliers_one_by_one(length, length + extra, every, warmup, reverse)
+    expected = 0.3 * np.array(list(itertools.islice(reference, initial, initial + 90)))
     np.testing.assert_allclose(schedule.rates(90), expected)
     called = schedule(tf.range(90 * accumulation))
     np.testing.assert_allclose(called, np.repeat(expected, accumulation), rtol=1e-6)
@@ -73,11 +75,9 @@ def test_every_option_matches_the_slow_twin(
 @pytest.mark.parametrize("mode", ["eager", "traced", "xla"])
 def test_any_integer_step_gets_the_exact_entry(step, mode):
     schedule = FractalSchedule(1.0, cycle_length=7, warmup_steps=2)
-    call = (
-        schedule
-        if mode == "eager"
-        else tf.function(lambda s: schedule(s), jit_compile=mode == "xla")
-    )
+    call = schedule
+    if mode != "eager":
+        call = tf.function(lambda counter: schedule(counter), jit_compile=mode == "xla")
     forms = [step, np.int64(step), tf.constant(step, tf.int64), tf.Variable(step, dtype=tf.int64)]
     if step < 2**31:
         forms.append(tf.constant(step, tf.int32))
@@ -92,17 +92,19 @@ def test_fit_moves_the_weights_by_the_rates(options):
     np.testing.assert_allclose(moves.values, 0.1 * np.resize(STEPS, 20), rtol=1e-4)
 
 
-def test_fit_under_mirrored_strategy(mirrored):
+def test_fit_uses_the_same_rates_under_mirrored_strategy(mirrored):
     with mirrored.scope():
         model = slope_model(SGD(FractalSchedule(0.1)))
-    fit_slope(model, [0] * 12, moves := Moves())
+    moves = Moves()
+    fit_slope(model, [0] * 12, moves)
     np.testing.assert_allclose(moves.values, 0.1 * np.resize(STEPS, 12), rtol=1e-4)
 
 
 def test_a_cycle_of_fit_reaches_the_contraction_at_both_bounds():
     model, x, y = quadratic([0.05, 0.3, 1.0], SGD(FractalSchedule(1.0)))
     fit_full(model, x, y, 8)
-    errors, bound = np.abs(model.get_weights()[0].ravel() - 1), theory.contraction(0.05, 1, 8)
+    errors = np.abs(model.get_weights()[0].ravel() - 1)
+    bound = theory.contraction(0.05, 1, 8)
     np.testing.assert_allclose(errors[[0, 2]], bound, rtol=1e-3)
     assert errors[1] < bound
 
@@ -111,30 +113,33 @@ def test_a_base_schedule_sees_the_optimizers_own_counter():
     base = keras.optimizers.schedules.ExponentialDecay(0.1, 1, 0.9)
     schedule = FractalSchedule(base, accumulation_steps=2, initial_step=4)
     model = slope_model(SGD(schedule, gradient_accumulation_steps=2))
-    fit_slope(model, [0] * 12, moves := Moves())
+    moves = Moves()
+    fit_slope(model, [0] * 12, moves)
     expected = 0.1 * 0.9 ** np.arange(1, 12, 2) * STEPS[2:]
     np.testing.assert_allclose(moves.values[1::2], expected, rtol=1e-4)
     np.testing.assert_allclose(schedule.rates(6), expected, rtol=1e-5)
 
 
-def test_cyclic_schedule_in_fit():
+def test_a_cyclic_schedule_warms_up_and_repeats_in_fit():
     model = slope_model(SGD(CyclicSchedule(0.5, (4, 1, 2), warmup_steps=2)))
     fit_slope(model, [0] * 6)
     assert weight(model) == -0.5 * (1 + 1 + 4 + 1 + 2 + 4)
 
 
 @pytest.mark.slow
-def test_jax_back_end():
+def test_a_step_beyond_32_bits_gets_the_exact_entry_on_jax():
     pytest.importorskip("jax")
     script = """
 import keras, numpy as np, tf_fractal as tff
 from tests.helpers import *
 assert keras.backend.backend() == "jax"
 options = dict(cycle_length=7, warmup_steps=2, initial_step=2**40)
-schedule, multiplier = tff.FractalSchedule(0.1, **options), tff.FractalMultiplier(**options)
+schedule = tff.FractalSchedule(0.1, **options)
+multiplier = tff.FractalMultiplier(**options)
 for rate, extra in [(schedule, []), (0.1, [multiplier])]:
     model = slope_model(keras.optimizers.SGD(rate))
-    moves, monitor = Moves(), tff.InstabilityMonitor()
+    moves = Moves()
+    monitor = tff.InstabilityMonitor()
     fit_slope(model, [0] * 6, monitor, *extra, moves, epochs=2)
     expected = 0.1 * tff.fractal_steps(0.05, 1, 7)[(np.arange(12) + 2**40 - 2) % 7]
     if extra:  # The multiplier knows the run's length.
@@ -147,7 +152,7 @@ print("checked")
     assert "checked" in finish(start_python("-c", script, KERAS_BACKEND="jax"))[0]
 
 
-def test_summary(capsys):
+def test_the_summary_gives_the_rates_and_the_contraction(capsys):
     FractalSchedule(0.1).summary()
     CyclicSchedule(1.0, [4, 1]).summary()
     text = capsys.readouterr().out
@@ -185,7 +190,7 @@ def test_a_bad_argument_is_named(bad):
 
 
 @pytest.mark.parametrize("bad", [[], [1, 0], [math.nan], [[1, 2]], [[1], [1, 2]], "12", 3, [True]])
-def test_bad_multipliers(bad):
+def test_bad_multipliers_are_named(bad):
     with pytest.raises((ValueError, TypeError), match="multipliers"):
         CyclicSchedule(0.1, bad)
 

@@ -1,31 +1,48 @@
+"""Schedules in saved models and configs."""
+
 import json
 
 import keras
 import numpy as np
 import pytest
 
-from tests.helpers import finish, fit_slope, slope_model, start_python
+from tests.forks import Fork
+from tests.helpers import finish, fit_slope, slope_model
 from tf_fractal import CyclicSchedule, FractalSchedule, fractal_steps
 
 SGD = keras.optimizers.SGD
 
+# Resumes each saved run in a new process, and prints how the weight moved.
 RESUME = """
-import json, sys, keras, tf_fractal
-from tests.helpers import *
-folder, moved = sys.argv[1], {}
-def fresh():
+import json
+import sys
+
+import keras
+
+import tf_fractal
+from tests.helpers import Moves, fit_slope, slope_model, weight
+
+folder = sys.argv[1]
+moved = {}
+
+def new_model():
     model = slope_model(keras.optimizers.SGD(tf_fractal.FractalSchedule(0.1)))
     model.optimizer.build(model.trainable_weights)
     return model
-def go_on(name, model, *callbacks, epochs=1):
-    fit_slope(model, [0] * 11, *callbacks, moves := Moves(), epochs=epochs)
+
+def resume(name, model, *callbacks, epochs=1):
+    moves = Moves()
+    fit_slope(model, [0] * 11, *callbacks, moves, epochs=epochs)
     moved[name] = [moves.values[0], weight(model)]
-go_on("keras", keras.models.load_model(folder + "/plain.keras"))
-(model := fresh()).load_weights(folder + "/plain.weights.h5")
-go_on("weights", model)
-go_on("backup", fresh(), keras.callbacks.BackupAndRestore(folder + "/backup"), epochs=2)
+
+resume("keras", keras.models.load_model(folder + "/plain.keras"))
+model = new_model()
+model.load_weights(folder + "/plain.weights.h5")
+resume("weights", model)
+resume("backup", new_model(), keras.callbacks.BackupAndRestore(folder + "/backup"), epochs=2)
 for name in ("fractal", "cyclic"):
-    fit_slope(keras.models.load_model(f"{folder}/{name}.keras"), [0] * 60, moves := Moves())
+    moves = Moves()
+    fit_slope(keras.models.load_model(f"{folder}/{name}.keras"), [0] * 60, moves)
     moved[name] = moves.values[1::2]
 print(json.dumps(moved))
 """
@@ -55,7 +72,7 @@ def test_a_new_process_goes_on_where_the_old_one_stopped(tmp_path):
     for name, schedule in schedules.items():
         slope_model(SGD(schedule, gradient_accumulation_steps=2)).save(tmp_path / f"{name}.keras")
 
-    moved = json.loads(finish(start_python("-c", RESUME, tmp_path))[0])
+    moved = json.loads(finish(Fork("-c", RESUME, tmp_path))[0])
 
     rates = 0.1 * np.resize(fractal_steps(0.05, 1, 8), 22)
     for name in ("keras", "weights", "backup"):

@@ -1,4 +1,4 @@
-"""A run of known length ends on a whole cycle, and is summed up whole."""
+"""A run of known length ends on a whole cycle, and its summary covers all of it."""
 
 import keras
 import numpy as np
@@ -26,7 +26,7 @@ def test_a_run_of_any_length_shrinks_every_error(total, length, reverse, doublin
         "reverse": reverse,
         "max_cycle_length": length << doublings,
         "warmup_steps": warmup,
-        "slow_step_every": slow and min(slow, length),
+        "slow_step_every": None if slow is None else min(slow, length),
     }
     schedule = FractalSchedule(1.0, total_steps=total, **options)
     rates = schedule.rates(total + 50)
@@ -44,7 +44,8 @@ def test_the_weights_take_the_shorter_cycle_also_from_a_config(jit_compile):
     schedule = FractalSchedule(0.1, total_steps=13, initial_step=2)
     schedule = FractalSchedule.from_config(schedule.get_config())
     model = slope_model(keras.optimizers.SGD(schedule), jit_compile=jit_compile)
-    fit_slope(model, [0] * 13, moves := Moves())
+    moves = Moves()
+    fit_slope(model, [0] * 13, moves)
     whole = fractal_steps(0.05, 1, 8)
     expected = 0.1 * np.concatenate([whole[2:], fractal_steps(0.05, 1, 5), whole[:2]])
     np.testing.assert_allclose(moves.values, expected, rtol=1e-4)

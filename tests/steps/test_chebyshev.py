@@ -1,3 +1,5 @@
+"""The Chebyshev steps and their fractal order."""
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -16,11 +18,11 @@ from tf_fractal import fractal_order, fractal_steps
         [1, 16, 8, 9, 4, 13, 5, 12, 2, 15, 7, 10, 3, 14, 6, 11],
     ],
 )
-def test_known_orders(order):
+def test_the_order_matches_known_ones(order):
     assert (fractal_order(len(order)) + 1).tolist() == order
 
 
-def test_reference_steps():
+def test_the_default_cycle_has_the_reference_steps():
     expected = [16.91274948, 1.00921106, 2.31303668, 1.61899298]
     expected += [7.68923589, 1.08701788, 3.82988949, 1.26759443]
     np.testing.assert_allclose(fractal_steps(0.05, 1, 8), expected, atol=1e-8)
@@ -45,16 +47,21 @@ def test_largest_steps_are_evenly_spaced(level):
 @given(st.integers(1, 8))
 def test_each_pair_of_steps_is_one_step_of_the_half_length_cycle(power):
     """Self-similarity: paired nodes are ±x, and 2x² − 1 is a node of the shorter cycle."""
-    nodes, halved = (2 / fractal_steps(1, 2, 2**p) - 3 for p in (power, power - 1))
+    nodes = 2 / fractal_steps(1, 2, 2**power) - 3
+    halved = 2 / fractal_steps(1, 2, 2 ** (power - 1)) - 3
     np.testing.assert_allclose(nodes[::2], -nodes[1::2], atol=1e-12)
     np.testing.assert_allclose(1 - 2 * nodes[::2] ** 2, halved, atol=1e-12)
 
 
 def test_random_order_follows_its_seed():
-    first, again, other = (tf_fractal.random_steps(0.1, 1, 32, seed) for seed in (1, 1, 2))
-    assert (first == again).all() and (first != other).any()
+    steps = tf_fractal.random_steps(0.1, 1, 32, seed=1)
+    assert (steps == tf_fractal.random_steps(0.1, 1, 32, seed=1)).all()
+    assert (steps != tf_fractal.random_steps(0.1, 1, 32, seed=2)).any()
 
 
-def test_equal_bounds_and_the_longest_cycle():
+def test_equal_bounds_give_a_constant_step():
     assert fractal_steps(2, 2, 3).tolist() == [0.5] * 3
+
+
+def test_the_longest_order_is_a_permutation():
     assert (np.sort(fractal_order(2**20)) == np.arange(2**20)).all()

@@ -1,3 +1,5 @@
+"""The silver, spiky, triangular and conjugate-gradient steps."""
+
 import re
 import warnings
 
@@ -37,6 +39,7 @@ def test_triangular_steps_rank_as_fractal_ones_do():
 
 
 def descend(matrix, target, steps):
+    """Returns where gradient descent on ½xᵀ·matrix·x − targetᵀx ends, from zero."""
     x = np.zeros(len(target))
     for step in steps:
         x -= step * (matrix @ x - target)
@@ -48,7 +51,8 @@ def descend(matrix, target, steps):
 def test_conjugate_gradient_steps_end_where_scipy_does(seed, length):
     generator = np.random.default_rng(seed)
     factor = generator.normal(size=(80, 80))
-    matrix, target = factor @ factor.T / 80 + 0.01 * np.eye(80), generator.normal(size=80)
+    matrix = factor @ factor.T / 80 + 0.01 * np.eye(80)
+    target = generator.normal(size=80)
     x = descend(matrix, target, tf_fractal.conjugate_gradient_steps(matrix, -target, length))
     np.testing.assert_allclose(x, cg(matrix, target, rtol=0, maxiter=length)[0], atol=1e-7)
 
@@ -66,7 +70,8 @@ def test_conjugate_gradient_steps_that_rounding_ruins_name_a_length_that_works(o
         warnings.simplefilter("error")
         x = descend(matrix, target, tf_fractal.conjugate_gradient_steps(matrix, -target, length))
     expected = cg(matrix, target, rtol=0, maxiter=length)[0]
-    assert length >= 3 and np.linalg.norm(x - expected) < 0.01 * np.linalg.norm(expected)
+    assert length >= 3
+    assert np.linalg.norm(x - expected) < 0.01 * np.linalg.norm(expected)
 
 
 @pytest.mark.parametrize("form", [sparse.csr_array, sparse.coo_matrix, aslinearoperator])
@@ -121,6 +126,6 @@ def test_conjugate_gradient_steps_stop_at_the_optimum():
         ("conjugate_gradient_steps", (np.eye(2), [1, 1, 1], 2), "shapes"),
     ],
 )
-def test_bad_arguments(name, arguments, message):
+def test_a_bad_argument_is_named(name, arguments, message):
     with pytest.raises(ValueError, match=message):
         getattr(tf_fractal, name)(*arguments)

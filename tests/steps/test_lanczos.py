@@ -1,3 +1,5 @@
+"""The Lanczos eigensolver, against a dense one."""
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -9,7 +11,7 @@ from tf_fractal.steps.lanczos import largest_eigenpair
 @given(
     st.integers(0, 999), st.integers(1, 60), st.sampled_from([1e-25, 1.0, 1e25]), st.integers(4, 30)
 )
-def test_matches_a_dense_solver_at_any_scale_and_basis_size(seed, size, scale, basis_size):
+def test_the_eigenvalue_matches_a_dense_solver_at_any_scale(seed, size, scale, basis_size):
     generator = np.random.default_rng(seed)
     matrix = generator.normal(size=(size, size))
     matrix = scale * (matrix + matrix.T)

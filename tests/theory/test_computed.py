@@ -1,3 +1,5 @@
+"""The computed worst cases of any steps, against the roots of their polynomial."""
+
 import math
 
 import numpy as np
@@ -12,15 +14,16 @@ from tf_fractal.theory import computed
 
 
 def norm_from_roots(steps, low, high):
-    """The slow twin: the largest value at the ends and at the derivative's roots."""
+    """Returns the polynomial's largest value at the ends and at its derivative's roots."""
     roots = Polynomial.fromroots(1 / np.array(steps)).deriv().roots().real
     points = np.clip([low, high, *roots], low, high)
     return np.abs(np.prod(1 - np.outer(points, steps), axis=1)).max()
 
 
 @given(st.lists(st.floats(0.3, 20), min_size=1, max_size=7), st.floats(0.01, 0.9))
-def test_matches_the_critical_points_of_the_polynomial(steps, low):
-    result, count = theory.worst_case(steps, low, 1), len(steps)
+def test_the_worst_cases_match_the_critical_points_of_the_polynomial(steps, low):
+    result = theory.worst_case(steps, low, 1)
+    count = len(steps)
     prefixes = [norm_from_roots(steps[: t + 1], low, 1) for t in range(count)]
     suffixes = [norm_from_roots(steps[s:], low, 1) for s in range(count)]
     assert result.factor == pytest.approx(prefixes[-1], rel=1e-7)
@@ -44,12 +47,12 @@ def test_a_plateau_is_climbed_once():
     assert (result.factor, result.noise_gain) == pytest.approx((1, 1000))
 
 
-def test_one_curvature():
+def test_the_two_bounds_may_be_equal():
     assert theory.worst_case_factor([0.5], 2, 2) == 0
     assert theory.worst_case([0.25, 0.25], 2, 2).noise_gain == pytest.approx(0.75)
 
 
 @pytest.mark.parametrize("steps", [[], [1, -1], [math.nan], [1e308], np.ones(2**13 + 1)])
-def test_bad_steps(steps):
+def test_bad_steps_are_named(steps):
     with pytest.raises(ValueError, match="steps"):
         theory.worst_case(steps, 0.1, 10)

@@ -1,4 +1,4 @@
-"""The later schedules' theorems, against dense quadratics and performance estimation."""
+"""The bounds on fourth-kind, composed and anytime steps, against dense quadratics and PEPit."""
 
 import numpy as np
 import pytest
@@ -86,7 +86,7 @@ def test_the_anytime_bound_names_the_lengths_where_it_is_known():
     ("arguments", "message"),
     [((0, 8), "max_curvature"), ((1, 0), "cycle_length"), ((1, 2**21), "cycle_length")],
 )
-def test_bad_arguments(name, arguments, message):
+def test_a_bad_argument_is_named(name, arguments, message):
     for function in (getattr(tf_fractal, f"{name}_steps"), getattr(theory, f"{name}_loss")):
         with pytest.raises(ValueError, match=message):
             function(*arguments)

@@ -11,14 +11,21 @@ from tf_fractal import fractal_steps, random_steps, theory
 from tf_fractal.theory import worst_case, worst_case_factor
 
 SLACK = 1 + 1e-7
-bounds = st.tuples(st.floats(0.05, 5), st.floats(0.01, 100)).map(
-    lambda p: (p[1] / 10 ** p[0], p[1])
-)
+
+
+@st.composite
+def curvature_bounds(draw):
+    """Draws m and M, whose ratio is up to 10**5."""
+    decades = draw(st.floats(0.05, 5))
+    high = draw(st.floats(0.01, 100))
+    return high / 10**decades, high
+
+
 powers = st.integers(0, 7).map(lambda power: 2**power)
 lengths = st.integers(1, 140)
 
 
-@given(bounds, lengths)
+@given(curvature_bounds(), lengths)
 def test_a_cycle_contracts_alike_in_any_order(bounds, length):
     steps = random_steps(*bounds, length)
     expected = theory.contraction(*bounds, length)
@@ -26,8 +33,8 @@ def test_a_cycle_contracts_alike_in_any_order(bounds, length):
     assert theory.mean_step(*bounds, length) == pytest.approx(steps.mean())
 
 
-@given(bounds, powers, st.booleans(), st.data())
-def test_prefix_suffix_and_infix_bounds(bounds, length, reverse, data):
+@given(curvature_bounds(), powers, st.booleans(), st.data())
+def test_no_part_of_a_cycle_exceeds_its_bound(bounds, length, reverse, data):
     steps = fractal_steps(*bounds, length, reverse)
     first = data.draw(st.integers(1, length))
     last = data.draw(st.integers(first, length))
@@ -49,31 +56,31 @@ def test_bounds_have_their_stated_values():
     assert theory.noise_gain_bound(1, 3, 8) == pytest.approx(36 * math.exp(0.5) * (1 + math.log(2)))
 
 
-@given(bounds, powers, st.data())
-def test_noise_gain_bound(bounds, length, data):
+@given(curvature_bounds(), powers, st.data())
+def test_the_noise_gain_stays_within_its_bound(bounds, length, data):
     steps = fractal_steps(*bounds, length)[: data.draw(st.integers(1, length))]
     assert worst_case(steps, *bounds).noise_gain <= theory.noise_gain_bound(*bounds, length)
 
 
-@given(bounds, powers)
+@given(curvature_bounds(), powers)
 def test_no_iterate_of_a_reversed_cycle_moves_away(bounds, length):
     assert worst_case(fractal_steps(*bounds, length, reverse=True), *bounds).excursion <= 1
 
 
-@given(bounds, powers, st.floats(0.01, 2), st.data())
+@given(curvature_bounds(), powers, st.floats(0.01, 2), st.data())
 def test_slow_steps_cost_no_stability(bounds, length, size, data):
     steps = fractal_steps(*bounds, length)
     places = data.draw(st.lists(st.integers(0, length), min_size=1, max_size=8))
-    plain, slowed = (
-        worst_case(s, *bounds) for s in (steps, np.insert(steps, places, size / bounds[1]))
-    )
+    plain = worst_case(steps, *bounds)
+    slowed = worst_case(np.insert(steps, places, size / bounds[1]), *bounds)
     assert slowed.factor <= plain.factor * SLACK
     assert slowed.excursion <= max(1, plain.excursion) * SLACK
 
 
-@given(bounds, lengths, st.floats(1e-6, 1))
+@given(curvature_bounds(), lengths, st.floats(1e-6, 1))
 def test_an_overestimate_of_m_still_converges(bounds, length, share):
-    (low, high), true = bounds, bounds[0] * share
+    low, high = bounds
+    true = low * share
     factor = worst_case_factor(fractal_steps(low, high, length), true, high)
     assert factor <= theory.overestimate_bound(low, high, length, true) * SLACK
     gap = true + math.sqrt(high * low) - math.sqrt((high - true) * (low - true))
@@ -81,7 +88,7 @@ def test_an_overestimate_of_m_still_converges(bounds, length, share):
     assert theory.overestimate_rate(low, high, true) == pytest.approx(rate, rel=1e-6)
 
 
-@given(bounds, st.floats(1e-30, 0.99))
+@given(curvature_bounds(), st.floats(1e-30, 0.99))
 def test_cycle_length_for_an_error_is_the_shortest(bounds, error):
     length = theory.cycle_length_for(*bounds, error)
     assert theory.contraction(*bounds, length) <= error
