@@ -208,6 +208,16 @@ def test_the_distance_of_each_cycle_is_that_of_the_weights(tmp_path):
     assert distances == pytest.approx(np.linalg.norm(np.diff(seen[::4], axis=0), axis=1), rel=1e-5)
 
 
+@pytest.mark.parametrize("cycle_length", [8, 32], ids=["layers", "distance"])
+def test_the_weights_are_charted_in_executions_shorter_than_a_cycle(cycle_length, tmp_path):
+    schedule = FractalSchedule(0.01, cycle_length=cycle_length)
+    model = compiled(SGD(schedule), steps_per_execution=4)
+    fit(model, InstabilityMonitor(tmp_path), epochs=3)
+    series = read_events(tmp_path)
+    assert len(series[f"update_ratio/{model.layers[0].name}"]) > 1
+    assert all(distance > 0 for _, distance in series["fractal/cycle_distance"])
+
+
 def test_the_monitor_warns_when_it_sees_no_step_or_no_loss():
     hooks = keras.callbacks.CallbackList([InstabilityMonitor()], model=compiled(SGD()))
     hooks.on_train_begin()

@@ -12,6 +12,7 @@ import keras
 from tf_fractal.fit import optimizers
 from tf_fractal.fit.dispatcher import Dispatcher
 from tf_fractal.fit.records import Step, StepData, Update
+from tf_fractal.fit.snapshot import sync_state
 from tf_fractal.monitor.curvature import CurvatureLog
 from tf_fractal.monitor.dashboard import Dashboard
 from tf_fractal.monitor.events import Event
@@ -101,6 +102,7 @@ class Recorder:
             self._dashboard.update(step, update, place)
             is_due = self._dashboard.layers_are_due(step.number, place)
             if is_due and self._inspector is not None and step.before is not None:
+                sync_state(self._dispatcher.model)
                 self._dashboard.layers(self._inspector.forward, step)
         # AutoFractal sets a guarded step's rate itself, and may already have undone the step.
         if self._curvature is not None and not is_guarded(step):
@@ -113,6 +115,7 @@ class Recorder:
     def end_cycle(self, step: Step) -> None:
         """Records what is measured once in a cycle, given the cycle's last step."""
         if self._dashboard is not None:
+            sync_state(self._dispatcher.model)
             self._dashboard.end_cycle(step.number, self._event_counts["spike"])
         if self._curvature is not None:
             self._curvature.measure_if_due(step.number + 1)
