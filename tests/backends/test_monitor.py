@@ -126,7 +126,11 @@ def test_a_bad_batch_is_as_if_it_had_never_come():
     [
         (lambda: SGD(FractalSchedule(3.0)), {}),
         (lambda: SGD(300.0, momentum=0.5), {"steps_per_execution": 4}),
-        (lambda: optimizers.LossScaleOptimizer(SGD(300.0, gradient_accumulation_steps=2)), {}),
+        pytest.param(
+            lambda: optimizers.LossScaleOptimizer(SGD(300.0, gradient_accumulation_steps=2)),
+            {},
+            marks=pytest.mark.slow,
+        ),
     ],
     ids=["schedule", "executions", "loss scaling and accumulation"],
 )
@@ -153,7 +157,13 @@ def test_each_rate_of_a_multi_optimizer_is_lowered():
     assert kernels.learning_rate.numpy() == 2 * biases.learning_rate.numpy() < 1
 
 
-@pytest.mark.parametrize("action", ["recover", "stop"])
+@pytest.mark.parametrize(
+    "action",
+    [
+        pytest.param("recover", marks=pytest.mark.slow),
+        pytest.param("stop", marks=pytest.mark.exhaustive),
+    ],
+)
 def test_preconditioned_sgd_comes_back_from_a_ruinous_multiplier(action):
     model = compiled(PreconditionedSGD(learning_rate=1e4), lambda: layers.Dense(8))
     first = error(model)
@@ -229,17 +239,20 @@ def test_the_monitor_warns_when_it_sees_no_step_or_no_loss():
         hooks.on_train_batch_end(0, {"accuracy": 0.5})
 
 
-STOCK = [
-    kind
+# Nadam has a variable that `variables` does not list, and Muon treats its weights in two ways.
+MAIN_OPTIMIZERS = [SGD, Adam, optimizers.Nadam, optimizers.Muon, PreconditionedSGD]
+OTHER_OPTIMIZERS = [
+    pytest.param(kind, marks=pytest.mark.exhaustive)
     for kind in vars(optimizers).values()
     if isinstance(kind, type)
     and issubclass(kind, optimizers.Optimizer)
+    and kind not in MAIN_OPTIMIZERS
     and kind.__name__ not in ("Optimizer", "LossScaleOptimizer", "MultiOptimizer")
 ]
 
 
 @pytest.mark.parametrize("updates", [0, 2], ids=["not yet built", "in training"])
-@pytest.mark.parametrize("kind", [*STOCK, PreconditionedSGD], ids=lambda kind: kind.__name__)
+@pytest.mark.parametrize("kind", MAIN_OPTIMIZERS + OTHER_OPTIMIZERS, ids=lambda kind: kind.__name__)
 def test_training_goes_on_from_a_restored_state_as_if_unbroken(kind, updates):
     def update(model, *gradients):
         for gradient in gradients:
@@ -344,7 +357,11 @@ def test_a_healthy_gan_is_recorded_at_every_step_and_left_alone():
 
 
 @stateful
-@pytest.mark.parametrize("rates", [(0.7, 1e-9), (1e-12, 2.0)], ids=["critic", "generator"])
+@pytest.mark.parametrize(
+    "rates",
+    [(0.7, 1e-9), pytest.param((1e-12, 2.0), marks=pytest.mark.exhaustive)],
+    ids=["critic", "generator"],
+)
 def test_a_gan_that_diverges_gets_its_weights_and_both_optimizers_back(rates):
     model = gan(*rates)
     monitor = InstabilityMonitor(restore_weights=True)
@@ -358,6 +375,7 @@ def test_a_gan_that_diverges_gets_its_weights_and_both_optimizers_back(rates):
 
 
 @stateful
+@pytest.mark.slow
 def test_a_gan_recovers():
     model = gan(4.0, 2.0)
     monitor = recovering()

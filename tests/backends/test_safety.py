@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from keras import layers, ops
 from keras.callbacks import BackupAndRestore, EarlyStopping, LambdaCallback, ModelCheckpoint
-from keras.optimizers import SGD, Adam
+from keras.optimizers import SGD, Adam, RMSprop
 
 from tf_fractal import (
     AutoFractal,
@@ -63,7 +63,13 @@ def in_time_order(shape):
 # A harder batch is not a worse model.
 
 
-@pytest.mark.parametrize("shape", ["ramp", "hump"])
+@pytest.mark.parametrize(
+    "shape",
+    [
+        pytest.param("ramp", marks=pytest.mark.slow),
+        pytest.param("hump", marks=pytest.mark.exhaustive),
+    ],
+)
 def test_autofractal_keeps_what_it_learnt_from_data_in_time_order(shape):
     data = in_time_order(shape)
     model = compiled(PreconditionedSGD(), 32)
@@ -74,6 +80,7 @@ def test_autofractal_keeps_what_it_learnt_from_data_in_time_order(shape):
     assert error(model, **data) < (0.02 if shape == "ramp" else 0.8) * first
 
 
+@pytest.mark.slow
 def test_the_monitor_leaves_a_run_on_data_in_time_order_alone():
     data = in_time_order("ramp")
     model = compiled(Adam(), 32)
@@ -85,7 +92,11 @@ def test_the_monitor_leaves_a_run_on_data_in_time_order_alone():
     np.testing.assert_equal(model.get_weights(), twin.get_weights())
 
 
-@pytest.mark.parametrize("rate", [1.5, 0.7], ids=["for good", "in bursts, and at the end"])
+@pytest.mark.parametrize(
+    "rate",
+    [pytest.param(1.5, marks=pytest.mark.exhaustive), 0.7],
+    ids=["for good", "in bursts, and at the end"],
+)
 def test_the_monitor_stops_a_run_that_diverges_on_data_in_time_order(rate):
     data = in_time_order("ramp")
     model = compiled(SGD(0.01))
@@ -114,7 +125,14 @@ def test_outliers_that_come_in_every_epoch_do_not_hide_each_other():
 # The model that the user is left with.
 
 
-@pytest.mark.parametrize("optimizer", [Adam, SGD, PreconditionedSGD])
+@pytest.mark.parametrize(
+    "optimizer",
+    [
+        Adam,
+        pytest.param(SGD, marks=pytest.mark.exhaustive),
+        pytest.param(PreconditionedSGD, marks=pytest.mark.slow),
+    ],
+)
 def test_a_nan_example_leaves_the_weights_from_just_before_it(optimizer):
     x = np.tile(X, (3, 1))
     seen = []
@@ -175,7 +193,9 @@ def test_the_multiplier_ends_each_fit_on_a_whole_cycle(reverse, is_same_callback
     assert error(model) == pytest.approx(gradient_descent(np.concatenate(rates * 2))[-1], rel=1e-2)
 
 
-@pytest.mark.parametrize("multiplied", [False, True], ids=["monitor", "multiplier"])
+@pytest.mark.parametrize(
+    "multiplied", [False, pytest.param(True, marks=pytest.mark.slow)], ids=["monitor", "multiplier"]
+)
 def test_validation_and_checkpoints_see_settled_weights_and_training_does_not(multiplied, tmp_path):
     model = compiled(SGD(0.4 if multiplied else FractalSchedule(0.4)))
     ours = FractalMultiplier() if multiplied else InstabilityMonitor()
@@ -203,6 +223,7 @@ def test_a_fit_that_ends_in_mid_cycle_leaves_settled_weights_and_the_next_goes_o
     assert error(model) == pytest.approx(true[16], rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_backup_holds_the_true_weights(tmp_path):
     def copy_backup(epoch, logs):
         if epoch == 9:
@@ -216,8 +237,17 @@ def test_a_backup_holds_the_true_weights(tmp_path):
     assert error(model) == pytest.approx(gradient_descent([*CYCLE, *CYCLE])[-1], rel=1e-3)
 
 
-@pytest.mark.parametrize("is_built", [False, True])
-@pytest.mark.parametrize("other", [Adam, SGD, keras.optimizers.RMSprop])
+@pytest.mark.parametrize(
+    ("other", "is_built"),
+    [
+        (Adam, False),
+        pytest.param(SGD, True, marks=pytest.mark.slow),
+        pytest.param(Adam, True, marks=pytest.mark.exhaustive),
+        pytest.param(SGD, False, marks=pytest.mark.exhaustive),
+        pytest.param(RMSprop, False, marks=pytest.mark.exhaustive),
+        pytest.param(RMSprop, True, marks=pytest.mark.exhaustive),
+    ],
+)
 def test_weights_saved_under_another_optimizer_load_and_train_on(other, is_built, tmp_path):
     path = tmp_path / "other.weights.h5"
     earlier = compiled(other(0.01), 8)
@@ -237,7 +267,7 @@ def test_weights_saved_under_another_optimizer_load_and_train_on(other, is_built
 # Recovery, and what the monitor says.
 
 
-@pytest.mark.parametrize("place", ["layer", "loss"])
+@pytest.mark.parametrize("place", ["layer", pytest.param("loss", marks=pytest.mark.exhaustive)])
 def test_a_nan_that_arises_in_the_model_is_skipped(place):
     def make():
         model = compiled(Adam(0.01), layers.Lambda(ops.log if place == "layer" else ops.tanh))
@@ -276,7 +306,14 @@ def test_an_index_beyond_an_embedding_is_named_and_skipped():
     assert "row 3 of the batch is outside the range of layer `words`, 0 to 9" in message
 
 
-@pytest.mark.parametrize("way", ["backup", "weights", "keras"])
+@pytest.mark.parametrize(
+    "way",
+    [
+        "backup",
+        pytest.param("weights", marks=pytest.mark.slow),
+        pytest.param("keras", marks=pytest.mark.slow),
+    ],
+)
 def test_a_cut_in_a_schedule_survives_in_a_file(way, tmp_path):
     def callbacks():
         backup = BackupAndRestore(tmp_path / "backup", delete_checkpoint=False)
@@ -373,6 +410,7 @@ def test_a_last_update_that_ruins_the_model_is_undone(stops_early):
     assert error(model) < 0.1 * first
 
 
+@pytest.mark.slow
 def test_autofractal_learns_around_a_bad_example_in_a_short_epoch():
     x = X.copy()
     model = compiled(PreconditionedSGD(), 8)
@@ -382,6 +420,7 @@ def test_autofractal_learns_around_a_bad_example_in_a_short_epoch():
     assert error(model) < 0.1 * first
 
 
+@pytest.mark.slow
 def test_autofractal_learns_in_fits_of_one_batch():
     model = compiled(PreconditionedSGD(), 8)
     first = error(model)

@@ -34,7 +34,9 @@ class Runs(ListeningCallback):
 
 
 @pytest.mark.parametrize(
-    "rate", [0.01, FractalSchedule(0.005, total_steps=196)], ids=["constant", "fractal"]
+    "rate",
+    [pytest.param(0.01, marks=pytest.mark.exhaustive), FractalSchedule(0.005, total_steps=196)],
+    ids=["constant", "fractal"],
 )
 def test_executions_change_neither_the_records_nor_the_recovery(rate, tmp_path):
     y = X.sum(1, keepdims=True)

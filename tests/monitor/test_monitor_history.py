@@ -170,7 +170,7 @@ def test_a_fresh_optimizer_at_a_later_epoch_is_warned_of():
     ("kind", "options", "count"),
     [
         (SGD, {"momentum": 0.9}, 1),
-        (keras.optimizers.Adam, {}, 1),
+        pytest.param(keras.optimizers.Adam, {}, 1, marks=pytest.mark.exhaustive),
         (SGD, {}, 0),
     ],
 )

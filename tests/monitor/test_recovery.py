@@ -84,11 +84,16 @@ def rewound(model, untrained):
 @pytest.mark.parametrize(
     ("row", "optimizer", "options"),
     [
-        (2, MOMENTUM, {"jit_compile": True}),
+        pytest.param(2, MOMENTUM, {"jit_compile": True}, marks=pytest.mark.exhaustive),
         (90, MOMENTUM, {"steps_per_execution": 5}),
-        (2, MOMENTUM, {"run_eagerly": True}),
-        (42, lambda: SGD(gradient_accumulation_steps=3), {}),
-        (42, lambda: keras.optimizers.LossScaleOptimizer(SGD()), {"dtype": "mixed_float16"}),
+        pytest.param(2, MOMENTUM, {"run_eagerly": True}, marks=pytest.mark.exhaustive),
+        pytest.param(42, lambda: SGD(gradient_accumulation_steps=3), {}, marks=pytest.mark.slow),
+        pytest.param(
+            42,
+            lambda: keras.optimizers.LossScaleOptimizer(SGD()),
+            {"dtype": "mixed_float16"},
+            marks=pytest.mark.slow,
+        ),
     ],
     ids=["XLA", "executions", "eager", "accumulation", "loss scaling"],
 )
@@ -112,6 +117,7 @@ def test_a_bad_batch_is_as_if_it_had_never_come(row, optimizer, options):
     ]
 
 
+@pytest.mark.slow
 def test_a_bad_example_on_the_second_replica_skips_the_batch(mirrored):
     with mirrored.scope():
         model = network(MOMENTUM(), layers.BatchNormalization)
@@ -184,11 +190,19 @@ class Flat(schedules.LearningRateSchedule):
 @pytest.mark.parametrize(
     ("rate", "callbacks"),
     [
-        (1e9, []),
-        (schedules.CosineDecay(0.0, 400, warmup_target=300.0, warmup_steps=100), []),
+        pytest.param(1e9, [], marks=pytest.mark.exhaustive),
+        pytest.param(
+            schedules.CosineDecay(0.0, 400, warmup_target=300.0, warmup_steps=100),
+            [],
+            marks=pytest.mark.slow,
+        ),
         (FractalSchedule(30.0, min_curvature=0.01, cycle_length=32, reverse=True), []),
         (30.0, [FractalMultiplier()]),
-        (1.0, [keras.callbacks.LearningRateScheduler(lambda epoch: 300.0)]),
+        pytest.param(
+            1.0,
+            [keras.callbacks.LearningRateScheduler(lambda epoch: 300.0)],
+            marks=pytest.mark.slow,
+        ),
     ],
     ids=["number", "warm-up", "reversed", "multiplier", "scheduler"],
 )
@@ -248,7 +262,11 @@ def test_the_run_stops_on_healthy_weights_when_the_cuts_are_spent(limit):
     assert sum("rate is divided" in event.message for event in monitor.events) == limit
 
 
-@pytest.mark.parametrize("rate", [lambda: 300.0, lambda: FractalSchedule(30.0)])
+@pytest.mark.parametrize(
+    "rate",
+    [pytest.param(lambda: 300.0, marks=pytest.mark.exhaustive), lambda: FractalSchedule(30.0)],
+    ids=["number", "schedule"],
+)
 def test_a_lowered_rate_comes_back_with_the_state(rate):
     model, x, y = quadratic([0.3, 1.0], SGD(rate()))
     monitor = recovering()
@@ -266,7 +284,9 @@ def test_a_lowered_rate_comes_back_with_the_state(rate):
     assert pickle.loads(pickle.dumps(resumed)).events == monitor.events
 
 
-@pytest.mark.parametrize("optimizer", [SGD, PreconditionedSGD])
+@pytest.mark.parametrize(
+    "optimizer", [SGD, pytest.param(PreconditionedSGD, marks=pytest.mark.exhaustive)]
+)
 def test_under_autofractal_batches_are_skipped_and_the_rate_is_left(optimizer):
     x = X.copy()
     x[[3, 50]] = np.nan
@@ -289,7 +309,14 @@ def test_what_a_recovery_cannot_undo_is_refused_before_training():
     assert weight(model) == 0
 
 
-@pytest.mark.parametrize("updates", [49, 50, 53])
+@pytest.mark.parametrize(
+    "updates",
+    [
+        49,
+        pytest.param(50, marks=pytest.mark.exhaustive),
+        pytest.param(53, marks=pytest.mark.exhaustive),
+    ],
+)
 def test_a_rescued_run_ends_no_worse_than_its_last_whole_cycle(updates):
     def run(updates):
         model, x, y = quadratic([0.01, 1.0], SGD(FractalSchedule(30.0)))
