@@ -9,9 +9,10 @@ from collections.abc import Iterator
 import numpy as np
 
 import tf_fractal
-from benchmarks import common, rivals
+from benchmarks import common
 from benchmarks.store import remembered
-from benchmarks.tasks import TASKS
+from benchmarks.tasks.fixed import rivals
+from benchmarks.tasks.fixed.suite import TASKS
 
 OURS, ALONE = "With AutoFractal()", "Alone"
 

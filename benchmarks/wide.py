@@ -17,11 +17,11 @@ import numpy as np
 import tf_fractal
 from benchmarks import common, store
 from benchmarks.jobs import Job, report, rivals
-from benchmarks.jobs.harness import Harness, keras_method
 from benchmarks.jobs.measure import ALONE, WITH_CALLBACK
-from benchmarks.jobs.wide import wide_job
-from benchmarks.muon import Muon
-from benchmarks.soap import SOAP
+from benchmarks.rivals.muon import Muon
+from benchmarks.rivals.soap import SOAP
+from benchmarks.tasks.harness import Harness, keras_method
+from benchmarks.tasks.wide import wide_job
 
 PUBLISHED = range(15)
 RIVALS = {rivals.TUNED_ADAM: keras.optimizers.Adam, "tuned Muon": Muon, rivals.TUNED_SOAP: SOAP}

@@ -4,8 +4,8 @@ A fixed list of tasks gets fitted, however honest its authors. A range of seeds 
 is a clean test. Design on `DESIGN` alone, and spend a later range only on a frozen design.
 """
 
-from benchmarks.jobs.generator import job
-from benchmarks.jobs.job import Job
+from benchmarks.tasks.small.generator import job
+from benchmarks.tasks.task import Job
 
 DESIGN = range(1430)
 PUBLISHED = range(1430, 1530)  # behind the docs' figures

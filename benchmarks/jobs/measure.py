@@ -14,8 +14,8 @@ import keras
 
 import tf_fractal
 from benchmarks import store
-from benchmarks.jobs import job, rivals, statistics
-from benchmarks.jobs.harness import Harness
+from benchmarks.jobs import batch_norm, job, rivals
+from benchmarks.tasks.harness import Harness
 from tf_fractal.auto import averaging
 
 ADAM, SOAP, OURS = "jobs_adam", "jobs_soap", "jobs_preconditioned"  # the files
@@ -83,9 +83,9 @@ def through_fit(harness: Harness) -> dict[str, Any]:
             entry["warnings"].append([str(each.message)[:24] for each in said])
             if is_checked:
                 weights = [*seen, _trainable_values(model)]
-                found[FRESH] = _rounded(map(statistics.fresh_loss(harness), weights))
+                found[FRESH] = _rounded(map(batch_norm.fresh_loss(harness), weights))
 
-    has_statistics = statistics.has_statistics(harness.model)
+    has_statistics = batch_norm.has_statistics(harness.model)
     methods = [WITH_CALLBACK, ALONE] + [STALE] * has_statistics
     runs(
         tf_fractal.PreconditionedSGD(), [(each, seed) for each in methods for seed in rivals.SEEDS]

@@ -11,8 +11,8 @@ from typing import Any
 import keras
 import numpy as np
 
-from benchmarks.jobs.harness import Harness, keras_method
-from benchmarks.soap import SOAP
+from benchmarks.rivals.soap import SOAP
+from benchmarks.tasks.harness import Harness, keras_method
 
 SEEDS = range(3)
 UNTUNED, TUNED_ADAM, TUNED_SOAP = "Adam()", "tuned Adam", "tuned SOAP"

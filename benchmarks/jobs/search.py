@@ -15,7 +15,8 @@ import keras
 import numpy as np
 
 from benchmarks import common
-from benchmarks.jobs import DESIGN, harness, job, measure, report, rivals
+from benchmarks.jobs import DESIGN, job, measure, report, rivals
+from benchmarks.tasks import harness
 from tf_fractal.optimizer.clock import TrainingPlan
 from tf_fractal.optimizer.settings import Settings
 

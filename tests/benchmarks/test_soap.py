@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 import tensorflow as tf
 
-from benchmarks.soap import SOAP, matrix_shape
+from benchmarks.rivals.soap import SOAP, matrix_shape
 
 
 def twin(gradients, rate, period, longest_side, beta=0.95):

@@ -4,8 +4,8 @@ import keras
 import numpy as np
 import pytest
 
-from benchmarks.jobs.wide import wide_job
-from benchmarks.muon import Muon
+from benchmarks.rivals.muon import Muon
+from benchmarks.tasks.wide import wide_job
 
 
 @pytest.mark.parametrize("number", range(5))

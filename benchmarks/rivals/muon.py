@@ -6,7 +6,7 @@ from typing import Any
 import keras
 from keras import ops
 
-from benchmarks.soap import matrix_shape
+from benchmarks.rivals.soap import matrix_shape
 
 _NEWTON_SCHULZ = (3.4445, -4.7750, 2.0315)
 _ITERATIONS = 5

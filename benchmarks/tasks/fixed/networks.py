@@ -8,8 +8,8 @@ import keras
 import tensorflow as tf
 from keras import layers, ops
 
-from benchmarks.parts import Positions
-from benchmarks.tasks import data, pretrained
+from benchmarks.tasks.fixed import data, pretrained
+from benchmarks.tasks.layers import Positions
 
 
 def regressor(shape: tuple[int, ...]) -> keras.Model:

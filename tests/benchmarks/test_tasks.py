@@ -11,7 +11,8 @@ from tests.helpers import finish, start_python
 
 HARNESS = """
 import json, keras, numpy as np, tf_fractal
-from benchmarks.jobs import harness, job
+from benchmarks.jobs import job
+from benchmarks.tasks import harness
 from tf_fractal.optimizer.clock import TrainingPlan
 from tf_fractal.optimizer.settings import Settings
 drawn, found = job(3), []

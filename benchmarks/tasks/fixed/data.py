@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from benchmarks import common
-from benchmarks.jobs.tables import r_table
-from benchmarks.tasks import pretrained
+from benchmarks.tasks.fixed import pretrained
+from benchmarks.tasks.tabular import r_table
 
 Splits = tuple[common.Data, common.Data]
 MODEL_WORDS = 2000

@@ -14,9 +14,9 @@ from keras import layers, ops
 from numpy.lib.stride_tricks import sliding_window_view
 
 from benchmarks import common
-from benchmarks.jobs.draw import Draw
-from benchmarks.jobs.job import Job, Rows, taken
-from benchmarks.jobs.tables import r_table
+from benchmarks.tasks.sampler import Draw
+from benchmarks.tasks.tabular import r_table
+from benchmarks.tasks.task import Job, Rows, taken
 
 _HELD_OUT = 2000
 _UPDATES = (200, 400)

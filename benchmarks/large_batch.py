@@ -12,8 +12,8 @@ import numpy as np
 
 import tf_fractal
 from benchmarks import common
-from benchmarks.large_batch.tasks import Task, task
 from benchmarks.store import remembered
+from benchmarks.tasks.large_batch import Task, task
 from tf_fractal.evaluation import stateless
 
 FIRST_SEED = 2000  # Lower seeds have been used in the design.

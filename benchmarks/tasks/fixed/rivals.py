@@ -9,9 +9,9 @@ import functools
 import keras
 import numpy as np
 
-from benchmarks.soap import SOAP
+from benchmarks.rivals.soap import SOAP
 from benchmarks.store import remembered
-from benchmarks.tasks import TASKS
+from benchmarks.tasks.fixed.suite import TASKS
 
 SEEDS = range(3)
 UNTUNED, ADAM = "Adam()", "tuned Adam"

@@ -7,8 +7,8 @@ import jax
 import keras
 import numpy as np
 
-from benchmarks.jobs.harness import Harness
-from benchmarks.jobs.job import taken
+from benchmarks.tasks.harness import Harness
+from benchmarks.tasks.task import taken
 
 _MOST_BATCHES = 200
 

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import keras
 import numpy as np
 
-from benchmarks.jobs.job import Job, taken
+from benchmarks.tasks.task import Job, taken
 from tf_fractal.optimizer import buckets
 from tf_fractal.optimizer.clock import Run, TrainingPlan
 from tf_fractal.optimizer.layouts import blocks_of

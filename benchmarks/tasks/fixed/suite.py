@@ -3,10 +3,10 @@
 import functools
 from typing import Any
 
-from benchmarks.tasks import data, networks
-from benchmarks.tasks.networks import picture_classifier, text_classifier
-from benchmarks.tasks.pretrained import E5, MINILM, RESNET18, RESNET50
-from benchmarks.tasks.task import Task
+from benchmarks.tasks.fixed import data, networks
+from benchmarks.tasks.fixed.networks import picture_classifier, text_classifier
+from benchmarks.tasks.fixed.pretrained import E5, MINILM, RESNET18, RESNET50
+from benchmarks.tasks.fixed.task import Task
 
 
 def _fine_tuning(splits: Any, adam_guess: float, build: Any, model: str, size: int) -> Task:

@@ -8,11 +8,11 @@ import keras
 import numpy as np
 from keras import layers
 
-from benchmarks.jobs import data
-from benchmarks.jobs.draw import Draw
-from benchmarks.jobs.job import Job, Rows, taken
-from benchmarks.jobs.networks import network
-from benchmarks.jobs.tables import CLASS, COUNT, NUMBER
+from benchmarks.tasks.sampler import Draw
+from benchmarks.tasks.small import data
+from benchmarks.tasks.small.networks import network
+from benchmarks.tasks.tabular import CLASS, COUNT, NUMBER
+from benchmarks.tasks.task import Job, Rows, taken
 
 _SOURCES = {data.table: 50, data.pictures: 22, data.text: 11, data.series: 10, data.ratings: 7}
 _BATCHES = {8: 1, 16: 2, 32: 8, 64: 5, 128: 4, 256: 2, 512: 1, 1024: 1}

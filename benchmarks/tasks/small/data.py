@@ -10,8 +10,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 from sklearn import datasets
 
 from benchmarks import common
-from benchmarks.jobs.draw import Draw
-from benchmarks.jobs.tables import CLASS, NUMBER, TABLES, codes, columns, r_table
+from benchmarks.tasks.sampler import Draw
+from benchmarks.tasks.tabular import CLASS, NUMBER, TABLES, codes, columns, r_table
 
 PICTURE, NEXT_TOKEN = "picture", "next token"  # further kinds of target
 

@@ -7,9 +7,9 @@ from typing import Any
 import keras
 from keras import layers
 
-from benchmarks.jobs.data import NEXT_TOKEN, PICTURE, Source
-from benchmarks.jobs.draw import Draw
-from benchmarks.parts import Positions
+from benchmarks.tasks.layers import Positions
+from benchmarks.tasks.sampler import Draw
+from benchmarks.tasks.small.data import NEXT_TOKEN, PICTURE, Source
 
 _ACTIVATIONS = {"relu": 20, "gelu": 4, "tanh": 4, "silu": 2, "leaky_relu": 2, "elu": 2, "selu": 1}
 _ACTIVATIONS |= {"sigmoid": 1, "softplus": 1, "mish": 1, "prelu": 1}

@@ -13,7 +13,7 @@ from keras import layers
 from sklearn import datasets
 
 from benchmarks import common
-from benchmarks.jobs.draw import Draw
+from benchmarks.tasks.sampler import Draw
 
 _MOST_WORK = 6e6  # multiplications in an update's forward pass, which keeps a run near a second
 _SMALLEST_BATCH = 100

@@ -8,7 +8,7 @@ import keras
 import numpy as np
 from keras import layers, ops
 
-from benchmarks.parts import Positions, mean_over_words
+from benchmarks.tasks.layers import Positions, mean_over_words
 
 MINILM, E5 = "sentence-transformers/all-MiniLM-L6-v2", "intfloat/e5-small-v2"
 RESNET18, RESNET50 = "timm/resnet18.a1_in1k", "timm/resnet50.a1_in1k"

@@ -1,1 +1,0 @@
-"""`suggest_schedule` against tuned rivals, on full and large batches."""

@@ -1,0 +1,1 @@
+"""Small, ordinary tasks, sampled at random."""
