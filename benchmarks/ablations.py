@@ -1,4 +1,4 @@
-"""The exact cycles with one part taken out or changed. Each is a patch for a `with` block."""
+"""Patches that remove or change one part of `AutoFractal`'s cycles, each for a `with` block."""
 
 import contextlib
 from collections.abc import Callable
@@ -11,30 +11,38 @@ from tf_fractal import fourth_kind_steps
 from tf_fractal.auto import newton
 from tf_fractal.steps.plans import Plan
 
-Ablation = Callable[[], contextlib.AbstractContextManager[Any]]
+Patch = contextlib.AbstractContextManager[Any]
 
 
-def _set(owner: Any, name: str, value: Any) -> Ablation:
-    return lambda: mock.patch.object(owner, name, value)
+def flat_steps() -> Patch:
+    """Replaces each cycle by the best constant rate for the same bounds on the curvature."""
+
+    def steps(plan: Plan) -> Any:
+        return np.full(plan.cycle_length, 2 / (plan.min_curvature + plan.max_curvature))
+
+    return mock.patch.object(Plan, "steps", steps)
 
 
-def _flat(self: Plan) -> Any:
-    """The best constant rate for the same bounds."""
-    return np.full(self.cycle_length, 2 / (self.min_curvature + self.max_curvature))
+def fourth_kind() -> Patch:
+    """Uses fourth-kind steps in each cycle whose smallest curvature is guessed from its length."""
+    usual_steps = Plan.steps
+
+    def steps(plan: Plan) -> Any:
+        is_guessed = plan.min_curvature * plan.cycle_length**2 <= 1.001 * plan.max_curvature
+        if plan.reverse and is_guessed and plan.cycle_length > 1:
+            return fourth_kind_steps(plan.max_curvature, plan.cycle_length)
+        return usual_steps(plan)
+
+    return mock.patch.object(Plan, "steps", steps)
 
 
-def _fourth_kind(self: Plan, usual: Callable[[Plan], Any] = Plan.steps) -> Any:
-    """Where the length alone has set m, the steps that need none."""
-    is_guessed = self.min_curvature * self.cycle_length**2 <= 1.001 * self.max_curvature
-    if self.reverse and is_guessed and self.cycle_length > 1:
-        return fourth_kind_steps(self.max_curvature, self.cycle_length)
-    return usual(self)
+def no_whole_hessian() -> Patch:
+    """Treats every linear model as too large for its whole Hessian to be built."""
+    return mock.patch.object(newton, "JOINT_ENTRIES", 0)
 
 
-FLAT = _set(Plan, "steps", _flat)
-FOURTH_KIND = _set(Plan, "steps", _fourth_kind)
-CONVEX: dict[str, Ablation] = {
-    "Flat steps for cycles": FLAT,
-    "No whole Hessian": _set(newton, "JOINT_ENTRIES", 0),
-    "Fourth-kind steps": FOURTH_KIND,
+CONVEX: dict[str, Callable[[], Patch]] = {
+    "Flat steps for cycles": flat_steps,
+    "No whole Hessian": no_whole_hessian,
+    "Fourth-kind steps": fourth_kind,
 }

@@ -1,4 +1,4 @@
-"""Real training runs for the detection benchmark, recorded to their end."""
+"""Lists the training runs of the detection benchmark, and records each to its end."""
 
 import contextlib
 import dataclasses
@@ -6,7 +6,7 @@ import io
 import itertools
 import warnings
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import keras
 import numpy as np
@@ -15,40 +15,55 @@ import tensorflow as tf
 import tf_fractal
 from benchmarks import common
 
-UPDATES = 320
-ORDERED_BATCH = 32
-# Each has a constant rate that trains it well.
-ORDERED_TASKS = {
-    "in time order": 0.003,
-    "sorted by class": 0.02,
-    "drifting": 0.005,
-    "curriculum": 0.002,
+_UPDATES = 320
+_LONGEST_CYCLE = 32
+# Each fractal method has its arguments for `FractalSchedule`.
+_SCHEDULES: dict[str, dict[str, Any]] = {
+    "forward": {},
+    "reversed": {"min_curvature": 0.001, "cycle_length": _LONGEST_CYCLE, "reverse": True},
+    "doubling": {"cycle_length": 4, "max_cycle_length": _LONGEST_CYCLE, "warmup_steps": 8},
 }
 
 
 @dataclasses.dataclass(frozen=True)
 class Run:
-    task: str
+    """Holds the settings of one training run.
+
+    Attributes:
+        problem: The name of the data and the model.
+        batch_size: The number of examples in an update.
+        method: "constant" or "adam", or the name of a fractal schedule for SGD.
+        rate: The learning rate, or the schedule's base rate.
+        seed: Sets the initial weights and the data's order.
+        label: What is known to happen. With None, the final loss decides.
+    """
+
+    problem: str
     batch_size: int
     method: str
     rate: float
     seed: int
-    label: str | None = None  # By default it follows from the final loss.
+    label: str | None = None
 
     @property
     def name(self) -> str:
-        return f"{self.task}, batch {self.batch_size}, {self.method} {self.rate:g}"
+        """A description of the settings, without the seed."""
+        return f"{self.problem}, batch {self.batch_size}, {self.method} {self.rate:g}"
 
     def schedule(self) -> tf_fractal.FractalSchedule | None:
-        options = SCHEDULES.get(self.method)
-        return None if options is None else tf_fractal.FractalSchedule(self.rate, **options)
+        """Returns a new schedule for the run, or None if its rate is constant."""
+        if self.method not in _SCHEDULES:
+            return None
+        return tf_fractal.FractalSchedule(self.rate, **_SCHEDULES[self.method])
 
 
-SCHEDULES: dict[str, dict[str, Any]] = {
-    "forward": {},
-    "reversed": {"min_curvature": 0.001, "cycle_length": 32, "reverse": True},
-    "doubling": {"cycle_length": 4, "max_cycle_length": 32, "warmup_steps": 8},
-}
+class _Problem(NamedTuple):
+    """Data and a model, with two batch sizes and a constant rate that trains the model well."""
+
+    data: Callable[[], common.Data]
+    network: Callable[[], keras.Model]
+    batch_sizes: tuple[int, int]
+    good_rate: float
 
 
 def _digit_values() -> common.Data:
@@ -56,7 +71,7 @@ def _digit_values() -> common.Data:
     return x, y.astype("float32")[:, None]
 
 
-def _regression() -> keras.Model:
+def _linear_regression() -> keras.Model:
     return keras.Sequential([keras.Input((64,)), keras.layers.Dense(1)])
 
 
@@ -66,108 +81,134 @@ def _cnn() -> keras.Model:
     return keras.Sequential([keras.Input((32, 32, 3)), *convolutions, *head])
 
 
-# Each task has its data, its model, its batch sizes and a constant rate that trains it well.
-TASKS: dict[str, tuple[Callable[[], common.Data], Callable[[], Any], tuple[int, int], float]] = {
-    "MNIST logistic": (
-        lambda: common.mnist(4000),
-        lambda: common.classifier((784,), l2=5e-4),
-        (32, 4000),
-        0.4,
+_SHUFFLED_PROBLEMS = {
+    "MNIST logistic": _Problem(
+        lambda: common.mnist(4000), lambda: common.classifier((784,), l2=5e-4), (32, 4000), 0.4
     ),
-    "MNIST ReLU": (
-        lambda: common.mnist(8000),
-        lambda: common.classifier((784,), [64]),
-        (32, 1000),
-        0.3,
+    "MNIST ReLU": _Problem(
+        lambda: common.mnist(8000), lambda: common.classifier((784,), [64]), (32, 1000), 0.3
     ),
-    "CIFAR-10 CNN": (lambda: common.cifar(4000), _cnn, (16, 128), 0.05),
-    "digits ReLU": (common.digits, lambda: common.classifier((64,), [32, 32]), (8, 1797), 0.2),
-    "digits regression": (_digit_values, _regression, (16, 1797), 0.04),
+    "CIFAR-10 CNN": _Problem(lambda: common.cifar(4000), _cnn, (16, 128), 0.05),
+    "digits ReLU": _Problem(
+        common.digits, lambda: common.classifier((64,), [32, 32]), (8, 1797), 0.2
+    ),
+    "digits regression": _Problem(_digit_values, _linear_regression, (16, 1797), 0.04),
 }
+# Each order of data has a constant rate that trains its model well.
+_ORDERED_PROBLEMS = {
+    "in time order": 0.003,
+    "sorted by class": 0.02,
+    "drifting": 0.005,
+    "curriculum": 0.002,
+}
+_ORDERED_BATCH_SIZE = 32
 
 
-def all_runs() -> Iterator[Run]:
-    """Rates from safe to hopeless. Each setting runs twice, at different rates and seeds."""
+def shuffled_runs() -> Iterator[Run]:
+    """Yields, for each setting, two runs at about a good rate and two at rates far above it."""
     generator = np.random.default_rng(0)
-    for task, (_, _, batch_sizes, rate) in TASKS.items():
-        settings = itertools.product(batch_sizes, ["constant", "adam", *SCHEDULES])
-        for batch_size, method in settings:
-            base = {"constant": rate, "adam": 0.01}.get(method, rate / 2)
-            for (low, high), _ in itertools.product([(-1, 0.5), (0.5, 2.2)], range(2)):
-                drawn = float(f"{base * 10 ** generator.uniform(low, high):.2g}")
-                yield Run(task, batch_size, method, drawn, int(generator.integers(2**30)))
+    near = (-1, 0.5)  # in powers of ten
+    far_above = (0.5, 2.2)
+    for name, problem in _SHUFFLED_PROBLEMS.items():
+        base_rates = {"constant": problem.good_rate, "adam": 0.01}
+        base_rates |= dict.fromkeys(_SCHEDULES, problem.good_rate / 2)
+        for batch_size, method in itertools.product(problem.batch_sizes, base_rates):
+            for powers in (near, near, far_above, far_above):
+                rate, seed = _sample_rate_and_seed(generator, base_rates[method], powers)
+                yield Run(name, batch_size, method, rate, seed)
 
 
-def _ordered_data(task: str, seed: int) -> common.Data:
+def ordered_runs() -> Iterator[Run]:
+    """Yields, for each order and method, three safe rates and one 300 to 3,000 times too high."""
+    generator = np.random.default_rng(1)
+    safe = ("healthy", (-1, 0))  # the label, and the range in powers of ten
+    too_high = ("diverged", (2.5, 3.5))
+    for name, good_rate in _ORDERED_PROBLEMS.items():
+        base_rates = {"constant": good_rate, "adam": 0.003, "forward": good_rate / 4}
+        for method, base_rate in base_rates.items():
+            for label, powers in (safe, safe, safe, too_high):
+                rate, seed = _sample_rate_and_seed(generator, base_rate, powers)
+                yield Run(name, _ORDERED_BATCH_SIZE, method, rate, seed, label)
+
+
+def _sample_rate_and_seed(
+    generator: np.random.Generator, base_rate: float, powers: tuple[float, float]
+) -> tuple[float, int]:
+    rate = base_rate * 10 ** generator.uniform(*powers)
+    return float(f"{rate:.2g}"), int(generator.integers(2**30))
+
+
+def _ordered_data(problem: str, seed: int) -> common.Data:
     """Returns examples in an order that makes some batches far harder than others."""
     generator = np.random.default_rng(seed)
-    if task == "sorted by class":
+    if problem == "sorted by class":
         x, y = common.mnist(4000)
         order = np.argsort(y, kind="stable")
         return x[order], y[order]
-    count = 1920 if task == "in time order" else ORDERED_BATCH * UPDATES
+    count = 1920 if problem == "in time order" else _ORDERED_BATCH_SIZE * _UPDATES
     x = generator.normal(size=(count, 8))
     time = np.linspace(0, 1, count)
-    if task == "in time order":
+    if problem == "in time order":
         x[:, 0] = time
         y = 20 * np.maximum(time - 0.2, 0) + 0.3 * generator.normal(size=count)
-    elif task == "drifting":  # The function turns, and grows twentyfold.
+    elif problem == "drifting":  # The function rotates, and grows twentyfold.
         y = (1 + 20 * time**2) * (np.cos(3 * time) * x[:, 0] + np.sin(3 * time) * x[:, 1])
-    else:  # A curriculum in four stages, each with three times the last one's inputs.
-        x *= 0.2 * 3 ** np.minimum(4 * time, 3.5).astype(int)[:, None]
+    else:  # A curriculum in four stages, each with inputs three times as large as the last.
+        stage = np.minimum(4 * time, 3.5).astype(int)
+        x *= 0.2 * 3 ** stage[:, None]
         y = np.abs(x[:, 0]) + x[:, 1] + x.std(1) * generator.normal(size=count) / 2
     return x.astype("float32"), y.astype("float32")[:, None]
 
 
-def ordered_runs() -> Iterator[Run]:
-    """For each order and method, three safe rates, and one 300 to 3,000 times too high."""
-    generator = np.random.default_rng(1)
-    for task, rate in ORDERED_TASKS.items():
-        for method in ("constant", "adam", "forward"):
-            base = {"constant": rate, "adam": 0.003}.get(method, rate / 4)
-            for label, low, high in [("healthy", -1, 0)] * 3 + [("diverged", 2.5, 3.5)]:
-                drawn = float(f"{base * 10 ** generator.uniform(low, high):.2g}")
-                seed = int(generator.integers(2**30))
-                yield Run(task, ORDERED_BATCH, method, drawn, seed, label)
-
-
 def _set_up(run: Run) -> tuple[common.Data, keras.Model, tf.data.Dataset]:
-    if run.task in TASKS:
-        load, build, _, _ = TASKS[run.task]
-        return load(), build(), common.batches(load(), run.batch_size, run.seed)
-    data = _ordered_data(run.task, run.seed)
-    stream = tf.data.Dataset.from_tensor_slices(data).batch(run.batch_size).repeat()
-    if run.task == "drifting":  # A model of a stream is judged on its latest examples.
-        data = data[0][-512:], data[1][-512:]
-    if run.task == "sorted by class":
-        return data, common.classifier((784,), [64]), stream
+    """Returns the examples that a run is judged on, its model, and its endless batches."""
+    if run.problem in _SHUFFLED_PROBLEMS:
+        problem = _SHUFFLED_PROBLEMS[run.problem]
+        data = problem.data()
+        return data, problem.network(), common.batches(data, run.batch_size, run.seed)
+    x, y = _ordered_data(run.problem, run.seed)
+    batches = tf.data.Dataset.from_tensor_slices((x, y)).batch(run.batch_size).repeat()
+    if run.problem == "sorted by class":
+        return (x, y), common.classifier((784,), [64]), batches
     layers = [keras.Input((8,)), keras.layers.Dense(32, "relu"), keras.layers.Dense(1)]
-    return data, keras.Sequential(layers), stream
+    model = keras.Sequential(layers)
+    if run.problem == "drifting":  # A model of a stream is judged on its latest examples.
+        return (x[-512:], y[-512:]), model, batches
+    return (x, y), model, batches
 
 
 def record(run: Run) -> dict[str, Any]:
-    """Trains to the end under a monitor that only warns, or until `TerminateOnNaN` stops it."""
+    """Trains under a monitor that only warns, to the end or until `TerminateOnNaN` stops the run.
+
+    Returns:
+        The batches' "losses", the monitor's "events", the "first_loss" and "last_loss" on all of
+        the data, and whether the run was "terminated".
+    """
     keras.backend.clear_session()
     keras.utils.set_random_seed(run.seed)
-    data, model, dataset = _set_up(run)
-    kind = keras.optimizers.Adam if run.method == "adam" else keras.optimizers.SGD
-    optimizer = kind(run.schedule() or run.rate)
-    if model.output_shape[-1] == 1:
-        model.compile(optimizer, "mse")
-    else:
-        common.compiled(model, optimizer)
-    first = common.whole_loss(model, data)
-    # End on a whole cycle, where a fractal run has settled.
+    data, model, batches = _set_up(run)
     schedule = run.schedule()
-    updates = UPDATES + (schedule.cycles.repeat_from % 32 if schedule else 0)
+    updates = _UPDATES
+    if schedule is not None:
+        optimizer = keras.optimizers.SGD(schedule)
+        # The run ends on a whole cycle, where it has settled.
+        updates += schedule.cycles.repeat_from % _LONGEST_CYCLE
+    elif run.method == "adam":
+        optimizer = keras.optimizers.Adam(run.rate)
+    else:
+        optimizer = keras.optimizers.SGD(run.rate)
+    is_regression = model.output_shape[-1] == 1
+    model.compile(optimizer, "mse" if is_regression else common.cross_entropy())
+
+    first_loss = common.whole_loss(model, data)
     monitor = tf_fractal.InstabilityMonitor(on_divergence="warn")
     with warnings.catch_warnings(), contextlib.redirect_stdout(io.StringIO()):
         warnings.simplefilter("ignore")
-        common.fit(model, dataset, updates, monitor, keras.callbacks.TerminateOnNaN())
+        common.fit(model, batches, updates, monitor, keras.callbacks.TerminateOnNaN())
     return {
         "losses": monitor.history["loss"].tolist(),
         "events": [(event.kind, event.step) for event in monitor.events],
-        "first_loss": first,
+        "first_loss": first_loss,
         "last_loss": common.whole_loss(model, data),
         "terminated": bool(model.stop_training),
     }

@@ -1,4 +1,9 @@
-"""Hessian-vector products that this package's Lanczos and SciPy's `eigsh` need during training."""
+"""Measures the Hessian-vector products that our Lanczos iteration and SciPy's `eigsh` need.
+
+Each solver tracks the largest eigenvalue as a model trains, starting from its last eigenvector.
+
+Usage: python -m benchmarks.eigensolvers
+"""
 
 from collections.abc import Iterator
 
@@ -7,29 +12,35 @@ import numpy as np
 from scipy.sparse import linalg
 
 import tf_fractal
-from benchmarks import common
+from benchmarks import common, markdown
 from tf_fractal.curvature.estimate import CurvatureTracker
 from tf_fractal.data.chunks import Chunks, given_chunks
 from tf_fractal.evaluation.objective import Objective
 from tf_fractal.steps.lanczos import Vector
 
-TOLERANCE, MEASUREMENTS = 0.01, 8
+_TOLERANCE = 0.01
+_MEASUREMENTS = 8
+_UPDATES_BETWEEN = 16
+_EXAMPLES = 4096
 
 
 class Arpack:
-    """`eigsh`, warm-started from its last eigenvector."""
+    """Runs `eigsh`, each time from the eigenvector that it found last."""
 
     def __init__(self, objective: Objective, chunks: Chunks, basis_size: int) -> None:
-        self._objective, self._chunks, self._basis_size = objective, chunks, basis_size
+        self._objective = objective
+        self._chunks = chunks
+        self._basis_size = basis_size
         self._vector = np.random.default_rng(0).normal(size=objective.size)
+        self._products = 0
 
     def measure(self) -> tuple[float, int]:
+        """Returns the largest eigenvalue, and the number of products that it took."""
         self._products = 0
-        operator = linalg.LinearOperator(
-            (self._objective.size,) * 2, self._product, dtype="float32"
-        )
+        size = self._objective.size
+        operator = linalg.LinearOperator((size, size), self._product, dtype="float32")
         values, vectors = linalg.eigsh(
-            operator, 1, which="LA", v0=self._vector, ncv=self._basis_size, tol=TOLERANCE
+            operator, 1, which="LA", v0=self._vector, ncv=self._basis_size, tol=_TOLERANCE
         )
         self._vector = vectors[:, 0]
         return float(values[0]), self._products
@@ -40,27 +51,39 @@ class Arpack:
 
 
 def rows(name: str, hidden: list[int]) -> Iterator[list[str]]:
+    """Yields each solver's mean products and worst error, on a model with these hidden widths."""
     keras.utils.set_random_seed(0)
-    data = common.mnist(4096)
+    data = common.mnist(_EXAMPLES)
     optimizer = keras.optimizers.SGD(tf_fractal.FractalSchedule(0.1))
     model = common.compiled(common.classifier((784,), hidden), optimizer)
-    objective, chunks = Objective(model), given_chunks(*data)
-    ours = CurvatureTracker(objective)
-    rivals = [Arpack(objective, chunks, size) for size in (4, 20)]
-    results = []
-    for _ in range(MEASUREMENTS):
-        truth = CurvatureTracker(objective).measure(chunks, tolerance=1e-5, max_products=200)
-        estimate = ours.measure(chunks, tolerance=TOLERANCE, max_products=100)
-        found = [(estimate.largest, estimate.products), *(rival.measure() for rival in rivals)]
-        results.append([(products, abs(value / truth.largest - 1)) for value, products in found])
-        common.fit(model, common.batches(data, 4096), 16)
-    solvers = ["Lanczos", "`eigsh`, ncv=4", "`eigsh`, ncv=20 (its default)"]
-    for solver, values in zip(solvers, np.swapaxes(results, 0, 1), strict=True):
-        yield [name, solver, f"{values[:, 0].mean():.1f}", f"{values[:, 1].max():.2%}"]
+    objective = Objective(model)
+    chunks = given_chunks(*data)
+    tracker = CurvatureTracker(objective)
+
+    def lanczos() -> tuple[float, int]:
+        estimate = tracker.measure(chunks, tolerance=_TOLERANCE, max_products=100)
+        return estimate.largest, estimate.products
+
+    solvers = {
+        "Lanczos": lanczos,
+        "`eigsh`, ncv=4": Arpack(objective, chunks, 4).measure,
+        "`eigsh`, ncv=20 (its default)": Arpack(objective, chunks, 20).measure,
+    }
+    products: dict[str, list[int]] = {solver: [] for solver in solvers}
+    errors: dict[str, list[float]] = {solver: [] for solver in solvers}
+    for _ in range(_MEASUREMENTS):
+        reference = CurvatureTracker(objective).measure(chunks, tolerance=1e-5, max_products=200)
+        for solver, measure in solvers.items():
+            largest, count = measure()
+            products[solver].append(count)
+            errors[solver].append(abs(largest / reference.largest - 1))
+        common.fit(model, common.batches(data, _EXAMPLES), _UPDATES_BETWEEN)
+    for solver in solvers:
+        yield [name, solver, f"{np.mean(products[solver]):.1f}", f"{max(errors[solver]):.2%}"]
 
 
 if __name__ == "__main__":
-    common.print_table(
+    markdown.print_table(
         ["Model", "Solver", "Mean products", "Worst error"],
         [*rows("logistic", []), *rows("784-64-10 ReLU", [64])],
     )

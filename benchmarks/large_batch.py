@@ -1,163 +1,163 @@
-"""`suggest_schedule` against the best constant rate and tuned Nesterov momentum.
+"""Measures `suggest_schedule` against the best constant rate and tuned Nesterov momentum.
+
+Each figure is a final training loss on a randomly sampled task with a full or large batch. Stored
+results are reused.
 
 Usage: KERAS_BACKEND=jax python -m benchmarks.large_batch [FIRST_SEED COUNT]
 """
 
-import math
-import sys
+import argparse
+import dataclasses
+from collections.abc import Iterator
 from typing import Any
 
 import keras
 import numpy as np
 
 import tf_fractal
-from benchmarks import common
-from benchmarks.store import remembered
-from benchmarks.tasks.large_batch import Task, task
-from tf_fractal.evaluation import stateless
+from benchmarks import markdown, store
+from benchmarks.rivals import tuning
+from benchmarks.tasks import Runner, Task
+from benchmarks.tasks.large_batch import PUBLISHED_SEEDS, large_batch_task
 
-FIRST_SEED = 2000  # Lower seeds have been used in the design.
-COUNT = 30
-MOMENTA = (0.9, 0.97)
-RUINED = 0.7  # of the first loss
-
-
-class Runner:
-    """Trains a task through `fit`, again and again from the same weights."""
-
-    def __init__(self, chosen: Task, optimizer: keras.Optimizer, seed: int = 0) -> None:
-        self.task = chosen
-        self.model = chosen.compiled(optimizer, seed)
-        self.model.optimizer.build(self.model.trainable_weights)
-        self._variables = self.model.variables + self.model.optimizer.variables
-        self._first = [variable.numpy() for variable in self._variables]
-        self._batches = _Batches(chosen)
-
-    def loss(self) -> float:
-        """Returns the loss on the whole training set, with its own batch statistics."""
-        with stateless.scope(self.model, ((v, v.value) for v in self.model.weights)):
-            outputs = self.model(self.task.x, training="Batch" in self.task.name)
-            loss = float(self.model.compute_loss(self.task.x, self.task.y, outputs))
-        return loss if math.isfinite(loss) else math.inf
-
-    def final_loss(self, rate: float | None = None) -> float:
-        for variable, value in zip(self._variables, self._first, strict=True):
-            variable.assign(value)
-        if rate is not None:
-            self.model.optimizer.learning_rate = rate
-        self.model.fit(self._batches, shuffle=False, verbose=0)
-        return self.loss()
+_MOMENTA = (0.9, 0.97)
+_DIVERGED_ABOVE = 0.7  # times the first loss
+_RESOLUTION = 1e-7  # Below this share of the first loss, float32 cannot tell two losses apart.
 
 
-class _Batches(keras.utils.PyDataset):
-    """The whole run as one epoch. The examples are shuffled for each pass, alike in every run."""
+@dataclasses.dataclass(frozen=True)
+class Result:
+    """Holds the figures of one task. All but the first two fields are keys of stored results.
 
-    def __init__(self, chosen: Task) -> None:
-        super().__init__()
-        generator = np.random.default_rng(1)
-        passes = math.ceil(chosen.updates * chosen.batch_size / len(chosen.x))
-        order = np.concatenate([generator.permutation(len(chosen.x)) for _ in range(passes)])
-        self._rows = order.reshape(-1, chosen.batch_size)
-        self._task = chosen
+    Attributes:
+        name: The task's name.
+        is_noisy: Whether the gradients are noisy, from a partial batch or from dropout.
+        first: The loss before training.
+        suggested: The final loss under the suggested schedule.
+        other_weights: The final loss under the same schedule, from another seed's weights.
+        cost: The work of `suggest_schedule`, in training runs.
+        constant: The final loss at the best constant rate.
+        nesterov: The final loss of tuned Nesterov momentum.
+    """
 
-    def __len__(self) -> int:
-        return self._task.updates
+    name: str
+    is_noisy: bool
+    first: float
+    suggested: float
+    other_weights: float
+    cost: float
+    constant: float
+    nesterov: float
 
-    def __getitem__(self, index: int) -> tuple[Any, Any]:
-        return self._task.x[self._rows[index]], self._task.y[self._rows[index]]
-
-
-def tuned_loss(chosen: Task, momentum: float) -> float:
-    """Doubles the rate from a small one until two in a row are worse, then tries half steps."""
-    runner = Runner(chosen, keras.optimizers.SGD(momentum=momentum, nesterov=momentum > 0))
-    curvature = tf_fractal.estimate_curvature(runner.model, chosen.x, chosen.y, tolerance=0.05)
-    rates = 2.0 ** np.arange(-3 if momentum else -2, 12) / curvature.largest
-    losses: dict[float, float] = {}
-    for index, rate in enumerate(rates):
-        losses[rate] = runner.final_loss(rate)
-        if index >= 2 and np.argmin(list(losses.values())) <= index - 2:
-            break
-    best = min(losses, key=losses.__getitem__)
-    while best == min(losses) and len(losses) < 16:
-        losses[best / 2] = runner.final_loss(best / 2)
-        best = min(losses, key=losses.__getitem__)
-    return min(losses[best], *(runner.final_loss(best * 2**half) for half in (-0.5, 0.5)))
+    def over_constant(self, loss: float) -> float:
+        """Returns a loss over that of the best constant rate."""
+        smallest = _RESOLUTION * self.first
+        return max(loss, smallest) / max(self.constant, smallest)
 
 
-def rivals(chosen: Task) -> dict[str, float]:
+def tuned_loss(task: Task, momentum: float) -> float:
+    """Returns the final loss of SGD at its best rate, with Nesterov's momentum unless that is 0."""
+    runner = Runner(task, keras.optimizers.SGD(momentum=momentum, nesterov=momentum > 0))
+    curvature = tf_fractal.estimate_curvature(runner.model, *task.train, tolerance=0.05)
+    lowest_power = -3 if momentum else -2
+    rates = 2.0 ** np.arange(lowest_power, 12) / curvature.largest
+    return tuning.lowest_loss(lambda rate: runner.run(learning_rate=rate).loss, list(rates))
+
+
+def measure_rivals(task: Task) -> dict[str, float]:
+    """Returns the rivals' fields of a `Result`."""
     return {
-        "constant": tuned_loss(chosen, 0.0),
-        "nesterov": min(tuned_loss(chosen, momentum) for momentum in MOMENTA),
+        "constant": tuned_loss(task, momentum=0.0),
+        "nesterov": min(tuned_loss(task, momentum) for momentum in _MOMENTA),
     }
 
 
-def ours(chosen: Task) -> dict[str, float]:
-    options = {"total_steps": chosen.updates, "batch_size": chosen.batch_size}
-    schedule = tf_fractal.suggest_schedule(chosen.compiled("sgd"), chosen.x, chosen.y, **options)
-    runner = Runner(chosen, keras.optimizers.SGD(schedule))
+def measure_ours(task: Task) -> dict[str, float]:
+    """Returns the suggested schedule's fields of a `Result`."""
+    schedule = tf_fractal.suggest_schedule(
+        task.compiled("sgd"), *task.train, total_steps=task.updates, batch_size=task.batch_size
+    )
+    runner = Runner(task, keras.optimizers.SGD(schedule))
     return {
         "first": runner.loss(),
-        "suggested": runner.final_loss(),
-        "other_weights": Runner(chosen, keras.optimizers.SGD(schedule), seed=1).final_loss(),
-        "cost": schedule.trial_cost / chosen.updates,
+        "suggested": runner.run(seed=0).loss,
+        "other_weights": runner.run(seed=1).loss,
+        "cost": schedule.trial_cost / task.updates,
     }
 
 
-def measure(number: int) -> dict[str, Any]:
-    chosen = task(number)
-    result: dict[str, Any] = {
-        "name": chosen.name,
-        "is_noisy": chosen.batch_size < len(chosen.x) or "dropout" in chosen.name,
-        **remembered("large_batch_suggested", chosen.name, lambda: ours(chosen)),
-        **remembered("large_batch_rivals", chosen.name, lambda: rivals(chosen)),
-    }
+def _result(seed: int) -> Result:
+    task = large_batch_task(seed)
+    ours = store.load_or_measure("large_batch_suggested", task.name, lambda: measure_ours(task))
+    rivals = store.load_or_measure("large_batch_rivals", task.name, lambda: measure_rivals(task))
     keras.backend.clear_session()
-    # Below this, float32 cannot tell two losses apart.
-    floor = 1e-7 * result["first"]
-    for name in ("suggested", "nesterov"):
-        result[f"{name}_ratio"] = max(result[name], floor) / max(result["constant"], floor)
-    return result
+    is_noisy = task.steps_per_epoch > 1 or "dropout" in task.name
+    return Result(task.name, is_noisy, **ours, **rivals)
 
 
-def summary(name: str, results: list[dict[str, Any]]) -> list[Any]:
-    def column(key: str) -> np.ndarray:
-        return np.array([result[key] for result in results])
-
-    ratios = column("suggested_ratio")
-    return [
-        name,
-        len(results),
-        int(np.sum(column("suggested") > RUINED * column("first"))),
-        f"{np.exp(np.log(ratios).mean()):.2g}",
-        f"{np.median(ratios):.2g}",
-        f"{ratios.mean():.2g}",
-        f"{ratios.max():.2g}",
-        f"{np.exp(np.log(column('nesterov_ratio')).mean()):.2g}",
-        f"{np.median(column('cost')):.2g} ({column('cost').max():.2g})",
-        int(np.sum(column("other_weights") > RUINED * column("first"))),
-    ]
-
-
-def main(first_seed: int = FIRST_SEED, count: int = COUNT) -> None:
+def print_tasks(seeds: range) -> list[Result]:
+    """Prints a row for each task as soon as it is measured, and returns the results."""
     results = []
 
-    def row(number: int) -> list[str]:
-        results.append(result := measure(number))
-        keys = ("first", "constant", "suggested_ratio", "nesterov_ratio", "cost", "other_weights")
-        return [result["name"], *(f"{result[key]:.2g}" for key in keys)]
+    def rows() -> Iterator[list[str]]:
+        for result in map(_result, seeds):
+            results.append(result)
+            figures = [
+                result.first,
+                result.constant,
+                result.over_constant(result.suggested),
+                result.over_constant(result.nesterov),
+                result.cost,
+                result.other_weights,
+            ]
+            yield [result.name, *(f"{figure:.2g}" for figure in figures)]
 
-    header = ["First loss", "Best constant", "Suggested, over it", "Nesterov, over it", "Cost"]
-    rows = map(row, range(first_seed, first_seed + count))
-    common.print_table(["Task", *header, "From other weights"], rows)
+    header = ["Task", "First loss", "Best constant", "Suggested, over it", "Nesterov, over it"]
+    header += ["Cost", "From other weights"]
+    markdown.print_table(header, rows())
+    return results
+
+
+def print_summary(results: list[Result]) -> None:
+    """Prints our losses over the best constant rate's, with and without noise in the gradients."""
     groups = {
-        "Full batch": [result for result in results if not result["is_noisy"]],
-        "Smaller batch, or dropout": [result for result in results if result["is_noisy"]],
+        "Full batch": [result for result in results if not result.is_noisy],
+        "Smaller batch, or dropout": [result for result in results if result.is_noisy],
         "All": results,
     }
     header = ["Tasks", "Count", "Diverged", "Geometric mean", "Median", "Mean", "Worst"]
     header += ["Nesterov's geometric mean", "Cost in runs (most)", "Diverged from other weights"]
-    common.print_table(header, (summary(name, group) for name, group in groups.items() if group))
+    rows = [_summary_row(name, group) for name, group in groups.items() if group]
+    markdown.print_table(header, rows)
+
+
+def _summary_row(name: str, results: list[Result]) -> list[Any]:
+    ours = np.array([result.over_constant(result.suggested) for result in results])
+    nesterov = np.array([result.over_constant(result.nesterov) for result in results])
+    costs = np.array([result.cost for result in results])
+    return [
+        name,
+        len(results),
+        sum(result.suggested > _DIVERGED_ABOVE * result.first for result in results),
+        f"{np.exp(np.log(ours).mean()):.2g}",
+        f"{np.median(ours):.2g}",
+        f"{ours.mean():.2g}",
+        f"{ours.max():.2g}",
+        f"{np.exp(np.log(nesterov).mean()):.2g}",
+        f"{np.median(costs):.2g} ({costs.max():.2g})",
+        sum(result.other_weights > _DIVERGED_ABOVE * result.first for result in results),
+    ]
+
+
+def main() -> None:
+    """Prints the tables for the range of seeds on the command line."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("first_seed", nargs="?", type=int, default=PUBLISHED_SEEDS.start)
+    parser.add_argument("count", nargs="?", type=int, default=len(PUBLISHED_SEEDS))
+    options = parser.parse_args()
+    results = print_tasks(range(options.first_seed, options.first_seed + options.count))
+    print_summary(results)
 
 
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))
+    main()

@@ -1,7 +1,8 @@
-"""What the monitor adds to a run's peak memory, in copies of the weights and optimizer state.
+"""Measures what the monitor adds to peak memory, in copies of the weights and optimizer state.
 
-On a CPU, host and device memory count together. It samples the bytes that glibc has handed out,
-so it needs Linux. What the same callback adds on a tiny model, for code and graphs, is taken off.
+Each cell has the figure for a healthy `fit`, and in brackets that for one that meets a NaN. What
+the same callback adds on a tiny model, for code and graphs, is subtracted. On a CPU, host and
+device memory count together. It samples the bytes that glibc has allocated, so it needs Linux.
 
 Usage: python -m benchmarks.memory
 """
@@ -20,40 +21,53 @@ import keras
 import numpy as np
 
 import tf_fractal
-from benchmarks import common
+from benchmarks import markdown
 
-WIDTH = 1000
-DEPTHS = (3, 30)  # Each layer has a million weights.
-UPDATES = 36
-OPTIMIZERS = {"SGD": 1, "Adam": 3}  # the size of weights and state, over that of the weights
-MONITORS: dict[str, dict[str, Any] | None] = {
-    "none": None,
-    "Default": {},
-    '`"recover"`, with logs': {"on_divergence": "recover"},
-}
-# It keeps Python's lock, or arrays would come and go while the heaps are being counted.
+_WIDTH = 1000
+_TINY_WIDTH = 4
+_DEPTHS = (3, 30)  # Each layer has a million weights.
+_UPDATES = 36
+_BATCH_SIZE = 4
+_BYTES_A_WEIGHT = {"SGD": 4, "Adam": 12}  # with the optimizer's state
+_SAMPLING_SECONDS = 0.002
+
+_NO_MONITOR = "none"
+_DEFAULT = "Default"
+_RECOVER = '`"recover"`, with logs'
+
+# PyDLL keeps Python's lock, or arrays would come and go while the heaps are being counted.
 _LIBC = ctypes.PyDLL("libc.so.6")
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+_M_TRIM_THRESHOLD = -1
+_M_MMAP_THRESHOLD = -3
 
 
 class _MallocInfo(ctypes.Structure):
-    _fields_ = [("counts", ctypes.c_size_t * 10)]
+    """glibc's `struct mallinfo2`."""
+
+    _fields_ = [
+        (name, ctypes.c_size_t)
+        for name in (
+            *("arena", "ordblks", "smblks", "hblks", "hblkhd"),
+            *("usmblks", "fsmblks", "uordblks", "fordblks", "keepcost"),
+        )
+    ]
 
 
 def allocated_bytes() -> int:
+    """Returns the bytes in memory-mapped blocks and in the heaps' blocks that are in use."""
     _LIBC.mallinfo2.restype = _MallocInfo
-    counts = _LIBC.mallinfo2().counts
-    return int(counts[4] + counts[7])  # mapped blocks, and blocks in use
+    info = _LIBC.mallinfo2()
+    return int(info.hblkhd + info.uordblks)
 
 
 @contextlib.contextmanager
-def sampled() -> Iterator[list[int]]:
-    """Yields a list that gains the allocated bytes every few milliseconds."""
+def sampled_allocations() -> Iterator[list[int]]:
+    """Yields a list to which the allocated bytes are appended every few milliseconds."""
     samples = [allocated_bytes()]
     done = threading.Event()
 
     def sample() -> None:
-        while not done.wait(0.002):
+        while not done.wait(_SAMPLING_SECONDS):
             samples.append(allocated_bytes())
 
     thread = threading.Thread(target=sample)
@@ -65,60 +79,66 @@ def sampled() -> Iterator[list[int]]:
         thread.join()
 
 
-def peaks(optimizer: str, monitor: str, width: int, depth: int) -> list[int]:
-    """Returns the most bytes that a healthy `fit` adds, and one that meets a NaN row."""
+def _callbacks(monitor: str, log_dir: str) -> list[keras.callbacks.Callback]:
+    if monitor == _DEFAULT:
+        return [tf_fractal.InstabilityMonitor()]
+    if monitor == _RECOVER:
+        return [tf_fractal.InstabilityMonitor(log_dir, on_divergence="recover")]
+    return []
+
+
+def peak_bytes(optimizer: str, monitor: str, width: int, depth: int) -> Any:
+    """Returns the most bytes that a healthy `fit` adds, and one that meets a NaN example."""
     layers = [keras.layers.Dense(width, "tanh") for _ in range(depth)]
     model = keras.Sequential([keras.Input((width,)), *layers])
     model.compile(getattr(keras.optimizers, optimizer)(1e-4), "mse")
-    x = np.random.default_rng(0).normal(size=(4 * UPDATES, width)).astype("float32")
-    bad = x.copy()
-    bad[-1] = np.nan
-    found = []
-    with tempfile.TemporaryDirectory() as folder:
-        options = MONITORS[monitor]
-        log_dir = folder if options else None
+    x = np.random.default_rng(0).normal(size=(_BATCH_SIZE * _UPDATES, width)).astype("float32")
+    with_nan = x.copy()
+    with_nan[-1] = np.nan
+    peaks = []
+    with tempfile.TemporaryDirectory() as log_dir:
 
         def fit(inputs: Any) -> None:
-            """Each has its own monitor, since one keeps its saved state for the next `fit`."""
-            monitors = []
-            if options is not None:
-                monitors.append(tf_fractal.InstabilityMonitor(log_dir, **options))
+            # Each `fit` has a new monitor, since one keeps its saved state for the next.
+            callbacks = _callbacks(monitor, log_dir)
             targets = np.tanh(x[: len(inputs)])
-            model.fit(inputs, targets, 4, shuffle=False, verbose=0, callbacks=monitors)
+            model.fit(inputs, targets, _BATCH_SIZE, shuffle=False, verbose=0, callbacks=callbacks)
 
-        fit(x[:8])  # Traces the step.
+        fit(x[: 2 * _BATCH_SIZE])  # Traces the step.
         gc.collect()
         start = allocated_bytes()
-        for inputs in (x, bad):
-            with sampled() as samples:
+        for inputs in (x, with_nan):
+            with sampled_allocations() as samples:
                 fit(inputs)
-            found.append(max(samples) - start)
-    return found
+            peaks.append(max(samples) - start)
+    return np.array(peaks)
 
 
-def added(optimizer: str, width: int, depth: int) -> dict[str, Any]:
+def added_bytes(optimizer: str, width: int, depth: int) -> dict[str, Any]:
     """Returns each monitor's two peaks, less those of a bare `fit`."""
-    found = {name: np.array(peaks(optimizer, name, width, depth)) for name in MONITORS}
-    bare = found.pop("none")
-    return {name: each - bare for name, each in found.items()}
+    bare = peak_bytes(optimizer, _NO_MONITOR, width, depth)
+    return {name: peak_bytes(optimizer, name, width, depth) - bare for name in (_DEFAULT, _RECOVER)}
 
 
 def row(optimizer: str, depth: int) -> list[str]:
-    large = added(optimizer, WIDTH, depth)
-    tiny = added(optimizer, 4, depth)
-    one_copy = 4 * depth * WIDTH**2 * OPTIMIZERS[optimizer]
+    """Returns the model's size, its optimizer, and the copies that each monitor adds."""
+    large = added_bytes(optimizer, _WIDTH, depth)
+    tiny = added_bytes(optimizer, _TINY_WIDTH, depth)
+    one_copy = depth * _WIDTH**2 * _BYTES_A_WEIGHT[optimizer]
     copies = [(large[name] - tiny[name]) / one_copy for name in large]
-    cells = [f"{healthy:.1f} ({faulty:.1f})" for healthy, faulty in copies]
+    cells = [f"{healthy:.1f} ({with_nan:.1f})" for healthy, with_nan in copies]
     return [f"{depth} million", optimizer, *cells]
 
 
 def main() -> None:
+    """Prints a row for each size of model and each optimizer."""
     warnings.simplefilter("ignore")
     # The process keeps what it frees, since asking the system for it again is slow.
     _LIBC.mallopt(_M_TRIM_THRESHOLD, 2**31 - 1)
     _LIBC.mallopt(_M_MMAP_THRESHOLD, 2**25)
-    rows = (row(name, depth) for depth, name in itertools.product(DEPTHS, OPTIMIZERS))
-    common.print_table(["Weights", "Optimizer", *list(MONITORS)[1:]], rows)
+    cases = itertools.product(_DEPTHS, _BYTES_A_WEIGHT)
+    rows = (row(optimizer, depth) for depth, optimizer in cases)
+    markdown.print_table(["Weights", "Optimizer", _DEFAULT, _RECOVER], rows)
 
 
 if __name__ == "__main__":

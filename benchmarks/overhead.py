@@ -17,7 +17,7 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from benchmarks import common, relay
+from benchmarks import common, markdown, profiling, relay
 from tf_fractal import FractalMultiplier, FractalSchedule, InstabilityMonitor
 from tf_fractal.fit import adapters, embeddings
 from tf_fractal.trainers.training import models
@@ -40,7 +40,7 @@ def dense_loop(
         else:
             x, y = common.mnist(1024)
             model = common.classifier(x.shape[1:], [128])
-        loss = keras.losses.SparseCategoricalCrossentropy(from_logits=True)
+        loss = common.cross_entropy()
         model.compile(keras.optimizers.SGD(rate), loss, steps_per_execution=steps_per_execution)
         examples = tf.data.Dataset.from_tensor_slices((x, y))
         batches = examples.batch(_BATCH_SIZE, drop_remainder=True).cache().repeat()
@@ -94,8 +94,8 @@ def compare(
     for name, times in shown.items():
         milliseconds = f"{np.median(times) * 1e3:.2f}"
         ratio_of_means = f"{times.sum() / baseline.sum():.2f}"
-        rows.append([name, milliseconds, common.ratio(times, baseline), ratio_of_means])
-    common.print_table([title, "ms a step", "Ratio (quartiles)", "Ratio of means"], rows)
+        rows.append([name, milliseconds, markdown.paired_ratio(times, baseline), ratio_of_means])
+    markdown.print_table([title, "ms a step", "Ratio (quartiles)", "Ratio of means"], rows)
 
 
 def time_network(log_dir: str) -> None:
@@ -154,18 +154,18 @@ def _resnet_megabytes(recover: bool) -> tuple[float, float]:
     """Returns the process's peak memory, and the size of the weights and optimizer state."""
     model = _fit_resnet(recover, updates=64)
     state = sum(variable.numpy().nbytes for variable in model.weights + model.optimizer.variables)
-    return common.peak_megabytes(), state / 1e6
+    return profiling.peak_megabytes(), state / 1e6
 
 
 def time_resnet(log_dir: str) -> None:
     """Prints the time and memory that recovery adds to a ResNet under Adam."""
     loops = [functools.partial(_fit_resnet, recover) for recover in (False, True)]
     bare, monitored = relay.seconds_a_step(loops, turn=4, rounds=80)
-    bare_peak, state = common.in_new_process(_resnet_megabytes, False)
-    monitored_peak, _ = common.in_new_process(_resnet_megabytes, True)
+    bare_peak, state = profiling.in_new_process(_resnet_megabytes, False)
+    monitored_peak, _ = profiling.in_new_process(_resnet_megabytes, True)
     print(
         f"\nThe ResNet under Adam takes {np.median(bare) * 1e3:.0f} ms a step. "
-        f"With recovery: {common.ratio(monitored, bare)} times that, "
+        f"With recovery: {markdown.paired_ratio(monitored, bare)} times that, "
         f"and {monitored.sum() / bare.sum():.3f} in all. "
         f"The peak goes from {bare_peak:.0f} to {monitored_peak:.0f} MB; "
         f"weights and state are {state:.1f} MB."

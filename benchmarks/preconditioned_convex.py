@@ -1,11 +1,15 @@
-"""Passes and seconds to the optimum of linear models: PreconditionedSGD, its parts, and rivals."""
+"""Measures the passes and seconds that PreconditionedSGD needs to solve linear models.
+
+The rivals are Newton's method and L-BFGS. Further columns each change one part of our method.
+
+Usage: python -m benchmarks.preconditioned_convex
+"""
 
 import functools
 import math
 import time
 import warnings
-from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import keras
 import numpy as np
@@ -13,40 +17,49 @@ from scipy import optimize
 from sklearn import linear_model
 
 import tf_fractal
-from benchmarks import ablations, common
+from benchmarks import ablations, common, markdown, profiling
 from benchmarks.convex_problems import Problem, problems
 
-GOAL, BUDGET = 1e-6, 1000  # The goal is a share of the optimal loss, where that is above 1.
+_GOAL = 1e-6  # The loss above the optimum. Where the optimum is above 1, it is a share of that.
+_BUDGET = 1000  # passes
+_MOST_NEWTON_ITERATIONS = 99
 
 
-def is_solved(problem: Problem, weights: Any, optimum: float) -> bool:
-    loss = problem.loss_and_gradient(np.asarray(weights, "float64"))[0]
-    return loss - optimum < GOAL * max(1.0, optimum)
+class Cost(NamedTuple):
+    """The passes over the data that reached the goal, or infinity, and their seconds."""
+
+    passes: float
+    seconds: float
 
 
-def ours(problem: Problem, optimum: float) -> tuple[float, float]:
-    """Returns the passes, and the seconds of `fit` with its tracing, but not with these checks."""
+def _is_solved(loss: float, optimum: float) -> bool:
+    return loss - optimum < _GOAL * max(1.0, optimum)
+
+
+def ours(problem: Problem, optimum: float) -> Cost:
+    """Returns our cost. The seconds include tracing, but not the checks against the goal."""
     model = problem.model(optimizer=tf_fractal.PreconditionedSGD())
     auto = tf_fractal.AutoFractal()
-    found = [math.inf]
-    checking = []
+    passes_to_goal = math.inf
+    checking_seconds = 0.0
 
-    def look(batch: int, logs: Any) -> None:
+    def check(batch: int, logs: Any) -> None:
+        nonlocal passes_to_goal, checking_seconds
         start = time.perf_counter()
         passes = batch + 1 + auto.extra_passes
-        if is_solved(problem, np.vstack(model.get_weights()), optimum):
-            found.append(passes)
-        model.stop_training = len(found) > 1 or passes > BUDGET
-        checking.append(time.perf_counter() - start)
+        if _is_solved(problem.loss(np.vstack(model.get_weights())), optimum):
+            passes_to_goal = min(passes_to_goal, passes)
+        model.stop_training = passes_to_goal < math.inf or passes > _BUDGET
+        checking_seconds += time.perf_counter() - start
 
-    watch = keras.callbacks.LambdaCallback(on_train_batch_end=look)
-    data = common.batches((problem.x, problem.y), len(problem.x))
-    seconds = timed(lambda: common.fit(model, data, BUDGET, auto, watch))
-    return min(found), seconds - sum(checking)
+    checker = keras.callbacks.LambdaCallback(on_train_batch_end=check)
+    batches = problem.full_batches()
+    seconds = profiling.seconds_of(lambda: common.fit(model, batches, _BUDGET, auto, checker))
+    return Cost(passes_to_goal, seconds - checking_seconds)
 
 
-def lbfgs(problem: Problem, optimum: float) -> tuple[float, float]:
-    """SciPy's, in float64, with its default memory of 10."""
+def lbfgs(problem: Problem, optimum: float) -> Cost:
+    """Returns the cost of SciPy's L-BFGS, in float64 and with its default memory of 10."""
     losses = []
     times = []
 
@@ -56,63 +69,66 @@ def lbfgs(problem: Problem, optimum: float) -> tuple[float, float]:
         times.append(time.perf_counter())
         return loss, gradient.ravel()
 
-    options = {"maxfun": BUDGET, "ftol": 0, "gtol": 0}
+    options = {"maxfun": _BUDGET, "ftol": 0, "gtol": 0}
     start = time.perf_counter()
     zeros = np.zeros(problem.shape).ravel()
     optimize.minimize(objective, zeros, jac=True, method="L-BFGS-B", options=options)
-    near = np.flatnonzero(np.array(losses[: BUDGET + 1]) - optimum < GOAL * max(1.0, optimum))
-    if not len(near):
-        return math.inf, math.inf
-    return float(near[0]), times[near[0]] - start
+    for passes, loss in enumerate(losses[: _BUDGET + 1]):
+        if _is_solved(loss, optimum):
+            return Cost(passes, times[passes] - start)
+    return Cost(math.inf, math.inf)
 
 
-def newton_cholesky(problem: Problem, optimum: float) -> tuple[float, float]:
+def newton_cholesky(problem: Problem, optimum: float) -> Cost:
     """Returns the fewest iterations of scikit-learn's solver that suffice, and their seconds."""
-    # A column of ones stands for the bias, which these problems penalise like any weight.
+    # A column of ones stands for the bias, which these problems penalize like any weight.
     features = np.column_stack([problem.x, np.ones(len(problem.x))]).astype("float64")
-    options = {"solver": "newton-cholesky", "fit_intercept": False, "tol": 1e-12}
-    strength = 2 * problem.l2 * len(features)
-    for iterations in range(1, 100):
-        if problem.classes == 2:  # It keeps the difference of the two classes' weights.
-            solver = linear_model.LogisticRegression(C=2 / strength, **options)
-        elif problem.classes:
-            solver = linear_model.LogisticRegression(C=1 / strength, **options)
-        else:
-            solver = linear_model.TweedieRegressor(power=0, alpha=0, **options)
-        solver.set_params(max_iter=iterations)
+    for iterations in range(1, _MOST_NEWTON_ITERATIONS + 1):
+        solver = _newton_solver(problem, iterations)
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # It has been told to stop early.
-            seconds = timed(functools.partial(solver.fit, features, problem.y))
+            warnings.simplefilter("ignore")  # It warns that it was stopped early.
+            seconds = profiling.seconds_of(functools.partial(solver.fit, features, problem.y))
         weights = np.atleast_2d(solver.coef_).T
         if problem.classes == 2:
             weights = np.hstack([-weights, weights]) / 2
-        if is_solved(problem, weights, optimum):
-            return iterations, seconds
-    return math.inf, math.inf
+        if _is_solved(problem.loss(weights), optimum):
+            return Cost(iterations, seconds)
+    return Cost(math.inf, math.inf)
 
 
-def timed(function: Callable[[], Any]) -> float:
-    start = time.perf_counter()
-    function()
-    return time.perf_counter() - start
+def _newton_solver(problem: Problem, iterations: int) -> Any:
+    options = {
+        "solver": "newton-cholesky",
+        "fit_intercept": False,
+        "tol": 1e-12,
+        "max_iter": iterations,
+    }
+    if not problem.classes:
+        return linear_model.TweedieRegressor(power=0, alpha=0, **options)
+    strength = 2 * problem.l2 * len(problem.x)
+    if problem.classes == 2:  # The solver keeps only the difference of the two classes' weights.
+        return linear_model.LogisticRegression(C=2 / strength, **options)
+    return linear_model.LogisticRegression(C=1 / strength, **options)
 
 
-def cell(passes: float, seconds: float | None = None) -> str:
-    if passes > BUDGET:
-        return f"over {BUDGET}"
-    return f"{passes:.0f}" if seconds is None else f"{passes:.0f} ({seconds:.2g} s)"
+def _cell(cost: Cost, show_seconds: bool = True) -> str:
+    if cost.passes > _BUDGET:
+        return f"over {_BUDGET}"
+    if show_seconds:
+        return f"{cost.passes:.0f} ({cost.seconds:.2g} s)"
+    return f"{cost.passes:.0f}"
 
 
-def rows() -> Iterator[list[str]]:
-    for problem in problems():
-        optimum = problem.optimum()
-        cells = [cell(*method(problem, optimum)) for method in (newton_cholesky, lbfgs, ours)]
-        for ablation in ablations.CONVEX.values():
-            with ablation():
-                cells.append(cell(ours(problem, optimum)[0]))
-        yield [problem.name, *cells]
+def row(problem: Problem) -> list[str]:
+    """Returns the problem's name, each method's cost, and our passes under each ablation."""
+    optimum = problem.optimum()
+    cells = [_cell(method(problem, optimum)) for method in (newton_cholesky, lbfgs, ours)]
+    for ablation in ablations.CONVEX.values():
+        with ablation():
+            cells.append(_cell(ours(problem, optimum), show_seconds=False))
+    return [problem.name, *cells]
 
 
 if __name__ == "__main__":
     header = ["Problem", "`newton-cholesky`", "L-BFGS", "As shipped", *ablations.CONVEX]
-    common.print_table(header, rows())
+    markdown.print_table(header, map(row, problems()))

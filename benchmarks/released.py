@@ -1,4 +1,6 @@
-"""The last release's optimizer on the drawn jobs, and ours over it. It needs a git clone.
+"""Measures the last release's optimizer on the small, randomly sampled tasks, and ours over it.
+
+The release is unpacked from git, so this needs a clone. Stored results are reused.
 
 Usage: KERAS_BACKEND=jax python -m benchmarks.released
 """
@@ -6,50 +8,54 @@ Usage: KERAS_BACKEND=jax python -m benchmarks.released
 import functools
 import json
 import os
+import pathlib
 import subprocess
 import sys
 import tempfile
-from typing import Any
 
 import numpy as np
 
-from benchmarks import common, store
-from benchmarks.jobs import PUBLISHED, measure, report
+from benchmarks import markdown, methods, store
+from benchmarks.jobs import measure, report
+from benchmarks.tasks.small import PUBLISHED_SEEDS
 
-RELEASE = "6974c63"  # 0.3.0
-_ROOT = store.RESULTS.parents[1]
+_RELEASE = "6974c63"  # 0.3.0
+_ROOT = pathlib.Path(__file__).resolve().parent.parent
 
 
-def released_results() -> list[dict[str, Any]]:
-    """Returns each job's curves, which the release measures with its own copy of this module."""
+def released_results() -> list[measure.Result]:
+    """Returns each task's result. The release measures it with its own copy of this module."""
     environment = {"XLA_FLAGS": measure.QUICK_COMPILING, **os.environ}
+    adam_results = store.load(measure.ADAM_FILE)
     with tempfile.TemporaryDirectory() as folder:
         run = functools.partial(subprocess.check_output, cwd=folder, env=environment)
-        archive = run(["git", "-C", _ROOT, "archive", RELEASE, "tf_fractal", "benchmarks"])
+        archive = run(["git", "-C", _ROOT, "archive", _RELEASE, "tf_fractal", "benchmarks"])
         run(["tar", "-x"], input=archive)
 
-        def measured(number: str) -> Any:
-            return json.loads(run([sys.executable, "-m", "benchmarks.released", number]))
+        def measure_release(seed: str) -> measure.Result:
+            return json.loads(run([sys.executable, "-m", "benchmarks.released", seed]))
 
-        return [
-            store.stored(measure.ADAM)[number]
-            | store.remembered("jobs_released", number, functools.partial(measured, number))
-            for number in map(str, PUBLISHED)
-        ]
+        results = []
+        for seed in map(str, PUBLISHED_SEEDS):
+            measure_seed = functools.partial(measure_release, seed)
+            released = store.load_or_measure("jobs_released", seed, measure_seed)
+            results.append(adam_results[seed] | released)
+    return results
 
 
 def main() -> None:
-    ours = measure.results(PUBLISHED, [measure.ADAM, measure.OURS], os.cpu_count() or 1)
+    """Prints the release's table, and then our losses over the release's."""
+    files = [measure.ADAM_FILE, measure.OUR_FILE]
+    ours = measure.results(PUBLISHED_SEEDS, files, workers=os.cpu_count() or 1)
     released = released_results()
-    report.show_quality(released)
-    ratios = {x: report.losses(ours, x) / report.losses(released, x) for x in report.OURS}
-    common.print_table(
-        ["Method", "Ours over the release", "Its median", "Lowest", "Highest"],
-        (
-            [method, report.mean_ratio(own), *(f"{f(own):.3g}" for f in (np.median, min, max))]
-            for method, own in ratios.items()
-        ),
-    )
+    report.print_quality(released)
+    rows = []
+    for method in methods.OURS:
+        ratios = report.losses(ours, method) / report.losses(released, method)
+        spread = [f"{value:.3g}" for value in (np.median(ratios), min(ratios), max(ratios))]
+        rows.append([method, markdown.geometric_mean(ratios), *spread])
+    header = ["Method", "Ours over the release", "Its median", "Lowest", "Highest"]
+    markdown.print_table(header, rows)
 
 
 if __name__ == "__main__":

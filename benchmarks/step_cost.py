@@ -1,12 +1,14 @@
-"""A step's seconds under PreconditionedSGD over Adam's, and its state over the weights.
+"""Measures a step's time under PreconditionedSGD over Adam's, and the size of its state.
 
 It uses the back end that is set, and a GPU if that has one. The optimizers take turns, so that
-drift in the machine hits both alike.
+drift in the machine's speed affects both alike. The state's size is a multiple of the weights'.
 
 Usage: python -m benchmarks.step_cost [--large] [--jit] [model ...]
 """
 
 import argparse
+import functools
+import math
 import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -16,14 +18,15 @@ import numpy as np
 from keras import layers
 
 import tf_fractal
+from benchmarks import markdown, profiling
 
 _SETTLED_AGE = 128  # From here on the optimizer samples as rarely as it ever will.
-_TIMED_STEPS = 32  # hold eight samples and one refresh
+_TIMED_STEPS = 32  # They include eight samples and one refresh of the preconditioner.
 _ROUNDS = 5
 
 
 class Case(NamedTuple):
-    """A model, and one batch for it."""
+    """A function that returns a new model, and one batch of inputs and targets for it."""
 
     network: Callable[[], keras.Model]
     x: Any
@@ -31,6 +34,8 @@ class Case(NamedTuple):
 
 
 def transformer(width: int, depth: int, vocabulary: int, context: int, batch_size: int) -> Case:
+    """Returns a causal language model, with a batch of random tokens."""
+
     def network() -> keras.Model:
         tokens = keras.Input((context,), dtype="int32")
         x = layers.Embedding(vocabulary, width)(tokens)
@@ -46,6 +51,8 @@ def transformer(width: int, depth: int, vocabulary: int, context: int, batch_siz
 
 
 def convolutional(width: int, side: int, batch_size: int) -> Case:
+    """Returns six convolutions with batch norms, with a batch of random images."""
+
     def network() -> keras.Model:
         stack = [keras.Input((side, side, 3))]
         for factor, stride in ((1, 1), (1, 1), (2, 2), (2, 1), (4, 2), (4, 1)):
@@ -57,6 +64,8 @@ def convolutional(width: int, side: int, batch_size: int) -> Case:
 
 
 def dense(inputs: int, width: int, batch_size: int) -> Case:
+    """Returns a ReLU network with two hidden layers, with a batch of random features."""
+
     def network() -> keras.Model:
         hidden = [layers.Dense(width, "relu") for _ in range(2)]
         return keras.Sequential([keras.Input((inputs,)), *hidden, layers.Dense(10)])
@@ -64,12 +73,14 @@ def dense(inputs: int, width: int, batch_size: int) -> Case:
     return _classifier(network, (batch_size, inputs))
 
 
-def embedding(rows: int, batch_size: int) -> Case:
-    def network() -> keras.Model:
-        stack = [layers.Embedding(rows, 32), layers.GlobalAveragePooling1D(), layers.Dense(10)]
-        return keras.Sequential([keras.Input((20,), dtype="int32"), *stack])
+def embedding(vocabulary: int, batch_size: int) -> Case:
+    """Returns a classifier that averages a large embedding, with a batch of random tokens."""
 
-    x = np.random.default_rng(0).integers(0, rows, (batch_size, 20), "int32")
+    def network() -> keras.Model:
+        stack = [layers.Embedding(vocabulary, 32), layers.GlobalAveragePooling1D()]
+        return keras.Sequential([keras.Input((20,), dtype="int32"), *stack, layers.Dense(10)])
+
+    x = np.random.default_rng(0).integers(0, vocabulary, (batch_size, 20), "int32")
     return Case(network, x, np.arange(batch_size) % 10)
 
 
@@ -102,52 +113,64 @@ def seconds_a_step(model: keras.Model, case: Case, steps: int) -> float:
     x = np.concatenate([case.x] * steps)
     y = np.concatenate([case.y] * steps)
     model.fit(x, y, len(case.x), shuffle=False, verbose=0, callbacks=[clock])
-    return (times[1] - times[0]) / steps
+    start, end = times
+    return (end - start) / steps
 
 
-def measured(case: Case, jit_compile: Any = "auto") -> list[str]:
-    """Returns a row of the table under `HEADER`, without its name."""
-    models = [case.network(), case.network()]
+def _skip_warm_up(optimizer: tf_fractal.PreconditionedSGD) -> None:
+    """Moves the optimizer's counters past the first updates, which sample more often."""
+    state = optimizer.get_state()
+    for counter in ("clock_age", "clock_updates"):
+        state["variables"][counter] += _SETTLED_AGE
+    optimizer.set_state(state)
+
+
+def row(name: str, case: Case, jit_compile: Any = "auto") -> list[str]:
+    """Times both optimizers on a case, and returns its row of the table."""
     optimizer = tf_fractal.PreconditionedSGD()
     loss = keras.losses.SparseCategoricalCrossentropy(from_logits=True)
-    first = []
-    for model, own in zip(models, [keras.optimizers.Adam(), optimizer], strict=True):
-        model.compile(own, loss, jit_compile=jit_compile)
-        began = time.perf_counter()
-        seconds_a_step(model, case, 1)
-        first.append(time.perf_counter() - began)
-    state = optimizer.get_state()
-    for count in ("clock_age", "clock_updates"):
-        state["variables"][count] += _SETTLED_AGE
-    optimizer.set_state(state)
-    rounds = [[seconds_a_step(x, case, _TIMED_STEPS) for x in models] for _ in range(_ROUNDS)]
+    models = [case.network(), case.network()]
+    models[0].compile(keras.optimizers.Adam(), loss, jit_compile=jit_compile)
+    models[1].compile(optimizer, loss, jit_compile=jit_compile)
+    first_adam, first_ours = (
+        profiling.seconds_of(functools.partial(seconds_a_step, model, case, 1)) for model in models
+    )
+    _skip_warm_up(optimizer)
+    rounds = []
+    for _ in range(_ROUNDS):
+        rounds.append([seconds_a_step(model, case, _TIMED_STEPS) for model in models])
     adam, ours = np.transpose(rounds)
-    low, middle, high = np.percentile(ours / adam, [25, 50, 75])
+    low, median, high = np.percentile(ours / adam, [25, 50, 75])
     weights = models[1].count_params()
-    entries = sum(int(np.prod(variable.shape)) for variable in optimizer.variables)
+    state_size = sum(math.prod(variable.shape) for variable in optimizer.variables)
     return [
+        name,
         f"{weights / 1e6:.2g}",
         f"{np.median(adam) * 1e3:.3g}",
-        f"{middle:.2f} ({low:.2f} to {high:.2f})",
-        f"{first[1]:.0f} against {first[0]:.0f}",
-        f"{entries / weights:.2f}",
+        f"{median:.2f} ({low:.2f} to {high:.2f})",
+        f"{first_ours:.0f} against {first_adam:.0f}",
+        f"{state_size / weights:.2f}",
     ]
 
 
-HEADER = ["Model", "Million weights", "Adam, ms", "Ours over Adam", "First step, s", "State"]
-
-
 def print_costs(cases: dict[str, Callable[[], Case]], jit_compile: Any = "auto") -> None:
-    print(f"\n| {' | '.join(HEADER)} |\n{'|---' * len(HEADER)}|")
-    for name, case in cases.items():
-        print(f"| {' | '.join([name, *measured(case(), jit_compile)])} |", flush=True)
+    """Prints a row for each case."""
+    header = ["Model", "Million weights", "Adam, ms", "Ours over Adam", "First step, s", "State"]
+    markdown.print_table(header, (row(name, build(), jit_compile) for name, build in cases.items()))
 
 
-if __name__ == "__main__":
+def main() -> None:
+    """Times the models that the command line names, or all of them."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--large", action="store_true", help="sizes for a GPU")
     parser.add_argument("--jit", action="store_true", help="set jit_compile=True")
     parser.add_argument("models", nargs="*", help=", ".join(CASES))
     options = parser.parse_args()
-    known = LARGE_CASES if options.large else CASES
-    print_costs({name: known[name] for name in options.models or known}, options.jit or "auto")
+    cases = LARGE_CASES if options.large else CASES
+    if options.models:
+        cases = {name: cases[name] for name in options.models}
+    print_costs(cases, jit_compile=True if options.jit else "auto")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,6 +1,8 @@
-"""Scores PreconditionedSGD through `fit` on a range of drawn jobs, beside Adam and SOAP.
+"""Measures PreconditionedSGD's held-out loss on small, randomly sampled tasks, beside its rivals'.
 
-Usage: KERAS_BACKEND=jax python -m benchmarks.jobs [--first 0] [--count 100]
+Ours runs through `fit`. Adam and SOAP are tuned for each task. Stored results are reused.
+
+Usage: KERAS_BACKEND=jax python -m benchmarks.jobs [--first 1430] [--count 100] [--no-soap]
 """
 
 import argparse
@@ -9,19 +11,27 @@ import sys
 
 import keras
 
-from benchmarks.jobs import PUBLISHED, measure, report
+from benchmarks.jobs import measure, report
+from benchmarks.tasks.small import PUBLISHED_SEEDS
 
-if __name__ == "__main__":
+
+def main() -> None:
+    """Prints the report for the range of seeds on the command line."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--first", type=int, default=PUBLISHED.start)
-    parser.add_argument("--count", type=int, default=len(PUBLISHED))
-    parser.add_argument("--workers", type=int, default=os.cpu_count())
+    parser.add_argument("--first", type=int, default=PUBLISHED_SEEDS.start, help="the first seed")
+    parser.add_argument("--count", type=int, default=len(PUBLISHED_SEEDS), help="how many tasks")
+    parser.add_argument("--workers", type=int, default=os.cpu_count(), help="how many processes")
     parser.add_argument("--no-soap", action="store_true", help="leave out the slowest rival")
     options = parser.parse_args()
-    if keras.backend.backend() != "jax":
-        sys.exit(
-            f"The rivals' harness needs KERAS_BACKEND=jax. Received: {keras.backend.backend()}"
-        )
-    files = [measure.ADAM, measure.OURS] + [measure.SOAP] * (not options.no_soap)
-    numbers = range(options.first, options.first + options.count)
-    report.show(measure.results(numbers, files, options.workers))
+    backend = keras.backend.backend()
+    if backend != "jax":
+        sys.exit(f"The rivals' harness needs KERAS_BACKEND=jax. Received: {backend}")
+    files = [measure.ADAM_FILE, measure.OUR_FILE]
+    if not options.no_soap:
+        files.append(measure.SOAP_FILE)
+    seeds = range(options.first, options.first + options.count)
+    report.print_report(measure.results(seeds, files, options.workers))
+
+
+if __name__ == "__main__":
+    main()

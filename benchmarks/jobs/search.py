@@ -1,26 +1,30 @@
-"""Varies the optimizer's settings on design jobs, in the harness. Each job is compiled once.
+"""Measures how PreconditionedSGD's loss depends on its settings, on the tasks kept for design.
 
-Usage: KERAS_BACKEND=jax python -m benchmarks.jobs.search (ablate | tune) [jobs] [rounds]
+`ablate` turns off each stage of the update in turn. `tune` searches for better settings by
+simultaneous perturbation (SPSA): it moves all of them by random signs, runs that and its opposite,
+and steps towards the better. Both run in the harness, which compiles each task once.
 
-`tune` moves all settings at once by random signs, runs that and its opposite, and steps towards
-the better. A loss to `Adam()` counts three times, so that the worst jobs decide.
+Usage: KERAS_BACKEND=jax python -m benchmarks.jobs.search (ablate | tune) [tasks] [rounds]
 """
 
+import argparse
 import math
 import os
-import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import keras
 import numpy as np
 
-from benchmarks import common
-from benchmarks.jobs import DESIGN, job, measure, report, rivals
+from benchmarks import markdown, methods
+from benchmarks.jobs import measure
+from benchmarks.rivals import tuning
 from benchmarks.tasks import harness
+from benchmarks.tasks.small import DESIGN_SEEDS, small_task
 from tf_fractal.optimizer.clock import TrainingPlan
 from tf_fractal.optimizer.settings import Settings
 
-ABLATIONS = {
+# Each stage has the settings that turn it off.
+_ABLATIONS = {
     "1. Clip": {"clip_factor": 1e6},
     "2. Standardize: a unit for each input": {"unit_damping": 1e6},
     "3. Whiten": {"damping": 1e6},
@@ -30,61 +34,87 @@ ABLATIONS = {
     "7. Rescale": {"rescale_rate": 0.0},
     "8. Average": {"average_steps": 1.0},
 }
-FIXED = {"beta_1", "beta_2"}  # A factor could take them past 1.
-_SPREAD, _SPEED, _LARGEST_DIFFERENCE = 0.35, 0.03, 0.4
+_NOT_TUNED = {"beta_1", "beta_2"}  # A factor could take them past 1.
+_LARGEST_RATIO = 1e3
 
-Run = Callable[[Settings, bool, int], float]
-
-
-def runner(number: int) -> Run:
-    """Returns a function from settings, a plan or none, and a seed, to the loss over `Adam()`'s."""
-    compiled = harness.Harness(drawn := job(number))
-    variables, rates = compiled.model.trainable_variables, np.full(drawn.updates, 0.001, "float32")
-    adam = compiled.runner(harness.keras_method(keras.optimizers.Adam(), variables))
-    usual = np.median([adam(rates, seed)[-1] for seed in rivals.SEEDS])
-    ours = compiled.runner(harness.our_method(variables))
-
-    def run(settings: Settings, is_planned: bool, seed: int) -> float:
-        plan = harness.training_plan(drawn, compiled.model) if is_planned else TrainingPlan()
-        return min(ours((settings, plan), seed)[-1] / usual, 1e3)
-
-    return run
+# The search works on the logarithms of the settings.
+_PERTURBATION = 0.35
+_SEARCH_RATE = 0.03
+_LARGEST_DIFFERENCE = 0.4
 
 
-def ablation_rows(runs: list[Run]) -> Iterator[list[str]]:
-    def losses(changes: dict[str, float]) -> np.ndarray:
-        return np.array([[run(Settings(**changes), x, 0) for run in runs] for x in (True, False)])
+class CompiledTask:
+    """One task, compiled for our optimizer under any settings."""
 
-    whole = losses({})
-    for name, changes in ABLATIONS.items():
-        ratios = losses(changes) / whole
-        yield [name, *map(report.mean_ratio, ratios), f"{ratios.max():.2f}"]
+    def __init__(self, seed: int) -> None:
+        task = small_task(seed)
+        compiled = harness.Harness(task)
+        adam = compiled.keras_curves(keras.optimizers.Adam())
+        curves = tuning.default_adam_curves(adam, task.updates, methods.SEEDS)
+        self._adam_loss = np.median([curve[-1] for curve in curves])
+        optimizer = harness.preconditioned_sgd(compiled.model.trainable_variables)
+        self._curve = compiled.curves(optimizer)
+        self._plan = harness.training_plan(task, compiled.model)
+
+    def ratio(self, settings: Settings, has_plan: bool, seed: int = 0) -> float:
+        """Returns the final loss over `Adam()`'s, with or without `AutoFractal`'s training plan."""
+        plan = self._plan if has_plan else TrainingPlan()
+        loss = self._curve((settings, plan), seed)[-1]
+        return min(loss / self._adam_loss, _LARGEST_RATIO)
 
 
-def tuned(runs: list[Run], rounds: int) -> Settings:
-    def score(ratio: float) -> float:
-        return math.log(ratio) + 2 * np.clip(math.log(ratio), 0, 0.5)
+def ablation_rows(tasks: list[CompiledTask]) -> Iterator[list[str]]:
+    """Yields, for each stage, the loss without it over the loss of the whole update."""
 
-    generator, logs = np.random.default_rng(0), np.log(Settings())
-    is_free = np.array([name not in FIXED for name in Settings._fields])
-    for run in runs * rounds:
-        signs = is_free * generator.choice([-1, 1], len(logs))
-        how = bool(generator.integers(2)), int(generator.choice(rivals.SEEDS))
-        up, down = (
-            score(run(Settings(*np.exp(logs + way * signs).tolist()), *how))
-            for way in (_SPREAD, -_SPREAD)
-        )
-        logs -= _SPEED * np.clip(up - down, -_LARGEST_DIFFERENCE, _LARGEST_DIFFERENCE) * signs
+    def losses(settings: Settings) -> np.ndarray:
+        with_plan = [task.ratio(settings, has_plan=True) for task in tasks]
+        alone = [task.ratio(settings, has_plan=False) for task in tasks]
+        return np.array([with_plan, alone])
+
+    baseline = losses(Settings())
+    for name, changes in _ABLATIONS.items():
+        ratios = losses(Settings(**changes)) / baseline
+        yield [name, *map(markdown.geometric_mean, ratios), f"{ratios.max():.2f}"]
+
+
+def tuned_settings(tasks: list[CompiledTask], rounds: int) -> Settings:
+    """Returns the settings that the search reaches after so many rounds over the tasks."""
+    generator = np.random.default_rng(0)
+    logs = np.log(Settings())
+    is_tuned = [name not in _NOT_TUNED for name in Settings._fields]
+    for task in tasks * rounds:
+        signs = np.where(is_tuned, generator.choice([-1, 1], len(logs)), 0)
+        has_plan = bool(generator.integers(2))
+        seed = int(generator.choice(methods.SEEDS))
+        costs = []
+        for offset in (_PERTURBATION, -_PERTURBATION):
+            settings = Settings(*np.exp(logs + offset * signs).tolist())
+            costs.append(_cost(task.ratio(settings, has_plan, seed)))
+        difference = np.clip(costs[0] - costs[1], -_LARGEST_DIFFERENCE, _LARGEST_DIFFERENCE)
+        logs -= _SEARCH_RATE * difference * signs
     return Settings(*(float(f"{value:.2g}") for value in np.exp(logs)))
 
 
-if __name__ == "__main__":
+def _cost(ratio: float) -> float:
+    """Returns the log ratio. Being behind `Adam()` counts three times, so bad cases decide."""
+    return math.log(ratio) + 2 * np.clip(math.log(ratio), 0, 0.5)
+
+
+def main() -> None:
+    """Runs the action that the command line names."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("action", nargs="?", default="ablate", choices=["ablate", "tune"])
+    parser.add_argument("tasks", nargs="?", type=int, default=40)
+    parser.add_argument("rounds", nargs="?", type=int, default=20)
+    options = parser.parse_args()
     os.environ.setdefault("XLA_FLAGS", measure.QUICK_COMPILING)
-    action, *numbers = sys.argv[1:] or ["ablate"]
-    count, rounds = (*map(int, numbers), *(40, 20)[len(numbers) :])
-    runs = list(map(runner, DESIGN[:count]))
-    if action == "tune":
-        print(tuned(runs, rounds))
+    tasks = [CompiledTask(seed) for seed in DESIGN_SEEDS[: options.tasks]]
+    if options.action == "tune":
+        print(tuned_settings(tasks, options.rounds))
     else:
         header = ["Stage taken away", "With the run's length", "Alone", "Worst run"]
-        common.print_table(header, ablation_rows(runs))
+        markdown.print_table(header, ablation_rows(tasks))
+
+
+if __name__ == "__main__":
+    main()

@@ -8,9 +8,14 @@ from keras import ops
 
 
 def matrix_shape(shape: tuple[int, ...]) -> tuple[int, int]:
-    """A kernel's inputs and outputs. Attention's have three axes, with the heads on either side."""
+    """Returns the numbers of a kernel's inputs and outputs.
+
+    Attention's kernels have three axes. The heads belong to the outputs in the query, key and
+    value projections, and to the inputs in the output projection.
+    """
     size = math.prod(shape)
-    if len(shape) == 3 and shape[0] >= shape[2] and shape[0] > shape[1]:
+    has_heads_in_outputs = len(shape) == 3 and shape[0] >= shape[2] and shape[0] > shape[1]
+    if has_heads_in_outputs:
         return shape[0], size // shape[0]
     return size // shape[-1], shape[-1]
 
@@ -18,8 +23,15 @@ def matrix_shape(shape: tuple[int, ...]) -> tuple[int, int]:
 class SOAP(keras.optimizers.Optimizer):
     """Adam in the eigenbases of the running means of G Gᵀ and Gᵀ G, with the paper's constants.
 
-    Vectors, and sides longer than `longest_side`, are not rotated. As in the authors' code, the
-    first gradient only sets the bases, and their columns are kept in order of eigenvalue.
+    As in the authors' code, the first gradient only sets the bases, and their columns are kept in
+    order of eigenvalue. Factors and bases are kept by axis: 0 for the inputs, 1 for the outputs.
+
+    Args:
+        learning_rate: A rate or a schedule.
+        beta: The decay of both of Adam's moments, and of the factors.
+        epsilon: The constant in Adam's denominator.
+        period: The number of updates between refreshes of the bases.
+        longest_side: A longer side of a matrix is not rotated. Nor is a vector.
     """
 
     def __init__(
@@ -31,82 +43,101 @@ class SOAP(keras.optimizers.Optimizer):
         longest_side: int = 1000,
     ) -> None:
         super().__init__(learning_rate=learning_rate)
-        self.beta, self.epsilon = beta, epsilon
-        self.period, self.longest_side = period, longest_side
+        self.beta = beta
+        self.epsilon = epsilon
+        self.period = period
+        self.longest_side = longest_side
 
     def build(self, variables: list[Any]) -> None:
+        """Creates each variable's moments, and a factor and a basis for each rotated side."""
         if self.built:
             return
         super().build(variables)
-        self._moments, self._factors, self._bases = [], [], []
+        self._moments = []
+        self._factors = []
+        self._bases = []
         for variable in variables:
-            is_matrix = len(variable.shape) > 1
-            shape = matrix_shape(variable.shape) if is_matrix else variable.shape
-            sides = {
-                axis: (size, size)
-                for axis, size in enumerate(shape)
-                if is_matrix and 1 < size <= self.longest_side
-            }
+            shape = variable.shape
+            squares = {}
+            if len(shape) > 1:
+                shape = matrix_shape(shape)
+                sides = enumerate(shape)
+                squares = {axis: (n, n) for axis, n in sides if 1 < n <= self.longest_side}
             self._moments.append([self.add_variable(shape), self.add_variable(shape)])
-            self._factors.append({axis: self.add_variable(s) for axis, s in sides.items()})
-            self._bases.append({axis: self.add_variable(s) for axis, s in sides.items()})
+            self._factors.append({axis: self.add_variable(squares[axis]) for axis in squares})
+            self._bases.append({axis: self.add_variable(squares[axis]) for axis in squares})
 
     def update_step(self, gradient: Any, variable: Any, learning_rate: Any) -> None:
+        """Takes Adam's step in the present bases, and then updates the factors and the bases."""
         index = self._get_variable_index(variable)
-        (momentum, squares), factors = self._moments[index], self._factors[index]
-        bases = {axis: ops.convert_to_tensor(q) for axis, q in self._bases[index].items()}
+        momentum, velocity = self._moments[index]
+        bases = {axis: ops.convert_to_tensor(basis) for axis, basis in self._bases[index].items()}
         # The sum makes an embedding's gradient dense.
         gradient = ops.reshape(ops.add(ops.zeros(variable.shape), gradient), momentum.shape)
 
         count = ops.cast(self.iterations, "float32")
-        share = (1 - self.beta) * ops.minimum(count, 1.0)
-        first = momentum + share * (gradient - momentum)
-        second = squares + share * (ops.square(_rotate(gradient, bases)) - squares)
-        seen = 1 - self.beta ** ops.maximum(count, 1.0)
-        step = _rotate(first, bases) / (ops.sqrt(second) + self.epsilon)
-        step = _rotate(step, {axis: ops.transpose(q) for axis, q in bases.items()})
-        self.assign_sub(
-            variable, ops.reshape(learning_rate / ops.sqrt(seen) * step, variable.shape)
-        )
+        lerp_weight = (1 - self.beta) * ops.minimum(count, 1.0)  # It is 0 for the first gradient.
+        new_momentum = momentum + lerp_weight * (gradient - momentum)
+        new_velocity = velocity + lerp_weight * (ops.square(_rotate(gradient, bases)) - velocity)
+        bias_correction = 1 - self.beta ** ops.maximum(count, 1.0)
+        direction = _rotate(new_momentum, bases) / (ops.sqrt(new_velocity) + self.epsilon)
+        inverses = {axis: ops.transpose(basis) for axis, basis in bases.items()}
+        step = learning_rate / ops.sqrt(bias_correction) * _rotate(direction, inverses)
+        self.assign_sub(variable, ops.reshape(step, variable.shape))
 
-        means = {}
-        for axis, factor in factors.items():
-            rows = ops.transpose(gradient) if axis else gradient
-            means[axis] = self.beta * factor + (1 - self.beta) * rows @ ops.transpose(rows)
-            self.assign(factor, means[axis])
+        factors = self._update_factors(index, gradient)
         if bases:
-            second, bases = self._renewed(second, means, bases)
+            new_velocity, bases = self._refreshed(new_velocity, factors, bases)
         for axis, basis in bases.items():
             self.assign(self._bases[index][axis], basis)
-        self.assign(momentum, first)
-        self.assign(squares, second)
+        self.assign(momentum, new_momentum)
+        self.assign(velocity, new_velocity)
 
-    def _renewed(self, squares: Any, factors: dict[int, Any], bases: dict[int, Any]) -> Any:
-        def start() -> Any:
-            return squares, {a: ops.flip(ops.eigh(_scaled(f))[1], 1) for a, f in factors.items()}
+    def _update_factors(self, index: int, gradient: Any) -> dict[int, Any]:
+        """Adds the gradient to a variable's running means of G Gᵀ and Gᵀ G, and returns them."""
+        factors = {}
+        for axis, factor in self._factors[index].items():
+            matrix = gradient if axis == 0 else ops.transpose(gradient)
+            factors[axis] = self.beta * factor + (1 - self.beta) * matrix @ ops.transpose(matrix)
+            self.assign(factor, factors[axis])
+        return factors
 
-        def iterate() -> Any:
-            ordered, renewed = squares, {}
+    def _refreshed(self, velocity: Any, factors: dict[int, Any], bases: dict[int, Any]) -> Any:
+        """Returns the second moment and the bases, which change once in each period."""
+
+        def decompose() -> Any:
+            new_bases = {}
+            for axis, factor in factors.items():
+                _, eigenvectors = ops.eigh(_scaled(factor))
+                new_bases[axis] = ops.flip(eigenvectors, 1)
+            return velocity, new_bases
+
+        def power_iteration() -> Any:
+            reordered = velocity
+            new_bases = {}
             for axis, basis in bases.items():
                 product = _scaled(factors[axis]) @ basis
                 order = ops.argsort(-ops.sum(basis * product, axis=0))
-                ordered = ops.take(ordered, order, axis)
-                renewed[axis] = ops.qr(ops.take(product, order, 1))[0]
-            return ordered, renewed
+                reordered = ops.take(reordered, order, axis)
+                new_bases[axis], _ = ops.qr(ops.take(product, order, 1))
+            return reordered, new_bases
 
         return ops.cond(
             ops.equal(ops.mod(self.iterations, self.period), 0),
-            lambda: ops.cond(ops.equal(self.iterations, 0), start, iterate),
-            lambda: (squares, bases),
+            lambda: ops.cond(ops.equal(self.iterations, 0), decompose, power_iteration),
+            lambda: (velocity, bases),
         )
 
 
 def _rotate(matrix: Any, bases: dict[int, Any]) -> Any:
-    for axis, basis in bases.items():
-        matrix = matrix @ basis if axis else ops.transpose(basis) @ matrix
+    """Returns the matrix in the given bases."""
+    if 0 in bases:
+        matrix = ops.transpose(bases[0]) @ matrix
+    if 1 in bases:
+        matrix = matrix @ bases[1]
     return matrix
 
 
 def _scaled(factor: Any) -> Any:
-    """The same eigenvectors, within float32's range even where the gradient is huge or zero."""
+    """Returns a matrix with the same eigenvectors that is safe in float32, however it is scaled."""
     return factor / (ops.trace(factor) + 1e-30) + 1e-12 * ops.eye(factor.shape[0])

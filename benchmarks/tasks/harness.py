@@ -1,7 +1,8 @@
-"""Runs a job as one compiled loop, for research. It needs the JAX back end.
+"""Runs a task as one compiled loop, for searches that need many runs. It needs the JAX back end.
 
-Settings are traced, so a job is compiled once for every setting and seed. The harness only stands
-in for `fit`: a test holds the two together, and our own figures come from `fit`.
+An optimizer's settings are traced, so a task is compiled once for all settings and seeds. The
+harness only stands in for `fit`: a test checks that the two agree, and the published figures for
+our own optimizer come from `fit`.
 """
 
 import functools
@@ -14,129 +15,168 @@ import jax.numpy as jnp
 import keras
 import numpy as np
 
-from benchmarks.tasks.task import Job, taken
+from benchmarks.rivals.tuning import CurveFunction
+from benchmarks.tasks.runner import initial_values
+from benchmarks.tasks.task import Task, take
 from tf_fractal.optimizer import buckets
 from tf_fractal.optimizer.clock import Run, TrainingPlan
 from tf_fractal.optimizer.layouts import blocks_of
 from tf_fractal.optimizer.update import Update
 
 
-class Method(NamedTuple):
-    """An optimizer as pure functions. `settings` is any tree of numbers or arrays."""
+class PureOptimizer(NamedTuple):
+    """An optimizer as pure functions, whose settings are any tree of numbers or arrays.
 
-    start: Any  # the first state
-    step: Callable[..., Any]  # (gradients, weights, state, update, settings) to (weights, state)
-    # (weights, state, settings) to the weights that stopping now would leave
-    delivered: Callable[..., Any] = lambda weights, state, settings: weights
+    Attributes:
+        initial_state: The state before the first update.
+        step: Maps (gradients, weights, state, update number, settings) to (weights, state).
+        final_weights: Maps (weights, state) to the weights that stopping now would leave.
+    """
+
+    initial_state: Any
+    step: Callable[..., Any]
+    final_weights: Callable[..., Any] = lambda weights, state: weights
 
 
-def keras_method(optimizer: keras.Optimizer, variables: list[Any]) -> Method:
-    """Its settings are the rates, one for each update."""
+def keras_optimizer(optimizer: keras.Optimizer, variables: list[Any]) -> PureOptimizer:
+    """Returns a Keras optimizer in pure form. Its settings are the rates, one for each update."""
     optimizer.build(variables)
-    place = [id(variable) for variable in optimizer.variables].index(id(optimizer.learning_rate))
+    identities = [id(variable) for variable in optimizer.variables]
+    rate_index = identities.index(id(optimizer.learning_rate))
 
     def step(gradients: Any, weights: Any, state: Any, update: Any, rates: Any) -> Any:
-        state = [*state[:place], rates[update], *state[place + 1 :]]
+        state = list(state)
+        state[rate_index] = rates[update]
         return optimizer.stateless_apply(state, gradients, weights)
 
-    return Method([variable.numpy() for variable in optimizer.variables], step)
+    return PureOptimizer([variable.numpy() for variable in optimizer.variables], step)
 
 
-def our_method(variables: list[Any]) -> Method:
-    """Returns our rule. Its settings are a `Settings` and a `TrainingPlan`."""
-    update = Update(buckets.grouped(blocks_of(variables)), Run.of(variables))
+def preconditioned_sgd(variables: list[Any]) -> PureOptimizer:
+    """Returns our update rule. Its settings are a pair of a `Settings` and a `TrainingPlan`."""
+    rule = Update(buckets.grouped(blocks_of(variables)), Run.of(variables))
 
-    def step(gradients: Any, weights: Any, state: Any, done: Any, settings: Any) -> Any:
-        numbers, plan = settings
-        passes = done // jnp.maximum(plan.steps_per_epoch, 1.0)
-        plan = plan._replace(remaining_steps=plan.total_steps - done, passes=passes)
+    def step(gradients: Any, weights: Any, state: Any, update: Any, settings_and_plan: Any) -> Any:
+        settings, plan = settings_and_plan
+        passes = update // jnp.maximum(plan.steps_per_epoch, 1.0)
+        plan = plan._replace(remaining_steps=plan.total_steps - update, passes=passes)
         state = state | {"plan": jnp.stack(plan)}
-        moved, changes = update.step(gradients, weights, state, 0.0, jnp.ones(()), None, numbers)
-        return [moved.get(place, old) for place, old in enumerate(weights)], state | changes
+        moved, changes = rule.step(gradients, weights, state, 0.0, jnp.ones(()), None, settings)
+        new_weights = [moved.get(index, weight) for index, weight in enumerate(weights)]
+        return new_weights, state | changes
 
-    def delivered(weights: Any, state: Any, settings: Any) -> Any:
-        return update.shifted(weights, state, 1.0)[0]
+    def averaged_weights(weights: Any, state: Any) -> Any:
+        return rule.shifted(weights, state, 1.0)[0]
 
-    return Method(jax.tree.map(np.float32, update.first_state(variables)), step, delivered)
+    initial_state = jax.tree.map(np.float32, rule.first_state(variables))
+    return PureOptimizer(initial_state, step, averaged_weights)
 
 
-def training_plan(job: Job, model: keras.Model) -> TrainingPlan:
-    """Returns the plan that `AutoFractal` would give the optimizer for this job."""
-    steps_per_epoch = job.updates // job.epochs
+def training_plan(task: Task, model: keras.Model) -> TrainingPlan:
+    """Returns the plan that `AutoFractal` would give the optimizer for this task."""
     classes = 0
-    if any("crossentropy" in loss.name for loss in job.losses):
-        classes = max(2, sum(math.prod(x.shape[1:]) for x in model.outputs))
+    if any("crossentropy" in loss.name for loss in task.losses):
+        classes = max(2, sum(math.prod(output.shape[1:]) for output in model.outputs))
     return TrainingPlan(
-        total_steps=float(job.updates),
-        steps_per_epoch=float(steps_per_epoch),
+        total_steps=float(task.updates),
+        steps_per_epoch=float(task.steps_per_epoch),
         counts_passes=1.0,
-        examples=float(steps_per_epoch * job.batch_size),
+        examples=float(task.steps_per_epoch * task.batch_size),
         classes=float(classes),
     )
 
 
 class Harness:
-    def __init__(self, job: Job) -> None:
-        self.job, self.model = job, job.network()
-        self._train, self._held_out = jax.device_put((job.train, job.held_out))
-        self.evaluate = jax.jit(lambda w, others, rows: self.loss(w, others, rows, False)[0])
-        self.first_values = functools.cache(self._first_values)
+    """Holds a task's data on the device, and compiles training loops for it.
 
-    def runner(self, method: Method) -> Callable[[Any, int], list[float]]:
-        """Returns a function from settings and a seed to what `Job.curve` would return."""
+    Attributes:
+        task: The task, which must have whole batches and held-out examples.
+        model: A model that is only ever called statelessly.
+        start: Maps a seed to the initial trainable and non-trainable values, and to the indices
+            of each update's examples.
+    """
+
+    def __init__(self, task: Task) -> None:
+        self.task = task
+        self.model = task.network()
+        self.start = functools.cache(self._start)
+        self._train = jax.device_put(task.train)
+        self._held_out = jax.device_put(task.held_out)
+        self._evaluate = jax.jit(functools.partial(self.loss, training=False))
+
+    def keras_curves(self, optimizer: keras.Optimizer) -> CurveFunction:
+        """Returns a function from each update's rate and a seed to the learning curve."""
+        return self.curves(keras_optimizer(optimizer, self.model.trainable_variables))
+
+    def curves(self, optimizer: PureOptimizer) -> CurveFunction:
+        """Returns a function from settings and a seed to the curve that `Runner` would record."""
 
         def step(update: Any, carry: Any, train: Any, order: Any, settings: Any) -> Any:
-            weights, others, state = carry
+            weights, non_trainable, state = carry
+            batch = take(train, order[update])
             differentiate = jax.grad(self.loss, has_aux=True)
-            gradients, others = differentiate(weights, others, taken(train, order[update]))
-            weights, state = method.step(gradients, weights, state, update, settings)
-            return weights, others, state
+            gradients, non_trainable = differentiate(weights, non_trainable, batch)
+            weights, state = optimizer.step(gradients, weights, state, update, settings)
+            return weights, non_trainable, state
 
-        advance = self.looped(step)
-        deliver, job = jax.jit(method.delivered), self.job
+        advance = self._looped(step)
+        final_weights = jax.jit(optimizer.final_weights)
 
         def curve(settings: Any, seed: int) -> list[float]:
-            weights, others, order = self.first_values(seed)
-            carry = jax.tree.map(jnp.array, (weights, others, method.start))
-            settings, done = jax.device_put(settings), 0
-            losses: list[float] = []
-            for epoch in job.looks:
-                last = epoch * job.updates // job.epochs
-                weights, others, state = carry = advance(
-                    carry, done, last, self._train, order, settings
-                )
-                loss = self.evaluate(deliver(weights, state, settings), others, self._held_out)
-                done, losses = last, [*losses, job.excess(np.asarray(loss))]
+            weights, non_trainable, order = self.start(seed)
+            # The loop donates its carry, so it needs a copy.
+            carry = jax.tree.map(jnp.array, (weights, non_trainable, optimizer.initial_state))
+            settings = jax.device_put(settings)
+            first = 0
+            losses = []
+            for epoch in self.task.validation_epochs:
+                end = epoch * self.task.steps_per_epoch
+                carry = advance(carry, first, end, self._train, order, settings)
+                weights, non_trainable, state = carry
+                losses.append(self.held_out_loss(final_weights(weights, state), non_trainable))
+                first = end
             return losses
 
         return curve
 
-    def looped(self, step: Callable[..., Any]) -> Callable[..., Any]:
-        """Returns a function that takes a carry through the steps from `first` up to `last`."""
+    def loss(self, weights: Any, non_trainable: Any, batch: Any, training: bool = True) -> Any:
+        """Returns the loss on a batch with its penalties, and the new non-trainable values."""
+        inputs, targets = batch
+        outputs, non_trainable, penalties = self.model.stateless_call(
+            weights, non_trainable, inputs, training=training, return_losses=True
+        )
+        targets = keras.tree.flatten(targets)
+        outputs = keras.tree.flatten(outputs)
+        heads = zip(self.task.losses, targets, outputs, strict=True)
+        total = sum(loss(target, output) for loss, target, output in heads)
+        return total + sum(penalties), non_trainable
 
-        def inside(carry: Any, first: Any, last: Any, *fixed: Any) -> Any:
-            return jax.lax.fori_loop(first, last, lambda at, x: step(at, x, *fixed), carry)
+    def held_out_loss(self, weights: Any, non_trainable: Any) -> float:
+        """Returns the held-out loss above that of a perfect prediction."""
+        loss, _ = self._evaluate(weights, non_trainable, self._held_out)
+        return self.task.excess(np.asarray(loss))
 
-        def outside(carry: Any, first: int, last: int, *fixed: Any) -> Any:
-            for update in range(first, last):
-                carry = compiled(update, carry, *fixed)
+    def _looped(self, step: Callable[..., Any]) -> Callable[..., Any]:
+        """Returns a function that takes a carry through the updates from `first` up to `end`."""
+        compiled_step = jax.jit(step, donate_argnums=1)
+
+        def loop_in_python(carry: Any, first: int, end: int, *constants: Any) -> Any:
+            for update in range(first, end):
+                carry = compiled_step(update, carry, *constants)
             return carry
 
+        def loop_in_xla(carry: Any, first: Any, end: Any, *constants: Any) -> Any:
+            return jax.lax.fori_loop(first, end, lambda *loop: step(*loop, *constants), carry)
+
         # On a CPU, XLA's convolutions are several times slower inside a loop.
-        compiled = jax.jit(step, donate_argnums=1)
-        convolves = any("Conv" in type(layer).__name__ for layer in self.model.layers)
-        return outside if convolves else jax.jit(inside, donate_argnums=0)
+        if any("Conv" in type(layer).__name__ for layer in self.model.layers):
+            return loop_in_python
+        return jax.jit(loop_in_xla, donate_argnums=0)
 
-    def loss(self, weights: Any, others: Any, rows: Any, training: bool = True) -> Any:
-        outputs, others, penalties = self.model.stateless_call(
-            weights, others, rows[0], training=training, return_losses=True
-        )
-        parts = zip(self.job.losses, *map(keras.tree.flatten, (rows[1], outputs)), strict=True)
-        return sum(loss(y, output) for loss, y, output in parts) + sum(penalties), others
-
-    def _first_values(self, seed: int) -> tuple[Any, Any, Any]:
-        model = self.model
-        values = dict(zip(map(id, model.variables), self.job.start(seed), strict=True))
-        parts = model.trainable_variables, model.non_trainable_variables
-        weights, others = ([values[id(variable)] for variable in part] for part in parts)
-        return weights, others, jax.device_put(self.job.order(seed).reshape(self.job.updates, -1))
+    def _start(self, seed: int) -> tuple[Any, Any, Any]:
+        identities = map(id, self.model.variables)
+        values = dict(zip(identities, initial_values(self.task, seed), strict=True))
+        weights = [values[id(variable)] for variable in self.model.trainable_variables]
+        non_trainable = [values[id(variable)] for variable in self.model.non_trainable_variables]
+        order = self.task.batch_order(seed).reshape(self.task.updates, -1)
+        return weights, non_trainable, jax.device_put(order)

@@ -5,14 +5,18 @@ from typing import Any
 from keras import layers, ops
 
 
-class Positions(layers.Layer):
+class PositionEmbedding(layers.Layer):
+    """Adds a learnt vector to each position of a sequence."""
+
     def build(self, shape: tuple[int, ...]) -> None:
-        self.table = self.add_weight(shape=shape[1:], initializer="uniform")
+        """Creates the vectors."""
+        self.vectors = self.add_weight(shape=shape[1:], initializer="uniform")
 
     def call(self, x: Any) -> Any:
-        return x + self.table
+        """Returns the sequences with their positions' vectors added."""
+        return x + self.vectors
 
 
-def mean_over_words(x: Any, tokens: Any) -> Any:
-    """Leaves out the padding, which is token 0."""
+def mean_over_tokens(x: Any, tokens: Any) -> Any:
+    """Returns each sequence's mean vector, leaving out the padding, which is token 0."""
     return layers.GlobalAveragePooling1D()(x, mask=ops.not_equal(tokens, 0))

@@ -1,7 +1,7 @@
 """Samples wide tasks: models 192 to 768 wide that see each example once.
 
-What limits their loss is the number of updates, as in most training on GPUs. The five families
-take turns, and a seed draws the data, the width, the depth and the batch.
+What limits their loss is the number of updates, as in most training on GPUs. Consecutive seeds
+cycle through five architectures, and a seed also sets the data, width, depth and batch size.
 """
 
 import functools
@@ -14,88 +14,100 @@ from keras import layers, ops
 from numpy.lib.stride_tricks import sliding_window_view
 
 from benchmarks import common
-from benchmarks.tasks.sampler import Draw
+from benchmarks.tasks.sampler import Sampler
 from benchmarks.tasks.tabular import r_table
-from benchmarks.tasks.task import Job, Rows, taken
+from benchmarks.tasks.task import Examples, Task, take
+
+PUBLISHED_SEEDS = range(15)  # These are behind the figures in the docs.
 
 _HELD_OUT = 2000
-_UPDATES = (200, 400)
-_BYTES = 128
+_FEWEST_UPDATES = 200
+_MOST_UPDATES = 400
+_ASCII_CODES = 128
 _HEAD_WIDTH = 32
-_STREAM = 7  # keeps these draws apart from those of the small tasks
+_PATCH_SIDE = 8
+_STREAM = 7  # It keeps these samples apart from those of the small tasks.
 
 
-class Task(NamedTuple):
-    rows: Rows
+class _Sample(NamedTuple):
+    """The parts of a task that depend on its architecture. The held-out examples come last."""
+
+    examples: Examples
     network: Callable[[], keras.Model]
     loss: keras.Loss
 
 
-def wide_job(number: int) -> Job:
-    """Returns the same task for a number on every machine."""
-    draw = Draw(number, _STREAM)
-    family, batch_sizes = _FAMILIES[number % len(_FAMILIES)]
-    batch_size = draw.pick(batch_sizes)
-    updates = draw.size(*_UPDATES)
+def wide_task(seed: int) -> Task:
+    """Returns the task of a seed."""
+    sampler = Sampler(seed, _STREAM)
+    architecture, sample_parts, batch_sizes = _ARCHITECTURES[seed % len(_ARCHITECTURES)]
+    batch_size = sampler.choose(batch_sizes)
+    updates = sampler.log_uniform(_FEWEST_UPDATES, _MOST_UPDATES)
     size = batch_size * updates
-    task = family(draw, size + _HELD_OUT)
-    words = [family.__name__.strip("_"), *draw.words, f"batch {batch_size}", f"{updates} updates"]
-    return Job(
-        name=f"{number}: {', '.join(words)}",
-        train=taken(task.rows, slice(size)),
-        held_out=taken(task.rows, slice(size, None)),
-        network=task.network,
-        losses=[task.loss],
-        least_loss=0.0,
+    sample = sample_parts(sampler, size + _HELD_OUT)
+    labels = [architecture, *sampler.labels, f"batch {batch_size}", f"{updates} updates"]
+    return Task(
+        name=f"{seed}: {', '.join(labels)}",
+        train=take(sample.examples, slice(size)),
+        held_out=take(sample.examples, slice(size, None)),
+        network=sample.network,
+        losses=[sample.loss],
         batch_size=batch_size,
         epochs=1,
     )
 
 
-def _transformer(draw: Draw, count: int) -> Task:
-    """Predicts each next byte."""
+def _transformer(sampler: Sampler, count: int) -> _Sample:
+    """Samples a transformer that predicts each next character of a text."""
     context = 16
-    windows = _windows(draw, context + 1, count)
-    width = draw.pick([192, 256], "{} wide")
-    depth = draw.pick([1, 2], "{} deep")
+    windows = _text_windows(sampler, context + 1, count)
+    width = sampler.choose([192, 256], "{} wide")
+    depth = sampler.choose([1, 2], "{} deep")
 
     def network() -> keras.Model:
         inputs = keras.Input((context,), dtype="int32")
         positions = ops.cumsum(ops.ones_like(inputs), axis=1) - 1
-        x = layers.Embedding(_BYTES, width)(inputs) + layers.Embedding(context, width)(positions)
+        x = layers.Embedding(_ASCII_CODES, width)(inputs)
+        x = x + layers.Embedding(context, width)(positions)
         for _ in range(depth):
             normed = layers.LayerNormalization()(x)
             attention = layers.MultiHeadAttention(width // _HEAD_WIDTH, _HEAD_WIDTH)
             x = x + attention(normed, normed, use_causal_mask=True)
             x = x + _feed_forward(x, width, "gelu")
         x = layers.LayerNormalization()(x)
-        return keras.Model(inputs, layers.Dense(_BYTES, name="head")(x))
+        return keras.Model(inputs, layers.Dense(_ASCII_CODES, name="head")(x))
 
-    return Task((windows[:, :-1], windows[:, 1:]), network, _cross_entropy())
+    return _Sample((windows[:, :-1], windows[:, 1:]), network, common.cross_entropy())
 
 
-def _dense(draw: Draw, count: int) -> Task:
-    """Predicts one next byte."""
-    context = draw.pick([6, 8, 12])
-    windows = _windows(draw, context + 1, count)
-    widths = draw.pick([(256, 256), (384, 384), (512, 192), (768,)], "{} wide")
-    activation = draw.pick(["relu", "gelu", "tanh"], "{}")
+def _dense(sampler: Sampler, count: int) -> _Sample:
+    """Samples a dense network that predicts the character after a few others."""
+    context = sampler.choose([6, 8, 12])
+    windows = _text_windows(sampler, context + 1, count)
+    widths = sampler.choose([(256, 256), (384, 384), (512, 192), (768,)], "{} wide")
+    activation = sampler.choose(["relu", "gelu", "tanh"], "{}")
 
     def network() -> keras.Model:
-        stack = [keras.Input((context,), dtype="int32"), layers.Embedding(_BYTES, 16)]
-        stack += [layers.Flatten(), *(layers.Dense(width, activation) for width in widths)]
-        return keras.Sequential([*stack, layers.Dense(_BYTES, name="head")])
+        return keras.Sequential(
+            [
+                keras.Input((context,), dtype="int32"),
+                layers.Embedding(_ASCII_CODES, 16),
+                layers.Flatten(),
+                *(layers.Dense(width, activation) for width in widths),
+                layers.Dense(_ASCII_CODES, name="head"),
+            ]
+        )
 
-    return Task((windows[:, :-1], windows[:, -1]), network, _cross_entropy())
+    return _Sample((windows[:, :-1], windows[:, -1]), network, common.cross_entropy())
 
 
-def _residual(draw: Draw, count: int) -> Task:
-    """Predicts the noise that was added to a patch."""
-    clean = _patches(draw, 8, count).reshape(count, -1)
-    noise = np.float32(draw.generator.normal(size=clean.shape))
-    level = draw.pick([0.25, 0.5], "noise {}")
-    width = draw.pick([192, 256], "{} wide")
-    depth = draw.pick([1, 2], "{} deep")
+def _residual(sampler: Sampler, count: int) -> _Sample:
+    """Samples a residual network that predicts the noise that was added to an image patch."""
+    clean = _flat_patches(sampler, count)
+    noise = np.float32(sampler.generator.normal(size=clean.shape))
+    level = sampler.choose([0.25, 0.5], "noise {}")
+    width = sampler.choose([192, 256], "{} wide")
+    depth = sampler.choose([1, 2], "{} deep")
 
     def network() -> keras.Model:
         inputs = keras.Input(clean.shape[1:])
@@ -104,82 +116,91 @@ def _residual(draw: Draw, count: int) -> Task:
             x = x + _feed_forward(x, width, "silu")
         return keras.Model(inputs, layers.Dense(clean.shape[1], name="head")(x))
 
-    return Task((clean + level * noise, noise), network, keras.losses.MeanSquaredError())
+    return _Sample((clean + level * noise, noise), network, keras.losses.MeanSquaredError())
 
 
-def _autoencoder(draw: Draw, count: int) -> Task:
-    patches = _patches(draw, 8, count).reshape(count, -1)
-    width = draw.pick([256, 384, 512, 768], "{} wide")
-    code = draw.pick([16, 32], "a code of {}")
-    activation = draw.pick(["relu", "gelu"], "{}")
+def _autoencoder(sampler: Sampler, count: int) -> _Sample:
+    """Samples a dense autoencoder of image patches."""
+    patches = _flat_patches(sampler, count)
+    width = sampler.choose([256, 384, 512, 768], "{} wide")
+    code_size = sampler.choose([16, 32], "a code of {}")
+    activation = sampler.choose(["relu", "gelu"], "{}")
 
     def network() -> keras.Model:
-        stack = [keras.Input(patches.shape[1:]), layers.Dense(width, activation)]
-        stack += [layers.Dense(code), layers.Dense(width, activation)]
-        return keras.Sequential([*stack, layers.Dense(patches.shape[1], name="head")])
+        return keras.Sequential(
+            [
+                keras.Input(patches.shape[1:]),
+                layers.Dense(width, activation),
+                layers.Dense(code_size),
+                layers.Dense(width, activation),
+                layers.Dense(patches.shape[1], name="head"),
+            ]
+        )
 
-    return Task((patches, patches), network, keras.losses.MeanSquaredError())
+    return _Sample((patches, patches), network, keras.losses.MeanSquaredError())
 
 
-def _convolutional(draw: Draw, count: int) -> Task:
-    """Classifies MNIST at half its size."""
+def _convolutional(sampler: Sampler, count: int) -> _Sample:
+    """Samples a convolutional network that classifies MNIST at half its size."""
     x, y = common.mnist()
-    chosen = draw.generator.permutation(len(x))[:count]
+    chosen = sampler.generator.permutation(len(x))[:count]
     images = x[chosen].reshape(count, 14, 2, 14, 2, 1).mean((2, 4))
-    width = draw.pick([192, 256], "{} wide")
-    norm = draw.pick(["BatchNormalization", "LayerNormalization"], "{}")
+    width = sampler.choose([192, 256], "{} wide")
+    norm = sampler.choose(["BatchNormalization", "LayerNormalization"], "{}")
+    norm_options = {"momentum": 0.9} if norm == "BatchNormalization" else {}
 
     def network() -> keras.Model:
         stack: list[Any] = [keras.Input(images.shape[1:])]
         for filters, size, stride in ((32, 3, 2), (width, 3, 2), (width, 1, 1)):
-            options = {"momentum": 0.9} if norm == "BatchNormalization" else {}
-            stack += [layers.Conv2D(filters, size, stride), getattr(layers, norm)(**options)]
+            stack.append(layers.Conv2D(filters, size, stride))
+            stack.append(getattr(layers, norm)(**norm_options))
             stack.append(layers.ReLU())
         stack += [layers.GlobalAveragePooling2D(), layers.Dense(10, name="head")]
         return keras.Sequential(stack)
 
-    return Task((images, y[chosen]), network, _cross_entropy())
+    return _Sample((images, y[chosen]), network, common.cross_entropy())
 
 
-_FAMILIES: list[tuple[Callable[[Draw, int], Task], list[int]]] = [
-    (_transformer, [8, 16]),
-    (_dense, [128, 256]),
-    (_residual, [128, 256]),
-    (_autoencoder, [128, 256]),
-    (_convolutional, [32, 64]),
+# Each has its name, the function that samples it, and its batch sizes.
+_ARCHITECTURES: list[tuple[str, Callable[[Sampler, int], _Sample], list[int]]] = [
+    ("transformer", _transformer, [8, 16]),
+    ("dense", _dense, [128, 256]),
+    ("residual", _residual, [128, 256]),
+    ("autoencoder", _autoencoder, [128, 256]),
+    ("convolutional", _convolutional, [32, 64]),
 ]
 
 
 def _feed_forward(x: Any, width: int, activation: str) -> Any:
-    return layers.Dense(width)(layers.Dense(width, activation)(layers.LayerNormalization()(x)))
+    output = layers.Dense(width)
+    hidden = layers.Dense(width, activation)
+    return output(hidden(layers.LayerNormalization()(x)))
 
 
-def _cross_entropy() -> keras.Loss:
-    return keras.losses.SparseCategoricalCrossentropy(from_logits=True)
-
-
-def _apart(draw: Draw, total: int, count: int) -> Any:
-    """Returns `count` places among `total`. The held-out ones come last, from the last tenth."""
+def _split_indices(sampler: Sampler, total: int, count: int) -> Any:
+    """Returns `count` indices below `total`. The held-out ones come last, from the last tenth."""
     border = total * 9 // 10
-    train = draw.generator.integers(0, border, count - _HELD_OUT)
-    return np.concatenate([train, draw.generator.integers(border, total, _HELD_OUT)])
+    train = sampler.generator.integers(0, border, count - _HELD_OUT)
+    held_out = sampler.generator.integers(border, total, _HELD_OUT)
+    return np.concatenate([train, held_out])
 
 
-def _windows(draw: Draw, length: int, count: int) -> Any:
-    windows = sliding_window_view(_text(draw.pick(["reviews", "tweets"], "{}")), length)
-    return windows[_apart(draw, len(windows), count)].astype("int32")
+def _text_windows(sampler: Sampler, length: int, count: int) -> Any:
+    text = _ascii_text(sampler.choose(["reviews", "tweets"], "{}"))
+    windows = sliding_window_view(text, length)
+    return windows[_split_indices(sampler, len(windows), count)].astype("int32")
 
 
-def _patches(draw: Draw, side: int, count: int) -> Any:
-    """Returns squares from CIFAR-10's images, with pixels of about unit variance."""
-    images = common.cifar()[0]
-    rows, columns = draw.generator.integers(0, images.shape[1] - side + 1, (2, count))
-    squares = sliding_window_view(images, (side, side), (1, 2))
-    return squares[_apart(draw, len(images), count), rows, columns]
+def _flat_patches(sampler: Sampler, count: int) -> Any:
+    """Returns flattened squares of CIFAR-10's images, with pixels of about unit variance."""
+    images, _ = common.cifar()
+    tops, lefts = sampler.generator.integers(0, images.shape[1] - _PATCH_SIDE + 1, (2, count))
+    squares = sliding_window_view(images, (_PATCH_SIDE, _PATCH_SIDE), (1, 2))
+    return squares[_split_indices(sampler, len(images), count), tops, lefts].reshape(count, -1)
 
 
 @functools.cache
-def _text(name: str) -> Any:
+def _ascii_text(name: str) -> Any:
     """Returns ASCII codes. The reviews are McAuley and Leskovec's, of food on Amazon."""
     if name == "reviews":
         texts = r_table("modeldata/training_data").review

@@ -1,3 +1,5 @@
+"""SOAP against a plain NumPy version of the paper's algorithm."""
+
 import keras
 import numpy as np
 import pytest
@@ -7,7 +9,7 @@ from benchmarks.rivals.soap import SOAP, matrix_shape
 
 
 def twin(gradients, rate, period, longest_side, beta=0.95):
-    """The paper's algorithm on one matrix, in float64. Returns the change in the weights."""
+    """Returns the change that the paper's algorithm makes to one matrix, in float64."""
     g = gradients[0]
     factors = [(1 - beta) * g @ g.T, (1 - beta) * g.T @ g]
     rotated = [axis for axis in (0, 1) if g.shape[axis] <= longest_side]
@@ -24,7 +26,9 @@ def twin(gradients, rate, period, longest_side, beta=0.95):
             beta * factors[0] + (1 - beta) * g @ g.T,
             beta * factors[1] + (1 - beta) * g.T @ g,
         ]
-        for axis in rotated if t % period == 0 else ():
+        if t % period != 0:
+            continue
+        for axis in rotated:
             order = np.argsort(-np.diag(q[axis].T @ factors[axis] @ q[axis]))
             v = v.take(order, axis)
             q[axis] = np.linalg.qr(factors[axis] @ q[axis][:, order])[0]
@@ -48,7 +52,8 @@ def test_steps_match_a_numpy_twin(shape, matrix, longest_side):
 
 
 def test_a_traced_step_sums_an_embeddings_repeated_rows():
-    values, rows = np.random.default_rng(0).normal(size=(6, 5, 3)), [0, 2, 2, 5, 6]
+    values = np.random.default_rng(0).normal(size=(6, 5, 3))
+    rows = [0, 2, 2, 5, 6]
     weights = keras.Variable(np.zeros((8, 3), "float32"))
     optimizer = SOAP(0.1, period=2, longest_side=5)
     optimizer.build([weights])

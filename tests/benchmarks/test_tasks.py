@@ -1,61 +1,105 @@
-"""The drawn jobs, and the harness against `fit`."""
+"""The randomly sampled tasks, the two ways to run them, and the report on them."""
 
 import json
 
+import keras
 import numpy as np
 import pytest
 
-from benchmarks.jobs import job, report, rivals
-from benchmarks.jobs.measure import ALONE, QUICK_COMPILING
+from benchmarks import markdown, store
+from benchmarks.jobs import measure, report
+from benchmarks.methods import ALONE
+from benchmarks.rivals import tuning
+from benchmarks.tasks import Batching, Runner, Task
+from benchmarks.tasks.large_batch import large_batch_task
+from benchmarks.tasks.runner import initial_values
+from benchmarks.tasks.small import small_task
+from benchmarks.tasks.wide import wide_task
 from tests.helpers import finish, start_python
 
-HARNESS = """
-import json, keras, numpy as np, tf_fractal
-from benchmarks.jobs import job
-from benchmarks.tasks import harness
+HARNESS_AND_FIT = """
+import json
+
+import keras
+import numpy as np
+
+import tf_fractal
+from benchmarks.tasks import Runner, harness
+from benchmarks.tasks.small import small_task
 from tf_fractal.optimizer.clock import TrainingPlan
 from tf_fractal.optimizer.settings import Settings
-drawn, found = job(3), []
-compiled = harness.Harness(drawn)
-variables = compiled.model.trainable_variables
-rates = np.full(drawn.updates, 0.001, "float32")
-ways = {
-    "adam": (harness.keras_method(keras.optimizers.Adam(), variables), rates),
-    tf_fractal.PreconditionedSGD(): (harness.our_method(variables), (Settings(), TrainingPlan())),
-}
-for optimizer, (method, settings) in ways.items():
-    model = drawn.compiled(optimizer)
-    for variable, value in zip(model.variables, drawn.start(1)):
-        variable.assign(value)
-    found.append([compiled.runner(method)(settings, 1)[-1], drawn.curve(model, 1)[-1]])
-print(json.dumps(found))
+
+task = small_task(3)
+compiled = harness.Harness(task)
+adam = compiled.keras_curves(keras.optimizers.Adam())
+ours = compiled.curves(harness.preconditioned_sgd(compiled.model.trainable_variables))
+in_harness = [
+    adam(np.full(task.updates, 0.001, "float32"), 1)[-1],
+    ours((Settings(), TrainingPlan()), 1)[-1],
+]
+optimizers = [keras.optimizers.Adam(), tf_fractal.PreconditionedSGD()]
+in_fit = [Runner(task, optimizer).run(1, validate=True).loss for optimizer in optimizers]
+print(json.dumps([in_harness, in_fit]))
 """
 
 
-def test_a_seed_gives_one_job_within_the_stated_limits(real_data):
-    first, again = job(3), job(3)
-    assert first.name == again.name != job(2).name
-    np.testing.assert_equal((first.train, first.start(0)), (again.train, again.start(0)))
-    assert 50 <= first.updates <= 5000 and first.looks[-1] == first.epochs
+def test_a_seed_gives_one_task_within_the_stated_limits(real_data):
+    first = small_task(3)
+    again = small_task(3)
+    assert first.name == again.name != small_task(2).name
+    np.testing.assert_equal(first.train, again.train)
+    np.testing.assert_equal(initial_values(first, 0), initial_values(again, 0))
+    assert 50 <= first.updates <= 5000
+    assert first.validation_epochs[-1] == first.epochs
+
+
+def test_a_published_seed_gives_the_task_whose_results_are_stored(real_data):
+    assert small_task(1430).name == store.load(measure.ADAM_FILE)["1430"]["name"]
+    assert f"{wide_task(0).name} | Adam()" in store.load("wide_rivals")
+    assert large_batch_task(2001).name in store.load("large_batch_rivals")
+
+
+@pytest.mark.parametrize("batching", Batching)
+def test_a_runner_makes_the_stated_updates_and_starts_each_run_afresh(batching):
+    x = np.random.default_rng(0).normal(size=(10, 2)).astype("float32")
+    task = Task(
+        name="a line",
+        train=(x, x[:, :1]),
+        held_out=None,
+        network=lambda: keras.Sequential([keras.Input((2,)), keras.layers.Dense(1)]),
+        losses=[keras.losses.MeanSquaredError()],
+        batch_size=4,
+        epochs=2,
+        batching=batching,
+    )
+    runner = Runner(task, keras.optimizers.SGD(momentum=0.9))
+    first, other, again = (runner.run(seed).loss for seed in (1, 2, 1))
+    assert first == again != other
+    assert runner.model.optimizer.iterations.numpy() == task.updates
 
 
 @pytest.mark.slow
 def test_the_harness_ends_where_fit_does(real_data):
-    adam, ours = json.loads(
-        finish(start_python("-c", HARNESS, KERAS_BACKEND="jax", XLA_FLAGS=QUICK_COMPILING))[0]
-    )
-    assert adam[0] == pytest.approx(adam[1], rel=1e-5) and ours[0] == pytest.approx(
-        ours[1], rel=1e-3
-    )
+    environment = {"KERAS_BACKEND": "jax", "XLA_FLAGS": measure.QUICK_COMPILING}
+    output, _ = finish(start_python("-c", HARNESS_AND_FIT, **environment))
+    (adam, ours), (adam_in_fit, ours_in_fit) = json.loads(output)
+    assert adam == pytest.approx(adam_in_fit, rel=1e-5)
+    assert ours == pytest.approx(ours_in_fit, rel=1e-3)
 
 
 @pytest.mark.parametrize("best", [1e-5, 0.008, 0.5])
-def test_the_search_finds_the_best_rate_also_from_among_runs_that_diverge(best):
-    found = rivals.best_rate(lambda rate: np.log(rate / best) ** 2 if rate < 9 * best else np.inf)
-    assert best / 1.5 < found < 1.5 * best
+def test_the_search_finds_the_best_rate_even_if_the_first_runs_diverge(best):
+    def loss(rate):
+        return np.log(rate / best) ** 2 if rate < 9 * best else np.inf
+
+    assert best / 1.5 < tuning.best_rate(loss) < 1.5 * best
 
 
-def test_a_job_counts_by_its_median_seed_at_the_end_and_at_its_best():
+def test_a_task_counts_by_its_median_seed_at_the_end_and_at_its_best():
     results = [{ALONE: {"curves": [[1, 4], [3, 2], [9, 8]]}}]
-    assert report.losses(results, ALONE) == [4] and report.losses(results, ALONE, "best") == [2]
-    assert report.mean_ratio(np.array([0.25, 1.0])) == "0.500 ± 0.347"
+    assert report.losses(results, ALONE) == [4]
+    assert report.losses(results, ALONE, "best") == [2]
+
+
+def test_ratios_are_summarized_by_their_geometric_mean_and_its_standard_error():
+    assert markdown.geometric_mean(np.array([0.25, 1.0])) == "0.500 ± 0.347"

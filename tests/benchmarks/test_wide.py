@@ -5,16 +5,17 @@ import numpy as np
 import pytest
 
 from benchmarks.rivals.muon import Muon
-from benchmarks.tasks.wide import wide_job
+from benchmarks.tasks.wide import wide_task
 
 
-@pytest.mark.parametrize("number", range(5))
-def test_a_wide_task_is_wide_and_takes_one_pass(number, real_data):
-    job = wide_job(number)
-    widest = max(weight.shape[-1] for weight in job.network().weights)
-    assert 192 <= widest <= 768 and job.epochs == 1
-    assert len(job.train[0]) == job.updates * job.batch_size
-    np.testing.assert_equal(job.held_out, wide_job(number).held_out)
+@pytest.mark.parametrize("seed", range(5))
+def test_a_wide_task_is_wide_and_takes_one_pass(seed, real_data):
+    task = wide_task(seed)
+    widest = max(weight.shape[-1] for weight in task.network().weights)
+    assert 192 <= widest <= 768
+    assert task.epochs == 1
+    assert len(task.train[0]) == task.updates * task.batch_size
+    np.testing.assert_equal(task.held_out, wide_task(seed).held_out)
 
 
 @pytest.mark.parametrize("shape", [(12, 40), (3, 3, 8, 10)])

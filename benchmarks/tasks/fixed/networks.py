@@ -1,4 +1,4 @@
-"""The tasks' networks, written as a user would write them. Classifiers return logits."""
+"""The fixed tasks' networks, written as a user would write them. Classifiers return logits."""
 
 import math
 from collections.abc import Callable
@@ -9,43 +9,69 @@ import tensorflow as tf
 from keras import layers, ops
 
 from benchmarks.tasks.fixed import data, pretrained
-from benchmarks.tasks.layers import Positions
+from benchmarks.tasks.layers import PositionEmbedding
 
 
 def regressor(shape: tuple[int, ...]) -> keras.Model:
+    """Returns a ReLU network with two hidden layers and one output."""
     hidden = [layers.Dense(64, "relu"), layers.Dense(64, "relu")]
     return keras.Sequential([keras.Input(shape), *hidden, layers.Dense(1)])
 
 
+def tanh_network(shape: tuple[int, ...], width: int = 64) -> keras.Model:
+    """Returns a tanh network with two hidden layers and one output."""
+    hidden = [layers.Dense(width, "tanh"), layers.Dense(width, "tanh")]
+    return keras.Sequential([keras.Input(shape), *hidden, layers.Dense(1)])
+
+
 def text_classifier(model: str, classes: int, shape: tuple[int, ...]) -> keras.Model:
+    """Returns the pretrained BERT of a name, with a new output layer."""
     base = pretrained.bert(model, shape[0])
     return keras.Model(base.input, layers.Dense(classes)(base.output))
 
 
-def picture_classifier(model: str, side: int, shape: tuple[int, ...]) -> keras.Model:
+def image_classifier(model: str, side: int, shape: tuple[int, ...]) -> keras.Model:
+    """Returns the pretrained ResNet of a name, on resized images and with a new output layer."""
     base = pretrained.resnet(model, side, stages=3)  # The fourth would see too few positions.
     stack = [layers.Resizing(side, side), base, layers.Dense(10)]
     return keras.Sequential([keras.Input(shape), *stack])
 
 
-def tanh_network(shape: tuple[int, ...], width: int = 64) -> keras.Model:
-    hidden = [layers.Dense(width, "tanh"), layers.Dense(width, "tanh")]
-    return keras.Sequential([keras.Input(shape), *hidden, layers.Dense(1)])
-
-
 def wide_transformer(shape: tuple[int, ...]) -> keras.Model:
+    """Returns a causal language model of width 256 and depth 3."""
     tokens = keras.Input(shape, dtype="int32")
     # Without the usual factor of √256, the blocks drown the words and training stalls.
-    x = Positions()(16 * layers.Embedding(data.MODEL_WORDS, 256)(tokens))
+    x = PositionEmbedding()(16 * layers.Embedding(data.REVIEW_VOCABULARY, 256)(tokens))
     for _ in range(3):
-        normal = layers.LayerNormalization()(x)
-        x = x + layers.MultiHeadAttention(4, 64)(normal, normal, use_causal_mask=True)
-        x = x + layers.Dense(256)(layers.Dense(768, "relu")(layers.LayerNormalization()(x)))
-    return keras.Model(tokens, layers.Dense(data.MODEL_WORDS)(layers.LayerNormalization()(x)))
+        normed = layers.LayerNormalization()(x)
+        x = x + layers.MultiHeadAttention(4, 64)(normed, normed, use_causal_mask=True)
+        output = layers.Dense(256)
+        hidden = layers.Dense(768, "relu")
+        x = x + output(hidden(layers.LayerNormalization()(x)))
+    logits = layers.Dense(data.REVIEW_VOCABULARY)(layers.LayerNormalization()(x))
+    return keras.Model(tokens, logits)
+
+
+class Pendulum(keras.Model):
+    """A physics-informed network for a driven pendulum, whose angle u has u(±1) = 0."""
+
+    def __init__(self, shape: tuple[int, ...]) -> None:
+        super().__init__()
+        self.network = tanh_network(shape, 32)
+        self(ops.zeros((1, *shape)))
+
+    def angle(self, t: Any) -> Any:
+        """Returns u(t), which meets the boundary conditions whatever the weights."""
+        return (1 - t**2) * self.network(t)
+
+    def call(self, t: Any) -> Any:
+        """Returns sin u − u″ / 4π², which should equal the driving force."""
+        acceleration = _derivative(_derivative(self.angle))(t)
+        return ops.sin(self.angle(t)) - acceleration / (2 * math.pi) ** 2
 
 
 def _derivative(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
-    """Of a function that treats each row alone. Keras has no gradient of its own."""
+    """Returns the derivative of a function that treats each example alone. Keras has no such op."""
     if keras.backend.backend() == "jax":
         import jax
 
@@ -58,19 +84,3 @@ def _derivative(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
         return tape.gradient(value, t)
 
     return derivative
-
-
-class Pendulum(keras.Model):
-    """Returns the left side of a boundary-value problem, for a network u with u(±1) = 0."""
-
-    def __init__(self, shape: tuple[int, ...]) -> None:
-        super().__init__()
-        self.network = tanh_network(shape, 32)
-        self(ops.zeros((1, *shape)))
-
-    def angle(self, t: Any) -> Any:
-        return (1 - t**2) * self.network(t)
-
-    def call(self, t: Any) -> Any:
-        acceleration = _derivative(_derivative(self.angle))(t)
-        return ops.sin(self.angle(t)) - acceleration / (2 * math.pi) ** 2

@@ -1,28 +1,79 @@
-"""The tasks that drawn jobs cannot stand in for."""
+"""Lists the fixed tasks, which cover what the randomly sampled ones cannot."""
 
 import functools
-from typing import Any
+from collections.abc import Callable
+from typing import NamedTuple
 
+import keras
+
+from benchmarks import common
 from benchmarks.tasks.fixed import data, networks
-from benchmarks.tasks.fixed.networks import picture_classifier, text_classifier
 from benchmarks.tasks.fixed.pretrained import E5, MINILM, RESNET18, RESNET50
-from benchmarks.tasks.fixed.task import Task
+from benchmarks.tasks.task import Batching, Task
 
 
-def _fine_tuning(splits: Any, adam_guess: float, build: Any, model: str, size: int) -> Task:
-    network, has_soap = functools.partial(build, model, size), model in (MINILM, RESNET18)
-    return Task(splits, network, 32, 2, adam_guess, is_slow=True, has_soap=has_soap)
+class Entry(NamedTuple):
+    """Says how to load a fixed task, and how much to spend on its rivals.
+
+    Attributes:
+        splits: Returns the training and held-out examples.
+        network: Returns a new model, given the shape of an example's inputs.
+        batch_size: The number of examples in an update.
+        epochs: The number of passes over the training examples.
+        first_rate: The learning rate at which the search for a rival's best one starts.
+        is_slow: Whether the task is run on fewer seeds and a coarser grid of rates.
+        has_soap: Whether SOAP, the slowest rival, is run.
+    """
+
+    splits: Callable[[], data.Splits]
+    network: Callable[[tuple[int, ...]], keras.Model]
+    batch_size: int
+    epochs: int
+    first_rate: float
+    is_slow: bool = False
+    has_soap: bool = True
 
 
-TASKS = {
-    "smooth function": Task(data.smooth_function, networks.tanh_network, 128, 60, 0.016),
-    "differential equation": Task(data.pendulum_force, networks.Pendulum, 128, 50, 0.016),
-    "flights, long run": Task(data.flights, networks.regressor, 32, 5),
-    "fine-tuned MiniLM": _fine_tuning(data.docstrings, 0.0003, text_classifier, MINILM, 8),
-    "fine-tuned E5": _fine_tuning(data.review_verdicts, 0.0003, text_classifier, E5, 2),
-    "fine-tuned ResNet-18": _fine_tuning(
-        data.few_pictures, 0.003, picture_classifier, RESNET18, 48
+def _text_fine_tuning(splits: Callable[[], data.Splits], model: str, classes: int) -> Entry:
+    network = functools.partial(networks.text_classifier, model, classes)
+    return Entry(splits, network, 32, 2, 0.0003, is_slow=True, has_soap=model == MINILM)
+
+
+def _image_fine_tuning(splits: Callable[[], data.Splits], model: str, side: int) -> Entry:
+    network = functools.partial(networks.image_classifier, model, side)
+    return Entry(splits, network, 32, 2, 0.003, is_slow=True, has_soap=model == RESNET18)
+
+
+SUITE = {
+    "smooth function": Entry(data.smooth_function, networks.tanh_network, 128, 60, 0.016),
+    "differential equation": Entry(data.pendulum_force, networks.Pendulum, 128, 50, 0.016),
+    "flights, long run": Entry(data.flights, networks.regressor, 32, 5, 0.008),
+    "fine-tuned MiniLM": _text_fine_tuning(data.docstrings, MINILM, classes=8),
+    "fine-tuned E5": _text_fine_tuning(data.review_ratings, E5, classes=2),
+    "fine-tuned ResNet-18": _image_fine_tuning(data.few_cifar_images, RESNET18, side=48),
+    "fine-tuned ResNet-50": _image_fine_tuning(data.few_mnist_images, RESNET50, side=32),
+    "wide transformer": Entry(
+        data.review_words, networks.wide_transformer, 16, 2, 0.003, is_slow=True
     ),
-    "fine-tuned ResNet-50": _fine_tuning(data.few_digits, 0.003, picture_classifier, RESNET50, 32),
-    "wide transformer": Task(data.review_words, networks.wide_transformer, 16, 2, 0.003, True),
 }
+
+
+def load_task(name: str) -> Task:
+    """Loads the task of a name in `SUITE`. A pretrained model's files may be downloaded."""
+    entry = SUITE[name]
+    train, held_out = entry.splits()
+    x, y = train
+    if y.dtype.kind == "f":
+        loss = keras.losses.MeanSquaredError()
+    else:
+        loss = common.cross_entropy()
+    return Task(
+        name=name,
+        train=train,
+        held_out=held_out,
+        network=functools.partial(entry.network, x.shape[1:]),
+        losses=[loss],
+        batch_size=entry.batch_size,
+        epochs=entry.epochs,
+        batching=Batching.TF_DATA,
+    )

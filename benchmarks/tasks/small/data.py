@@ -1,4 +1,4 @@
-"""Draws real data, and prepares it in one of the ways that people do."""
+"""Samples a real data set, and preprocesses it in one of the ways that people do."""
 
 import collections
 import functools
@@ -10,161 +10,215 @@ from numpy.lib.stride_tricks import sliding_window_view
 from sklearn import datasets
 
 from benchmarks import common
-from benchmarks.tasks.sampler import Draw
-from benchmarks.tasks.tabular import CLASS, NUMBER, TABLES, codes, columns, r_table
+from benchmarks.tasks import tabular
+from benchmarks.tasks.sampler import Sampler
+from benchmarks.tasks.tabular import CLASS, NUMBER, category_codes, r_table
 
-PICTURE, NEXT_TOKEN = "picture", "next token"  # further kinds of target
+# Kinds of target, besides those of tabular data.
+IMAGE = "image"
+NEXT_TOKEN = "next token"
+
+_MOST_EXAMPLES = 20_000
+_MOST_EMBEDDED_COLUMNS = 3
+_RARE_TOKEN = 1  # Token 0 is the padding.
+_COURSE_SUBJECTS = 30
+
+# Each time series has its columns. The first is the one to forecast.
+_SERIES = {
+    "fpp2/elecdemand": ["Demand", "Temperature", "WorkDay"],
+    "fpp2/calls": ["x"],
+    "datasets/sunspot.month": ["value"],
+    "mosaicData/Births": ["births"],
+    "modeldata/Chicago": ["ridership", "temp", "humidity"],
+    "nycflights13/weather": ["temp", "dewp", "humid", "visib"],
+}
+# Each table of ratings has its columns for the user, the item and the rating.
+_RATINGS = {"dslabs/movielens": ("userId", "movieId", "rating"), "lme4/InstEval": ("s", "d", "y")}
 
 
 class Target(NamedTuple):
+    """The values that one output of the model should predict, and their kind."""
+
     values: Any
     kind: str
 
 
-class Source(NamedTuple):
-    """Rows in random order, or a series in its own. Integer inputs are for embeddings."""
+class Dataset(NamedTuple):
+    """Examples in random order, or the windows of a time series in their own.
+
+    Attributes:
+        inputs: One array for each input of the model. Integer inputs are for embeddings.
+        targets: One target for each output of the model.
+        is_other_domain: Marks about half of the examples, which differ in kind from the rest.
+            A task on transfer learning pretrains on them.
+    """
 
     inputs: list[Any]
     targets: list[Target]
-    is_other: Any  # rows of another sort, for a model that comes trained on other data
+    is_other_domain: Any
 
 
-def table(draw: Draw) -> Source:
-    name = draw.pick(list(TABLES), "{}")
-    order = draw.generator.permutation(len(columns(name)[0]))
-    numbers, levels, y = (part[order] for part in columns(name))
-    kind, is_other = TABLES[name].kind, _upper_half(numbers[:, 0])
-    targets = [Target(_prepared_target(draw, y) if kind == NUMBER else y, kind)]
-    if numbers.shape[1] > 4 and draw.chance(0.08, "a second output"):
-        targets.append(Target(_prepared(numbers[:, -1], "standardised"), NUMBER))
+def table(sampler: Sampler) -> Dataset:
+    """Samples a tabular data set."""
+    name = sampler.choose(list(tabular.TABLES), "{}")
+    parts = tabular.features_and_target(name)
+    order = sampler.generator.permutation(len(parts[0]))
+    numbers, categories, y = (part[order] for part in parts)
+    is_other_domain = _upper_half(numbers[:, 0])
+
+    kind = tabular.TABLES[name].kind
+    if kind == NUMBER:
+        y = _scaled_target(sampler, y)
+    targets = [Target(y, kind)]
+    if numbers.shape[1] > 4 and sampler.chance(0.08, "a second output"):
+        targets.append(Target(_scaled(numbers[:, -1], "standardised"), NUMBER))
         numbers = numbers[:, :-1]
+
     embedded = []
-    if levels.size and draw.chance(0.2, "embedded categories"):
-        widest = np.argsort(-levels.max(0), kind="stable")
-        embedded, levels = list(levels.T[widest[:3]]), levels[:, widest[3:]]
-    one_hot = [np.eye(column.max() + 1)[column] for column in levels.T]
-    way = draw.pick({"standardised": 11, "raw": 5, "0 to 1": 4}, "{} inputs")
-    if draw.chance(0.5):  # Some scale the whole matrix, and some only its numbers.
-        numbers, one_hot = np.hstack([numbers, *one_hot]), []
-    return Source([np.hstack([_prepared(numbers, way), *one_hot]), *embedded], targets, is_other)
+    if categories.size and sampler.chance(0.2, "embedded categories"):
+        largest_first = np.argsort(-categories.max(0), kind="stable")
+        embedded = list(categories.T[largest_first[:_MOST_EMBEDDED_COLUMNS]])
+        categories = categories[:, largest_first[_MOST_EMBEDDED_COLUMNS:]]
+    one_hot = [np.eye(column.max() + 1)[column] for column in categories.T]
+
+    scaling = sampler.choose({"standardised": 11, "raw": 5, "0 to 1": 4}, "{} inputs")
+    if sampler.chance(0.5):  # Some people scale the whole matrix, and some only its numbers.
+        features = _scaled(np.hstack([numbers, *one_hot]), scaling)
+    else:
+        features = np.hstack([_scaled(numbers, scaling), *one_hot])
+    return Dataset([features, *embedded], targets, is_other_domain)
 
 
-def pictures(draw: Draw) -> Source:
-    x, y = _pictures(draw.pick({"MNIST": 9, "CIFAR-10": 7, "digits": 3}, "{}"))
-    order = draw.generator.permutation(len(x))[:20000]
-    x, y = x[order], y[order]
-    way = draw.pick({"0 to 1": 12, "standardised": 5, "0 to 255": 3}, "{} pixels")
-    shown = {"0 to 1": x / 255, "standardised": (x - x.mean()) / x.std(), "0 to 255": x}[way]
-    is_autoencoder = draw.chance(0.2, "autoencoder")
-    return Source(
-        [shown], [Target(x / 255, PICTURE) if is_autoencoder else Target(y, CLASS)], y < 5
-    )
+def images(sampler: Sampler) -> Dataset:
+    """Samples a set of images, to classify or to reconstruct."""
+    pixels, labels = _load_images(sampler.choose({"MNIST": 9, "CIFAR-10": 7, "digits": 3}, "{}"))
+    order = sampler.generator.permutation(len(pixels))[:_MOST_EXAMPLES]
+    pixels = pixels[order]
+    labels = labels[order]
+    scaling = sampler.choose({"0 to 1": 12, "standardised": 5, "0 to 255": 3}, "{} pixels")
+    if scaling == "0 to 1":
+        x = pixels / 255
+    elif scaling == "standardised":
+        x = (pixels - pixels.mean()) / pixels.std()
+    else:
+        x = pixels
+    if sampler.chance(0.2, "autoencoder"):
+        target = Target(pixels / 255, IMAGE)
+    else:
+        target = Target(labels, CLASS)
+    return Dataset([x], [target], labels < 5)
 
 
-def text(draw: Draw) -> Source:
-    name = draw.pick({"reviews": 3, "tweets": 2, "courses": 2, "pet names": 2, "titles": 1}, "{}")
-    texts, labels = _texts(name)
-    length = draw.pick([16, 32, 64] if name in ("reviews", "tweets") else [8, 12])
-    counts = collections.Counter(token for each in texts for token in each)
-    commonest = counts.most_common(draw.pick([500, 2000, 5000]))
-    index = {token: code for code, (token, _) in enumerate(commonest, 2)}  # 0 pads, and 1 is rare.
-    order = draw.generator.permutation(len(texts))
+def text(sampler: Sampler) -> Dataset:
+    """Samples a set of texts, to classify by their words or to continue letter by letter."""
+    odds = {"reviews": 3, "tweets": 2, "courses": 2, "pet names": 2, "titles": 1}
+    name = sampler.choose(odds, "{}")
+    texts, labels = _load_texts(name)
+    length = sampler.choose([16, 32, 64] if name in ("reviews", "tweets") else [8, 12])
+    counts = collections.Counter(token for tokens in texts for token in tokens)
+    commonest = counts.most_common(sampler.choose([500, 2000, 5000]))
+    vocabulary = {token: code for code, (token, _) in enumerate(commonest, _RARE_TOKEN + 1)}
+
+    order = sampler.generator.permutation(len(texts))
     x = np.zeros((len(order), length + 1), "int32")
-    for row, at in enumerate(order):
-        tokens = [index.get(token, 1) for token in texts[at][:length]]
-        x[row, length + 1 - len(tokens) :] = tokens
-    is_other = _upper_half((x > 0).sum(1))
+    for example, index in enumerate(order):
+        codes = [vocabulary.get(token, _RARE_TOKEN) for token in texts[index][:length]]
+        x[example, length + 1 - len(codes) :] = codes
+    is_long = _upper_half((x > 0).sum(1))
     if labels is None:
-        return Source([x[:, :-1]], [Target(x[:, 1:], NEXT_TOKEN)], is_other)
-    return Source([x[:, 1:]], [Target(labels[order], CLASS)], is_other)
+        return Dataset([x[:, :-1]], [Target(x[:, 1:], NEXT_TOKEN)], is_long)
+    return Dataset([x[:, 1:]], [Target(labels[order], CLASS)], is_long)
 
 
-def series(draw: Draw) -> Source:
-    name = draw.pick(list(_SERIES), "{} series")
-    values = r_table(name)[_SERIES[name].split()].ffill().to_numpy("float64")[:20000]
-    window, ahead = draw.pick([8, 12, 24], "window {}"), draw.pick([1, 3, 6])
-    way = draw.pick({"standardised": 6, "0 to 1": 3, "raw": 1}, "{} values")
-    values = _prepared(values, way)
-    x = sliding_window_view(values[:-ahead], window, axis=0).transpose(0, 2, 1)
-    y = values[window + ahead - 1 :, 0]
-    return Source([x], [Target(y, NUMBER)], np.arange(len(y)) < len(y) // 2)
+def series(sampler: Sampler) -> Dataset:
+    """Samples a time series, to forecast from a window of its past."""
+    name = sampler.choose(list(_SERIES), "{} series")
+    values = r_table(name)[_SERIES[name]].ffill().to_numpy("float64")[:_MOST_EXAMPLES]
+    window = sampler.choose([8, 12, 24], "window {}")
+    horizon = sampler.choose([1, 3, 6])
+    scaling = sampler.choose({"standardised": 6, "0 to 1": 3, "raw": 1}, "{} values")
+    values = _scaled(values, scaling)
+    x = sliding_window_view(values[:-horizon], window, axis=0).transpose(0, 2, 1)
+    y = values[window + horizon - 1 :, 0]
+    is_early = np.arange(len(y)) < len(y) // 2
+    return Dataset([x], [Target(y, NUMBER)], is_early)
 
 
-def ratings(draw: Draw) -> Source:
-    name = draw.pick(list(_RATINGS), "{} ratings")
-    whole, (rater, rated, mark) = r_table(name), _RATINGS[name]
-    commonest = whole[rated].value_counts().sort_index().nlargest(draw.pick([100, 300, 1000]))
-    kept = whole[whole[rated].isin(commonest.index)]
-    kept = kept.iloc[draw.generator.permutation(len(kept))]
-    inputs, y = [codes(kept[rater]), codes(kept[rated])], kept[mark].to_numpy("float64")
-    return Source(inputs, [Target(_prepared_target(draw, y), NUMBER)], _upper_half(inputs[0]))
+def ratings(sampler: Sampler) -> Dataset:
+    """Samples users' ratings of the most often rated items."""
+    name = sampler.choose(list(_RATINGS), "{} ratings")
+    user, item, rating = _RATINGS[name]
+    frame = _commonest(r_table(name), item, sampler.choose([100, 300, 1000]))
+    frame = frame.iloc[sampler.generator.permutation(len(frame))]
+    users = category_codes(frame[user])
+    items = category_codes(frame[item])
+    y = _scaled_target(sampler, frame[rating].to_numpy("float64"))
+    return Dataset([users, items], [Target(y, NUMBER)], _upper_half(users))
 
 
-_SERIES = {
-    "fpp2/elecdemand": "Demand Temperature WorkDay",
-    "fpp2/calls": "x",
-    "datasets/sunspot.month": "value",
-    "mosaicData/Births": "births",
-    "modeldata/Chicago": "ridership temp humidity",
-    "nycflights13/weather": "temp dewp humid visib",
-}
-_RATINGS = {"dslabs/movielens": ("userId", "movieId", "rating"), "lme4/InstEval": ("s", "d", "y")}
-
-
-def _prepared(values: Any, way: str) -> Any:
-    if way == "raw":
+def _scaled(values: Any, scaling: str) -> Any:
+    """Returns the columns "raw", "standardised" or scaled from "0 to 1"."""
+    if scaling == "raw":
         return values
-    is_standard = way == "standardised"
-    origin, unit = (
-        (values.mean(0), values.std(0)) if is_standard else (values.min(0), np.ptp(values, 0))
-    )
+    if scaling == "standardised":
+        origin = values.mean(0)
+        unit = values.std(0)
+    else:
+        origin = values.min(0)
+        unit = np.ptp(values, 0)
     return (values - origin) / np.where(unit > 0, unit, 1)
 
 
-def _prepared_target(draw: Draw, y: Any) -> Any:
-    return _prepared(y, draw.pick(["raw", "standardised"], "{} targets"))
+def _scaled_target(sampler: Sampler, y: Any) -> Any:
+    return _scaled(y, sampler.choose(["raw", "standardised"], "{} targets"))
 
 
 def _upper_half(values: Any) -> Any:
-    return np.argsort(np.argsort(values, kind="stable")) >= len(values) / 2
+    """Returns a mask of the values whose rank is in the upper half."""
+    ranks = np.argsort(np.argsort(values, kind="stable"))
+    return ranks >= len(values) / 2
+
+
+def _commonest(frame: Any, column: str, count: int) -> Any:
+    """Returns the part of a data frame that has one of a column's `count` commonest values."""
+    commonest = frame[column].value_counts().sort_index().nlargest(count)
+    return frame[frame[column].isin(commonest.index)]
 
 
 @functools.cache
-def _pictures(name: str) -> tuple[Any, Any]:
-    """At half their width, which keeps a run short. Pixels are from 0 to 255."""
+def _load_images(name: str) -> tuple[Any, Any]:
+    """Returns pixels from 0 to 255, and labels. Larger images are halved, to keep a run short."""
     if name == "digits":
         digits = datasets.load_digits()
         return np.float32(digits.images[..., None] * 255 / 16), digits.target
-    with np.load(
-        common.data_file("mnist.npz" if name == "MNIST" else "cifar10_subset.npz")
-    ) as file:
-        x, y = file["x_train"], file["y_train"].ravel()
+    file_name = common.MNIST_FILE if name == "MNIST" else common.CIFAR_FILE
+    with np.load(common.data_file(file_name)) as file:
+        x = file["x_train"]
+        y = file["y_train"].ravel()
     side = x.shape[1] // 2
     return x.reshape(len(x), side, 2, side, 2, -1).mean((2, 4), "float32"), y
 
 
 @functools.cache
-def _texts(name: str) -> tuple[list[list[str]], Any]:
-    """Returns words with labels, or letters with none."""
-
-    def words(column: Any) -> list[list[str]]:
-        return [re.findall(r"[a-z']+|[.,!?#@]", str(each).lower()) for each in column]
-
+def _load_texts(name: str) -> tuple[list[list[str]], Any]:
+    """Returns texts as words with their labels, or as letters with None."""
     if name == "reviews":  # McAuley and Leskovec's, of food on Amazon
-        rows = r_table("modeldata/training_data")
-        return words(rows.review), codes(rows.score)
+        frame = r_table("modeldata/training_data")
+        return _words(frame.review), category_codes(frame.score)
     if name == "tweets":
-        rows = r_table("dslabs/trump_tweets")
-        return words(rows.text), codes(rows.source == "Twitter for Android")
+        frame = r_table("dslabs/trump_tweets")
+        return _words(frame.text), category_codes(frame.source == "Twitter for Android")
     if name == "courses":
-        rows = r_table("openintro/ucla_f18")
-        commonest = rows.subject.value_counts().sort_index().nlargest(30)
-        rows = rows[rows.subject.isin(commonest.index)]
-        return words(rows.course), codes(rows.subject)
-    is_pets = name == "pet names"
-    column = (
-        r_table("openintro/seattlepets").animal_name
-        if is_pets
-        else r_table("modeldata/tate_text").title
-    )
-    return [list(re.sub("[^a-z ]", "", each.lower())) for each in column.dropna()], None
+        frame = _commonest(r_table("openintro/ucla_f18"), "subject", _COURSE_SUBJECTS)
+        return _words(frame.course), category_codes(frame.subject)
+    if name == "pet names":
+        return _letters(r_table("openintro/seattlepets").animal_name), None
+    return _letters(r_table("modeldata/tate_text").title), None
+
+
+def _words(column: Any) -> list[list[str]]:
+    return [re.findall(r"[a-z']+|[.,!?#@]", str(value).lower()) for value in column]
+
+
+def _letters(column: Any) -> list[list[str]]:
+    return [list(re.sub("[^a-z ]", "", value.lower())) for value in column.dropna()]
