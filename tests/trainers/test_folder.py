@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 from PIL import ExifTags, Image
 
 from tf_fractal.trainers import UsageError
-from tf_fractal.trainers.data import copies, loading, photos
+from tf_fractal.trainers.data import copies, image_files, loading
 from tf_fractal.trainers.data.disk import DiskImages
 from tf_fractal.trainers.data.pixels import PixelScale
 from tf_fractal.trainers.training.settings import paper_settings
@@ -60,7 +60,7 @@ def contents(splits, split):
 
 
 def read(path, channels):
-    return photos.read(path, channels, GREY.shape, PixelScale())
+    return image_files.read(path, channels, GREY.shape, PixelScale())
 
 
 def mistyped(orientation):
@@ -105,7 +105,7 @@ def test_any_way_of_saving_gives_the_same_picture(name, stored, options, toleran
     images = load(tmp_path).train.images[:]
     assert images.shape == (3, 12, 20, 3)
     assert np.abs(images[0] - PICTURE.astype(int)).mean() <= tolerance
-    height, width, *_ = photos.header(path)
+    height, width, *_ = image_files.header(path)
     assert height / width == 12 / 20
 
 
@@ -384,7 +384,7 @@ def test_a_tiff_is_upright_in_every_orientation(orientation, compression, tmp_pa
     for pixels in (stored, stored.astype("uint16") * 257):
         options = {"exif": turned(orientation)["exif"], "compression": compression}
         path = put(tmp_path, "scan.tif", np.ascontiguousarray(pixels), **options)
-        assert photos.header(path)[:2] == GREY.shape
+        assert image_files.header(path)[:2] == GREY.shape
         np.testing.assert_array_equal(read(path, 1)[..., 0], GREY)
 
 

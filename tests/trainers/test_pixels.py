@@ -11,7 +11,7 @@ from hypothesis.extra import numpy as hnp
 from PIL import Image
 
 from tf_fractal.trainers import UsageError, command
-from tf_fractal.trainers.data import arrays, copies, loading, photos
+from tf_fractal.trainers.data import arrays, copies, image_files, loading
 from tf_fractal.trainers.data.pixels import PixelScale
 from tf_fractal.trainers.training import classifier
 from tf_fractal.trainers.training.settings import own_settings
@@ -123,7 +123,7 @@ def test_marks_of_any_colour_show_on_the_background(colours, background, tmp_pat
     images, labels = cut_outs(colours)
     expected = background + (images[..., :3] - float(background)) * (images[..., 3:] / 255)
     scale = load(write(tmp_path, images, labels, "png")).scale
-    found = [photos.read(tmp_path / f"{n}/{n}.png", 3, (8, 8), scale) for n in (0, 1)]
+    found = [image_files.read(tmp_path / f"{n}/{n}.png", 3, (8, 8), scale) for n in (0, 1)]
     np.testing.assert_allclose(found, expected[:2], atol=1)
     from_array = arrays.scaled(images, arrays.measured_scale(images), images)
     np.testing.assert_allclose(from_array, expected, atol=0.5)

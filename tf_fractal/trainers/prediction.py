@@ -14,7 +14,7 @@ import numpy as np
 import tensorflow as tf
 
 from tf_fractal.trainers import UsageError, text
-from tf_fractal.trainers.data import classes, files, folder, photos
+from tf_fractal.trainers.data import classes, files, folder, image_files
 from tf_fractal.trainers.data.pixels import PixelScale
 from tf_fractal.trainers.training import classifier, cli
 from tf_fractal.trainers.training.step import as_float
@@ -38,12 +38,12 @@ def print_classes(workdir: str, paths: Sequence[str]) -> bool:
     def probabilities(images: tf.Tensor) -> tf.Tensor:
         return tf.nn.softmax(network(as_float(images), training=False))
 
-    read = functools.partial(photos.read, channels=channels, size=(height, width), scale=scale)
+    read = functools.partial(image_files.read, channels=channels, size=(height, width), scale=scale)
     pictures = folder.each(read, _pictures(paths, complain), lambda _, error: complain(error))
     size = min(_LARGEST_BATCH, math.ceil(_VALUES_IN_A_BATCH / math.prod(shape)))
     pages = None
     while batch := list(itertools.islice(pictures, size)):
-        if pages is None and (pages := photos.note_on_pages(path for path, _ in batch)):
+        if pages is None and (pages := image_files.note_on_pages(path for path, _ in batch)):
             print(pages, file=sys.stderr)
         found = probabilities(np.stack([pixels for _, pixels in batch])).numpy()
         for (path, _), row in zip(batch, found, strict=True):

@@ -7,7 +7,7 @@ import unicodedata
 from collections.abc import Callable, Iterator
 
 from tf_fractal.trainers import UsageError
-from tf_fractal.trainers.data.photos import SUFFIXES
+from tf_fractal.trainers.data.image_files import SUFFIXES
 
 _SYSTEM_FILES = ("__macosx", "@eadir", "thumbs.db", "desktop.ini")
 

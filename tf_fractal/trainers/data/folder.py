@@ -13,7 +13,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from tf_fractal.trainers import UsageError, text
-from tf_fractal.trainers.data import classes, layout, photos, pixels
+from tf_fractal.trainers.data import classes, image_files, layout, pixels
 from tf_fractal.trainers.data.disk import DiskImages
 from tf_fractal.trainers.data.pixels import PixelScale
 from tf_fractal.trainers.data.splits import Split, Splits
@@ -56,11 +56,11 @@ def read(path: str, image_size: int | None, seed: int, reading: Reading) -> Spli
             print(f"{error}. Checking the other pictures.", flush=True)
         faults.setdefault(file, str(error))
 
-    headers = dict(each(photos.header, itertools.chain(*files), note_fault))
+    headers = dict(each(image_files.header, itertools.chain(*files), note_fault))
     training = {file: headers[file] for file in files[0] if file in headers}
     if not training:
         raise _broken(faults)
-    if pages := photos.note_on_pages(headers):
+    if pages := image_files.note_on_pages(headers):
         print(pages)
     size = reading.size or _common_size(training.values(), image_size, reading.longest_default_side)
     is_grey = all(header.is_grey for header in training.values())
@@ -72,7 +72,7 @@ def read(path: str, image_size: int | None, seed: int, reading: Reading) -> Spli
     depth = max(depths, key=depths.__getitem__)
     typical = [file for file, header in training.items() if header.depth == depth]
     chosen = [typical[index] for index in pixels.sampled_images(len(typical))]
-    sample = functools.partial(photos.sample, size=size)
+    sample = functools.partial(image_files.sample, size=size)
     samples = [found for _, found in each(sample, chosen, note_fault)]
     if not samples:
         raise _broken(faults)
@@ -82,7 +82,7 @@ def read(path: str, image_size: int | None, seed: int, reading: Reading) -> Spli
     else:
         scale = pixels.measure(samples, depth)
 
-    decode = functools.partial(photos.read, channels=channels, size=size, scale=scale)
+    decode = functools.partial(image_files.read, channels=channels, size=size, scale=scale)
     splits = []
     for paths, part_labels in zip(files, labels, strict=False):
         images = (image for _, image in each(decode, paths, note_fault))
@@ -110,7 +110,7 @@ def each(
 
 
 def _common_size(
-    headers: Collection[photos.Header], longer_side: int | None, longest_default: int
+    headers: Collection[image_files.Header], longer_side: int | None, longest_default: int
 ) -> tuple[int, int]:
     height = statistics.median_low(header.height for header in headers)
     width = statistics.median_low(header.width for header in headers)
