@@ -39,6 +39,7 @@ def write(name):
 
 
 def _pixels(name, image):
+    """Returns a digit's values in the kind of file that the run of that name was trained on."""
     if name == "deep":
         return (image * 250).astype("uint16")
     grey = (image * 15).astype("uint8")

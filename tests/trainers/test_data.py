@@ -1,3 +1,5 @@
+"""Data from `.npz` files and from tensorflow-datasets."""
+
 import http.server
 import io
 import os
@@ -23,14 +25,19 @@ def load(path, model="logistic"):
 
 
 def save(tmp_path, arrays, x=lambda a: a, y=lambda a: a, key=lambda k: k):
-    changed = {key(k): (x if k[0] == "x" else y)(array) for k, array in arrays.items()}
+    """Saves `arrays`, with `x` applied to the images, `y` to the labels and `key` to the keys."""
+    changed = {}
+    for name, array in arrays.items():
+        change = x if name.startswith("x") else y
+        changed[key(name)] = change(array)
     np.savez_compressed(tmp_path / "data.npz", **changed)
     return tmp_path / "data.npz"
 
 
 def assert_same(splits, arrays):
     for name, split in zip(("train", "test"), splits, strict=True):
-        assert split.images.dtype == np.uint8 and splits.class_names == tuple("0123456789")
+        assert split.images.dtype == np.uint8
+        assert splits.class_names == tuple("0123456789")
         np.testing.assert_array_equal(split.images.squeeze(), arrays[f"x_{name}"])
         np.testing.assert_array_equal(split.labels, arrays[f"y_{name}"])
 
@@ -62,7 +69,9 @@ FORMS = {
 
 
 @pytest.mark.parametrize("form", FORMS)
-def test_files_as_people_save_them(form, digit_arrays, colour_arrays, tmp_path):
+def test_every_common_way_of_saving_gives_the_same_data(
+    form, digit_arrays, colour_arrays, tmp_path
+):
     for model, arrays in [("logistic", digit_arrays), ("resnet", colour_arrays)]:
         assert_same(load(save(tmp_path, arrays, **FORMS[form]), model), arrays)
 
@@ -95,11 +104,17 @@ def test_digits_may_be_text_in_one_split_and_numbers_in_the_other(digit_arrays, 
     assert_same(load(save(tmp_path, mixed)), digit_arrays)
 
 
-@pytest.mark.parametrize("shape", [(28, 20), (28, 20, 1), (2, 9, 3), (1, 28, 20), (3, 28, 20)])
-def test_images_have_any_shape(shape, tmp_path):
+@pytest.mark.parametrize(
+    ("shape", "channel_axis"),
+    [((28, 20), None), ((28, 20, 1), 3), ((2, 9, 3), 3), ((1, 28, 20), 1), ((3, 28, 20), 1)],
+)
+def test_images_of_any_shape_get_their_channels_last(shape, channel_axis, tmp_path):
     x = np.random.default_rng(0).integers(0, 256, (2, *shape), "uint8")
     arrays = {"x_train": x, "x_test": x, "y_train": np.arange(2), "y_test": np.arange(2)}
-    expected = x[..., None] if x.ndim == 3 else np.moveaxis(x, 1, 3) if shape[2] == 20 else x
+    if channel_axis is None:
+        expected = x[..., None]
+    else:
+        expected = np.moveaxis(x, channel_axis, 3)
     np.testing.assert_array_equal(load(save(tmp_path, arrays)).test.images, expected, strict=True)
 
 
@@ -110,10 +125,11 @@ def test_a_fourth_channel_is_opacity(colour_arrays, tmp_path):
         return np.concatenate([images, opacity], axis=3)
 
     images = load(save(tmp_path, colour_arrays, x=clear_the_top_row)).train.images
-    assert (images[:, 0] == 255).all() and (images[:, 1:] == colour_arrays["x_train"][:, 1:]).all()
+    assert (images[:, 0] == 255).all()
+    assert (images[:, 1:] == colour_arrays["x_train"][:, 1:]).all()
 
 
-def test_real_flat_photographs_are_read_in_either_layout(real_data, tmp_path):
+def test_real_flat_images_are_read_in_either_layout(real_data, tmp_path):
     with np.load(real_data / "cifar10_subset.npz") as file:
         arrays = {name: file[name][:100].squeeze() for name in file}
     for form in ("flat", "flat planes"):
@@ -154,15 +170,19 @@ def test_a_bad_file_names_its_cause(change, cause, digit_arrays, tmp_path):
         load(save(tmp_path, digit_arrays, **change))
 
 
-def test_damage_anywhere_is_named_or_harmless(digit_arrays, tmp_path):
+def test_a_damaged_file_is_refused_or_still_gives_the_same_data(digit_arrays, tmp_path):
     path = save(tmp_path, digit_arrays)
     content = path.read_bytes()
     for size in range(0, len(content), 397):
         path.write_bytes(content[:size])
         with pytest.raises(UsageError, match="truncated"):
             load(path)
-    for index in [*range(0, len(content), 61), *range(len(content) - 260, len(content))]:
-        path.write_bytes(content[:index] + bytes([content[index] ^ 0x55]) + content[index + 1 :])
+    throughout = range(0, len(content), 61)
+    zip_directory = range(len(content) - 260, len(content))
+    for index in [*throughout, *zip_directory]:
+        damaged = bytearray(content)
+        damaged[index] ^= 0x55
+        path.write_bytes(damaged)
         try:
             splits = load(path)
         except UsageError:
@@ -199,7 +219,7 @@ def tfds(closed_proxy, monkeypatch):
     return pytest.importorskip("tensorflow_datasets")
 
 
-PREPARE = """
+PREPARE_DATASET = """
 import sys, numpy as np, tensorflow as tf, tensorflow_datasets as tfds
 arrays = np.load(sys.argv[1])
 splits = {
@@ -208,7 +228,8 @@ splits = {
     )
     for s in ("train", "test")
 }
-image, label = tfds.features.Image(shape=(8, 8, 1)), tfds.features.ClassLabel(names=[*"jihgfedcba"])
+image = tfds.features.Image(shape=(8, 8, 1))
+label = tfds.features.ClassLabel(names=[*"jihgfedcba"])
 features = tfds.features.FeaturesDict({"image": image, "label": label})
 tfds.dataset_builders.store_as_tfds_dataset(
     "mnist", "3.0.1", features, splits, data_dir=sys.argv[2], disable_shuffling=True
@@ -219,7 +240,7 @@ tfds.dataset_builders.store_as_tfds_dataset(
 def test_tensorflow_datasets_gives_what_the_file_gives(
     digits_file, digit_arrays, tmp_path, closed_proxy, tfds
 ):
-    finish(Fork("-c", PREPARE, digits_file, tmp_path, **closed_proxy))
+    finish(Fork("-c", PREPARE_DATASET, digits_file, tmp_path, **closed_proxy))
     splits = loading.load(paper_settings("logistic", data_dir=str(tmp_path)))
     assert splits.class_names == tuple("jihgfedcba")
     assert splits.fingerprint() == load(digits_file).fingerprint()
@@ -241,7 +262,8 @@ def test_a_worker_waits_while_another_prepares_the_dataset(tmp_path, monkeypatch
     monkeypatch.setattr(tfds_source, "print", watch, raising=False)
     with ThreadPoolExecutor(1) as pool, filelock.FileLock(tmp_path / ".mnist.lock"):
         job = pool.submit(tfds_source.read, "mnist", str(tmp_path))
-        assert is_waiting.wait(20) and not job.done()
+        assert is_waiting.wait(20)
+        assert not job.done()
     with pytest.raises(UsageError, match="nothing in"):
         job.result()
 
@@ -255,7 +277,7 @@ def test_a_remote_directory_goes_to_tensorflow_datasets_as_it_is(root, tmp_path,
     assert not os.listdir()
 
 
-def test_a_failed_download_is_reported_and_no_probe_comes_first(tmp_path, monkeypatch, tfds):
+def test_a_failed_download_is_reported_and_is_the_only_kind_of_request(tmp_path, monkeypatch, tfds):
     methods = []
 
     class Missing(http.server.BaseHTTPRequestHandler):

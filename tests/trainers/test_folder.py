@@ -1,4 +1,4 @@
-"""Folders of pictures, as people keep them."""
+"""Data from folders of images: their layouts, their file formats, and broken files."""
 
 import re
 import shutil
@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 from PIL import ExifTags, Image
 
 from tf_fractal.trainers import UsageError
-from tf_fractal.trainers.data import copies, image_files, loading
+from tf_fractal.trainers.data import copies, decoding, image_files, loading
 from tf_fractal.trainers.data.disk import DiskImages
 from tf_fractal.trainers.data.pixels import PixelScale
 from tf_fractal.trainers.training.settings import paper_settings
@@ -23,21 +23,26 @@ from tf_fractal.trainers.training.step import as_float
 
 # Smooth, so that JPEG and resizing barely change it, and unlike any of its turns and mirrors.
 ROWS, COLUMNS = np.mgrid[:12, :20]
-PICTURE = np.stack([20 * ROWS, 12 * COLUMNS, np.full_like(ROWS, 90)], axis=2).astype("uint8")
-GREY = PICTURE[..., 1]
+IMAGE = np.stack([20 * ROWS, 12 * COLUMNS, np.full_like(ROWS, 90)], axis=2).astype("uint8")
+GREY = IMAGE[..., 1]
 
 
-def put(root, name, pixels=PICTURE, **options):
-    (path := root / name).parent.mkdir(parents=True, exist_ok=True)
-    (pixels if isinstance(pixels, Image.Image) else Image.fromarray(pixels)).save(path, **options)
+def save_image(root, name, pixels=IMAGE, **options):
+    """Saves an array or a Pillow image under `root`, and returns its path."""
+    path = root / name
+    path.parent.mkdir(parents=True, exist_ok=True)
+    image = pixels if isinstance(pixels, Image.Image) else Image.fromarray(pixels)
+    image.save(path, **options)
     return path
 
 
-def fill(root, *folders, count=2):
-    """Each picture is flat, with a level that tells its folder and number."""
+def fill_folders(root, *folders, count=2):
+    """Fills folders with plain images, whose level is 20 × the folder's index + their own."""
     for index, folder in enumerate(folders):
         for number in range(count):
-            put(root, f"{folder}/{number}.png", np.full((4, 6), 20 * index + number, "uint8"))
+            save_image(
+                root, f"{folder}/{number}.png", np.full((4, 6), 20 * index + number, "uint8")
+            )
     return root
 
 
@@ -45,18 +50,20 @@ def load(root, **flags):
     return loading.load(paper_settings("resnet", image_dir=str(root), **flags))
 
 
-def values(splits, split):
+def file_values(splits, split):
     """Returns the images in their files' own values."""
-    images, scale = split.images[:], splits.scale
+    images = split.images[:]
+    scale = splits.scale
     if images.dtype == np.uint8:
         return images
-    shares = np.where(images > 2, 2 + np.expm1(images - 2), images)
-    return np.rint(scale.black + shares * (scale.white - scale.black))
+    uncompressed = np.where(images > 2, 2 + np.expm1(images - 2), images)
+    return np.rint(scale.black + uncompressed * (scale.white - scale.black))
 
 
 def contents(splits, split):
+    """Returns the class name and the first pixel of each example."""
     names = [splits.class_names[label] for label in split.labels]
-    return list(zip(names, values(splits, split)[:, 0, 0, 0].tolist(), strict=True))
+    return list(zip(names, file_values(splits, split)[:, 0, 0, 0].tolist(), strict=True))
 
 
 def read(path, channels):
@@ -64,12 +71,13 @@ def read(path, channels):
 
 
 def mistyped(orientation):
-    """Some programs write the resolution as text."""
+    """Returns options for saving EXIF whose resolution is text, as some programs write it."""
     tags = struct.pack("<HHHIIHHI4s", 2, 274, 3, 1, orientation, 282, 2, 3, b"72")
     return {"exif": b"Exif\0\0II*\0\x08\0\0\0" + tags + bytes(4), "quality": 98}
 
 
 def turned(orientation):
+    """Returns options for saving an image with that EXIF orientation."""
     exif = Image.Exif()
     exif[ExifTags.Base.Orientation] = orientation
     return {"exif": exif, "quality": 98}
@@ -78,77 +86,83 @@ def turned(orientation):
 @pytest.mark.parametrize(
     ("name", "stored", "options", "tolerance"),
     [
-        ("a.PNG", PICTURE, {}, 0),
-        ("a.bmp", PICTURE, {}, 0),
-        ("a.TIF", PICTURE, {}, 0),
-        ("a.webp", PICTURE, {"lossless": True}, 0),
-        ("png by another name.jpg", PICTURE, {"format": "PNG"}, 0),
-        ("opaque.png", Image.fromarray(PICTURE).convert("RGBA"), {}, 0),
-        ("palette.gif", PICTURE, {}, 0),
-        ("a.JpEg", PICTURE, {"quality": 98}, 5),
-        ("cmyk.jpg", Image.fromarray(PICTURE).convert("CMYK"), {"quality": 98}, 5),
-        ("phone on its side.jpg", np.rot90(PICTURE), turned(6), 5),
-        ("phone on its other side.jpg", np.rot90(PICTURE, -1), turned(8), 5),
-        ("scanned on its side.tif", np.rot90(PICTURE), {"exif": turned(6)["exif"]}, 0),
-        ("mirrored.png", PICTURE[:, ::-1], turned(2), 0),
-        ("odd tags.jpg", np.rot90(PICTURE), mistyped(6), 5),
-        ("damaged tags.png", PICTURE, {"exif": b"Exif\0\0not tags at all"}, 0),
-        ("cut tags.webp", PICTURE, {"exif": b"Exif\0\0II*\0\x08", "lossless": True}, 0),
-        ("large.jpg", PICTURE.repeat(32, 0).repeat(32, 1), {"quality": 98}, 5),
+        ("a.PNG", IMAGE, {}, 0),
+        ("a.bmp", IMAGE, {}, 0),
+        ("a.TIF", IMAGE, {}, 0),
+        ("a.webp", IMAGE, {"lossless": True}, 0),
+        ("png by another name.jpg", IMAGE, {"format": "PNG"}, 0),
+        ("opaque.png", Image.fromarray(IMAGE).convert("RGBA"), {}, 0),
+        ("palette.gif", IMAGE, {}, 0),
+        ("a.JpEg", IMAGE, {"quality": 98}, 5),
+        ("cmyk.jpg", Image.fromarray(IMAGE).convert("CMYK"), {"quality": 98}, 5),
+        ("phone on its side.jpg", np.rot90(IMAGE), turned(6), 5),
+        ("phone on its other side.jpg", np.rot90(IMAGE, -1), turned(8), 5),
+        ("scanned on its side.tif", np.rot90(IMAGE), {"exif": turned(6)["exif"]}, 0),
+        ("mirrored.png", IMAGE[:, ::-1], turned(2), 0),
+        ("odd tags.jpg", np.rot90(IMAGE), mistyped(6), 5),
+        ("damaged tags.png", IMAGE, {"exif": b"Exif\0\0not tags at all"}, 0),
+        ("cut tags.webp", IMAGE, {"exif": b"Exif\0\0II*\0\x08", "lossless": True}, 0),
+        ("large.jpg", IMAGE.repeat(32, 0).repeat(32, 1), {"quality": 98}, 5),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
-def test_any_way_of_saving_gives_the_same_picture(name, stored, options, tolerance, tmp_path):
-    path = put(fill(tmp_path, "test/other", count=1), f"train/it/{name}", stored, **options)
+def test_any_way_of_saving_gives_the_same_image(name, stored, options, tolerance, tmp_path):
+    path = save_image(
+        fill_folders(tmp_path, "test/other", count=1), f"train/it/{name}", stored, **options
+    )
     for number in range(2):
-        put(tmp_path, f"train/other/{number}.png")
+        save_image(tmp_path, f"train/other/{number}.png")
     images = load(tmp_path).train.images[:]
     assert images.shape == (3, 12, 20, 3)
-    assert np.abs(images[0] - PICTURE.astype(int)).mean() <= tolerance
-    height, width, *_ = image_files.header(path)
+    assert np.abs(images[0] - IMAGE.astype(int)).mean() <= tolerance
+    height, width, *_ = decoding.read_header(path)
     assert height / width == 12 / 20
 
 
-def test_what_is_transparent_is_white(tmp_path):
+def test_transparent_parts_are_laid_on_white(tmp_path):
     opacity = np.broadcast_to(np.array([0, 51, 255, 255], "uint8").repeat(5), (12, 20))
-    expected = 255 - (255 - PICTURE) * (opacity[..., None] / 255)
-    colour = put(tmp_path, "rgba.png", np.dstack([PICTURE, opacity]))
+    expected = 255 - (255 - IMAGE) * (opacity[..., None] / 255)
+    colour = save_image(tmp_path, "rgba.png", np.dstack([IMAGE, opacity]))
     np.testing.assert_allclose(read(colour, 3), expected, atol=1)
-    grey = put(tmp_path, "la.png", np.dstack([GREY, opacity]))
+    grey = save_image(tmp_path, "la.png", np.dstack([GREY, opacity]))
     np.testing.assert_allclose(read(grey, 1)[..., 0], expected[..., 1], atol=1)
-    keyed = put(tmp_path, "keyed.png", Image.fromarray(GREY).convert("P"), transparency=0)
+    keyed = save_image(tmp_path, "keyed.png", Image.fromarray(GREY).convert("P"), transparency=0)
     np.testing.assert_array_equal(read(keyed, 1)[..., 0], np.where(GREY, GREY, 255))
 
 
-def test_deep_grey_pictures_are_scaled_not_clipped(tmp_path):
-    put(tmp_path, "a/16 bits.png", GREY.astype("uint16") * 257)
-    put(tmp_path, "a/floats.tiff", GREY.astype("float32") / 255)
-    put(tmp_path, "b/8 bits.png", GREY)
+def test_deep_grey_images_are_scaled_not_clipped(tmp_path):
+    save_image(tmp_path, "a/16 bits.png", GREY.astype("uint16") * 257)
+    save_image(tmp_path, "a/floats.tiff", GREY.astype("float32") / 255)
+    save_image(tmp_path, "b/8 bits.png", GREY)
     for split in load(tmp_path):
         assert split.images.shape[1:] == (12, 20, 1)
         assert np.abs(255 * as_float(tf.constant(split.images[:]))[..., 0] - GREY).max() < 1e-3
 
 
 @pytest.mark.parametrize(("size", "shape"), [(None, (38, 64, 3)), (10, (6, 10, 3))])
-def test_pictures_get_the_median_shape_within_a_limit(size, shape, tmp_path):
+def test_images_get_the_median_shape_within_a_limit(size, shape, tmp_path):
     for index, scale in enumerate([1, 10, 10, 30]):
-        put(tmp_path, f"train/{index % 2}/{index}.png", PICTURE.repeat(scale, 0).repeat(scale, 1))
-    assert load(fill(tmp_path, "test/0"), image_size=size).image_shape == shape
+        save_image(
+            tmp_path, f"train/{index % 2}/{index}.png", IMAGE.repeat(scale, 0).repeat(scale, 1)
+        )
+    assert load(fill_folders(tmp_path, "test/0"), image_size=size).image_shape == shape
 
 
-def test_names_stay_text_and_stray_files_are_passed_over(tmp_path, capsys):
+def test_names_stay_text_and_stray_files_are_skipped(tmp_path, capsys):
     decomposed = unicodedata.normalize("NFD", "crème brûlée")
-    fill(
+    fill_folders(
         tmp_path, "Train/007", f"Train/{decomposed}", "Train/猫/2024", "TEST/crème brûlée", count=1
     )
-    fill(tmp_path, "Train/.ipynb_checkpoints", "__MACOSX/Train/007")
+    fill_folders(tmp_path, "Train/.ipynb_checkpoints", "__MACOSX/Train/007")
     for name in (".DS_Store", "Train/007/._0.png", "Train/007/Thumbs.db", "Train/007/notes.txt"):
         (tmp_path / name).write_bytes(b"\0\5\26\7")
     (tmp_path / "Train/007/loop").symlink_to(tmp_path / "Train")
     splits = load(tmp_path)
     assert contents(splits, splits.train) == [("007", 0), ("crème brûlée", 20), ("猫", 40)]
     assert contents(splits, splits.test) == [("crème brûlée", 60)]
-    assert "Leaving out 1 file(s)" in (output := capsys.readouterr().out) and "notes.txt" in output
+    output = capsys.readouterr().out
+    assert "Leaving out 1 file(s)" in output
+    assert "notes.txt" in output
 
 
 @pytest.mark.parametrize(
@@ -160,8 +174,9 @@ def test_names_stay_text_and_stray_files_are_passed_over(tmp_path, capsys):
     ],
 )
 def test_given_splits_are_used(folders, classes, test_levels, tmp_path):
-    splits = load(fill(tmp_path, *folders, count=1))
-    assert splits.class_names == classes and len(splits.train.labels) == 2
+    splits = load(fill_folders(tmp_path, *folders, count=1))
+    assert splits.class_names == classes
+    assert len(splits.train.labels) == 2
     assert [level for _, level in contents(splits, splits.test)] == test_levels
 
 
@@ -180,7 +195,7 @@ def test_given_splits_are_used(folders, classes, test_levels, tmp_path):
 )
 def test_splits_are_known_by_any_usual_name_or_place(training, held_out, tmp_path):
     folders = [split.format(name) for split in (training, held_out) for name in ("cat", "dog")]
-    splits = load(fill(tmp_path, *folders, count=1))
+    splits = load(fill_folders(tmp_path, *folders, count=1))
     assert contents(splits, splits.train) == [("cat", 0), ("dog", 20)]
     assert contents(splits, splits.test) == [("cat", 40), ("dog", 60)]
 
@@ -197,15 +212,19 @@ def test_splits_are_known_by_any_usual_name_or_place(training, held_out, tmp_pat
 )
 def test_classes_are_not_taken_for_splits(folders, tmp_path):
     names = tuple(sorted({folder.split("/")[0] for folder in folders}))
-    assert load(fill(tmp_path, *folders)).class_names == names
+    assert load(fill_folders(tmp_path, *folders)).class_names == names
 
 
 @pytest.mark.parametrize("unlabelled", ["test", "test/unknown", "test/test"])
-def test_unlabelled_test_pictures_leave_the_judging_to_val(unlabelled, tmp_path, capsys):
-    splits = load(fill(tmp_path, "train/a", "train/b", "val/a", "val/b", unlabelled, count=1))
-    assert contents(splits, splits.test) == [("a", 40), ("b", 60)] and splits.validation is None
+def test_unlabelled_test_images_give_way_to_the_validation_folder(unlabelled, tmp_path, capsys):
+    splits = load(
+        fill_folders(tmp_path, "train/a", "train/b", "val/a", "val/b", unlabelled, count=1)
+    )
+    assert contents(splits, splits.test) == [("a", 40), ("b", 60)]
+    assert splits.validation is None
     output = capsys.readouterr().out
-    assert f"Held out: {str(tmp_path / 'val')!r}" in output and "Not using 'test'" in output
+    assert f"Held out: {str(tmp_path / 'val')!r}" in output
+    assert "Not using 'test'" in output
 
 
 @pytest.mark.parametrize(
@@ -216,7 +235,7 @@ def test_unlabelled_test_pictures_leave_the_judging_to_val(unlabelled, tmp_path,
     ],
 )
 def test_a_folder_beside_the_classes_does_not_become_one(folders, note, tmp_path, capsys):
-    splits = load(fill(tmp_path, *folders))
+    splits = load(fill_folders(tmp_path, *folders))
     assert [name for name, _ in contents(splits, splits.train)] == ["a", "b"]
     assert note in capsys.readouterr().out
 
@@ -230,13 +249,17 @@ def test_a_folder_beside_the_classes_does_not_become_one(folders, note, tmp_path
     ],
 )
 def test_a_doubtful_class_is_named(folders, note, tmp_path, capsys):
-    load(fill(tmp_path, *folders))
+    load(fill_folders(tmp_path, *folders))
     output = capsys.readouterr().out
-    assert note in output if note else "Taking" not in output and "copies" not in output
+    if note is None:
+        assert "Taking" not in output
+        assert "copies" not in output
+    else:
+        assert note in output
 
 
-def test_held_out_copies_of_training_pictures_are_left_out(tmp_path, capsys):
-    fill(tmp_path, "train/a", "train/b", "test/a", "val/b")
+def test_held_out_copies_of_training_images_are_left_out(tmp_path, capsys):
+    fill_folders(tmp_path, "train/a", "train/b", "test/a", "val/b")
     for copy in ("test/a/0 again.bmp", "val/b/again.bmp"):
         Image.open(tmp_path / "train/a/1.png").save(tmp_path / copy)
     splits = copies.leave_out(load(tmp_path))
@@ -248,15 +271,18 @@ def test_held_out_copies_of_training_pictures_are_left_out(tmp_path, capsys):
 
 @pytest.mark.parametrize("split", ["", "train/"])
 def test_a_class_that_a_dot_hides_is_named(split, tmp_path, capsys):
-    fill(tmp_path, f"{split}9 mm", f"{split}12 gauge", f"{split}.22 calibre", f"{split}.git/x")
+    fill_folders(
+        tmp_path, f"{split}9 mm", f"{split}12 gauge", f"{split}.22 calibre", f"{split}.git/x"
+    )
     shutil.rmtree(tmp_path / f"{split}.git/x")
     load(tmp_path)
     output = capsys.readouterr().out
-    assert re.search(r"hidden folder.*\.22 calibre", output) and ".git" not in output
+    assert re.search(r"hidden folder.*\.22 calibre", output)
+    assert ".git" not in output
 
 
 def test_beside_a_test_folder_val_chooses_the_epoch(tmp_path):
-    splits = load(fill(tmp_path, "train/a", "train/b", "val/b", "test/a", count=1))
+    splits = load(fill_folders(tmp_path, "train/a", "train/b", "val/b", "test/a", count=1))
     assert contents(splits, splits.validation) == [("b", 40)]
 
 
@@ -270,18 +296,19 @@ def test_beside_a_test_folder_val_chooses_the_epoch(tmp_path):
         (["a/train", "a/test", "b/train"], "."),
     ],
 )
-def test_a_folder_with_no_pictures_is_named(folders, place, tmp_path, capsys):
-    root = fill(tmp_path, *folders) / place
+def test_a_folder_with_no_images_is_named(folders, place, tmp_path, capsys):
+    root = fill_folders(tmp_path, *folders) / place
     for name in ("hamster", "newt"):
         (root / name).mkdir()
     (root / "newt" / "list.txt").touch()
     assert load(tmp_path).class_names == ("a", "b")
-    assert re.search("no pictures: .*hamster.*newt", capsys.readouterr().out)
+    assert re.search("no images: .*hamster.*newt", capsys.readouterr().out)
 
 
 @pytest.mark.parametrize("folders", [("bus", "train"), ("train/bus", "train/train")])
 def test_a_seeded_fifth_of_each_class_is_held_out(folders, tmp_path):
-    splits = load(fill(root := tmp_path / "a", *folders, count=10))
+    root = fill_folders(tmp_path / "a", *folders, count=10)
+    splits = load(root)
     train, test = (contents(splits, split) for split in splits)
     assert [name for name, _ in test] == ["bus", "bus", "train", "train"]
     everything = [(("bus", "train")[level // 20], level) for level in (*range(10), *range(20, 30))]
@@ -294,7 +321,7 @@ def test_a_seeded_fifth_of_each_class_is_held_out(folders, tmp_path):
     ("folders", "cause"),
     [
         ([], "cannot be listed"),
-        (["."], "one subfolder of pictures for each class"),
+        (["."], "one subfolder of images for each class"),
         (["train", "test"], "train' must have one subfolder"),
         (["test/a", "other/a"], "must have one named 'train'"),
         (["2023/a", "2023/b", "2024/a", "2024/b"], r"\['2023', '2024'\].*roles are unclear"),
@@ -310,28 +337,30 @@ def test_a_seeded_fifth_of_each_class_is_held_out(folders, tmp_path):
 )
 def test_a_bad_layout_names_its_cause(folders, cause, tmp_path):
     with pytest.raises(UsageError, match=f"--image_dir.*{cause}"):
-        load(fill(tmp_path / "pictures", *folders))
+        load(fill_folders(tmp_path / "images", *folders))
 
 
 @pytest.mark.parametrize("name", ["cut.jpg", "cut.png", "empty.png", "page.jpg", "phone.HEIC"])
-def test_a_broken_picture_is_named(name, tmp_path):
-    path = fill(tmp_path, "a", "b") / "b" / name
+def test_a_broken_image_is_named(name, tmp_path):
+    path = fill_folders(tmp_path, "a", "b") / "b" / name
     if name.startswith("cut"):
         noise = np.random.default_rng(0).integers(0, 256, (64, 64), "uint8")
-        path.write_bytes(put(tmp_path, path, noise).read_bytes()[:1500])
+        path.write_bytes(save_image(tmp_path, path, noise).read_bytes()[:1500])
     else:
         path.write_bytes(b"" if name == "empty.png" else b"<html>Not found</html>")
-    with pytest.raises(UsageError, match=f"1 picture.*{name}"):
+    with pytest.raises(UsageError, match=f"1 image.*{name}"):
         load(tmp_path)
 
 
-def test_broken_pictures_of_every_kind_and_split_are_named_at_once(tmp_path):
-    fill(tmp_path, "train/a", "train/b", "test/a")
+def test_broken_images_of_every_kind_and_split_are_named_at_once(tmp_path):
+    fill_folders(tmp_path, "train/a", "train/b", "test/a")
     (tmp_path / "train/a/empty.png").touch()
     noise = np.random.default_rng(0).integers(0, 256, (64, 64), "uint8")
-    for path in (put(tmp_path, name, noise) for name in ("train/b/cut.jpg", "test/a/short.jpg")):
+    for path in (
+        save_image(tmp_path, name, noise) for name in ("train/b/cut.jpg", "test/a/short.jpg")
+    ):
         path.write_bytes(path.read_bytes()[:1500])
-    with pytest.raises(UsageError, match=r"3 picture.*empty\.png.*cut\.jpg.*short\.jpg"):
+    with pytest.raises(UsageError, match=r"3 image.*empty\.png.*cut\.jpg.*short\.jpg"):
         load(tmp_path)
 
 
@@ -339,39 +368,52 @@ def test_broken_pictures_of_every_kind_and_split_are_named_at_once(tmp_path):
 @pytest.mark.parametrize(
     ("suffix", "dtype"), [("png", "uint16"), ("tif", "uint16"), ("tif", "int32"), ("tif", "f4")]
 )
-def test_deep_pictures_share_the_range_that_they_use(white, suffix, dtype, tmp_path):
+def test_deep_images_share_the_range_that_they_use(white, suffix, dtype, tmp_path):
     bright, dark = (np.rint(pixels * (white / 255)) for pixels in (GREY, GREY / 8))
     for name, pixels in [("train/bright", bright), ("train/dark", dark), ("test/dark", bright)]:
-        put(tmp_path, f"{name}/0.{suffix}", pixels.astype(dtype))
+        save_image(tmp_path, f"{name}/0.{suffix}", pixels.astype(dtype))
     splits = load(tmp_path)
     assert 0.8 * white < splits.scale.white <= white
-    np.testing.assert_array_equal(values(splits, splits.train)[..., 0], [bright, dark])
-    np.testing.assert_array_equal(values(splits, splits.test)[..., 0], [bright])
+    np.testing.assert_array_equal(file_values(splits, splits.train)[..., 0], [bright, dark])
+    np.testing.assert_array_equal(file_values(splits, splits.test)[..., 0], [bright])
 
 
 def save_deep_colour(path, values):
-    """Pillow cannot write these."""
+    """Saves 16-bit colours, which Pillow cannot write. A `.tiff` is compressed, a `.tif` is not."""
     path.parent.mkdir(exist_ok=True)
     if path.suffix == ".png":
-        return path.write_bytes(tf.io.encode_png(values).numpy())
+        path.write_bytes(tf.io.encode_png(values).numpy())
+        return
     data = values.astype("<u2").tobytes()
-    data, method = (zlib.compress(data), 8) if path.suffix == ".tiff" else (data, 1)
+    compression = 1  # None.
+    if path.suffix == ".tiff":
+        data = zlib.compress(data)
+        compression = 8  # Deflate.
     height, width, _ = values.shape
-    tags = {256: width, 257: height, 258: 16, 259: method, 262: 2, 273: 8, 277: 3, 279: len(data)}
+    tags = {
+        ExifTags.Base.ImageWidth: width,
+        ExifTags.Base.ImageLength: height,
+        ExifTags.Base.BitsPerSample: 16,
+        ExifTags.Base.Compression: compression,
+        ExifTags.Base.PhotometricInterpretation: 2,  # RGB.
+        ExifTags.Base.StripOffsets: 8,
+        ExifTags.Base.SamplesPerPixel: 3,
+        ExifTags.Base.StripByteCounts: len(data),
+    }
     entries = b"".join(struct.pack("<HHII", tag, 4, 1, value) for tag, value in tags.items())
     start = struct.pack("<2sHI", b"II", 42, 8 + len(data))
-    return path.write_bytes(start + data + struct.pack("<H", len(tags)) + entries + bytes(4))
+    path.write_bytes(start + data + struct.pack("<H", len(tags)) + entries + bytes(4))
 
 
 @pytest.mark.parametrize("suffix", ["png", "tif", "tiff"])
 @pytest.mark.parametrize("white", [255, 4095, 65535])
 def test_deep_colours_too_are_read_over_their_range(suffix, white, tmp_path):
-    deep = np.rint(PICTURE * (white / 255)).astype("uint16")
+    deep = np.rint(IMAGE * (white / 255)).astype("uint16")
     for name in ("a/0", "a/1", "b/0"):
         save_deep_colour(tmp_path / f"{name}.{suffix}", deep)
     splits = load(tmp_path)
     assert 0.8 * white < splits.scale.white <= white
-    np.testing.assert_array_equal(values(splits, splits.test), [deep])
+    np.testing.assert_array_equal(file_values(splits, splits.test), [deep])
 
 
 @pytest.mark.parametrize("orientation", range(1, 9))
@@ -383,21 +425,22 @@ def test_a_tiff_is_upright_in_every_orientation(orientation, compression, tmp_pa
     ][orientation - 1]
     for pixels in (stored, stored.astype("uint16") * 257):
         options = {"exif": turned(orientation)["exif"], "compression": compression}
-        path = put(tmp_path, "scan.tif", np.ascontiguousarray(pixels), **options)
-        assert image_files.header(path)[:2] == GREY.shape
+        path = save_image(tmp_path, "scan.tif", np.ascontiguousarray(pixels), **options)
+        assert decoding.read_header(path)[:2] == GREY.shape
         np.testing.assert_array_equal(read(path, 1)[..., 0], GREY)
 
 
 def test_a_phones_largest_jpeg_is_read_at_a_reduced_size(tmp_path):
     huge = Image.fromarray(GREY).resize((16320, 12240), Image.Resampling.NEAREST)
-    path = put(fill(tmp_path, "train/b", "test/b"), "train/a/huge.jpg", huge)
+    path = save_image(fill_folders(tmp_path, "train/b", "test/b"), "train/a/huge.jpg", huge)
     assert load(tmp_path).train.images.shape == (3, 4, 6, 1)
     assert np.abs(read(path, 1)[..., 0] - GREY.astype(int)).max() < 4
 
 
 @pytest.mark.parametrize("name", ["vast.jpg", "vast.bmp"])
-def test_a_picture_past_the_limit_is_refused_by_its_header(name, tmp_path):
-    content = bytearray((path := put(fill(tmp_path, "a", "b"), f"b/{name}")).read_bytes())
+def test_an_image_past_the_limit_is_refused_by_its_header(name, tmp_path):
+    path = save_image(fill_folders(tmp_path, "a", "b"), f"b/{name}")
+    content = bytearray(path.read_bytes())
     if name.endswith("jpg"):
         struct.pack_into(">HH", content, content.index(b"\xff\xc0") + 5, 30000, 30000)
     else:
@@ -407,8 +450,8 @@ def test_a_picture_past_the_limit_is_refused_by_its_header(name, tmp_path):
         load(tmp_path)
 
 
-def test_memory_does_not_follow_the_folder(tmp_path):
-    fill(tmp_path, "a", "b", count=200)
+def test_loading_a_folder_holds_few_of_its_images_in_memory(tmp_path):
+    fill_folders(tmp_path, "a", "b", count=200)
     tracemalloc.start()
     splits = load(tmp_path, image_size=300)
     peak = tracemalloc.get_traced_memory()[1]
@@ -417,18 +460,18 @@ def test_memory_does_not_follow_the_folder(tmp_path):
 
 
 @given(st.lists(st.integers(0, 8)), st.slices(9))
-def test_images_on_disk_index_as_an_array_does(rows, piece):
+def test_images_on_disk_index_as_an_array_does(indices, window):
     array = np.random.default_rng(0).integers(0, 256, (9, 2, 3, 3), "uint8")
     images = DiskImages((2, 3, 3), array)
-    for index in (np.array(rows, "int64"), piece):
+    for index in (np.array(indices, "int64"), window):
         np.testing.assert_array_equal(images[index], array[index], strict=True)
 
 
-@pytest.mark.parametrize(("later", "is_noted"), [((8, 8), True), ((2, 2), False)])
-def test_a_tiff_with_a_band_on_each_page_is_spoken_of(later, is_noted, tmp_path, capsys):
+@pytest.mark.parametrize(("later_size", "is_noted"), [((8, 8), True), ((2, 2), False)])
+def test_a_tiff_with_a_band_on_each_page_gets_a_note(later_size, is_noted, tmp_path, capsys):
     """A thumbnail on the second page is no band."""
-    fill(tmp_path, "a", "b", count=5)
-    pages = [Image.new("L", later, level) for level in (100, 200)]
+    fill_folders(tmp_path, "a", "b", count=5)
+    pages = [Image.new("L", later_size, level) for level in (100, 200)]
     Image.new("L", (8, 8)).save(tmp_path / "a" / "x.tif", save_all=True, append_images=pages)
     load(tmp_path)
     assert bool(re.search(r"Only the first page.*x\.tif", capsys.readouterr().out)) == is_noted

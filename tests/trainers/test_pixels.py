@@ -16,10 +16,10 @@ from tf_fractal.trainers.data.pixels import PixelScale
 from tf_fractal.trainers.training import classifier
 from tf_fractal.trainers.training.settings import own_settings
 
-LINEAR = ["--model=logistic", "--optimizer=adam", "--learning_rate=0.1", "--steps=40"]
+QUICK_FLAGS = ["--model=logistic", "--optimizer=adam", "--learning_rate=0.1", "--steps=40"]
 
 
-def marks(count=40, columns=(1, 6)):
+def bar_images(count=40, columns=(1, 6)):
     """Returns noisy images in 0–1 with a bright bar, whose column is the label."""
     labels = np.arange(count) % 2
     images = 0.3 * np.random.default_rng(0).random((count, 8, 8))
@@ -28,6 +28,7 @@ def marks(count=40, columns=(1, 6)):
 
 
 def write(root, images, labels, suffix):
+    """Saves the images in one subfolder of `root` for each label."""
     for number, (image, label) in enumerate(zip(images, labels, strict=True)):
         (root / str(label)).mkdir(parents=True, exist_ok=True)
         Image.fromarray(image).save(root / str(label) / f"{number}.{suffix}")
@@ -35,7 +36,9 @@ def write(root, images, labels, suffix):
 
 
 def train(folder, workdir):
-    assert command.main(["train", f"--image_dir={folder}", f"--workdir={workdir}", *LINEAR]) == 0
+    assert (
+        command.main(["train", f"--image_dir={folder}", f"--workdir={workdir}", *QUICK_FLAGS]) == 0
+    )
     return json.loads((workdir / "result.json").read_text())
 
 
@@ -43,7 +46,7 @@ def load(folder):
     return loading.load(own_settings(image_dir=str(folder)))
 
 
-def fractions(images):
+def with_white_at_1(images):
     return images / 255 if images.dtype == np.uint8 else images
 
 
@@ -69,7 +72,7 @@ FORMS = {
 
 @pytest.mark.parametrize("form", FORMS)
 def test_files_of_any_range_fill_0_to_1_and_keep_every_level(form, tmp_path):
-    images, labels = marks()
+    images, labels = bar_images()
     values = FORMS[form](images)
     write(tmp_path / "train", values, labels, "tif")
     write(tmp_path / "test", values[:1], labels[:1], "tif")
@@ -79,12 +82,13 @@ def test_files_of_any_range_fill_0_to_1_and_keep_every_level(form, tmp_path):
     stored = values[order][:, 1:].ravel().astype("float64")
     slope, offset = np.polyfit(stored, found, 1)
     np.testing.assert_allclose(found, slope * stored + offset, atol=1e-5)
-    assert abs(found.min()) < 0.05 and abs(found.max() - 1) < 0.05
+    assert abs(found.min()) < 0.05
+    assert abs(found.max() - 1) < 0.05
     np.testing.assert_array_equal(splits.test.images[:1], splits.train.images[:1])
 
 
 def test_predict_and_plain_keras_read_as_training_did(tmp_path, capsys):
-    images, labels = marks()
+    images, labels = bar_images()
     values = FORMS["signed floats"](images)
     values[:, 0, 0] = np.where(np.arange(40) % 9, values[:, 0, 0], -9999)
     result = train(write(tmp_path / "scans", values, labels, "tif"), tmp_path / "run")
@@ -102,7 +106,7 @@ def test_predict_and_plain_keras_read_as_training_did(tmp_path, capsys):
 
 
 def test_one_value_above_1_leaves_both_splits_on_0_to_1(tmp_path):
-    images, labels = marks()
+    images, labels = bar_images()
     images[0, 0, 0] = 1.02
     path = tmp_path / "data.npz"
     np.savez(path, x_train=images[:30], y_train=labels[:30], x_test=images[30:], y_test=labels[30:])
@@ -111,8 +115,9 @@ def test_one_value_above_1_leaves_both_splits_on_0_to_1(tmp_path):
     np.testing.assert_allclose(test_split.images[..., 0], images[30:], rtol=1e-6)
 
 
-def cut_outs(colours):
-    images, labels = marks()
+def transparent_bars(colours):
+    """Returns RGBA images of one plain colour each, whose bar is drawn in the opacity alone."""
+    images, labels = bar_images()
     opacity = (255 * images).astype("uint8")
     colour = np.broadcast_to(np.resize(colours, 40)[:, None, None], opacity.shape).astype("uint8")
     return np.stack([colour, colour, colour, opacity], axis=3), labels
@@ -120,35 +125,36 @@ def cut_outs(colours):
 
 @pytest.mark.parametrize(("colours", "background"), [([255], 0), ([0], 255), ([0, 255], 128)])
 def test_marks_of_any_colour_show_on_the_background(colours, background, tmp_path):
-    images, labels = cut_outs(colours)
+    images, labels = transparent_bars(colours)
     expected = background + (images[..., :3] - float(background)) * (images[..., 3:] / 255)
     scale = load(write(tmp_path, images, labels, "png")).scale
     found = [image_files.read(tmp_path / f"{n}/{n}.png", 3, (8, 8), scale) for n in (0, 1)]
     np.testing.assert_allclose(found, expected[:2], atol=1)
-    from_array = arrays.scaled(images, arrays.measured_scale(images), images)
+    from_array = arrays.apply_scale(images, arrays.measure_scale(images), images)
     np.testing.assert_allclose(from_array, expected, atol=0.5)
 
 
 def test_white_marks_on_transparent_images_are_learnt_and_predicted(tmp_path, capsys):
-    folder = write(tmp_path / "icons", *cut_outs([255]), "png")
+    folder = write(tmp_path / "icons", *transparent_bars([255]), "png")
     assert train(folder, tmp_path / "run")["test_accuracy"] == 1
     capsys.readouterr()
     assert command.main(["predict", str(tmp_path / "run"), str(folder)]) == 0
-    guesses = [line.split("\t")[1] for line in capsys.readouterr().out.splitlines()]
-    assert guesses == ["0"] * 20 + ["1"] * 20
+    predictions = [line.split("\t")[1] for line in capsys.readouterr().out.splitlines()]
+    assert predictions == ["0"] * 20 + ["1"] * 20
 
 
 @pytest.mark.parametrize("columns", [(1, 6), (3, 4)], ids=["mirror images", "a shift apart"])
-def test_the_default_changes_no_label(columns, tmp_path):
-    images, labels = marks(columns=columns)
+def test_by_default_no_augmentation_confuses_the_classes(columns, tmp_path):
+    images, labels = bar_images(columns=columns)
     folder = write(tmp_path / "bars", (255 * images).astype("uint8"), labels, "png")
     result = train(folder, tmp_path / "run")
-    assert result["test_accuracy"] == 1 and result["train_loss"] < 0.05
+    assert result["test_accuracy"] == 1
+    assert result["train_loss"] < 0.05
 
 
 @pytest.mark.parametrize(("dtype", "top"), [("uint16", 4095), ("float32", 4.5)])
 def test_an_image_of_another_depth_and_no_known_scale_is_named(dtype, top, tmp_path):
-    images, labels = marks()
+    images, labels = bar_images()
     write(tmp_path, (255 * images).astype("uint8"), labels, "png")
     Image.fromarray((top * images[0]).astype(dtype)).save(tmp_path / "0/odd.tif")
     with pytest.raises(UsageError, match=r"odd\.tif.*no known scale"):
@@ -167,10 +173,10 @@ def test_images_that_are_all_blank_are_refused(tmp_path):
     outliers=hnp.arrays("float64", 3, elements=st.floats(-1e30, 1e30)),
 )
 def test_any_units_fill_the_range_in_order_whatever_the_outliers(unit, offset, outliers):
-    clean = marks()[0][..., None]
+    clean = bar_images()[0][..., None]
     values = unit * (clean + offset)
     values[:3, 0, 0, 0] = outliers
-    found = fractions(arrays.scaled(values, arrays.measured_scale(values), values))
+    found = with_white_at_1(arrays.apply_scale(values, arrays.measure_scale(values), values))
     assert np.abs(found).max() < 17
     assert np.diff(found.ravel()[np.argsort(values.ravel())]).min() >= -1e-6
     assert 0.25 <= np.ptp(found[3:]) < 1.1
@@ -186,7 +192,7 @@ def test_any_units_fill_the_range_in_order_whatever_the_outliers(unit, offset, o
 )
 def test_any_finite_images_stay_finite(images):
     images = images[..., None]
-    assert np.isfinite(arrays.scaled(images, arrays.measured_scale(images), images)).all()
+    assert np.isfinite(arrays.apply_scale(images, arrays.measure_scale(images), images)).all()
 
 
 @pytest.mark.parametrize(
@@ -197,8 +203,8 @@ def test_the_saved_model_holds_the_scale_and_applies_it(scale, tmp_path):
     classifier.build(network, scale).save(tmp_path / "model.keras")
     model = keras.models.load_model(tmp_path / "model.keras")
     assert classifier.scale_of(model) == scale
-    shares = np.array([-1 - (np.e - 1), -1, 0, 0.001, 1, 2, 2 + (np.e**3 - 1)])
-    values = (scale.black + shares * (scale.white - scale.black)).astype("float32")
+    linear = np.array([-1 - (np.e - 1), -1, 0, 0.001, 1, 2, 2 + (np.e**3 - 1)])
+    values = (scale.black + linear * (scale.white - scale.black)).astype("float32")
     expected = [-2, -1, 0, 0.001, 1, 2, 5]
     np.testing.assert_allclose(model(values.reshape(1, 1, 7, 1))[0], expected, atol=1e-5)
     np.testing.assert_allclose(scale.levels(values) / 255, expected, atol=1e-5)

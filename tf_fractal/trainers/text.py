@@ -1,4 +1,4 @@
-"""Prints users' names as text, whatever they contain."""
+"""Formats the trainers' output, and keeps users' class and file names plain text in it."""
 
 import os
 import re
@@ -11,24 +11,29 @@ from typing import Any
 
 # Control characters, line separators, and the stand-ins for bytes that are not UTF-8.
 _UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff]")
+_MINUTE = 60
+_HOUR = 60 * _MINUTE
 
 
 def shown(name: object) -> str:
-    """Spells out a tab, a new line and their like, which would break a row or a terminal."""
-    return _UNPRINTABLE.sub(lambda found: ascii(found[0])[1:-1], str(name))
+    """Returns `name` as text, escaping the characters that would break a line or a terminal."""
+    return _UNPRINTABLE.sub(lambda match: ascii(match[0]).strip("'"), str(name))
 
 
 def row(*fields: object) -> str:
-    return "\t".join(map(shown, fields))
+    """Returns one line of tab-separated fields. A tab or new line within a field is escaped."""
+    return "\t".join(shown(field) for field in fields)
 
 
-def command(program: str, *words: object) -> str:
-    """Returns a line that runs as printed, even where this environment is not activated."""
-    own = shutil.which(program, path=sysconfig.get_path("scripts"))
-    if own is not None and own != shutil.which(program):
-        program = own
-    join = subprocess.list2cmdline if os.name == "nt" else shlex.join
-    return join([str(word) for word in (program, *words)])
+def command(program: str, *arguments: object) -> str:
+    """Returns a command line that runs as printed, even where this environment is not activated."""
+    installed = shutil.which(program, path=sysconfig.get_path("scripts"))
+    if installed is not None and installed != shutil.which(program):
+        program = installed
+    words = [program, *(str(argument) for argument in arguments)]
+    if os.name == "nt":
+        return subprocess.list2cmdline(words)
+    return shlex.join(words)
 
 
 def print_table(header: Sequence[str], names: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
@@ -42,6 +47,9 @@ def print_table(header: Sequence[str], names: Sequence[str], rows: Sequence[Sequ
 
 
 def duration(seconds: float) -> str:
+    """Returns a length of time in a unit that keeps it short, such as "40 s" or "2.5 h"."""
     if seconds < 100:
         return f"{seconds:.0f} s"
-    return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:.1f} h"
+    if seconds < 100 * _MINUTE:
+        return f"{seconds / _MINUTE:.0f} min"
+    return f"{seconds / _HOUR:.1f} h"

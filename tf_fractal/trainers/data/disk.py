@@ -1,10 +1,10 @@
-"""Decoded images in a temporary file, so that memory follows the batch and not the data set."""
+"""Keeps decoded images in a temporary file, so that memory use does not grow with the data set."""
 
 import math
 import tempfile
 import threading
 import weakref
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,9 +14,19 @@ from tf_fractal.trainers import UsageError
 
 
 class DiskImages:
-    """Images that index like an array. The file goes when the process does.
+    """A read-only array of images in a temporary file, indexed by a slice or an array of indices.
 
-    A memory map would do the same, but counts in full against `ulimit -v`.
+    The file is deleted with this object, or when the process ends. A memory map would do the
+    same job, but counts in full against `ulimit -v`.
+
+    Args:
+        image_shape: The shape of each image.
+        images: The images to store. They are consumed one at a time.
+        dtype: The type that the images have.
+
+    Attributes:
+        shape: The number of images, followed by `image_shape`.
+        dtype: The images' type.
     """
 
     def __init__(
@@ -26,7 +36,7 @@ class DiskImages:
         dtype: DTypeLike = np.uint8,
     ) -> None:
         self.dtype = np.dtype(dtype)
-        self._row_bytes = math.prod(image_shape) * self.dtype.itemsize
+        self._bytes_per_image = math.prod(image_shape) * self.dtype.itemsize
         self._lock = threading.Lock()  # The input pipeline reads from its own threads.
         try:
             self._file = tempfile.TemporaryFile()  # noqa: SIM115
@@ -39,16 +49,21 @@ class DiskImages:
                 f"the decoded images cannot be written ({error.strerror}). "
                 "Set TMPDIR to a directory with room."
             ) from None
-        self.shape = (self._file.tell() // self._row_bytes, *image_shape)
+        count = self._file.tell() // self._bytes_per_image
+        self.shape = (count, *image_shape)
 
     def __len__(self) -> int:
         return self.shape[0]
 
-    def __getitem__(self, rows: slice | NDArray[np.int64]) -> NDArray[Any]:
-        wanted = range(len(self))[rows] if isinstance(rows, slice) else rows.tolist()
-        images = np.empty((len(wanted), *self.shape[1:]), self.dtype)
+    def __getitem__(self, key: slice | NDArray[np.int64]) -> NDArray[Any]:
+        indices: Sequence[int]
+        if isinstance(key, slice):
+            indices = range(len(self))[key]
+        else:
+            indices = key.tolist()
+        images = np.empty((len(indices), *self.shape[1:]), self.dtype)
         with self._lock:
-            for image, row in zip(images, wanted, strict=True):
-                self._file.seek(row * self._row_bytes)
+            for image, index in zip(images, indices, strict=True):
+                self._file.seek(index * self._bytes_per_image)
                 self._file.readinto(image.data)
         return images

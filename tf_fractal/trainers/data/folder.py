@@ -1,4 +1,9 @@
-"""Reads a folder of pictures that has one subfolder for each class."""
+"""Reads a folder of images that has one subfolder for each class.
+
+The files are read in three passes. Their headers give the size and the channels that all images
+will share. A sample of the training images gives the pixel scale. Then every image is decoded
+into a temporary file. Broken files are collected on the way, so that one error names them all.
+"""
 
 import collections
 import functools
@@ -6,128 +11,179 @@ import itertools
 import os
 import pathlib
 import statistics
-from collections.abc import Callable, Collection, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from typing import NamedTuple, TypeVar
+from collections.abc import Collection
+from typing import NamedTuple
 
 import numpy as np
 
 from tf_fractal.trainers import UsageError, text
-from tf_fractal.trainers.data import classes, image_files, layout, pixels
+from tf_fractal.trainers.data import classes, decoding, image_files, layout, old_scales, pixels
+from tf_fractal.trainers.data.decoding import Header
 from tf_fractal.trainers.data.disk import DiskImages
+from tf_fractal.trainers.data.layout import Layout
 from tf_fractal.trainers.data.pixels import PixelScale
 from tf_fractal.trainers.data.splits import Split, Splits
 
-_READ_AT_ONCE, _MOST_THREADS, _MOST_NAMED = 64, 8, 50
-_USES = ("Training", "Held out", "Choosing the best epoch")
-
-T = TypeVar("T")
+_MAX_NAMED_FILES = 50
+# What the printed summary calls the training, test and validation splits.
+_SPLIT_TITLES = ("Training", "Held out", "Choosing the best epoch")
+_SPLIT_COLUMNS = ("training", "held out", "choosing")
 
 
 class Reading(NamedTuple):
-    """What a model or an earlier run demands of the pixels. None leaves it to the pictures."""
+    """What a model file or an earlier run requires of the images that are read for it.
+
+    Attributes:
+        size: The height and width. If None, they follow from the training images.
+        channels: 1 or 3. If None, it is 1 only if every training image is grey.
+        longest_default_side: The limit on the longer side, unless `size` or the user sets it.
+        is_before_format_4: Whether the run began before format 4, and so keeps its old scale.
+        deep_white: The value that such a run recorded as white in images of more than 8 bits.
+    """
 
     size: tuple[int, int] | None = None
     channels: int | None = None
     longest_default_side: int = 64
-    is_before_format_4: bool = False  # Such a run keeps the scale that it began with.
-    deep_white: int | None = None  # what it recorded as white in images of more than 8 bits
+    is_before_format_4: bool = False
+    deep_white: int | None = None
+
+
+class _BrokenFiles:
+    """Collects the files that cannot be read, with the first error of each."""
+
+    def __init__(self) -> None:
+        self._messages: dict[pathlib.Path, str] = {}
+
+    def add(self, path: pathlib.Path, error: UsageError) -> None:
+        if not self._messages:  # Checking the rest may take minutes, so say this at once.
+            print(f"{error}. Checking the other images.", flush=True)
+        self._messages.setdefault(path, str(error))
+
+    def raise_if_any(self) -> None:
+        messages = list(self._messages.values())
+        if not messages:
+            return
+        listed = "; ".join(messages[:_MAX_NAMED_FILES])
+        ending = "; ..." if len(messages) > _MAX_NAMED_FILES else "."
+        raise UsageError(f"{len(messages)} image(s) must be repaired or removed: {listed}{ending}")
 
 
 def read(path: str, image_size: int | None, seed: int, reading: Reading) -> Splits:
-    """Decodes every picture once, so that all broken ones are found before training starts."""
+    """Decodes every image of a folder, and prints what it finds.
+
+    Args:
+        path: The folder. `layout` describes how it may be arranged.
+        image_size: The longer side in pixels, if the user chose it.
+        seed: Chooses the held-out images, if the folder has no split for them.
+        reading: What the model or an earlier run requires.
+
+    Raises:
+        UsageError: If the folder's layout is unclear, or any image cannot be read.
+    """
     found = layout.find(pathlib.Path(os.path.expanduser(path)), seed)
-    parts = [part for part in (found.train, found.test, found.validation) if part is not None]
-    for use, part in zip(_USES, parts, strict=False):
-        print(f"{use}: {part.source}, {sum(map(len, part.pictures.values())):,} pictures.")
-    for note in found.notes:
-        print(note)
-    files = [[file for paths in part.pictures.values() for file in paths] for part in parts]
-    names = [[name for name, paths in part.pictures.items() for _ in paths] for part in parts]
-    class_names, taught, held_out = classes.encode(np.array(names[0]), np.concatenate(names[1:]))
-    labels = [taught, *np.split(held_out, [len(files[1])])]
-    counts = [[len(part.pictures.get(name, ())) for part in parts] for name in class_names]
-    text.print_table(["class", "training", "held out", "choosing"], class_names, counts)
+    _print_sources(found)
+    class_names, labels = _encode_labels(found)
+    _print_class_counts(found, class_names)
 
-    faults: dict[pathlib.Path, str] = {}
-
-    def note_fault(file: pathlib.Path, error: UsageError) -> None:
-        if not faults:
-            print(f"{error}. Checking the other pictures.", flush=True)
-        faults.setdefault(file, str(error))
-
-    headers = dict(each(image_files.header, itertools.chain(*files), note_fault))
-    training = {file: headers[file] for file in files[0] if file in headers}
-    if not training:
-        raise _broken(faults)
-    if pages := image_files.note_on_pages(headers):
-        print(pages)
-    size = reading.size or _common_size(training.values(), image_size, reading.longest_default_side)
-    is_grey = all(header.is_grey for header in training.values())
-    channels = reading.channels or (1 if is_grey else 3)
+    broken = _BrokenFiles()
+    headers = _read_training_headers(found, broken)
+    size = reading.size or _common_size(headers.values(), image_size, reading.longest_default_side)
+    channels = reading.channels or _common_channels(headers.values())
     kind = "grey" if channels == 1 else "colour"
     print(f"Reading them as {size[0]} × {size[1]} {kind} pixels.", flush=True)
+    scale = _choose_scale(headers, size, reading, broken)
 
-    depths = collections.Counter(header.depth for header in training.values())
-    depth = max(depths, key=depths.__getitem__)
-    typical = [file for file, header in training.items() if header.depth == depth]
-    chosen = [typical[index] for index in pixels.sampled_images(len(typical))]
-    sample = functools.partial(image_files.sample, size=size)
-    samples = [found for _, found in each(sample, chosen, note_fault)]
-    if not samples:
-        raise _broken(faults)
-    if reading.is_before_format_4:
-        brightest = max(found[:, :3].max() for found in samples)
-        scale = _scale_before_format_4(brightest, depth, reading.deep_white)
-    else:
-        scale = pixels.measure(samples, depth)
-
-    decode = functools.partial(image_files.read, channels=channels, size=size, scale=scale)
+    read_image = functools.partial(image_files.read, channels=channels, size=size, scale=scale)
     splits = []
-    for paths, part_labels in zip(files, labels, strict=False):
-        images = (image for _, image in each(decode, paths, note_fault))
-        splits.append(Split(DiskImages((*size, channels), images, scale.dtype), part_labels))
-    if faults:
-        raise _broken(faults)
-    train, test, *validation = splits
-    return Splits(train, test, class_names, next(iter(validation), None), tuple(files[1]), scale)
+    for split_files, split_labels in zip(found.splits, labels, strict=False):
+        decoded = image_files.read_all(read_image, split_files.paths, broken.add)
+        images = DiskImages((*size, channels), (image for _, image in decoded), scale.dtype)
+        splits.append(Split(images, split_labels))
+    broken.raise_if_any()
+
+    validation = None if found.validation is None else splits[2]
+    return Splits(
+        train=splits[0],
+        test=splits[1],
+        class_names=class_names,
+        validation=validation,
+        test_files=tuple(found.test.paths),
+        scale=scale,
+    )
 
 
-def each(
-    reader: Callable[[pathlib.Path], T],
-    paths: Iterable[pathlib.Path],
-    on_fault: Callable[[pathlib.Path, UsageError], None],
-) -> Iterator[tuple[pathlib.Path, T]]:
-    """Reads a few files at a time, in order, and goes on past a broken one."""
-    paths = iter(paths)
-    with ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS)) as pool:
-        while jobs := [(p, pool.submit(reader, p)) for p in itertools.islice(paths, _READ_AT_ONCE)]:
-            for path, job in jobs:
-                try:
-                    yield path, job.result()
-                except UsageError as error:
-                    on_fault(path, error)
+def _print_sources(found: Layout) -> None:
+    for title, split in zip(_SPLIT_TITLES, found.splits, strict=False):
+        print(f"{title}: {split.source}, {len(split.paths):,} images.")
+    for note in found.notes:
+        print(note)
+
+
+def _print_class_counts(found: Layout, class_names: tuple[str, ...]) -> None:
+    counts = []
+    for name in class_names:
+        counts.append([len(split.by_class.get(name, ())) for split in found.splits])
+    header = ["class", *_SPLIT_COLUMNS[: len(found.splits)]]
+    text.print_table(header, class_names, counts)
+
+
+def _encode_labels(found: Layout) -> tuple[tuple[str, ...], list[classes.Indices]]:
+    """Returns the class names, and the labels of the training, test and validation images."""
+    held_out_names = np.concatenate([split.labels for split in found.splits[1:]])
+    class_names, train, held_out = classes.encode(np.array(found.train.labels), held_out_names)
+    test, validation = np.split(held_out, [len(found.test.paths)])
+    return class_names, [train, test, validation]
+
+
+def _read_training_headers(found: Layout, broken: _BrokenFiles) -> dict[pathlib.Path, Header]:
+    """Checks the header of every file, and returns those of the training images."""
+    paths = itertools.chain.from_iterable(split.paths for split in found.splits)
+    headers = dict(image_files.read_all(decoding.read_header, paths, broken.add))
+    training_headers = {path: headers[path] for path in found.train.paths if path in headers}
+    if not training_headers:
+        broken.raise_if_any()
+    note = decoding.multi_page_note(headers)
+    if note is not None:
+        print(note)
+    return training_headers
 
 
 def _common_size(
-    headers: Collection[image_files.Header], longer_side: int | None, longest_default: int
+    headers: Collection[Header], longer_side: int | None, longest_default_side: int
 ) -> tuple[int, int]:
+    """Returns the median height and width, scaled to `longer_side` or else within the default."""
     height = statistics.median_low(header.height for header in headers)
     width = statistics.median_low(header.width for header in headers)
-    longer = max(height, width)
-    scale = (longer_side or min(longer, longest_default)) / longer
-    return max(1, round(height * scale)), max(1, round(width * scale))
+    median_longer_side = max(height, width)
+    if longer_side is None:
+        longer_side = min(median_longer_side, longest_default_side)
+    factor = longer_side / median_longer_side
+    return max(1, round(height * factor)), max(1, round(width * factor))
 
 
-def _scale_before_format_4(brightest: float, depth: str, deep_white: int | None) -> PixelScale:
-    if depth == "eight_bit":
-        return PixelScale(deep_white=deep_white)
-    if deep_white is None or (depth == "float" and brightest <= 1):
-        return PixelScale(0.0, 1, depth, deep_white=deep_white or 1)
-    return PixelScale(0.0, deep_white, depth, deep_white=deep_white)
+def _common_channels(headers: Collection[Header]) -> int:
+    if all(header.is_grey for header in headers):
+        return 1
+    return 3
 
 
-def _broken(faults: dict[pathlib.Path, str]) -> UsageError:
-    named = "; ".join(itertools.islice(faults.values(), _MOST_NAMED))
-    end = "; ..." if len(faults) > _MOST_NAMED else "."
-    return UsageError(f"{len(faults)} picture(s) must be repaired or removed: {named}{end}")
+def _choose_scale(
+    headers: dict[pathlib.Path, Header],
+    size: tuple[int, int],
+    reading: Reading,
+    broken: _BrokenFiles,
+) -> PixelScale:
+    """Returns the pixel scale, from a sample of the training images of the commonest depth."""
+    depth_counts = collections.Counter(header.depth for header in headers.values())
+    depth, _ = depth_counts.most_common(1)[0]
+    candidates = [path for path, header in headers.items() if header.depth == depth]
+    paths = [candidates[index] for index in pixels.sample_indices(len(candidates))]
+
+    read_sample = functools.partial(image_files.sample_pixels, size=size)
+    samples = [sample for _, sample in image_files.read_all(read_sample, paths, broken.add)]
+    if not samples:
+        broken.raise_if_any()
+    if reading.is_before_format_4:
+        brightest = max(sample[:, :3].max() for sample in samples)
+        return old_scales.for_files(brightest, depth, reading.deep_white)
+    return pixels.measure_scale(samples, depth)

@@ -1,4 +1,4 @@
-"""Labelled images, in the one form that training takes."""
+"""Holds labelled images in the one form that training takes."""
 
 import dataclasses
 import hashlib
@@ -13,30 +13,50 @@ from tf_fractal.trainers.data import classes
 from tf_fractal.trainers.data.disk import DiskImages
 from tf_fractal.trainers.data.pixels import PixelScale
 
-_HASHED_AT_ONCE = 256
+_HASH_BATCH_SIZE = 256
+_FINGERPRINT_LENGTH = 16
 
 
 class Split(NamedTuple):
-    images: NDArray[Any] | DiskImages  # channels last; uint8, or float32 with white at 1
-    labels: NDArray[np.int32]  # positions in the class names
+    """The examples of one split.
+
+    Attributes:
+        images: Channels-last images, either uint8, or float32 with white at 1.
+        labels: Each image's index in the class names.
+    """
+
+    images: NDArray[Any] | DiskImages
+    labels: NDArray[np.int32]
 
     def subset(self, keep: NDArray[np.bool_]) -> "Split":
         """Returns the examples for which `keep` is true."""
         if keep.all():
             return self
         images = self.images
+        labels = self.labels[keep]
         if isinstance(images, DiskImages):
             kept = (images[index : index + 1] for index in np.flatnonzero(keep))
-            return Split(DiskImages(images.shape[1:], kept, images.dtype), self.labels[keep])
-        return Split(images[keep], self.labels[keep])
+            return Split(DiskImages(images.shape[1:], kept, images.dtype), labels)
+        return Split(images[keep], labels)
 
 
 @dataclasses.dataclass(frozen=True)
 class Splits:
+    """A data set. It unpacks as `train, test = splits`.
+
+    Attributes:
+        train: The examples to train on.
+        test: The examples to score the model on.
+        class_names: The name of each class, in the order of the model's outputs.
+        validation: The examples that choose the best epoch. If None, `test` does.
+        test_files: The file of each test image, if the images came from a folder.
+        scale: How the values in the user's files became the values held here.
+    """
+
     train: Split
     test: Split
     class_names: tuple[str, ...] = classes.DIGITS
-    validation: Split | None = None  # If there is one, it chooses the best epoch.
+    validation: Split | None = None
     test_files: tuple[pathlib.Path, ...] = ()
     scale: PixelScale = dataclasses.field(default_factory=PixelScale)
 
@@ -45,23 +65,36 @@ class Splits:
 
     @property
     def image_shape(self) -> tuple[int, ...]:
+        """The height, width and channels of every image."""
         return self.train.images.shape[1:]
 
     def fingerprint(self) -> str:
-        """Identifies the training data, wherever and however it was saved."""
+        """Returns a hash of the training data, which is the same however that was saved.
+
+        Work directories store it to recognise their data, so its value must never change.
+        """
         images, labels = self.with_all_digits().train
         digest = hashlib.sha256()
-        for start in range(0, len(labels), _HASHED_AT_ONCE):
-            digest.update(images[start : start + _HASHED_AT_ONCE].data)
+        for start in range(0, len(labels), _HASH_BATCH_SIZE):
+            digest.update(images[start : start + _HASH_BATCH_SIZE].data)
         digest.update(labels.data)
-        return digest.hexdigest()[:16]
+        return digest.hexdigest()[:_FINGERPRINT_LENGTH]
 
     def with_all_digits(self) -> "Splits":
-        """Gives labels from 0 to 9 all ten classes, used or not, as format 1 did."""
-        if (digits := classes.as_digits(self.class_names)) is None:
+        """Returns the data with all ten digits as its classes, as work directory format 1 had it.
+
+        Data whose classes are not all digits is returned as it is.
+        """
+        digits = classes.as_digits(self.class_names)
+        if digits is None:
             return self
-        train, test = (Split(images, digits[labels]) for images, labels in self)
-        other = self.validation and Split(self.validation.images, digits[self.validation.labels])
+        validation = self.validation
+        if validation is not None:
+            validation = Split(validation.images, digits[validation.labels])
         return dataclasses.replace(
-            self, train=train, test=test, validation=other, class_names=classes.DIGITS
+            self,
+            train=Split(self.train.images, digits[self.train.labels]),
+            test=Split(self.test.images, digits[self.test.labels]),
+            validation=validation,
+            class_names=classes.DIGITS,
         )

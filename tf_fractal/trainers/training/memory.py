@@ -1,6 +1,10 @@
-"""How many examples a replica takes at once: estimated on a CPU, and tried on a GPU."""
+"""Chooses how many examples a replica processes at once, so that training fits in memory.
 
-import contextlib
+On a GPU, running out of memory raises an error, so ever smaller batches are tried until one fits.
+On a CPU the kernel kills the process instead, so the need is estimated from the network's layers,
+and compared with what the machine, its control groups and `ulimit` leave.
+"""
+
 import math
 import pathlib
 from collections.abc import Callable, Iterator
@@ -16,26 +20,51 @@ from tf_fractal.trainers.data.splits import Split
 from tf_fractal.trainers.training.cluster import Cluster
 from tf_fractal.trainers.training.settings import Settings
 
-_LARGEST_MEASURED, _LARGEST_LOGISTIC_MEASURED = 256, 2048
-_HESSIAN_COST = 4  # the memory of a Hessian-vector product, in gradients
-_BATCH_COPIES = 4  # as the pipeline gathers and prefetches it
-# Set above the peaks that `python -m benchmarks.trainer_speed` measures.
-_KEPT_OUTPUTS, _WORKING_OUTPUTS = 1.25, 3  # copies of every layer's output, and of the largest
-_WEIGHT_COPIES = 14  # in gradients, snapshots, fallbacks and checkpoints
-_BYTES_FOR_TENSORFLOW = 300 * 2**20  # graphs, threads and the final plot
-_FLOAT_BYTES = 4
-_TELLING_BATCH = 7919  # a size that no weight is likely to have
+# The most examples in one Hessian-vector product, however much memory there is.
+_MAX_CURVATURE_BATCH = 256
+_MAX_LOGISTIC_CURVATURE_BATCH = 2048
+_HESSIAN_COST = 4  # Such a product takes this many times the memory of a gradient.
+_NO_LIMIT = 2**31
 
-_GPU_MARGIN = 0.25  # for the optimizer's state, and for fragmentation
-_MOST_ELEMENTS = 2**31 - 1  # Some GPU kernels abort the process on a larger tensor.
-# Where a control group's files are, and the names of its limit, its use and its spare cache.
-_VERSION_1 = ("memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file")
-_VERSION_2 = ("", "memory.max", "memory.current", "inactive_file")
+# The estimate for a CPU, set above the peaks that `python -m benchmarks.trainer_speed` measures.
+_COPIES_OF_EVERY_ACTIVATION = 1.25  # These are kept for the backward pass.
+_COPIES_OF_LARGEST_ACTIVATION = 3  # These are a layer's working memory.
+_COPIES_OF_BATCH = 4  # The pipeline gathers and prefetches it.
+_COPIES_OF_WEIGHTS = 14  # Gradients, snapshots, fallbacks and checkpoints hold these.
+_OPTIMIZER_STATE_FACTOR = 3  # Any optimizer but plain SGD multiplies those copies.
+_TENSORFLOW_BYTES = 300 * 2**20  # Graphs, threads and the final plot take these.
+_FLOAT_BYTES = 4
+_MARKER_BATCH_SIZE = 7919  # No weight is likely to have a side of this length.
+
+_GPU_MARGIN = 0.25  # A trial leaves this much room for the optimizer's state and fragmentation.
+_MAX_TENSOR_SIZE = 2**31 - 1  # Some GPU kernels abort the process on a larger tensor.
 
 
 class Pieces(NamedTuple):
-    micro_batch_size: int | None  # None is the replica's whole share of a batch.
+    """The numbers of examples that a replica processes at once. `run.json` stores them.
+
+    Attributes:
+        micro_batch_size: The most in one gradient. None means the replica's whole share of a batch.
+        measured: The most in one Hessian-vector product, which measures the curvature.
+    """
+
+    micro_batch_size: int | None
     measured: int
+
+
+class _CgroupFiles(NamedTuple):
+    """Where one version of Linux's control groups reports on memory."""
+
+    mount: str
+    limit_file: str
+    usage_file: str
+    cache_key: str  # The line of `memory.stat` that counts the cache which can be reclaimed.
+
+
+_CGROUP_V1 = _CgroupFiles(
+    "sys/fs/cgroup/memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"
+)
+_CGROUP_V2 = _CgroupFiles("sys/fs/cgroup", "memory.max", "memory.current", "inactive_file")
 
 
 def choose_pieces(
@@ -45,97 +74,134 @@ def choose_pieces(
     cluster: Cluster,
     earlier: Pieces | None,
 ) -> Pieces:
-    """Obeys the flag. Otherwise a resumed run keeps its `earlier` pieces if they still fit."""
-    is_logistic = settings.model == "logistic"
-    largest_measured = _LARGEST_LOGISTIC_MEASURED if is_logistic else _LARGEST_MEASURED
-    if settings.micro_batch_size is not None:
-        cluster.smallest(2**31)  # Another worker may be choosing.
-        return Pieces(settings.micro_batch_size, min(settings.micro_batch_size, largest_measured))
-    batch_size = settings.batch_size_for(len(train.labels))
-    share = math.ceil(batch_size / cluster.replicas)
-    micro_batch_size, measured = earlier or (None, largest_measured)
-    cost = _HESSIAN_COST if settings.schedule == "auto" or settings.curvature_every else 1
-    if cluster.uses_gpus:
-        largest = _MOST_ELEMENTS // max(_sizes(network))
-        fits = by_trial(gradient_trial(network), min(micro_batch_size or share, largest))
+    """Returns sizes that fit in every worker's memory. All workers must call this together.
+
+    Args:
+        settings: The run's flags. A `micro_batch_size` among them is obeyed without a check.
+        network: The network to train.
+        train: The training data.
+        cluster: The replicas and workers.
+        earlier: The sizes that a resumed run had. They are kept as long as they fit.
+
+    Raises:
+        UsageError: If there seems to be too little memory for any size.
+    """
+    if settings.model == "logistic":
+        curvature_batch_size = _MAX_LOGISTIC_CURVATURE_BATCH
     else:
-        room = available(cluster.workers_here) - _data_bytes(train, batch_size)
-        fits = on_cpu(network, settings, cluster.local_replicas, room)
-    fits = cluster.smallest(fits)
-    if fits < min(cost, share):
+        curvature_batch_size = _MAX_CURVATURE_BATCH
+    micro_batch_size = settings.micro_batch_size
+    if micro_batch_size is not None:
+        cluster.smallest(_NO_LIMIT)  # A worker without the flag waits for this answer, below.
+        return Pieces(micro_batch_size, min(micro_batch_size, curvature_batch_size))
+    if earlier is not None:
+        micro_batch_size, curvature_batch_size = earlier
+
+    batch_size = settings.batch_size_for(len(train.labels))
+    replica_batch_size = math.ceil(batch_size / cluster.replicas)
+    wanted = micro_batch_size or replica_batch_size
+    if cluster.uses_gpus:
+        kernel_limit = _MAX_TENSOR_SIZE // max(_activation_sizes(network))
+        capacity = by_trial(gradient_trial(network), min(wanted, kernel_limit))
+    else:
+        free_bytes = available(cluster.workers_here) - _data_bytes(train, batch_size)
+        capacity = on_cpu(network, settings, cluster.local_replicas, free_bytes)
+    capacity = cluster.smallest(capacity)
+
+    measures_curvature = settings.schedule == "auto" or settings.curvature_every
+    curvature_cost = _HESSIAN_COST if measures_curvature else 1
+    if capacity < min(curvature_cost, replica_batch_size):
         raise UsageError(
             f"There seems to be too little memory for this model at --batch_size={batch_size}. "
             "Lower that, shrink the model or images, or set --micro_batch_size to try anyway."
         )
-    if fits < (micro_batch_size or share):
-        micro_batch_size = _power_of_two(fits)
-    return Pieces(micro_batch_size, min(measured, _power_of_two(max(1, fits // cost))))
+    if capacity < wanted:
+        micro_batch_size = _round_down_to_power_of_two(capacity)
+    curvature_capacity = _round_down_to_power_of_two(max(1, capacity // curvature_cost))
+    return Pieces(micro_batch_size, min(curvature_batch_size, curvature_capacity))
 
 
-def _data_bytes(train: Split, batch_size: int) -> int:
-    images = train.images
-    copied_whole = 0 if isinstance(images, DiskImages) else len(images)
-    per_image = math.prod(images.shape[1:]) * images.dtype.itemsize
-    return (copied_whole + _BATCH_COPIES * batch_size) * per_image
+def _round_down_to_power_of_two(number: int) -> int:
+    """Rounds down, so that small changes in free memory seldom change a run's sizes."""
+    return 2 ** (number.bit_length() - 1)
 
 
-def _power_of_two(most: int) -> int:
-    """Rounds down, so that small changes in free memory seldom change the choice."""
-    return 1 << (most.bit_length() - 1)
+# The estimate for a CPU.
+
+
+def on_cpu(network: keras.Model, settings: Settings, replicas: int, free_bytes: int) -> int:
+    """Returns how many examples each of this process's `replicas` is estimated to have room for."""
+    spare_bytes = free_bytes - fixed_bytes(network, settings, replicas)
+    return max(0, spare_bytes // (replicas * bytes_per_example(network)))
+
+
+def fixed_bytes(network: keras.Model, settings: Settings, replicas: int) -> int:
+    """Returns the estimated memory that training takes whatever the batch size."""
+    weight_copies = _COPIES_OF_WEIGHTS * replicas
+    is_plain_sgd = settings.optimizer == "sgd" and not settings.momentum
+    if not is_plain_sgd or settings.schedule == "auto":
+        weight_copies *= _OPTIMIZER_STATE_FACTOR
+    return _TENSORFLOW_BYTES + _FLOAT_BYTES * weight_copies * network.count_params()
 
 
 def bytes_per_example(network: keras.Model) -> int:
-    sizes = _sizes(network)
-    return round(_FLOAT_BYTES * (_KEPT_OUTPUTS * sum(sizes) + _WORKING_OUTPUTS * max(sizes)))
+    """Returns the estimated memory that each example adds to a gradient."""
+    sizes = _activation_sizes(network)
+    kept_values = _COPIES_OF_EVERY_ACTIVATION * sum(sizes)
+    working_values = _COPIES_OF_LARGEST_ACTIVATION * max(sizes)
+    return round(_FLOAT_BYTES * (kept_values + working_values))
 
 
-def _sizes(network: keras.Model) -> list[int]:
+def _data_bytes(train: Split, batch_size: int) -> int:
+    """Returns the memory that the input pipeline will take."""
+    images = train.images
+    image_count = _COPIES_OF_BATCH * batch_size
+    if not isinstance(images, DiskImages):  # The pipeline copies an array into a tensor.
+        image_count += len(images)
+    return image_count * math.prod(images.shape[1:]) * images.dtype.itemsize
+
+
+def _activation_sizes(network: keras.Model) -> list[int]:
     """Returns the number of values that one example has in each of the network's tensors."""
     if any(isinstance(layer, keras.Model) for layer in network.layers):
-        tensors = _traced(network)
+        tensors = _traced_activations(network)
     else:
         tensors = [*network.inputs, *(layer.output for layer in network.layers)]
     return [math.prod(tensor.shape[1:]) for tensor in tensors]
 
 
-def _traced(network: keras.Model) -> list[tf.Tensor]:
-    """An inner model's layers may not know their sizes. Its operations do, and count for more."""
-    batch = tf.TensorSpec((_TELLING_BATCH, *network.input_shape[1:]))
-    graph = tf.function(lambda x: network(x), autograph=False).get_concrete_function(batch).graph
-    tensors = (tensor for operation in graph.get_operations() for tensor in operation.outputs)
-    return [t for t in tensors if t.shape.is_fully_defined() and t.shape[:1] == [_TELLING_BATCH]]
+def _traced_activations(network: keras.Model) -> list[tf.Tensor]:
+    """Returns the tensors of the network's graph that have a batch dimension.
+
+    A nested model's layers may not know their output sizes, but its operations do. There are more
+    operations than layers, so the estimate errs on the safe side.
+    """
+    batch = tf.TensorSpec((_MARKER_BATCH_SIZE, *network.input_shape[1:]))
+    forward = tf.function(lambda images: network(images), autograph=False)
+    graph = forward.get_concrete_function(batch).graph
+    activations = []
+    for operation in graph.get_operations():
+        for tensor in operation.outputs:
+            if tensor.shape.is_fully_defined() and tensor.shape[:1] == [_MARKER_BATCH_SIZE]:
+                activations.append(tensor)
+    return activations
 
 
-def fixed_bytes(network: keras.Model, settings: Settings, replicas: int) -> int:
-    is_plain = settings.optimizer == "sgd" and not settings.momentum and settings.schedule != "auto"
-    copies = _WEIGHT_COPIES * replicas * (1 if is_plain else 3)  # The others keep state.
-    return _BYTES_FOR_TENSORFLOW + _FLOAT_BYTES * copies * network.count_params()
-
-
-def on_cpu(network: keras.Model, settings: Settings, replicas: int, room: int) -> int:
-    """A trial would not do here, since the kernel kills a process that takes too much."""
-    spare = room - fixed_bytes(network, settings, replicas)
-    return max(0, spare // (replicas * bytes_per_example(network)))
-
-
-def is_out_of_memory(error: BaseException) -> bool:
-    """Returns whether `error` says that memory ran out, as cuDNN's autotuner does in its words."""
-    if isinstance(error, tf.errors.NotFoundError):
-        return "No algorithm worked" in error.message
-    return isinstance(error, tf.errors.ResourceExhaustedError | MemoryError)
+# The trial on a GPU.
 
 
 def by_trial(trial: Callable[[int], object], wanted: int) -> int:
-    """Halves `wanted` until `trial` runs on that many examples."""
-    while wanted:
+    """Halves `wanted` until `trial` runs on that many examples, and returns it. It may reach 0."""
+    count = wanted
+    while count > 0:
         try:
-            trial(wanted)
-            break
+            trial(count)
+            return count
         except tf.errors.OpError as error:
             if not is_out_of_memory(error):
                 raise
-            wanted //= 2
-    return wanted
+            count //= 2
+    return 0
 
 
 def gradient_trial(network: keras.Model) -> Callable[[int], object]:
@@ -162,46 +228,78 @@ def gradient_trial(network: keras.Model) -> Callable[[int], object]:
     return trial
 
 
+def is_out_of_memory(error: BaseException) -> bool:
+    """Returns whether `error` means that memory ran out."""
+    if isinstance(error, tf.errors.NotFoundError):
+        return "No algorithm worked" in error.message  # This is how cuDNN's autotuner says it.
+    return isinstance(error, tf.errors.ResourceExhaustedError | MemoryError)
+
+
+# The memory that the system leaves.
+
+
 def available(processes: int = 1) -> int:
-    """Returns bytes. `processes` of this size share the machine, but each has its own `ulimit`."""
-    shared = min([psutil.virtual_memory().available, *left_in_cgroups(pathlib.Path("/"))])
-    return max(0, min([shared // processes, *_left_under_ulimits()]))
+    """Returns the bytes of main memory that this process may still take.
+
+    Args:
+        processes: How many workers share the machine equally. Each has its own `ulimit`.
+    """
+    machine_bytes = psutil.virtual_memory().available
+    shared_bytes = min([machine_bytes, *left_in_cgroups(pathlib.Path("/"))])
+    own_bytes = min([shared_bytes // processes, *_left_under_ulimits()])
+    return max(0, own_bytes)
 
 
 def left_in_cgroups(root: pathlib.Path) -> Iterator[int]:
-    """Containers, systemd and Slurm limit memory on the process's group or on one above it."""
+    """Yields the bytes left in each control group that limits this process.
+
+    Containers, systemd and Slurm put their limit on the process's group, or on one above it.
+
+    Args:
+        root: The root of the file system.
+    """
     try:
-        lines = (root / "proc/self/cgroup").read_text().splitlines()
+        memberships = (root / "proc/self/cgroup").read_text().splitlines()
     except OSError:
         return
-    for line in lines:
-        _, controllers, path = line.split(":", 2)
-        if controllers and "memory" not in controllers.split(","):
+    for membership in memberships:
+        _, controllers, path = membership.split(":", 2)
+        if not controllers:
+            version = _CGROUP_V2
+        elif "memory" in controllers.split(","):
+            version = _CGROUP_V1
+        else:
             continue
-        mount, limit_file, use_file, cache_key = _VERSION_1 if controllers else _VERSION_2
-        group = pathlib.PurePosixPath(path.lstrip("/"))
-        for level in (group, *group.parents):
-            folder = root / "sys/fs/cgroup" / mount / level
-            # A level may be hidden from a container, or have "max" as its limit.
-            with contextlib.suppress(OSError, ValueError):
-                limit, use = (int((folder / name).read_text()) for name in (limit_file, use_file))
-                yield limit - use + _statistic(folder, cache_key)
+        own_group = pathlib.PurePosixPath(path.lstrip("/"))
+        for group in (own_group, *own_group.parents):
+            folder = root / version.mount / group
+            try:
+                limit = int((folder / version.limit_file).read_text())
+                usage = int((folder / version.usage_file).read_text())
+                cache = _memory_statistic(folder, version.cache_key)
+            except (OSError, ValueError):  # It is hidden from a container, or its limit is "max".
+                continue
+            yield limit - usage + cache
 
 
-def _statistic(folder: pathlib.Path, key: str) -> int:
+def _memory_statistic(folder: pathlib.Path, key: str) -> int:
+    """Returns a number from a control group's `memory.stat`, or 0 if it is not there."""
     try:
-        return int(dict(map(str.split, (folder / "memory.stat").read_text().splitlines()))[key])
-    except (OSError, KeyError):
+        lines = (folder / "memory.stat").read_text().splitlines()
+    except OSError:
         return 0
+    statistics = dict(line.split() for line in lines)
+    return int(statistics.get(key, 0))
 
 
 def _left_under_ulimits() -> Iterator[int]:
     if not psutil.LINUX:  # Other systems do not enforce them.
         return
     process = psutil.Process()
-    use = process.memory_info()
-    for kind, used in ((psutil.RLIMIT_AS, use.vms), (psutil.RLIMIT_DATA, use.data)):
-        limit, _ = process.rlimit(kind)
+    usage = process.memory_info()
+    used_bytes = {psutil.RLIMIT_AS: usage.vms, psutil.RLIMIT_DATA: usage.data}
+    for resource, used in used_bytes.items():
+        limit, _ = process.rlimit(resource)
         if limit != psutil.RLIM_INFINITY:
             # These count address space, which the allocator reserves in blocks that double.
             yield (limit - used) // 2
