@@ -13,7 +13,7 @@ from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from PIL import ExifTags, Image, ImageFile, JpegImagePlugin
+from PIL import ExifTags, Image, ImageFile, ImageOps, JpegImagePlugin
 
 from tf_fractal.trainers import UsageError
 
@@ -25,15 +25,6 @@ _MAX_JPEG_PIXELS = 500_000_000  # A JPEG can be decoded at an eighth of its side
 _LARGE_IMAGE_PIXELS = 30_000_000
 _LARGE_IMAGE_LOCK = threading.RLock()
 
-_TRANSPOSES = {  # By EXIF orientation.
-    2: Image.Transpose.FLIP_LEFT_RIGHT,
-    3: Image.Transpose.ROTATE_180,
-    4: Image.Transpose.FLIP_TOP_BOTTOM,
-    5: Image.Transpose.TRANSPOSE,
-    6: Image.Transpose.ROTATE_270,
-    7: Image.Transpose.TRANSVERSE,
-    8: Image.Transpose.ROTATE_90,
-}
 _SIDEWAYS_ORIENTATIONS = (5, 6, 7, 8)  # These values of the EXIF tag swap height and width.
 
 # Pillow's raw modes end in their byte order: big-endian, little-endian or native.
@@ -131,10 +122,14 @@ def depth_of(image: ImageFile.ImageFile) -> str:
 def decode_upright(image: ImageFile.ImageFile) -> Image.Image:
     """Decodes an open image, and returns it turned as its EXIF orientation says."""
     image.load()  # This turns a TIFF, and drops its orientation.
-    transpose = _TRANSPOSES.get(_orientation(image))
-    if transpose is None:
+    if _orientation(image) is None:
         return image
-    return image.transpose(transpose)
+    # `exif_transpose` writes the other tags back, and fails on any that has the wrong type.
+    tags = image.getexif()
+    for tag in set(tags) - {ExifTags.Base.Orientation}:
+        del tags[tag]
+    ImageOps.exif_transpose(image, in_place=True)
+    return image
 
 
 def decode_values(path: FilePath, image: ImageFile.ImageFile) -> NDArray[Any]:
