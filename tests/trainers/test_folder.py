@@ -14,7 +14,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from PIL import ExifTags, Image
 
-from tf_fractal.trainers import UsageError
+from tf_fractal.trainers import UsageError, text
 from tf_fractal.trainers.data import copies, decoding, image_files, loading
 from tf_fractal.trainers.data.disk import DiskImages
 from tf_fractal.trainers.data.pixels import PixelScale
@@ -475,3 +475,21 @@ def test_a_tiff_with_a_band_on_each_page_gets_a_note(later_size, is_noted, tmp_p
     Image.new("L", (8, 8)).save(tmp_path / "a" / "x.tif", save_all=True, append_images=pages)
     load(tmp_path)
     assert bool(re.search(r"Only the first page.*x\.tif", capsys.readouterr().out)) == is_noted
+
+
+@pytest.mark.parametrize(
+    "name", ["[red]apple", "[/]", ":cat:", "back\\[slash]", "long " * 60 + "name"]
+)
+def test_the_table_prints_any_name_unchanged_on_one_line(name, capsys, monkeypatch):
+    monkeypatch.setenv("FORCE_COLOR", "1")
+    monkeypatch.setenv("COLUMNS", "20")
+    text.print_table(["class", name], [name], [[name]])
+    header, row = capsys.readouterr().out.splitlines()
+    assert header.split() == ["class", *name.split()]
+    assert row == f"  {name:5}  {name}"
+
+
+def test_the_table_aligns_wide_letters_and_escapes_control_characters(capsys):
+    text.print_table(["class", "count"], ["猫", "a\tb"], [[7], [1000]])
+    lines = capsys.readouterr().out.splitlines()
+    assert lines == ["  class  count", "  猫         7", r"  a\tb    1000"]
