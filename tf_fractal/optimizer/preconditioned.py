@@ -1,6 +1,5 @@
-"""The Keras optimizer: it keeps the rule's state in variables, and hands it the gradients."""
+"""`PreconditionedSGD`, the Keras optimizer around the update rule."""
 
-import collections
 import contextvars
 import dataclasses
 import functools
@@ -10,69 +9,83 @@ from typing import Any
 
 import keras
 import numpy as np
-from keras import ops
 
 from tf_fractal import checks, keras_internals
-from tf_fractal.optimizer import argument_checks, backends, buckets, formats
-from tf_fractal.optimizer.backends import Tensor
-from tf_fractal.optimizer.clock import MOST_STEPS, Clock, Run, TrainingPlan
-from tf_fractal.optimizer.layouts import Block, blocks_of
-from tf_fractal.optimizer.state import GradientScale
-from tf_fractal.optimizer.update import ON_HOST, RECORDS, Update
+from tf_fractal.optimizer import argument_checks, backends, formats, gradients, saving, stateful
+from tf_fractal.optimizer.argument_checks import optional
+from tf_fractal.optimizer.clock import MOST_STEPS, Run, TrainingPlan
 
 _is_from_config = contextvars.ContextVar("is_from_config", default=False)
+_UNBUILT_VARIABLE_COUNT = 2  # An unbuilt Keras optimizer has only its count and its rate.
 
 
-# PyTorch compiles nothing, and its constants belong to one device.
-@functools.lru_cache(0 if backends.IS_EAGER else 16)
-def _compiled(update: Update) -> tuple[Callable[..., Any], Callable[..., Any]]:
-    """Models of one shape share them, as in a search over seeds or settings."""
-    return backends.compiled(update.step), backends.compiled(update.shifted)
+@dataclasses.dataclass
+class _Deferred:
+    """Holds what the optimizer was given before it was built.
 
+    Attributes:
+        load: A function that loads the last state that it was given.
+        plan: The fields of the training plan that were set.
+    """
 
-class _Workspace:
-    """Keras would copy and track these containers if they were the optimizer's own attributes."""
-
-    def __init__(self, variables: Sequence[Any], update: Update, slots: dict[str, Any]) -> None:
-        self.variables = list(variables)
-        self.update = update
-        self.slots = slots
-        self.step, self.shifted = _compiled(update)
-        self.present: list[Any] = []  # the variables that have a gradient in the call under way
-        self.arrived: dict[int, list[tuple[Tensor, Any]]] = collections.defaultdict(list)
+    load: Callable[[], None] | None = None
+    plan: dict[str, float] = dataclasses.field(default_factory=dict)
 
 
 @keras.saving.register_keras_serializable("tf_fractal")
 class PreconditionedSGD(keras_internals.OptimizerHooks):
-    """An optimizer with no rate to tune. Use it wherever you would use `"adam"`.
+    """An optimizer with no learning rate to tune. Use it wherever you would use `"adam"`.
 
-    It learns the means, units and correlations of each layer's inputs from the gradients, and
-    takes its steps as if those inputs were standardized and uncorrelated. Every step is bounded.
+    It estimates the means, scales and correlations of each layer's inputs from the gradients, and
+    takes its steps as if those inputs were standardized and uncorrelated. Every step is bounded, a
+    gradient that is not finite is skipped, and `fit` ends on an average of the recent weights.
 
-    Example:
-        >>> optimizer = PreconditionedSGD(total_steps=3000, steps_per_epoch=100)
-        >>> weights = [keras.Variable([1.0, -1.0])]
-        >>> optimizer.apply([keras.ops.array([0.5, -0.5])], weights)
-        >>> round(optimizer.step_size, 2)
-        0.08
+    It does best when it knows the length of the run. Either add `AutoFractal()` to the callbacks
+    of `fit`, or give `total_steps` and `steps_per_epoch`.
 
     Args:
-        learning_rate: A multiple of the step that it chooses itself: a number, a schedule or a
-            callable.
-        total_steps: The updates in the whole run, at whose end the step reaches zero. Later
-            updates go on as without it. `AutoFractal` finds it out if it is not given.
-        steps_per_epoch: The updates in one pass over the data, by which it times its own weight
-            decay. `AutoFractal` finds it out if it is not given.
-        weight_decay: Each update multiplies the weights by 1 − this × `step_size`.
-        clipnorm: Scale each layer's gradient so that no variable's part exceeds this norm.
-        clipvalue: Scale each layer's gradient so that no entry exceeds this size.
-        global_clipnorm: Clip the whole gradient to this norm.
-        use_ema: End on Keras's moving average of the weights, in place of its own average.
-        ema_momentum: As for any Keras optimizer.
-        ema_overwrite_frequency: As for any Keras optimizer.
-        loss_scale_factor: A fixed loss scale, as for any Keras optimizer.
-        gradient_accumulation_steps: Batches to average for each update.
+        learning_rate: A factor on the step that the optimizer chooses: a number, a schedule or a
+            callable. Leave it at 1, and do not carry over a rate that suited Adam.
+        total_steps: The number of updates in the whole run, up to 2²⁴. The step falls to zero
+            there, and later updates go on as if it had not been given.
+        steps_per_epoch: The number of updates in one pass over the data. The optimizer's own
+            weight decay then waits until examples repeat.
+        weight_decay: If set, each update also multiplies the weights by 1 − this × `step_size`.
+        clipnorm: If set, each layer's gradient is scaled so that no variable's part exceeds this
+            norm. A kernel and its bias share one factor.
+        clipvalue: If set, each layer's gradient is scaled so that no entry exceeds this size.
+        global_clipnorm: If set, the whole model's gradient is clipped to this norm.
+        use_ema: Whether to end on Keras's moving average of the weights, in place of the
+            optimizer's own average.
+        ema_momentum: The momentum of Keras's moving average, under `use_ema`.
+        ema_overwrite_frequency: If set, Keras's moving average replaces the weights once in this
+            many updates, under `use_ema`.
+        loss_scale_factor: If set, a fixed factor on the loss, by which the gradients are divided
+            again. It prevents underflow under mixed precision.
+        gradient_accumulation_steps: If set, each update takes the mean gradient of this many
+            batches.
         name: The optimizer's name.
+        **kwargs: Accepted only to explain why arguments such as `beta_1` do not apply.
+
+    Raises:
+        TypeError: If an argument is unknown, or has the wrong type.
+        ValueError: If an argument is out of range.
+
+    Examples:
+        The features here are far from standardized.
+
+        >>> import keras
+        >>> import numpy as np
+        >>> import tf_fractal
+        >>> keras.utils.set_random_seed(0)
+        >>> x = np.random.normal(loc=[0, 50], scale=[1, 10], size=(640, 2))
+        >>> y = x[:, :1] + x[:, 1:] / 10
+        >>> model = keras.Sequential([keras.Input((2,)), keras.layers.Dense(1)])
+        >>> optimizer = tf_fractal.PreconditionedSGD(total_steps=200, steps_per_epoch=20)
+        >>> model.compile(optimizer=optimizer, loss="mse")
+        >>> history = model.fit(x, y, batch_size=32, epochs=10, verbose=0)
+        >>> history.history["loss"][-1] < 0.01
+        True
     """
 
     def __init__(
@@ -91,406 +104,406 @@ class PreconditionedSGD(keras_internals.OptimizerHooks):
         loss_scale_factor: float | None = None,
         gradient_accumulation_steps: int | None = None,
         name: str | None = None,
-        **unknown: Any,
+        **kwargs: Any,
     ) -> None:
-        argument_checks.refuse(unknown)
-        sizes = {
-            "clipnorm": clipnorm,
-            "clipvalue": clipvalue,
-            "global_clipnorm": global_clipnorm,
-            "loss_scale_factor": loss_scale_factor,
-        }
-        given: dict[str, Any] = {
-            k: checks.positive(k, x) for k, x in sizes.items() if x is not None
-        }
-        if weight_decay is not None:
-            given["weight_decay"] = checks.between("weight_decay", weight_decay, 0) or None
-        for key, count, fewest in (
-            ("ema_overwrite_frequency", ema_overwrite_frequency, 1),
-            ("gradient_accumulation_steps", gradient_accumulation_steps, 2),
-        ):
-            given[key] = None if count is None else checks.integer(key, count, fewest)
+        argument_checks.reject_unknown(kwargs)
         if not callable(learning_rate):
             learning_rate = checks.between("learning_rate", learning_rate, 0)
+        weight_decay = optional(checks.between, "weight_decay", weight_decay, 0)
+        if weight_decay == 0:
+            weight_decay = None
         super().__init__(
             learning_rate=learning_rate,
+            weight_decay=weight_decay,
+            clipnorm=optional(checks.positive, "clipnorm", clipnorm),
+            clipvalue=optional(checks.positive, "clipvalue", clipvalue),
+            global_clipnorm=optional(checks.positive, "global_clipnorm", global_clipnorm),
             use_ema=checks.boolean("use_ema", use_ema),
             ema_momentum=checks.between("ema_momentum", ema_momentum, 0, 1),
+            ema_overwrite_frequency=optional(
+                checks.integer, "ema_overwrite_frequency", ema_overwrite_frequency, 1
+            ),
+            loss_scale_factor=optional(checks.positive, "loss_scale_factor", loss_scale_factor),
+            gradient_accumulation_steps=optional(
+                checks.integer, "gradient_accumulation_steps", gradient_accumulation_steps, 2
+            ),
             name=name,
-            **given,
         )
-        self.total_steps = _count("total_steps", total_steps)
-        self.steps_per_epoch = _count("steps_per_epoch", steps_per_epoch)
-        # Earlier formats had other variables in those places, and format 1's rate was no multiple.
+        self.total_steps = optional(checks.integer, "total_steps", total_steps, 1, MOST_STEPS)
+        self.steps_per_epoch = optional(
+            checks.integer, "steps_per_epoch", steps_per_epoch, 1, MOST_STEPS
+        )
+        self._collector = gradients.GradientCollector()
+        self._deferred = _Deferred()
+
+        # In a `tf.train.Checkpoint` of an earlier release, `_variables` has other variables at the
+        # same positions, and `_learning_rate` may be a rate that was not a multiplier.
         keras_internals.hide_from_checkpoints(self, "_variables")
         if not callable(learning_rate):
             self._multiplier = keras_internals.hide_from_checkpoints(self, "_learning_rate")
-        if not _is_from_config.get():  # A stored rate may have been lowered in training.
+        if not _is_from_config.get():  # A stored rate may have been lowered during training.
             argument_checks.warn_if_meant_for_adam(learning_rate)
-        self._waiting: collections.deque[Callable[[], None]] = collections.deque(maxlen=1)
-        self._early_plan: tuple[tuple[str, float], ...] = ()  # what it is told before it is built
+
+    @property
+    def learning_rate(self) -> Any:
+        """The factor on the step that the optimizer chooses. Callbacks may assign to it."""
+        return super().learning_rate
+
+    @learning_rate.setter
+    def learning_rate(self, rate: Any) -> None:
+        keras.Optimizer.learning_rate.fset(self, rate)
+        # `LearningRateScheduler` sets a rate before the first batch. Later ones may be decayed.
+        if not callable(rate) and self._batch_count() == 0:
+            argument_checks.warn_if_meant_for_adam(rate)
+
+    @property
+    def step_size(self) -> float:
+        """The rate that it chose for the last update, times `learning_rate`; 0 before the first.
+
+        Examples:
+            >>> import keras
+            >>> import tf_fractal
+            >>> optimizer = tf_fractal.PreconditionedSGD()
+            >>> optimizer.apply([keras.ops.ones(2)], [keras.Variable([1.0, -1.0])])
+            >>> round(optimizer.step_size, 2)
+            0.08
+        """
+        if not self.built:
+            return 0.0
+        return float(self.step_size_variable.numpy())
+
+    # Training.
+
+    def build(self, variables: Sequence[Any]) -> None:
+        """Creates the optimizer's state. The first update calls this, unless you have.
+
+        Args:
+            variables: All variables that the optimizer will train.
+        """
+        # The `.h5` loader builds for no variables, and then sets the weights. Both can wait.
+        if self.built or not variables:
+            return
+        variables = gradients.unique(variables)
+        super().build(variables)
+        self._keras_variable_count = len(self.variables)
+        run = Run.of(variables, self.total_steps, self.steps_per_epoch)
+        decayed = frozenset(i for i, variable in enumerate(variables) if self.is_decayed(variable))
+        update = stateful.update_for(variables, run, decayed)
+        self._rule = stateful.StatefulUpdate(self, update, variables)
+        self._slots = dict(self._rule.slots)  # `tf.train.Checkpoint` finds them here, by name.
+
+        deferred = self._deferred
+        self._deferred = _Deferred()
+        with backends.outside_any_graph():
+            if deferred.load is not None:
+                deferred.load()
+            if deferred.plan:
+                self.set_plan(**deferred.plan)
+
+    @backends.uncompiled
+    def apply(self, grads: Any, trainable_variables: Any = None) -> None:
+        """Makes one update.
+
+        Args:
+            grads: A gradient for each variable. A variable whose gradient is None does not move.
+            trainable_variables: The variables, by default those that the optimizer was built for.
+                One that is listed twice gets the sum of its gradients.
+        """
+        grads = list(grads)
+        if trainable_variables is not None:
+            grads, trainable_variables = gradients.sum_duplicates(grads, list(trainable_variables))
+            if grads and not self.built:
+                with keras.name_scope(self.name, caller=self):
+                    self.build(trainable_variables)
+        if self.built:
+            self._collector.begin(grads, trainable_variables or self._rule.variables)
+        super().apply(grads, trainable_variables)
+
+    def clipped(self, grads: list[Any]) -> list[Any]:
+        """Applies `clipnorm` or `clipvalue` to each kernel and its bias together. `apply` calls it.
+
+        Args:
+            grads: The gradients of the current update.
+
+        Returns:
+            The gradients, of which Keras then has only the unpaired ones left to clip.
+        """
+        limit = self.clipnorm or self.clipvalue
+        if limit is None:
+            return grads
+        indices = [self.place_of(variable) for variable in self._collector.expected]
+        by_index = dict(zip(indices, grads, strict=True))
+        by_index = gradients.clip_with_biases(
+            by_index, self._rule.variables, self._rule.update, limit, by_norm=bool(self.clipnorm)
+        )
+        return list(by_index.values())
+
+    def update_step(self, gradient: Any, variable: Any, learning_rate: Any) -> None:
+        """Takes one gradient from `apply`, and updates all variables once it has the last.
+
+        Args:
+            gradient: The variable's gradient.
+            variable: The variable, or one replica's copy of it.
+            learning_rate: The present value of `learning_rate`.
+        """
+        pairs = self._collector.add(self.place_of(variable), gradient, variable)
+        if pairs is not None:
+            self._rule.step(self, pairs, learning_rate)
+
+    def finalize_variable_values(self, var_list: Sequence[Any]) -> None:
+        """Replaces the weights by their recent average. Call it at the end of your own loop.
+
+        `fit` calls it itself. It leaves weights alone that other code has set since the last
+        update. It gives a `RuntimeWarning` if any update since the last call was skipped.
+
+        Args:
+            var_list: The model's trainable variables.
+
+        Examples:
+            >>> import keras
+            >>> import tf_fractal
+            >>> weight = keras.Variable([1.0, -1.0])
+            >>> optimizer = tf_fractal.PreconditionedSGD(total_steps=100)
+            >>> for _ in range(100):
+            ...     optimizer.apply([2 * weight.value], [weight])  # The loss is the squared norm.
+            >>> optimizer.finalize_variable_values([weight])
+            >>> bool(abs(weight.numpy()).max() < 0.05)
+            True
+        """
+        super().finalize_variable_values(var_list)
+        if not self.built:
+            return
+        self.show_average(var_list)
+        self._rule.restart_average()
+        skipped = int(self.skipped_variable.numpy())
+        if skipped:
+            self.skipped_variable.assign(0.0)
+            warnings.warn(
+                f"PreconditionedSGD skipped {skipped} update(s) whose gradient was not finite. "
+                "`InstabilityMonitor()` looks for the cause.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+
+    # The interface for `AutoFractal` and `InstabilityMonitor`.
+
+    @property
+    def step_size_variable(self) -> keras.Variable:
+        """The variable that holds `step_size`, once the optimizer is built."""
+        return self._rule.slots["step_size"]
+
+    @property
+    def skipped_variable(self) -> keras.Variable:
+        """The variable that counts updates skipped for a gradient that was not finite."""
+        return self._rule.slots["skipped"]
+
+    @property
+    def plan(self) -> TrainingPlan:
+        """What `AutoFractal` has told the optimizer about the run, as a named tuple of floats."""
+        if not self.built:
+            return TrainingPlan(**self._deferred.plan)
+        return TrainingPlan(*map(float, self._rule.read_record("plan")))
+
+    def set_plan(self, **changes: float) -> None:
+        """Changes some fields of `plan`, and keeps the others.
+
+        Args:
+            **changes: New values by field, such as `examples=50_000` or `backoff=0.5`.
+        """
+        if self.built:
+            self._rule.set_fields("plan", **changes)
+        else:
+            self._deferred.plan.update(changes)
+
+    def show_average(self, variables: Sequence[Any] | None = None, shown: bool = True) -> None:
+        """Swaps the averaged weights into the model, or swaps the training weights back.
+
+        The optimizer must be built. Under `use_ema` this does nothing.
+
+        Args:
+            variables: The variables to assign, by default all that the optimizer trains.
+            shown: True for the averaged weights, and False for the training weights.
+        """
+        if self.use_ema or self._rule.shows_average == shown:
+            return
+        indices = [self.place_of(variable) for variable in variables or self._rule.variables]
+        self._rule.show_average(indices, shown)
+
+    def last_gradients(self, variables: Sequence[Any]) -> list[np.ndarray]:
+        """Returns the gradients of the last update, if `set_plan(holds=1.0)` came before it.
+
+        Args:
+            variables: The variables whose gradients are wanted.
+
+        Returns:
+            An array for each variable. After any other update it is that variable's momentum.
+        """
+        return [self._rule.momentum(self.place_of(variable)) for variable in variables]
+
+    # Saving and loading. A state that is loaded before the optimizer is built waits until it is.
 
     def get_config(self) -> dict[str, Any]:
-        plan = {"total_steps": self.total_steps, "steps_per_epoch": self.steps_per_epoch}
-        return super().get_config() | plan
+        """Returns the constructor's arguments, for `from_config`."""
+        config = super().get_config()
+        config.update(total_steps=self.total_steps, steps_per_epoch=self.steps_per_epoch)
+        return config
 
     @classmethod
     def from_config(cls, config: dict[str, Any], custom_objects: Any = None) -> Any:
+        """Creates an optimizer from its configuration.
+
+        Args:
+            config: What `get_config` returned.
+            custom_objects: Your own classes by name, such as that of a schedule.
+
+        Returns:
+            A new optimizer, which is not built.
+        """
         token = _is_from_config.set(True)
         try:
             return super().from_config(config, custom_objects)
         finally:
             _is_from_config.reset(token)
 
-    @property
-    def learning_rate(self) -> Any:
-        """The multiple of its own step that it takes."""
-        return super().learning_rate
-
-    @learning_rate.setter
-    def learning_rate(self, rate: Any) -> None:
-        keras.Optimizer.learning_rate.fset(self, rate)
-        if not callable(rate) and not self.variables[0].numpy():  # as by `LearningRateScheduler`
-            argument_checks.warn_if_meant_for_adam(rate)
-
-    @property
-    def step_size(self) -> float:
-        """The size that it chose for the last update, times `learning_rate`; 0 before the first."""
-        return float(self.step_size_variable.numpy()) if self.built else 0.0
-
-    def build(self, variables: Sequence[Any]) -> None:
-        # The `.h5` loader builds for no variables, and then sets the weights. Both can wait.
-        if self.built or not variables:
-            return
-        variables = list({id(variable): variable for variable in variables}.values())
-        super().build(variables)
-        self._keras_count = len(self.variables)
-        dtypes = {keras.backend.standardize_dtype(variable.dtype) for variable in variables}
-        blocks = [b for b in blocks_of(variables) if not _is_overwritten(variables[b.variable])]
-        # Rounding changes a half-precision variable after each step, as a constraint would.
-        blocks = [_projected(b) if "16" in str(variables[b.variable].dtype) else b for b in blocks]
-        update = Update(
-            buckets.grouped(blocks, [i for i, v in enumerate(variables) if _is_sharded(v)]),
-            Run.of(variables, total_steps=self.total_steps, steps_per_epoch=self.steps_per_epoch),
-            dtype="float64" if "float64" in dtypes else "float32",
-            decayed=frozenset(i for i, v in enumerate(variables) if self.is_decayed(v)),
-        )
-        owners = {name: variables[place] for name, place in update.variable_fields().items()}
-        slots = {
-            name: self._add_slot(name, value, update.dtype, owners.get(name))
-            for name, value in update.first_state(variables).items()
-        }
-        self._slots = dict(slots)  # `tf.train.Checkpoint` finds them here, by name.
-        self._workspace = _Workspace(variables, update, slots)
-        with backends.outside_any_graph():
-            if self._waiting:
-                self._waiting.pop()()
-            if self._early_plan:
-                self.set_plan(**dict(self._early_plan))
-
-    def _add_slot(self, name: str, value: np.ndarray, dtype: str, owner: Any) -> keras.Variable:
-        """Adds a variable of the state. One with an owner has its shape, and is sharded alike."""
-        if owner is not None and keras.backend.standardize_dtype(owner.dtype) == dtype:
-            return self.add_variable_from_reference(owner, name)
-        initializer = "zeros" if owner is not None else lambda shape, dtype: value.astype(dtype)
-        with backends.beside_the_clock(name in ON_HOST):
-            return self.add_variable(value.shape, initializer, dtype, name=name)
-
-    @backends.uncompiled
-    def apply(self, grads: Any, trainable_variables: Any = None) -> None:
-        grads = list(grads)
-        if trainable_variables is not None:
-            grads, trainable_variables = _each_once(grads, list(trainable_variables))
-            if grads and not self.built:
-                with keras.name_scope(self.name, caller=self):
-                    self.build(trainable_variables)
-        if self.built:
-            space = self._workspace
-            given = zip(grads, trainable_variables or space.variables, strict=False)
-            space.present = [v for g, v in given if g is not None and not _is_overwritten(v)]
-            space.arrived.clear()
-        super().apply(grads, trainable_variables)
-
-    def clipped(self, gradients: list[Any]) -> list[Any]:
-        """Gives a kernel and its bias one factor, which leaves Keras nothing to clip.
-
-        Centring takes small differences of their entries, which clipping them apart would ruin.
-        """
-        space, limit = self._workspace, self.clipnorm or self.clipvalue
-        if not limit:
-            return gradients
-        own = dict(zip(map(self.place_of, space.present), gradients, strict=True))
-        # A GRU's two kernels share one bias.
-        sharing: dict[int, set[int]] = collections.defaultdict(set)
-        for block in space.update.blocks:
-            if block.bias is not None and set(block.places) <= own.keys():
-                sharing[block.bias].update(block.places)
-        for places in sharing.values():
-            parts = {i: backends.dense(own[i], space.update.dtype) for i in sorted(places)}
-            sizes = [
-                ops.sqrt(ops.sum(x * x)) if self.clipnorm else ops.max(abs(x))
-                for x in parts.values()
-            ]
-            factor = limit / ops.maximum(functools.reduce(ops.maximum, sizes), limit)
-            own |= {i: ops.cast(factor * x, space.variables[i].dtype) for i, x in parts.items()}
-        return list(own.values())
-
-    def update_step(self, gradient: Any, variable: Any, learning_rate: Any) -> None:
-        """Keras brings the gradients one by one, for each replica. The last sets off the step."""
-        space = self._workspace
-        arrived = space.arrived[self.place_of(variable)]
-        arrived.append((gradient, variable))
-        if len(space.arrived) < len(space.present):
-            return
-        own = {index: replicas[len(arrived) - 1] for index, replicas in space.arrived.items()}
-        dtype = space.update.dtype
-        state = self._read_state()
-        gradients: list[Tensor | None] = [None] * len(space.variables)
-        targets = list(space.variables)
-        for place, (own_gradient, target) in own.items():
-            gradients[place] = backends.dense(own_gradient, dtype)
-            targets[place] = target
-        moved, changes = space.step(
-            gradients,
-            [backends.dense(target, dtype) for target in targets],
-            state,
-            backends.read_if_age_is_zero(state["clock"][0], self._count_updates, 0.0),
-            backends.dense(learning_rate, dtype),
-            self.weight_decay,
-        )
-        with backends.beside_the_clock():
-            for name in ON_HOST:
-                self.assign(space.slots[name], changes.pop(name))
-        changed = [name for name, value in changes.items() if value is not state[name]]
-        backends.assign_all(self, [targets[place] for place in moved], list(moved.values()))
-        backends.assign_all(self, [space.slots[x] for x in changed], [changes[x] for x in changed])
-
-    def finalize_variable_values(self, var_list: Sequence[Any]) -> None:
-        """Ends on the average of the recent weights. `fit` calls it; a loop of your own should.
-
-        It does nothing if the weights have been set by others since the last update. It warns if
-        any update since the last call had a gradient that was not finite.
-        """
-        super().finalize_variable_values(var_list)
-        if self.built:
-            self.show_average(var_list)
-            for name, slot in self._workspace.slots.items():
-                if name.endswith("_lag"):
-                    slot.assign(ops.zeros(slot.shape, slot.dtype))
-            self._set_fields("clock", shows_average=0.0)
-            skipped = int(self.skipped_variable.numpy())
-            if skipped:
-                self.skipped_variable.assign(0.0)
-                warnings.warn(
-                    f"PreconditionedSGD passed over {skipped} update(s) whose gradient was not "
-                    "finite. `InstabilityMonitor()` looks for the cause.",
-                    RuntimeWarning,
-                    stacklevel=2,
-                )
-
-    # What AutoFractal tells it, and asks of it.
-
-    @property
-    def step_size_variable(self) -> keras.Variable:
-        """The variable that holds `step_size`."""
-        return self._workspace.slots["step_size"]
-
-    @property
-    def skipped_variable(self) -> keras.Variable:
-        """The variable that counts the gradients that were not finite."""
-        return self._workspace.slots["skipped"]
-
-    @property
-    def plan(self) -> TrainingPlan:
-        """What the callback has told it."""
-        if not self.built:
-            return TrainingPlan(**dict(self._early_plan))
-        return TrainingPlan(*self._workspace.slots["plan"].numpy().tolist())
-
-    def set_plan(self, **changes: float) -> None:
-        """Changes some fields of `plan`."""
-        if self.built:
-            self._set_fields("plan", **changes)
-        else:
-            self._early_plan = tuple((dict(self._early_plan) | changes).items())
-
-    def show_average(self, variables: Sequence[Any] | None = None, shown: bool = True) -> None:
-        """Puts the average in place of the training weights, or with `shown=False` the reverse."""
-        space = self._workspace
-        if self.use_ema or Clock(*space.slots["clock"].numpy()).shows_average == shown:
-            return
-        dtype = space.update.dtype
-        weights = [backends.dense(variable, dtype) for variable in space.variables]
-        sign = backends.constant(1 if shown else -1, dtype)
-        moved, marks = space.shifted(weights, self._read_state(), sign)
-        for variable in variables or space.variables:
-            variable.assign(ops.cast(moved[self.place_of(variable)], variable.dtype))
-        space.slots["marks"].assign(marks)
-        self._set_fields("clock", shows_average=float(shown))
-
-    def last_gradients(self, variables: Sequence[Any]) -> list[np.ndarray]:
-        """Returns the gradients of an update that was held."""
-        slots = self._workspace.slots
-        unit = GradientScale(*slots["scale"].numpy()).unit
-        momenta = (slots[buckets.key(self.place_of(each), "momentum")] for each in variables)
-        return [unit * momentum.numpy() for momentum in momenta]
-
-    # Saving and loading.
-
     def get_state(self) -> dict[str, Any]:
-        """Returns the optimizer's variables as arrays by name, for `set_state`."""
-        values = {name: np.array(variable.numpy()) for name, variable in self._by_name().items()}
-        return {"format_version": formats.FORMAT_VERSION, "variables": _fields_of(values)}
+        """Returns a copy of the optimizer's state, for `set_state`.
+
+        Returns:
+            A dict with the "format_version", and the "variables" as NumPy arrays by name.
+
+        Examples:
+            >>> import keras
+            >>> import tf_fractal
+            >>> optimizer = tf_fractal.PreconditionedSGD()
+            >>> optimizer.build([keras.Variable([1.0, -1.0])])
+            >>> state = optimizer.get_state()
+            >>> optimizer.apply([keras.ops.ones(2)])
+            >>> optimizer.set_state(state)
+            >>> int(optimizer.iterations.numpy())
+            0
+        """
+        fields = saving.read_fields(self._variables_by_key())
+        return {"format_version": formats.FORMAT_VERSION, "variables": fields}
 
     def set_state(self, state: dict[str, Any]) -> None:
-        """Takes what `get_state` returned, in this release or an earlier one."""
-        if (version := state["format_version"]) > formats.FORMAT_VERSION:
+        """Restores the optimizer's state, now or when the optimizer is built.
+
+        Args:
+            state: What `get_state` returned, in this release or an earlier one.
+
+        Raises:
+            ValueError: If a later release wrote the state.
+        """
+        version = state["format_version"]
+        if version > formats.FORMAT_VERSION:
             raise ValueError(
                 f"PreconditionedSGD's state has format {version}, and this release reads up to "
                 f"{formats.FORMAT_VERSION}. Upgrade tf_fractal."
             )
         if version == 1:
-            batches = formats.batches_in_format_1_state(
-                state, self.gradient_accumulation_steps or 1
-            )
-            self.set_weights([int(self.variables[0].numpy()) or batches, 0.0])
+            fields = formats.upgrade_format_1(state, self.gradient_accumulation_steps or 1)
+            if self._batch_count() > 0:  # The model's own file has brought the exact count.
+                fields[formats.BATCH_COUNT] = self._batch_count()
+            self._load_fields(fields)
         elif version == 2:
             self.set_weights(state["variables"])
         else:
-            self._load(state["variables"])
+            self._load_fields(state["variables"])
 
     def set_weights(self, weights: Sequence[Any]) -> None:
-        """If the optimizer is not built yet, they take effect when it is."""
+        """Sets the optimizer's variables, now or when the optimizer is built.
+
+        Args:
+            weights: An array for each of `variables`, in this release or an earlier one.
+
+        Raises:
+            ValueError: If the arrays do not match the variables.
+        """
         values = [np.array(value) for value in weights]
         if not self.built:
-            self._waiting.append(functools.partial(self.set_weights, values))
-        elif [value.shape for value in values] == [tuple(v.shape) for v in self.variables]:
+            self._deferred.load = functools.partial(self.set_weights, values)
+            return
+        shapes = [tuple(variable.shape) for variable in self.variables]
+        if [value.shape for value in values] == shapes:
             super().set_weights(values)
-        elif not self._load_older_list(values):
+            return
+        fields = self._upgrade_list(values)
+        if fields is None:
             raise ValueError(
                 f"`weights` must match the optimizer's {len(self.variables)} variables in number "
                 f"and in shape. Received: {len(values)} arrays"
             )
+        self._load_fields(fields)
 
     def save_own_variables(self, store: Any) -> None:
+        """Writes the state into a file. Keras calls it when it saves a model.
+
+        Args:
+            store: The dict-like part of the file that belongs to the optimizer.
+        """
         for name, value in self.get_state()["variables"].items():
             store[name] = value
 
     def load_own_variables(self, store: Any) -> None:
-        names = list(store.keys())
-        if (own := formats.from_format_1_store(store)) is not None:
-            self._load({"0": own[0]})
-        elif all(map(str.isdigit, names)):
-            self._load_numbered([np.array(store[str(place)]) for place in range(len(names))])
-        else:
-            self._load({name: np.array(store[name]) for name in names})
+        """Reads the state from a file. Keras calls it when it loads a model.
 
-    def _load_numbered(self, values: list[Any]) -> None:
-        """Takes a file's variables that have no names: an earlier release's, or another kind's."""
-        if not self.built and len(values) > 2:
-            self._waiting.append(functools.partial(self._load_numbered, values))
-        elif len(values) > 2 and not self._load_older_list(values):
+        If another kind of optimizer wrote the file, this one warns and starts afresh.
+
+        Args:
+            store: The dict-like part of the file that belongs to the optimizer.
+        """
+        names = list(store.keys())
+        if formats.is_format_1_store(store):
+            self._load_fields(formats.upgrade_format_1(store))
+        elif not all(name.isdigit() for name in names):
+            self._load_fields({name: np.array(store[name]) for name in names})
+        elif len(names) > _UNBUILT_VARIABLE_COUNT:
+            self._load_list([np.array(store[str(position)]) for position in range(len(names))])
+
+    def _load_list(self, values: list[Any]) -> None:
+        """Loads a file's arrays that have no names: an earlier release's, or another kind's."""
+        if not self.built:
+            self._deferred.load = functools.partial(self._load_list, values)
+            return
+        fields = self._upgrade_list(values)
+        if fields is None:
             warnings.warn(
                 f"The stored state is another optimizer's, so '{self.name}' starts afresh.",
                 stacklevel=2,
             )
-
-    def _load_older_list(self, values: list[Any]) -> bool:
-        """Loads the values, and returns True, if an earlier release made that list."""
-        trained = self._workspace.variables if self.built else ()
-        own = formats.from_list(values, self._keras_count, {tuple(x.shape) for x in trained})
-        if own is not None:
-            self._load({str(place): value for place, value in enumerate(own)})
-        return own is not None
-
-    def _load(self, values: Mapping[str, Any]) -> None:
-        """What the values lack starts afresh, so a new field breaks no file."""
-        if not self.built:
-            self._waiting.append(functools.partial(self._load, values))
             return
-        values = formats.upgraded(values)
-        variables = self._by_name()
-        first = self._workspace.update.first_state(self._workspace.variables)
-        arrays = {
-            name: np.array(first[name], v.dtype) if name in first else np.array(v.numpy())
-            for name, v in variables.items()
-        }
-        known = _fields_of(arrays)
-        if any(name not in known or np.shape(x) != known[name].shape for name, x in values.items()):
+        self._load_fields(fields)
+
+    def _load_fields(self, fields: Mapping[str, Any]) -> None:
+        """Loads arrays by name. A field of the rule that is not among them starts afresh."""
+        if not self.built:
+            self._deferred.load = functools.partial(self._load_fields, fields)
+            return
+        if formats.is_format_3(fields):
+            fields = formats.upgrade_format_3(fields)
+        variables = self._variables_by_key()
+        if not saving.can_hold(variables, fields):
             warnings.warn(
                 f"The stored state of optimizer '{self.name}' is for other variables, so only its "
                 "count of updates is loaded.",
                 stacklevel=3,
             )
-            values = {"0": values["0"]}
-        for name, value in values.items():
-            known[name][...] = value
-        for name, variable in variables.items():
-            with backends.beside_the_clock(name in ON_HOST):
-                variable.assign(arrays[name])
+            fields = {formats.BATCH_COUNT: fields[formats.BATCH_COUNT]}
+        defaults = self._rule.update.first_state(self._rule.variables)
+        saving.write_fields(variables, fields, defaults)
 
-    def _by_name(self) -> dict[str, Any]:
-        """Keras's own variables go by their places, as in any Keras optimizer."""
-        own = self.variables[: self._keras_count] if self.built else self.variables
-        return {str(place): v for place, v in enumerate(own)} | (
-            self._workspace.slots if self.built else {}
-        )
+    def _upgrade_list(self, values: list[Any]) -> dict[str, Any] | None:
+        weight_shapes = {tuple(variable.shape) for variable in self._rule.variables}
+        return formats.upgrade_list(values, self._keras_variable_count, weight_shapes)
 
-    def _read_state(self) -> dict[str, Any]:
-        slots = self._workspace.slots
-        return {name: backends.read(slot, name in ON_HOST) for name, slot in slots.items()}
+    def _variables_by_key(self) -> dict[str, keras.Variable]:
+        """Returns Keras's own variables under their positions, and the rule's under their keys."""
+        if not self.built:
+            return {str(position): variable for position, variable in enumerate(self.variables)}
+        keras_variables = self.variables[: self._keras_variable_count]
+        by_position = {str(position): variable for position, variable in enumerate(keras_variables)}
+        return by_position | self._rule.slots
 
-    def _count_updates(self) -> Tensor:
-        return backends.dense(self.iterations, self._workspace.update.dtype)
-
-    def _set_fields(self, name: str, **changes: float) -> None:
-        slot = self._workspace.slots[name]
-        old = RECORDS[name](*slot.numpy())
-        new = old._replace(**changes)
-        if new != old:
-            with backends.beside_the_clock():
-                slot.assign(np.array(new, slot.dtype))
-
-
-def _projected(block: Block) -> Block:
-    return dataclasses.replace(block, is_projected=True)
-
-
-def _count(name: str, value: Any) -> int | None:
-    return None if value is None else checks.integer(name, value, 1, MOST_STEPS)
-
-
-def _fields_of(arrays: dict[str, Any]) -> dict[str, Any]:
-    """Gives each field of the state its own name, and a view of its part of an array."""
-    fields = {}
-    for name, array in arrays.items():
-        record = RECORDS.get(name.rpartition("_")[2])
-        if record is None:
-            fields[name] = array
-        else:
-            fields |= {f"{name}_{field}": array[..., i] for i, field in enumerate(record._fields)}
-    return fields
-
-
-def _each_once(gradients: list[Any], variables: list[Any]) -> tuple[list[Any], list[Any]]:
-    """A variable that is listed twice gets the sum of its gradients, as if it were used twice."""
-    if len(set(map(id, variables))) == len(variables):
-        return gradients, variables
-    sums: dict[int, Any] = dict.fromkeys(map(id, variables))
-    for gradient, variable in zip(gradients, variables, strict=True):
-        if gradient is not None:
-            earlier, own = sums[id(variable)], backends.dense(gradient, variable.dtype)
-            sums[id(variable)] = own if earlier is None else earlier + own
-    return list(sums.values()), list({id(variable): variable for variable in variables}.values())
-
-
-def _is_overwritten(variable: Any) -> bool:
-    """A float8 layer's scales are set to their gradients, by Keras."""
-    return getattr(variable, "overwrite_with_gradient", False)
-
-
-def _is_sharded(variable: Any) -> bool:
-    distribution = keras.distribution.distribution()
-    if not isinstance(distribution, keras.distribution.ModelParallel):
-        return False
-    return any(distribution.get_variable_layout(variable).axes)
+    def _batch_count(self) -> int:
+        """Returns Keras's count of batches. `iterations` is lower under gradient accumulation."""
+        return int(self.variables[0].numpy())

@@ -1,69 +1,41 @@
-"""Chains the stages into one update of a whole model: a pure function of arrays.
+"""One update of a whole model, as a pure function of arrays.
 
-The state is a flat mapping of arrays, by variable and field.
+`Update.step` packs the gradients into buckets, clips them, samples them if that is due, computes
+each bucket's step, and averages the weights. It returns new arrays, and assigns no variable.
 """
 
 import dataclasses
 import functools
-import math
+import itertools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from tf_fractal.optimizer import backends, clock, sampling, stages
-from tf_fractal.optimizer.backends import Tensor, as_numbers, lerp, ops, scalar_ops
-from tf_fractal.optimizer.buckets import (
-    Blocks,
-    Bucket,
-    Layers,
-    State,
-    first_statistics,
-    joined,
-    key,
-)
+from tf_fractal.optimizer import backends, bucket_steps, clock, sampling, stages
+from tf_fractal.optimizer.backends import Tensor, ops, scalar_ops
+from tf_fractal.optimizer.buckets import Blocks, Bucket
 from tf_fractal.optimizer.clock import Clock, Run, Tick, TrainingPlan
 from tf_fractal.optimizer.layouts import Block, Kind
-from tf_fractal.optimizer.reductions import cosine, length, total
+from tf_fractal.optimizer.matrices import Matrices, Weights
 from tf_fractal.optimizer.settings import Settings
-from tf_fractal.optimizer.stages import Matrices, Weights
-from tf_fractal.optimizer.state import AdamState, GradientScale, Inputs, Scalars, Statistics
+from tf_fractal.optimizer.state import GradientScale, State, initial_statistics, state_key
 
-# The arrays that hold a record's fields along their last axis.
-RECORDS: dict[str, Any] = {
-    "clock": Clock,
-    "plan": TrainingPlan,
-    "scale": GradientScale,
-    "inputs": Inputs,
-    "scalars": Scalars,
-}
-ON_HOST = ("clock", "plan")
-_SAME_MARK = 0.01  # A change below this share does not count as setting the weights.
-
-
-class _Model(NamedTuple):
-    """What a layer's step takes from the other layers.
-
-    Attributes:
-        depth: The number of matrices.
-        pretrained: The share of their entries that came trained.
-        normalized: The number that are under a batch norm.
-    """
-
-    depth: int
-    pretrained: Tensor
-    normalized: Tensor
+_DEFAULT_SETTINGS = Settings()
+_MARK_TOLERANCE = 0.01  # A smaller relative change does not count as setting the weights.
 
 
 @dataclasses.dataclass(frozen=True)
 class Update:
-    """The rule for one model. Variables go by their places in the optimizer's list.
+    """Applies the rule to one model, whose variables it knows by their indices.
+
+    It is hashable, so that models of one shape can share a compiled step.
 
     Attributes:
         groups: The blocks of each bucket.
         run: What is known of the model and the run.
-        dtype: The type of all the arithmetic.
-        decayed: The variables that the user's `weight_decay` acts on.
+        dtype: The dtype of all the arithmetic.
+        decayed: The indices of the variables on which the user's `weight_decay` acts.
     """
 
     groups: tuple[Blocks, ...]
@@ -73,30 +45,40 @@ class Update:
 
     @functools.cached_property
     def blocks(self) -> list[Block]:
-        """Every block, in the order of the variables."""
-        return sorted(sum(self.groups, ()), key=lambda block: block.variable)
+        """All blocks, in the order of their variables."""
+        return sorted(itertools.chain(*self.groups), key=lambda block: block.variable)
 
-    def variable_fields(self) -> dict[str, int]:
-        """Returns the keys of the arrays that have a variable's shape, with its place."""
-        places: dict[str, int] = {}
+    @functools.cached_property
+    def _buckets(self) -> list[Bucket]:
+        return [Bucket(blocks, self.dtype) for blocks in self.groups]
+
+    def variable_shaped_keys(self) -> dict[str, int]:
+        """Returns the key of each array that has a variable's shape, with that variable's index."""
+        indices: dict[str, int] = {}
         for block in self.blocks:
             fields = ["momentum", "lag"]
             if block.kind is Kind.VECTOR:
                 fields.append("velocity")
-            places |= {key(place, field): place for place in block.places for field in fields}
-        return places
+            for index, field in itertools.product(block.indices, fields):
+                indices[state_key(index, field)] = index
+        return indices
 
-    def first_state(self, like: Sequence[Any]) -> dict[str, np.ndarray]:
+    def first_state(self, variables: Sequence[Any]) -> dict[str, np.ndarray]:
         """Returns the state before any update, for variables of these shapes."""
-        state = {name: np.array(RECORDS[name]()) for name in ("clock", "plan", "scale")}
-        state["step_size"] = np.zeros(())
-        state["skipped"] = np.zeros(())
-        state["marks"] = np.zeros(len(self.blocks))
-        for name, place in self.variable_fields().items():
-            state[name] = np.broadcast_to(0.0, tuple(like[place].shape))
+        state = {
+            "clock": np.array(Clock()),
+            "plan": np.array(TrainingPlan()),
+            "scale": np.array(GradientScale()),
+            "step_size": np.zeros(()),
+            "skipped": np.zeros(()),  # It counts the gradients that were not finite.
+            "marks": np.zeros(len(self.blocks)),
+        }
+        for key, index in self.variable_shaped_keys().items():
+            # Broadcast zeros take no memory, however large the variable is.
+            state[key] = np.broadcast_to(0.0, tuple(variables[index].shape))
         for block in self.blocks:
-            for field, value in first_statistics(block).items():
-                state[key(block.variable, field)] = value
+            for field, value in initial_statistics(block).items():
+                state[state_key(block.variable, field)] = value
         return state
 
     def step(
@@ -107,68 +89,93 @@ class Update:
         earlier_updates: Any,
         multiplier: Tensor,
         weight_decay: float | None = None,
-        settings: Settings = Settings(),  # noqa: B008
+        settings: Settings = _DEFAULT_SETTINGS,
     ) -> tuple[dict[int, Tensor], dict[str, Tensor]]:
-        """Returns the variables that move, by place, and the parts of the state that change.
+        """Computes one update.
 
-        A variable with no gradient counts as having one of zero, and stays where it is.
+        Args:
+            gradients: Each variable's gradient. None counts as 0, and that variable does not move.
+            weights: Each variable's value.
+            state: The state, with the keys of `first_state`.
+            earlier_updates: Keras's count of updates, which is read only while the age is 0.
+            multiplier: A factor on the whole step, which is the user's `learning_rate`.
+            weight_decay: The user's weight decay, which is added to the rule's own.
+            settings: The rule's constants.
+
+        Returns:
+            The new values of the variables that move, by index, and the new arrays of the state.
         """
-        before = Clock(*scalar_ops.unstack(state["clock"]))
+        old_clock = Clock(*scalar_ops.unstack(state["clock"]))
         plan = TrainingPlan(*scalar_ops.unstack(state["plan"]))
-        now = clock.tick(before, plan, earlier_updates, self.run, settings)
-        pairs = zip(gradients, weights, strict=True)
-        dense = [ops.zeros_like(w) if gradient is None else gradient for gradient, w in pairs]
-        packed = [bucket.pack(dense) for bucket in self._buckets]
-        clipped = stages.clip(packed, GradientScale(*ops.unstack(state["scale"])), now, settings)
+        now = clock.tick(old_clock, plan, earlier_updates, self.run, settings)
+
+        scale = GradientScale(*ops.unstack(state["scale"]))
+        clipped = stages.clip(self._pack_gradients(gradients, weights), scale, now, settings)
+        is_finite = backends.indicator(clipped.is_finite, like=multiplier)
+        multiplier = multiplier * is_finite
 
         steps, changes, window = self._steps(clipped, weights, state, now, settings)
-        steps = {place: steps[place] for place in sorted(steps) if gradients[place] is not None}
-        counted = as_numbers(clipped.is_finite, multiplier)
-        multiplier = multiplier * counted
+        steps = {index: steps[index] for index in sorted(steps) if gradients[index] is not None}
         if weight_decay is not None:
-            steps = self._with_weight_decay(steps, weights, now.rate * weight_decay)
-        moves = backends.scale_all(list(steps.values()), multiplier)
-        moved = backends.add_all([weights[place] for place in steps], moves, sign=-1)
-        lags = [key(place, "lag") for place in steps]
-        new_lags = stages.average([state[name] for name in lags], moves, window)
-        changes |= dict(zip(lags, new_lags, strict=True))
+            steps = self._add_weight_decay(steps, weights, now.rate * weight_decay)
+        scaled_steps = backends.scale_all(list(steps.values()), multiplier)
+        new_values = backends.subtract_all([weights[index] for index in steps], scaled_steps)
+        moved = dict(zip(steps, new_values, strict=True))
+
+        lag_keys = [state_key(index, "lag") for index in steps]
+        lags = stages.average([state[key] for key in lag_keys], scaled_steps, window)
+        changes.update(zip(lag_keys, lags, strict=True))
 
         # The age stays 0 until the first finite gradient.
-        has_begun = backends.read_if_age_is_zero(before.age, lambda: counted, 1.0)
-        after, plan = clock.advanced(now, before, plan, has_begun)
-        by_place = dict(zip(steps, moved, strict=True))
-        return by_place, changes | {
-            "clock": scalar_ops.stack(after),
-            "plan": scalar_ops.stack(plan),
-            "scale": ops.stack(clipped.scale),
-            "step_size": now.rate * multiplier,
-            "skipped": state["skipped"] + (1 - counted),
-            "marks": self._marks([by_place.get(at, w) for at, w in enumerate(weights)]),
-        }
+        has_begun = backends.read_if_age_is_zero(old_clock.age, lambda: is_finite, 1.0)
+        new_clock, plan = clock.advance(now, old_clock, plan, has_begun)
+        new_weights = [moved.get(index, old) for index, old in enumerate(weights)]
+        changes.update(
+            clock=scalar_ops.stack(new_clock),
+            plan=scalar_ops.stack(plan),
+            scale=ops.stack(clipped.scale),
+            step_size=now.rate * multiplier,
+            skipped=state["skipped"] + (1 - is_finite),
+            marks=self._marks(new_weights),
+        )
+        return moved, changes
 
     def shifted(
         self, weights: Sequence[Tensor], state: State, sign: Tensor
     ) -> tuple[list[Tensor], Tensor]:
-        """Returns the weights plus `sign` times their lag, and the marks of those.
+        """Turns the training weights into their average, or the average back into them.
 
-        Weights that were set by others since the last update stay, as do entries that are 0.
+        Nothing changes if other code has set the weights since the last update. Entries that are 0
+        stay 0, since they may have been pruned.
+
+        Args:
+            weights: Each variable's value.
+            state: The state, which holds each variable's lag.
+            sign: 1 to add the lags, which gives the average, or -1 to subtract them.
+
+        Returns:
+            Each variable's new value, and the state's new "marks".
         """
-        marks = state["marks"]
-        is_free = backends.constant([not block.is_projected for block in self.blocks], self.dtype)
-        present = self._marks(weights)
-        change = is_free * abs(ops.sign(present)) * abs(present - marks)
-        is_ours = ops.all(change <= _SAME_MARK * abs(marks))
-        moved = list(weights)
+        is_untouched = self._is_untouched(weights, state["marks"])
+        shifted = list(weights)
         for block in self.blocks:
-            for place in () if block.is_projected else block.places:
-                value = weights[place]
-                shifted = value + sign * state[key(place, "lag")]
-                moved[place] = ops.where(is_ours & (abs(value) > 0), shifted, value)
-        return moved, ops.where(is_ours, self._marks(moved), marks)
+            if block.is_projected:
+                continue
+            for index in block.indices:
+                value = weights[index]
+                new_value = value + sign * state[state_key(index, "lag")]
+                shifted[index] = ops.where(is_untouched & (abs(value) > 0), new_value, value)
+        return shifted, ops.where(is_untouched, self._marks(shifted), state["marks"])
 
-    @functools.cached_property
-    def _buckets(self) -> list[Bucket]:
-        return [Bucket(blocks, self.dtype) for blocks in self.groups]
+    def _pack_gradients(
+        self, gradients: Sequence[Tensor | None], weights: Sequence[Tensor]
+    ) -> list[Tensor]:
+        """Returns each bucket's gradient, with zeros for a variable that has none."""
+        filled = [
+            ops.zeros_like(weight) if gradient is None else gradient
+            for gradient, weight in zip(gradients, weights, strict=True)
+        ]
+        return [bucket.pack(filled) for bucket in self._buckets]
 
     def _steps(
         self,
@@ -178,125 +185,69 @@ class Update:
         now: Tick,
         settings: Settings,
     ) -> tuple[dict[int, Tensor], dict[str, Tensor], Tensor]:
-        """Returns each variable's step, the changes of state, and the window of the average."""
+        """Returns each variable's step, the changes to the state, and the window of the average."""
         # A gradient that is not finite gets no share in the running means.
-        counted = as_numbers(clipped.is_finite, clipped.conversion)
+        is_finite = backends.indicator(clipped.is_finite, like=clipped.conversion)
         now = now._replace(
-            momentum_share=counted * now.momentum_share,
-            velocity_share=counted * now.velocity_share,
+            momentum_share=is_finite * now.momentum_share,
+            velocity_share=is_finite * now.velocity_share,
         )
+        gradients = dict(zip(self._buckets, clipped.gradients, strict=True))
         matrices = {}
-        vectors = {}
-        for bucket, gradient in zip(self._buckets, clipped.gradients, strict=True):
-            momentum = bucket.pack_field(state, "momentum") * clipped.conversion
-            if bucket.kind is Kind.VECTOR:
-                vectors[bucket] = gradient, momentum
-            else:
-                packed = Weights.of(bucket.pack(weights), bucket.layers, now)
-                matrices[bucket] = Matrices(packed.kept(gradient), momentum, packed)
+        for bucket, gradient in gradients.items():
+            if bucket.kind is not Kind.VECTOR:
+                momentum = bucket.pack_field(state, "momentum") * clipped.conversion
+                packed = Weights.of(bucket.pack(weights), bucket.shapes, now)
+                matrices[bucket] = Matrices(packed.mask(gradient), momentum, packed)
 
         changes = sampling.sample_if_due(matrices, state, clipped.is_finite, now, settings)
         state = {**state, **changes}
-        known = {bucket: bucket.load_statistics(state, with_sketches=False) for bucket in matrices}
-        model = _whole_model(known, 0 * counted)
+        statistics = {
+            bucket: bucket.stack_statistics(state, with_sketches=False) for bucket in matrices
+        }
+        model = bucket_steps.ModelSummary.of(statistics, zero=0 * is_finite)
+        context = bucket_steps.Context(state, clipped, model, now, settings)
 
         steps: dict[int, Tensor] = {}
-        for bucket, own in matrices.items():
-            old = known[bucket].scalars
-            old = old._replace(power=old.power * clipped.conversion**2)
-            statistics = known[bucket]._replace(scalars=old)
-            step, new = _matrix_step(own, statistics, bucket.layers, model, now, settings)
-            scalars = ops.where(clipped.is_finite, joined(new), joined(old))
-            momentum = lerp(own.momentum, own.gradient, now.momentum_share)
-            changes |= bucket.store(state, "scalars", scalars)
-            changes |= bucket.unpack_field(state, "momentum", momentum)
-            steps |= bucket.unpack(ops.where(clipped.is_finite, step, 0.0), weights)
+        for bucket, gradient in gradients.items():
+            if bucket.kind is Kind.VECTOR:
+                step, bucket_changes = bucket_steps.vector_step(bucket, gradient, context)
+            else:
+                step, bucket_changes = bucket_steps.matrix_step(
+                    bucket, matrices[bucket], statistics[bucket], context
+                )
+            steps |= bucket.unpack(step, like=weights)
+            changes |= bucket_changes
 
-        rate = now.rate * settings.vector_scale * settings.pretrained_scale**model.pretrained
-        for bucket, (gradient, momentum) in vectors.items():
-            velocity = bucket.pack_field(state, "velocity") * clipped.conversion**2
-            before = AdamState(momentum, velocity, bucket.load(state, "gain"))
-            direction, after = stages.adam(gradient, before, bucket.layers, now, settings)
-            gain = ops.where(clipped.is_finite, after.gain, before.gain)
-            changes |= bucket.store(state, "gain", gain)
-            changes |= bucket.unpack_field(state, "momentum", after.momentum)
-            changes |= bucket.unpack_field(state, "velocity", after.velocity)
-            steps |= bucket.unpack(rate * direction, weights)
+        has_batch_norm = ops.sign(model.normalized)
+        window = has_batch_norm * now.batch_norm_window + (1 - has_batch_norm) * now.window
+        return steps, changes, window
 
-        has_norm = ops.sign(model.normalized)
-        return steps, changes, has_norm * now.batch_norm_window + (1 - has_norm) * now.window
-
-    def _with_weight_decay(
+    def _add_weight_decay(
         self, steps: dict[int, Tensor], weights: Sequence[Tensor], share: Tensor
     ) -> dict[int, Tensor]:
-        """Adds the user's decay. A bias may hold the targets' offset, so it counts as at most 1."""
+        """Returns the steps plus the user's weight decay, which is this share of each weight."""
         biases = {block.bias for block in self.blocks}
         steps = dict(steps)
-        for place in sorted(self.decayed & steps.keys()):
-            value = weights[place]
-            if place in biases:
+        for index in sorted(self.decayed & steps.keys()):
+            value = weights[index]
+            if index in biases:  # A large bias may hold the targets' offset.
                 value = ops.clip(value, -1.0, 1.0)
-            steps[place] = steps[place] + share * value
+            steps[index] = steps[index] + share * value
         return steps
 
     def _marks(self, weights: Sequence[Tensor]) -> Tensor:
-        """Returns each block's first entry, which shows whether others have set it."""
-        return ops.stack(
-            [weights[block.variable][(0,) * len(block.shape)] for block in self.blocks]
-        )
+        """Returns each block's first entry, a cheap fingerprint of the weights."""
+        first_entries = []
+        for block in self.blocks:
+            origin = (0,) * len(block.shape)
+            first_entries.append(weights[block.variable][origin])
+        return ops.stack(first_entries)
 
-
-def _matrix_step(
-    matrices: Matrices,
-    statistics: Statistics,
-    layers: Layers,
-    model: _Model,
-    now: Tick,
-    settings: Settings,
-) -> tuple[Tensor, Scalars]:
-    """Runs stages 2 to 7. Returns what to subtract from the weights, and the new scalars."""
-    gradient, momentum, weights = matrices
-    inputs, left, right, scalars = statistics
-
-    present = stages.standardize(gradient, inputs)
-    past = stages.standardize(momentum, inputs)
-    nesterov = lerp(present, past, (1 - now.momentum_share) ** 2)
-    direction = stages.whiten(nesterov, left, right)
-
-    agreement = cosine(present, past)
-    power = length(direction) ** 2 / (layers.left.size * layers.right.size)
-    radial_sign = ops.sign(total(gradient * weights.values))
-    scalars = scalars._replace(
-        power=lerp(scalars.power, power, now.momentum_share),
-        gain=stages.next_gain(scalars.gain, agreement, now, settings),
-        agreement=lerp(scalars.agreement, agreement, 1 - settings.beta_2),
-        radial_sign=lerp(scalars.radial_sign, radial_sign, 1 - settings.beta_1),
-    )
-
-    normalized = stages.is_normalized(scalars)
-    first_rms = stages.floored_rms(scalars, layers)
-    pretrained_factor = settings.pretrained_scale ** (scalars.pretrained / (1 + normalized))
-    rate = now.rate * scalars.gain * pretrained_factor
-    batch_norm_factor = settings.normalized_scale ** (normalized * (1 - model.pretrained))
-    relative_step = rate * batch_norm_factor * model.depth**-settings.depth_power
-    # Under a batch norm a change of scale would only outdate Keras's lagging statistics.
-    scaling_rate = rate * (1 - normalized)
-    rescale_rate = settings.rescale_rate * scalar_ops.exp(-now.updates / settings.rescale_steps)
-
-    step = stages.size(direction, weights, inputs, scalars, relative_step, layers)
-    step = stages.bound(step, weights, first_rms, rate, layers, settings)
-    step = stages.decay(step, weights, scalars, scaling_rate * now.decay, layers)
-    step = stages.unstandardize(step, weights, inputs, first_rms, layers)
-    step = stages.rescale(step, weights, scalars, agreement, scaling_rate * rescale_rate)
-    return step, scalars
-
-
-def _whole_model(known: dict[Bucket, Statistics], zero: Tensor) -> _Model:
-    blocks = [block for bucket in known for block in bucket.blocks]
-    entries = sum(math.prod(block.shape) for block in blocks)
-    pretrained = normalized = zero
-    for bucket, statistics in known.items():
-        sizes = bucket.layers.inputs * bucket.layers.right.size
-        pretrained = pretrained + ops.sum(statistics.scalars.pretrained * sizes) / entries
-        normalized = normalized + ops.sum(stages.is_normalized(statistics.scalars))
-    return _Model(len(blocks), pretrained, normalized)
+    def _is_untouched(self, weights: Sequence[Tensor], marks: Tensor) -> Tensor:
+        """Returns whether the weights still have these marks, apart from projection and pruning."""
+        is_unprojected = [not block.is_projected for block in self.blocks]
+        present = self._marks(weights)
+        is_compared = backends.constant(is_unprojected, self.dtype) * abs(ops.sign(present))
+        change = is_compared * abs(present - marks)
+        return ops.all(change <= _MARK_TOLERANCE * abs(marks))
