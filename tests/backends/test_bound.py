@@ -1,11 +1,12 @@
 """The bound on every step, on whichever back end `KERAS_BACKEND` names."""
 
+import keras
 import numpy as np
 import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
-from tests.optimizer.test_rule import apply, rms, variables
+from tests.optimizer.arrays import random_variables, rms, traced_apply
 from tf_fractal import PreconditionedSGD
 
 # What `docs/rule.md` allows, in units of the rate: the trust ratio, the decay and the rescaling.
@@ -14,16 +15,21 @@ BOUND = 3 + 0.25 + 2.5
 
 @pytest.fixture(scope="module")
 def every_block():
-    """A kernel with a bias, a wide one without, a vector and a scalar."""
-    weights, optimizer = variables((5, 7), (7,), (140, 3), (4,), ()), PreconditionedSGD()
+    """A function that resets a kernel with a bias, a wide one without, a vector and a scalar."""
+    weights = random_variables((5, 7), (7,), (140, 3), (4,), ())
+    optimizer = PreconditionedSGD()
     optimizer.build(weights)
     first = optimizer.get_state()
+    traced = traced_apply(optimizer)
 
-    def fresh():
+    def apply(gradients):
+        traced([keras.ops.convert_to_tensor(gradient, "float32") for gradient in gradients])
+
+    def reset():
         optimizer.set_state(first)
-        return weights, optimizer
+        return weights, optimizer, apply
 
-    return fresh
+    return reset
 
 
 @settings(max_examples=25)
@@ -38,7 +44,8 @@ def test_no_row_moves_by_more_than_a_share_of_its_size_or_the_first_size(
     every_block, seed, powers, size, noise
 ):
     """Gradients that keep their direction raise the gains as far as they go."""
-    (weights, optimizer), generator = every_block(), np.random.default_rng(seed)
+    weights, optimizer, apply = every_block()
+    generator = np.random.default_rng(seed)
     for weight in weights:
         weight.assign(generator.normal(0, size, weight.shape))
     rows = [np.atleast_2d(weight.numpy()) for weight in weights]
@@ -46,12 +53,13 @@ def test_no_row_moves_by_more_than_a_share_of_its_size_or_the_first_size(
     units = [10 ** generator.uniform(-6 * (seed % 2), 0, (len(x), 1)) for x in rows]
     steady = [generator.uniform(-1, 1, x.shape) for x in rows]
     for power in np.repeat(powers, 40 // len(powers)):
-        parts = (x + noise * generator.uniform(-1, 1, x.shape) for x in steady)
-        parts = zip(parts, units, weights, strict=True)
-        apply(
-            optimizer, [(10.0**power * x * unit).reshape(w.shape) for x, unit, w in parts], weights
-        )
-        before, rows = rows, [np.atleast_2d(weight.numpy()) for weight in weights]
+        gradients = []
+        for direction, unit, weight in zip(steady, units, weights, strict=True):
+            noisy = direction + noise * generator.uniform(-1, 1, direction.shape)
+            gradients.append((10.0**power * noisy * unit).reshape(weight.shape))
+        apply(gradients)
+        before = rows
+        rows = [np.atleast_2d(weight.numpy()) for weight in weights]
         moves = [rms(new - old, 1) / 1.0001 for old, new in zip(before, rows, strict=True)]
         rate = optimizer.step_size
         for kernel in (0, 2):
@@ -62,12 +70,12 @@ def test_no_row_moves_by_more_than_a_share_of_its_size_or_the_first_size(
 
 
 def test_a_faint_input_reaches_the_bound(every_block):
-    weights, optimizer = every_block()
+    weights, optimizer, apply = every_block()
     generator = np.random.default_rng(0)
     for weight in weights:
         weight.assign(np.zeros(weight.shape))
     gradients = [generator.normal(size=weight.shape) for weight in weights]
     gradients[0][1:] *= 1e-4
-    apply(optimizer, gradients, weights)
+    apply(gradients)
     rate = optimizer.step_size * 0.07 * np.exp(0.25)
     assert rms(weights[0].numpy()[1:], 1) == pytest.approx([3 * rate * 0.3 / np.sqrt(5)] * 4, 1e-4)

@@ -1,4 +1,4 @@
-"""Every layer that Keras ships, against what its forward pass does with each entry."""
+"""The variables of every layer that Keras ships are read as matrices from inputs to outputs."""
 
 import inspect
 import math
@@ -16,8 +16,11 @@ from tf_fractal.optimizer.clock import Run
 from tf_fractal.optimizer.layouts import Kind, blocks_of
 from tf_fractal.optimizer.update import Update
 
-ROW, STEPS, PICTURE, VOLUME = (2, 3), (2, 6, 3), (2, 6, 6, 3), (2, 6, 6, 6, 3)
-SIDES = dict(zip((1, 2, 3), (STEPS, PICTURE, VOLUME), strict=True))
+FEATURES = (2, 3)
+SEQUENCE = (2, 6, 3)
+IMAGE = (2, 6, 6, 3)
+VOLUME = (2, 6, 6, 6, 3)
+SHAPES_BY_RANK = {1: SEQUENCE, 2: IMAGE, 3: VOLUME}
 
 
 def kernel(inputs, outputs, has_bias=True):
@@ -35,75 +38,75 @@ def recurrent(inputs, units, gates, taps=1):
 GRU = [kernel(3, 15), kernel(5, 15)]
 # For each class: how to make one, its inputs' shapes, and its blocks.
 LAYERS = {
-    "Dense": (lambda: layers.Dense(5), [ROW], [kernel(3, 5)]),
+    "Dense": (lambda: layers.Dense(5), [FEATURES], [kernel(3, 5)]),
     "EinsumDense": (
         lambda: layers.EinsumDense("ab,bcd->acd", (2, 4), bias_axes="cd"),
-        [ROW],
+        [FEATURES],
         [kernel(3, 8)],
     ),
-    "Embedding": (lambda: layers.Embedding(9, 4), [ROW], [(Kind.EMBEDDING, 9, 4, False)]),
+    "Embedding": (lambda: layers.Embedding(9, 4), [FEATURES], [(Kind.EMBEDDING, 9, 4, False)]),
     "ReversibleEmbedding": (
         lambda: layers.ReversibleEmbedding(9, 4, False),
-        [ROW],
+        [FEATURES],
         [(Kind.EMBEDDING, 9, 4, False), kernel(4, 9, False)],
     ),
     "DepthwiseConv1D": (
         lambda: layers.DepthwiseConv1D(2, depth_multiplier=2),
-        [STEPS],
+        [SEQUENCE],
         [kernel(2, 6)],
     ),
-    "DepthwiseConv2D": (lambda: layers.DepthwiseConv2D(2, name="mine"), [PICTURE], [kernel(4, 3)]),
+    "DepthwiseConv2D": (lambda: layers.DepthwiseConv2D(2, name="mine"), [IMAGE], [kernel(4, 3)]),
     "SeparableConv1D": (
         lambda: layers.SeparableConv1D(3, 2),
-        [STEPS],
+        [SEQUENCE],
         [kernel(2, 3, False), kernel(3, 3)],
     ),
     "SeparableConv2D": (
         lambda: layers.SeparableConv2D(5, 2),
-        [PICTURE],
+        [IMAGE],
         [kernel(4, 3, False), kernel(3, 5)],
     ),
-    "SimpleRNN": (lambda: layers.SimpleRNN(5), [STEPS], recurrent(3, 5, 1)),
-    "LSTM": (lambda: layers.LSTM(5), [STEPS], recurrent(3, 5, 4)),
-    "GRU": (lambda: layers.GRU(5), [STEPS], GRU),
-    "SimpleRNNCell": (lambda: layers.RNN(layers.SimpleRNNCell(5)), [STEPS], recurrent(3, 5, 1)),
-    "LSTMCell": (lambda: layers.RNN(layers.LSTMCell(5)), [STEPS], recurrent(3, 5, 4)),
+    "SimpleRNN": (lambda: layers.SimpleRNN(5), [SEQUENCE], recurrent(3, 5, 1)),
+    "LSTM": (lambda: layers.LSTM(5), [SEQUENCE], recurrent(3, 5, 4)),
+    "GRU": (lambda: layers.GRU(5), [SEQUENCE], GRU),
+    "SimpleRNNCell": (lambda: layers.RNN(layers.SimpleRNNCell(5)), [SEQUENCE], recurrent(3, 5, 1)),
+    "LSTMCell": (lambda: layers.RNN(layers.LSTMCell(5)), [SEQUENCE], recurrent(3, 5, 4)),
     "GRUCell": (
         lambda: layers.RNN(layers.GRUCell(5, reset_after=False)),
-        [STEPS],
+        [SEQUENCE],
         recurrent(3, 5, 3),
     ),
-    "Bidirectional": (lambda: layers.Bidirectional(layers.GRU(5)), [STEPS], 2 * GRU),
+    "Bidirectional": (lambda: layers.Bidirectional(layers.GRU(5)), [SEQUENCE], 2 * GRU),
     "MultiHeadAttention": (
         lambda: layers.MultiHeadAttention(2, 4),
-        [STEPS] * 2,
+        [SEQUENCE] * 2,
         [*[kernel(3, 8)] * 3, kernel(8, 3)],
     ),
     "GroupQueryAttention": (
         lambda: layers.GroupQueryAttention(4, 2, 1, use_bias=False),
-        [STEPS] * 2,
+        [SEQUENCE] * 2,
         [kernel(3, 8, False), *[kernel(3, 4, False)] * 2, kernel(8, 3, False)],
     ),
-    "Attention": (lambda: layers.Attention(True, "concat"), [[STEPS] * 2], vectors(1, 1)),
-    "AdditiveAttention": (layers.AdditiveAttention, [[STEPS] * 2], vectors(3)),
-    "BatchNormalization": (layers.BatchNormalization, [PICTURE], vectors(3, 3)),
-    "LayerNormalization": (lambda: layers.LayerNormalization([1, 2]), [STEPS], vectors(18, 18)),
-    "GroupNormalization": (lambda: layers.GroupNormalization(3), [PICTURE], vectors(3, 3)),
-    "RMSNormalization": (layers.RMSNormalization, [STEPS], vectors(3)),
-    "PReLU": (layers.PReLU, [PICTURE], vectors(108)),
+    "Attention": (lambda: layers.Attention(True, "concat"), [[SEQUENCE] * 2], vectors(1, 1)),
+    "AdditiveAttention": (layers.AdditiveAttention, [[SEQUENCE] * 2], vectors(3)),
+    "BatchNormalization": (layers.BatchNormalization, [IMAGE], vectors(3, 3)),
+    "LayerNormalization": (lambda: layers.LayerNormalization([1, 2]), [SEQUENCE], vectors(18, 18)),
+    "GroupNormalization": (lambda: layers.GroupNormalization(3), [IMAGE], vectors(3, 3)),
+    "RMSNormalization": (layers.RMSNormalization, [SEQUENCE], vectors(3)),
+    "PReLU": (layers.PReLU, [IMAGE], vectors(108)),
     "SpectralNormalization": (
         lambda: layers.SpectralNormalization(layers.Dense(5)),
-        [ROW],
+        [FEATURES],
         [(Kind.EMBEDDING, 3, 5, False), *vectors(5)],
     ),
-    "LoRA": (lambda: layers.Dense(5, lora_rank=2), [ROW], [kernel(3, 2, False), kernel(2, 5)]),
+    "LoRA": (lambda: layers.Dense(5, lora_rank=2), [FEATURES], [kernel(3, 2, False), kernel(2, 5)]),
     "a square transposed convolution": (
         lambda: layers.Conv2DTranspose(3, 2),
-        [PICTURE],
+        [IMAGE],
         [kernel(12, 3)],
     ),
 }
-for rank, shape in SIDES.items():
+for rank, shape in SHAPES_BY_RANK.items():
     for name in (f"Conv{rank}D", f"Conv{rank}DTranspose"):
         LAYERS[name] = (
             lambda name=name: getattr(layers, name)(5, 2, name="mine"),
@@ -128,7 +131,8 @@ def built(name):
         [keras.KerasTensor(s) for s in x] if isinstance(x, list) else keras.KerasTensor(x)
         for x in shapes
     ]
-    (layer := make())(*inputs)
+    layer = make()
+    layer(*inputs)
     return layer, expected
 
 
@@ -142,12 +146,9 @@ def test_a_layer_is_read_as_matrices_from_inputs_to_outputs(name):
 
 def test_every_layer_of_keras_that_makes_weights_is_listed():
     def makes_weights(cls):
-        own = (
-            each
-            for each in cls.__mro__
-            if issubclass(each, keras.Layer) and each is not keras.Layer
-        )
-        return any("self.add_weight(" in inspect.getsource(each) for each in own)
+        bases = [base for base in cls.__mro__ if issubclass(base, keras.Layer)]
+        bases.remove(keras.Layer)
+        return any("self.add_weight(" in inspect.getsource(base) for base in bases)
 
     classes = {
         cls
@@ -156,7 +157,8 @@ def test_every_layer_of_keras_that_makes_weights_is_listed():
     }
     listed = {getattr(layers, name, None) for name in (*LAYERS, *OTHERS.split())}
     unlisted = {cls.__name__ for cls in classes - listed if makes_weights(cls)}
-    assert unlisted <= {"STFTSpectrogram", "TernaryDense"} and len(listed & classes) > 35
+    assert unlisted <= {"STFTSpectrogram", "TernaryDense"}
+    assert len(listed & classes) > 35
 
 
 @pytest.mark.parametrize(
@@ -171,7 +173,8 @@ def test_every_layer_of_keras_that_makes_weights_is_listed():
 )
 def test_a_column_of_the_matrix_feeds_the_output_that_its_bias_does(name):
     layer, _ = built(name)
-    (block,), x = blocks_of(layer.weights), np.ones(LAYERS[name][1][0], "float32")
+    (block,) = blocks_of(layer.weights)
+    x = np.ones(LAYERS[name][1][0], "float32")
 
     def changed_outputs(in_kernel):
         matrix = np.zeros((1, 1 + block.inputs, block.outputs), "float32")
@@ -179,28 +182,28 @@ def test_a_column_of_the_matrix_feeds_the_output_that_its_bias_does(name):
         matrix[0, 1:, 1] = in_kernel
         bucket = buckets.Bucket((block,), "float32")
         values = bucket.unpack(keras.ops.array(matrix), layer.weights)
-        layer.set_weights([np.array(values[place]) for place in range(2)])
+        layer.set_weights([np.array(values[index]) for index in range(2)])
         return np.array(layer(x)) != 0
 
     np.testing.assert_array_equal(changed_outputs(1), changed_outputs(0))
 
 
 @given(st.lists(st.lists(st.integers(1, 4), max_size=4), min_size=1, max_size=6))
-def test_every_variable_has_one_place_and_comes_back_from_it(shapes):
+def test_every_variable_is_in_one_block_and_comes_back_from_it(shapes):
     weights = [
         keras.Variable(np.arange(math.prod(s), dtype="float32").reshape(s) + n)
         for n, s in enumerate(shapes)
     ]
     blocks = blocks_of(weights)
-    places = [place for b in blocks for place in (b.variable, b.bias) if place is not None]
-    assert sorted(places) == [*range(len(shapes))]
-    values = [keras.ops.convert_to_tensor(weight) for weight in weights]
+    indices = [index for block in blocks for index in block.indices]
+    assert sorted(indices) == [*range(len(shapes))]
+    values = [keras.ops.convert_to_tensor(weight.numpy()) for weight in weights]
     unpacked = {}
-    for group in buckets.grouped(blocks, places[:1]):
+    for group in buckets.grouped(blocks, indices[:1]):
         bucket = buckets.Bucket(group, "float32")
         unpacked |= bucket.unpack(bucket.pack(values), weights)
-    for place, weight in enumerate(weights):
-        np.testing.assert_array_equal(unpacked[place], weight, strict=True)
+    for index, weight in enumerate(weights):
+        np.testing.assert_array_equal(unpacked[index], weight, strict=True)
 
 
 def test_a_grus_two_biases_come_back_from_their_matrices():
@@ -212,7 +215,7 @@ def test_a_grus_two_biases_come_back_from_their_matrices():
         assert len(unpacked) == 3
         np.testing.assert_equal(
             [np.array(x) for x in unpacked.values()],
-            [np.array(values[place]) for place in unpacked],
+            [np.array(values[index]) for index in unpacked],
         )
 
 
@@ -223,7 +226,7 @@ def padded_entries(groups):
 
 @pytest.mark.slow
 def test_mobilenets_many_shapes_share_few_buckets():
-    """Each of those is compiled apart."""
+    """Each bucket adds seconds of compiling."""
     with keras.StatelessScope(initialize_variables=False):
         weights = keras.applications.MobileNetV2((32, 32, 3), weights=None).trainable_weights
     groups = buckets.grouped(blocks_of(weights))

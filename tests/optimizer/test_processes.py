@@ -8,8 +8,6 @@ import pytest
 
 from tests.helpers import finish, start_python
 
-pytestmark = pytest.mark.slow
-
 COMMON = """
 import json, keras, numpy as np, tf_fractal
 generator = np.random.default_rng(0)
@@ -76,31 +74,44 @@ print(json.dumps([float(np.mean((model(x) - y) ** 2)), [w.tolist() for w in mode
 
 @pytest.fixture(scope="module")
 def on_one_replica():
-    exec(COMMON, names := {})
+    names = {}
+    exec(COMMON, names)
     loss = names["fitted_loss"]()
     assert loss < 0.7 * np.var(names["y"])
     return loss
 
 
+def run_on_jax(script, devices):
+    """Runs a script in a process with this many JAX devices, and returns what it printed."""
+    flags = f"--xla_force_host_platform_device_count={devices}"
+    output, _ = finish(start_python("-c", COMMON + script, KERAS_BACKEND="jax", XLA_FLAGS=flags))
+    return json.loads(output)
+
+
+@pytest.mark.slow
 def test_jax_on_one_device_and_on_two_ends_where_tensorflow_does(on_one_replica):
-    two = {"KERAS_BACKEND": "jax", "XLA_FLAGS": "--xla_force_host_platform_device_count=2"}
-    devices, *losses = json.loads(finish(start_python("-c", COMMON + ON_JAX, **two))[0])
-    assert devices == 2 and losses == pytest.approx([on_one_replica] * 2, rel=1e-4)
+    devices, *losses = run_on_jax(ON_JAX, devices=2)
+    assert devices == 2
+    assert losses == pytest.approx([on_one_replica] * 2, rel=1e-4)
 
 
+@pytest.mark.exhaustive
 def test_the_state_of_a_sharded_model_is_laid_out_like_its_weights():
-    four = {"KERAS_BACKEND": "jax", "XLA_FLAGS": "--xla_force_host_platform_device_count=4"}
-    (_, adams), (loss, ours) = json.loads(finish(start_python("-c", COMMON + SHARDED, **four))[0])
-    assert ours < 1.2 * adams and loss < 0.3  # The targets' variance is 1.35.
+    (_, adams_bytes), (loss, our_bytes) = run_on_jax(SHARDED, devices=4)
+    assert our_bytes < 1.2 * adams_bytes
+    assert loss < 0.3  # The targets' variance is 1.35.
 
 
+@pytest.mark.exhaustive
 def test_two_workers_stay_equal_and_end_where_one_replica_does(on_one_replica):
     with socket.socket() as first, socket.socket() as second:
-        for each in (first, second):
-            each.bind(("127.0.0.1", 0))
-        cluster = {"worker": [f"127.0.0.1:{each.getsockname()[1]}" for each in (first, second)]}
-    configs = ({"cluster": cluster, "task": {"type": "worker", "index": n}} for n in (0, 1))
+        first.bind(("127.0.0.1", 0))
+        second.bind(("127.0.0.1", 0))
+        ports = [first.getsockname()[1], second.getsockname()[1]]
+    cluster = {"worker": [f"127.0.0.1:{port}" for port in ports]}
+    configs = [{"cluster": cluster, "task": {"type": "worker", "index": n}} for n in (0, 1)]
     script = STRATEGY + COMMON + ON_WORKER
     workers = [start_python("-c", script, TF_CONFIG=json.dumps(config)) for config in configs]
     first, second = (json.loads(finish(worker)[0].splitlines()[-1]) for worker in workers)
-    assert first == second and first[0] == pytest.approx(on_one_replica, rel=1e-4)
+    assert first == second
+    assert first[0] == pytest.approx(on_one_replica, rel=1e-4)

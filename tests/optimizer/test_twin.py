@@ -1,6 +1,7 @@
 """The optimizer against its slow twin, over 200 updates of a model with every kind of block."""
 
 import re
+from typing import NamedTuple
 
 import keras
 import numpy as np
@@ -14,9 +15,11 @@ from tf_fractal import PreconditionedSGD
 from tf_fractal.optimizer.clock import TrainingPlan
 from tf_fractal.optimizer.settings import Settings
 
-UPDATES, ALONE, TOLERANCE = 200, range(5, 120), 1e-7
-WILD = 0, 70
-PRUNED = range(30, 40)
+UPDATES = 200
+WITHOUT_PLAN = range(5, 120)
+TOLERANCE = 1e-7
+HUGE_TARGETS = 0, 70
+PRUNED = range(30, 40)  # After these updates, one kernel is masked.
 IS_KEPT = np.random.default_rng(2).random((8, 40)) < 0.5
 
 
@@ -24,9 +27,10 @@ def network():
     generator = np.random.default_rng(0)
     structured = generator.normal(0, 0.1, (40, 3)) @ generator.normal(0, 0.5, (3, 40))
     uneven = keras.initializers.Constant(structured @ generator.normal(0, 0.2, (40, 130)))
-    words, columns = keras.Input((), dtype="int32"), keras.Input((4,))
-    x = layers.Concatenate()([layers.Embedding(30, 4, name="table")(words), columns])
-    x = layers.Dense(40, "tanh", name="loud")(x)
+    words = keras.Input((), dtype="int32")
+    features = keras.Input((4,))
+    x = layers.Concatenate()([layers.Embedding(30, 4, name="embedding")(words), features])
+    x = layers.Dense(40, "tanh", name="unscaled")(x)
     x = x + layers.Dense(
         40, kernel_initializer=keras.initializers.Constant(structured), name="trained"
     )(x)
@@ -35,11 +39,11 @@ def network():
     )
     x = layers.Dense(6, "tanh", name="tall")(x)
     x = x + layers.Dense(6, kernel_constraint=keras.constraints.Constraint(), name="projected")(x)
-    quiet = layers.Dense(1, kernel_initializer="zeros", name="zero")(x)
-    return keras.Model([words, columns], [quiet, layers.Dense(1, name="head")(x)])
+    from_zero = layers.Dense(1, kernel_initializer="zeros", name="zero")(x)
+    return keras.Model([words, features], [from_zero, layers.Dense(1, name="head")(x)])
 
 
-KERNELS = "loud", "trained", "wide", "tall", "zero", "head"
+KERNELS = "unscaled", "trained", "wide", "tall", "zero", "head"
 VECTORS = "norm/gamma", "norm/beta", "projected/bias"
 
 
@@ -48,7 +52,7 @@ def as_matrices(model, values):
     pairs = zip(model.trainable_weights, values, strict=True)
     own = {weight.path: np.array(value) for weight, value in pairs}
     kernels = [np.vstack([own[f"{name}/bias"], own[f"{name}/kernel"]]) for name in KERNELS]
-    return kernels + [own[path] for path in ("table/embeddings", "projected/kernel", *VECTORS)]
+    return kernels + [own[path] for path in ("embedding/embeddings", "projected/kernel", *VECTORS)]
 
 
 def twin_layers(matrices):
@@ -63,84 +67,107 @@ def twin_layers(matrices):
 
 def plan(update):
     """Returns the twin's plan: that of one run, then none, then that of a new run on labels."""
-    if update < ALONE.start:
+    if update < WITHOUT_PLAN.start:
         return {"P": 200, "R": 200 - update, "N": 2000, "B": 60, "passes": 6}
-    if update in ALONE:
+    if update in WITHOUT_PLAN:
         return {}
-    return {"P": 100, "R": 100 + ALONE.stop - update, "N": 2000, "B": 60, "passes": 6, "K": 3}
+    remaining = 100 + WITHOUT_PLAN.stop - update
+    return {"P": 100, "R": remaining, "N": 2000, "B": 60, "passes": 6, "K": 3}
 
 
 def training_plan(P=0, R=0, B=0, passes=0, N=0, K=0):
     return TrainingPlan(P, R, B, float(B > 0), passes, N, K)._asdict()
 
 
+class Run(NamedTuple):
+    """A run of the optimizer, with each set of values in the form of `as_matrices`."""
+
+    start: list
+    gradients: list  # Those of each update.
+    trajectory: list  # The weights after each update.
+    average: list
+
+
+def record_run():
+    keras.utils.set_random_seed(0)
+    model = network()
+    weights = model.trainable_weights
+    start = as_matrices(model, weights)
+    optimizer = PreconditionedSGD()
+    optimizer.build(weights)
+
+    @tf.function(autograph=False)
+    def step(words, features, y):
+        with tf.GradientTape() as tape:
+            far, tiny = model([words, features], training=True)
+            loss = tf.reduce_mean((far - y - 300) ** 2 + 1e4 * (tiny - 1e-3 * y) ** 2)
+        dense = list(map(tf.convert_to_tensor, tape.gradient(loss, weights)))
+        optimizer.apply(dense, weights)
+        return dense
+
+    generator = np.random.default_rng(1)
+    gradients = []
+    trajectory = []
+    for update in range(UPDATES):
+        words = generator.integers(0, 30, 32)
+        standard = generator.normal(size=(32, 4))
+        features = standard * [20, 1, 0.1, 1] + [10, 0, 0, 3]
+        y = np.abs(standard[:, :1]) + words[:, None] % 3
+        if update in HUGE_TARGETS:
+            y = 1e4 * y
+        optimizer.set_plan(**training_plan(**plan(update)))
+        gradients.append(as_matrices(model, step(words, features, y)))
+        trajectory.append(as_matrices(model, weights))
+        if update in PRUNED:
+            kernel = model.get_layer("unscaled").kernel
+            kernel.assign(kernel.numpy() * IS_KEPT)
+    optimizer.finalize_variable_values(weights)
+    return Run(start, gradients, trajectory, as_matrices(model, weights))
+
+
 @pytest.fixture(scope="module")
 def run():
-    """Trains, and returns a function from the twin's settings to its distances from that run."""
     keras.config.set_floatx("float64")
     keras.config.set_dtype_policy("float64")
     try:
-        keras.utils.set_random_seed(0)
-        model, optimizer, generator = network(), PreconditionedSGD(), np.random.default_rng(1)
-        weights, gradients, seen = model.trainable_weights, [], []
-        start = as_matrices(model, weights)
-        optimizer.build(weights)
-
-        @tf.function(autograph=False)
-        def step(words, columns, y):
-            with tf.GradientTape() as tape:
-                far, tiny = model([words, columns], training=True)
-                loss = tf.reduce_mean((far - y - 300) ** 2 + 1e4 * (tiny - 1e-3 * y) ** 2)
-            found = list(map(tf.convert_to_tensor, tape.gradient(loss, weights)))
-            optimizer.apply(found, weights)
-            return found
-
-        for update in range(UPDATES):
-            words, standard = generator.integers(0, 30, 32), generator.normal(size=(32, 4))
-            y = (np.abs(standard[:, :1]) + words[:, None] % 3) * (1e4 if update in WILD else 1)
-            optimizer.set_plan(**training_plan(**plan(update)))
-            found = step(words, standard * [20, 1, 0.1, 1] + [10, 0, 0, 3], y)
-            gradients.append(as_matrices(model, found))
-            seen.append(as_matrices(model, weights))
-            if update in PRUNED:
-                kernel = model.get_layer("loud").kernel
-                kernel.assign(kernel.numpy() * IS_KEPT)
-        optimizer.finalize_variable_values(weights)
-        average = as_matrices(model, weights)
+        return record_run()
     finally:
         keras.config.set_floatx("float32")
 
-    def errors(theirs, ours):
-        for own, first, last in zip(theirs, start, ours, strict=True):
-            yield 0 if own is None else twin.rms(own - last) / twin.rms(last - first)
 
-    def distances(settings):
-        """After every tenth update, and then of the average."""
-        slow = twin.Twin(twin_layers(start), settings)
-        for update, found in enumerate(gradients):
-            slow.step(found, **plan(update))
-            if update % 10 == 9:
-                yield max(errors([layer.W for layer in slow.layers], seen[update]))
-            if update in PRUNED:
-                slow.layers[0].W = slow.layers[0].W * np.vstack([np.ones(40), IS_KEPT])
-        means = [layer.average for layer in slow.layers]
-        means[len(KERNELS) + 1] = None  # The average would skip its projection.
-        yield max(errors(means, average))
+def distances(run, settings):
+    """Yields the twin's distance from the run after every tenth update, and then its average's."""
 
-    return distances
+    def largest_error(twins, ours):
+        return max(
+            twin.rms(theirs - own) / twin.rms(own - first)
+            for theirs, own, first in zip(twins, ours, run.start, strict=True)
+            if theirs is not None
+        )
+
+    slow_twin = twin.Twin(twin_layers(run.start), settings)
+    for update, gradients in enumerate(run.gradients):
+        slow_twin.step(gradients, **plan(update))
+        if update % 10 == 9:
+            yield largest_error([layer.W for layer in slow_twin.layers], run.trajectory[update])
+        if update in PRUNED:
+            slow_twin.layers[0].W = slow_twin.layers[0].W * np.vstack([np.ones(40), IS_KEPT])
+    averages = [layer.average for layer in slow_twin.layers]
+    averages[len(KERNELS) + 1] = None  # The constrained kernel is not averaged.
+    yield largest_error(averages, run.average)
 
 
-def test_it_agrees_with_the_twin(run):
-    assert np.max(list(run(Settings()))) < TOLERANCE
+def test_the_optimizer_agrees_with_the_twin(run):
+    assert np.max(list(distances(run, Settings()))) < TOLERANCE
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("name", Settings._fields)
 def test_a_twin_with_any_other_setting_disagrees(name, run):
-    # This run reaches that limit only if it is much tighter.
-    tighter = {"average_steps": 0.05}
-    changed = getattr(Settings(), name) * tighter.get(name, 0.9)
-    assert any(distance > 10 * TOLERANCE for distance in run(Settings(**{name: changed})))
+    # This run reaches the limit on the average's window only if that is much tighter.
+    factor = 0.05 if name == "average_steps" else 0.9
+    settings = Settings(**{name: factor * getattr(Settings(), name)})
+    assert any(distance > 10 * TOLERANCE for distance in distances(run, settings))
 
 
 def test_the_page_gives_each_setting_its_value_in_at_most_1300_words():
