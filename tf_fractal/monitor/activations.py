@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tf_fractal.data.batch import Batch, count_examples, take_examples
+from tf_fractal.evaluation.replay import Call, Forward, Pass, as_array, norm
 from tf_fractal.fit.snapshot import Snapshot
 from tf_fractal.lazy import IS_TENSORFLOW, is_tf
-from tf_fractal.monitor.forward import Call, Forward, Pass, as_array, norm
 
 _SILENT = 1e-6
 _RECTIFIERS = ("relu", "relu6", "gelu", "silu", "swish", "mish", "softplus")

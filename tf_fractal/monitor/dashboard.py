@@ -6,6 +6,7 @@ from typing import Any
 import keras
 import numpy as np
 
+from tf_fractal.evaluation.replay import Forward, ForwardError, as_array, norm
 from tf_fractal.fit.records import Step, Update
 from tf_fractal.fit.snapshot import read
 from tf_fractal.lazy import IS_TENSORFLOW
@@ -13,7 +14,6 @@ from tf_fractal.monitor.detector import cycle_position
 from tf_fractal.monitor.displacement import WeightDisplacement
 from tf_fractal.monitor.event_log import EventLog
 from tf_fractal.monitor.events import Event
-from tf_fractal.monitor.forward import Forward, ForwardError, as_array, norm
 from tf_fractal.monitor.history import History
 from tf_fractal.steps.cycles import Place
 

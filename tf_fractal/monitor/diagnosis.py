@@ -11,13 +11,7 @@ import numpy as np
 
 from tf_fractal.data.batch import Batch, take_examples
 from tf_fractal.data.non_finite import describe_data, describe_rows, non_finite_rows
-from tf_fractal.fit.records import Step, StepData
-from tf_fractal.fit.snapshot import is_finite
-from tf_fractal.lazy import IS_TENSORFLOW, tf
-from tf_fractal.model_layers import LayerNode
-from tf_fractal.monitor.detector import rate_advice
-from tf_fractal.monitor.events import Cause, Event
-from tf_fractal.monitor.forward import (
+from tf_fractal.evaluation.replay import (
     Call,
     Forward,
     ForwardError,
@@ -26,6 +20,12 @@ from tf_fractal.monitor.forward import (
     float_tensors,
     pieces,
 )
+from tf_fractal.fit.records import Step, StepData
+from tf_fractal.fit.snapshot import is_finite
+from tf_fractal.lazy import IS_TENSORFLOW, tf
+from tf_fractal.model_layers import LayerNode
+from tf_fractal.monitor.detector import rate_advice
+from tf_fractal.monitor.events import Cause, Event
 from tf_fractal.steps.cycles import Place
 from tf_fractal.workers import Workers
 

@@ -11,6 +11,7 @@ import keras
 import numpy as np
 
 from tf_fractal.data.batch import Batch, joined
+from tf_fractal.evaluation.replay import BAD_OPERANDS, Forward, ForwardError, as_array, pieces
 from tf_fractal.fit import optimizers
 from tf_fractal.fit.dispatcher import Dispatcher
 from tf_fractal.fit.records import Step
@@ -18,7 +19,6 @@ from tf_fractal.fit.snapshot import Snapshot
 from tf_fractal.model_layers import LayerNode, fixed_batch_size
 from tf_fractal.monitor import activations, diagnosis, stalls
 from tf_fractal.monitor.events import Event
-from tf_fractal.monitor.forward import BAD_OPERANDS, Forward, ForwardError, as_array, pieces
 
 _SAMPLE_BATCHES = 16
 _SAMPLE_ROWS = 128
