@@ -1,4 +1,4 @@
-"""Curvature of a compiled model's loss, from Hessian-vector products."""
+"""Measures the curvature of a compiled model's loss."""
 
 from tf_fractal.curvature.estimate import CurvatureEstimate, estimate_curvature
 

@@ -1,4 +1,4 @@
-"""The largest eigenvalue of a loss's Hessian."""
+"""Estimates the largest eigenvalue of a loss's Hessian, by the Lanczos method."""
 
 import dataclasses
 from typing import Any
@@ -13,23 +13,40 @@ from tf_fractal.steps.lanczos import Vector, largest_eigenpair
 from tf_fractal.threads import one_blas_thread
 
 # A random start can look converged by chance for its first few products.
-_MIN_PRODUCTS_COLD, _MIN_PRODUCTS_WARM = 4, 2
+_MIN_PRODUCTS_COLD = 4
+_MIN_PRODUCTS_WARM = 2
 # Noise in a warm start lets a direction that has since become sharper be found.
-_WARM_NOISE = 0.1
+_WARM_START_NOISE = 0.1
+# The Lanczos basis takes about this much memory, within these limits on its vectors.
 _BASIS_BYTES = 2**29
+_MIN_BASIS_SIZE = 4
+_MAX_BASIS_SIZE = 32
 
 
 @dataclasses.dataclass(frozen=True)
 class CurvatureEstimate:
-    """The result of `estimate_curvature`.
+    """Holds the result of `estimate_curvature`.
 
     Attributes:
-        largest: The largest signed eigenvalue. If not converged, it is too low.
+        largest: The largest signed eigenvalue of the Hessian. If the estimate has not converged,
+            it is too low.
         converged: Whether `residual` came within the tolerance.
-        products: The Hessian-vector products it took; each costs two gradient passes.
-        residual: An eigenvalue lies at most this far from `largest`.
-        finite_differences: Whether an op had no second derivative, so that the products came
-            from differences of gradients.
+        products: The number of Hessian-vector products taken. Each costs two gradient passes.
+        residual: A bound on the distance from `largest` to an eigenvalue.
+        finite_differences: Whether an operation had no second derivative, so that the products
+            came from differences of gradients.
+
+    Examples:
+        The loss (3w − y)² has a second derivative of 18:
+
+        >>> import keras
+        >>> import numpy as np
+        >>> import tf_fractal
+        >>> model = keras.Sequential([keras.layers.Dense(1, use_bias=False)])
+        >>> model.compile(loss="mse")
+        >>> estimate = tf_fractal.estimate_curvature(model, np.array([[3.0]]), np.array([[1.0]]))
+        >>> round(estimate.largest, 3), estimate.converged, estimate.products
+        (18.0, True, 1)
     """
 
     largest: float
@@ -40,7 +57,12 @@ class CurvatureEstimate:
 
 
 class CurvatureTracker:
-    """Measures again and again as the weights move, starting from the last top eigenvector."""
+    """Measures the largest curvature repeatedly, each time starting from the last eigenvector.
+
+    Attributes:
+        vector: The top eigenvector at the last measurement, if there was one.
+        measurements: The number of measurements so far, which seeds the next one's noise.
+    """
 
     def __init__(self, objective: Objective) -> None:
         self._objective = objective
@@ -51,23 +73,32 @@ class CurvatureTracker:
     def measure(
         self, chunks: Chunks, *, tolerance: float, max_products: int, weights: Vector | None = None
     ) -> CurvatureEstimate:
-        """Measures at `weights`, or at the model's own."""
+        """Returns the largest curvature of the loss over `chunks`.
+
+        Args:
+            chunks: The data.
+            tolerance: Stop when the residual is this fraction of the value.
+            max_products: Stop after this many Hessian-vector products.
+            weights: Where to measure; by default, at the model's own weights.
+
+        Raises:
+            FloatingPointError: If the curvature is not finite.
+        """
         objective = self._objective
         if weights is None:
             weights = objective.weights()
-        generator = np.random.default_rng([objective.seed, self.measurements])
+        start = self._starting_vector()
         self.measurements += 1
-        start = generator.standard_normal(objective.size, np.float32).astype(objective.dtype)
-        if self.vector is not None:
-            start = self.vector + start * (_WARM_NOISE / float(np.linalg.norm(start)))
+        min_products = _MIN_PRODUCTS_COLD if self.vector is None else _MIN_PRODUCTS_WARM
+        basis_size = np.clip(_BASIS_BYTES // start.nbytes, _MIN_BASIS_SIZE, _MAX_BASIS_SIZE)
         try:
             pair = largest_eigenpair(
                 lambda vector: objective.product(chunks, vector, weights),
                 start,
                 tolerance=tolerance,
                 max_products=max_products,
-                min_products=_MIN_PRODUCTS_COLD if self.vector is None else _MIN_PRODUCTS_WARM,
-                basis_size=int(np.clip(_BASIS_BYTES // start.nbytes, 4, 32)),
+                min_products=min_products,
+                basis_size=int(basis_size),
             )
         except FloatingPointError:
             raise FloatingPointError(
@@ -75,8 +106,21 @@ class CurvatureTracker:
             ) from None
         self.vector = pair.vector
         return CurvatureEstimate(
-            pair.value, pair.converged, pair.products, pair.residual, objective.uses_differences
+            largest=pair.value,
+            converged=pair.converged,
+            products=pair.products,
+            residual=pair.residual,
+            finite_differences=objective.uses_differences,
         )
+
+    def _starting_vector(self) -> Vector:
+        """Returns the last eigenvector with a little noise, or only noise if there is none."""
+        objective = self._objective
+        generator = np.random.default_rng([objective.seed, self.measurements])
+        noise = generator.standard_normal(objective.size, np.float32).astype(objective.dtype)
+        if self.vector is None:
+            return noise
+        return self.vector + noise * (_WARM_START_NOISE / float(np.linalg.norm(noise)))
 
 
 def estimate_curvature(
@@ -93,23 +137,53 @@ def estimate_curvature(
 ) -> CurvatureEstimate:
     """Finds the largest eigenvalue of the compiled loss's Hessian, regularisers included.
 
-    Gradient descent is stable at rates below `2 / largest`. The model is left as it was.
+    Gradient descent is stable at rates below `2 / largest`, though the curvature can rise as
+    training goes on. The model's weights, statistics, metrics and random state stay as they are.
 
     Args:
-        model: A compiled model.
-        x: Inputs, or a finite dataset of batches as `fit` takes them.
-        y: Targets.
-        sample_weight: Weights, as in `fit`.
-        batch_size: The most examples to hold at once. By default a dataset keeps its batches,
+        model: A compiled model, on any back end. It must not wrap a `torch.nn.Module`.
+        x: Inputs, or a finite dataset of batches as `fit` takes them. A dataset should give the
+            same examples on every pass.
+        y: Targets, unless `x` is a dataset.
+        sample_weight: Sample weights as in `fit`, unless `x` is a dataset.
+        batch_size: The most examples to evaluate at once. By default a dataset keeps its batches,
             and arrays are cut into chunks of about a million input values.
-        training: Use batch statistics and fixed dropout masks, as the training step does.
+        training: Whether to use batch statistics and dropout, as a training step does. The
+            dropout masks are fixed.
         tolerance: Stop when the residual is this fraction of the value.
         max_products: Stop after this many Hessian-vector products.
         seed: Fixes the starting vector and the dropout masks.
+
+    Returns:
+        A `CurvatureEstimate`, whose `largest` is the eigenvalue.
+
+    Raises:
+        TypeError: If an argument is of the wrong type.
+        ValueError: If the model is not compiled or has no trainable weights, if the data is empty
+            or endless, or if a number is out of range.
+        FloatingPointError: If the curvature is not finite, as when the data holds NaN.
+
+    Examples:
+        The Hessian of this linear model's mean squared error has the eigenvalues 1 and 4, so
+        gradient descent on it is stable at rates below 0.5:
+
+        >>> import keras
+        >>> import numpy as np
+        >>> import tf_fractal
+        >>> x = np.array([[1.0, 0.0], [0.0, 2.0]])
+        >>> y = np.array([[1.0], [1.0]])
+        >>> model = keras.Sequential([keras.layers.Dense(1, use_bias=False)])
+        >>> model.compile(loss="mse")
+        >>> estimate = tf_fractal.estimate_curvature(model, x, y)
+        >>> round(estimate.largest, 3)
+        4.0
+        >>> round(2 / estimate.largest, 3)
+        0.5
     """
     tolerance = checks.positive("tolerance", tolerance)
     max_products = checks.integer("max_products", max_products)
-    training, seed = checks.boolean("training", training), checks.integer("seed", seed, 0)
+    training = checks.boolean("training", training)
+    seed = checks.integer("seed", seed, 0)
     chunks = given_chunks(x, y, sample_weight, batch_size=batch_size)
     chunks = prepared(model, chunks, training, seed)
     tracker = CurvatureTracker(Objective(model, training=training, seed=seed))

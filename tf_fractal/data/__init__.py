@@ -1,1 +1,1 @@
-"""Batches of training data, on any back end."""
+"""Reads, cuts and checks batches of training data, on any back end."""

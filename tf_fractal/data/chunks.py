@@ -1,10 +1,10 @@
-"""Arrays, a dataset or a list of batches, read a chunk at a time."""
+"""Reads arrays, a dataset or a list of batches in chunks that fit in memory."""
 
 import dataclasses
 import functools
 import math
 import sys
-from collections.abc import Iterator, Sequence, Sized
+from collections.abc import Iterable, Iterator, Sequence, Sized
 from typing import Any
 
 import keras
@@ -14,61 +14,93 @@ from tf_fractal import checks
 from tf_fractal.data.batch import Batch, is_dense, map_arrays, to_numpy
 from tf_fractal.lazy import IS_TENSORFLOW, is_tf, tf
 
-_SAMPLE_CHUNKS = 16
+_MAX_SAMPLE_CHUNKS = 16
+_ROUNDING_SLACK = 1e-9  # keeps a product that should be a whole number from being rounded up
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Chunks:
-    """Data that can be read many times: that of `dataset`, or else of `parts`."""
+    """Data that can be iterated over many times, as one `Batch` for each chunk.
+
+    Attributes:
+        parts: The data, as batches in memory.
+        dataset: The data, as a finite dataset of batches. It takes the place of `parts`.
+        size: The most examples in a chunk; by default, a whole batch.
+        order: The order in which to read the examples, if there is only one part.
+        divisible: False if the model needs each chunk whole.
+        is_common: Whether every worker holds all of the data, and not only its own shard.
+        are_batches: Whether each chunk is a batch of `fit`, whose loss counts by its size.
+    """
 
     parts: Sequence[Batch] = ()
     dataset: Any = None
-    size: int | None = None  # the most rows in a chunk; by default, a whole batch
-    order: Any = None  # in which to read the rows of the one part
-    divisible: bool = True  # False if a model needs each chunk whole
-    is_common: bool = True  # Every worker holds all of it, and not just a share.
-    are_batches: bool = False  # Each chunk is a batch of `fit`, whose loss counts by its rows.
+    size: int | None = None
+    order: Any = None
+    divisible: bool = True
+    is_common: bool = True
+    are_batches: bool = False
 
     def __iter__(self) -> Iterator[Batch]:
         if self.order is not None:
-            starts = range(0, len(self.order), size := self.size or len(self.order))
-            yield from (self.parts[0].take(self.order[at : at + size]) for at in starts)
+            size = self.size or len(self.order)
+            for start in range(0, len(self.order), size):
+                yield self.parts[0].take(self.order[start : start + size])
             return
-        for part in self.parts if self.dataset is None else _batches(self.dataset):
-            yield from part.split(self.size or part.size)
+        batches: Iterable[Batch] = self.parts
+        if self.dataset is not None:
+            batches = _read_batches(self.dataset)
+        for batch in batches:
+            yield from batch.split(self.size or batch.size)
 
     @functools.cached_property
     def sizes(self) -> list[int]:
+        """The number of examples in each chunk."""
         return [chunk.size for chunk in self]
 
     @property
     def count(self) -> int:
+        """The number of examples in all chunks."""
         return sum(self.sizes)
 
     def sample(self, count: int, seed: int) -> "Chunks":
-        """Returns a fixed share of the data: about `count` examples, fewer if they are large."""
+        """Returns a fixed sample of the data: about `count` examples, fewer if they are large."""
         if not self.count:
             return self
-        first = next(iter(self))
-        size = self.size or first.default_size()
-        count = min(count, _SAMPLE_CHUNKS * max(size, first.default_size()))
+        default_size = next(iter(self)).default_size()
+        size = self.size or default_size
+        count = min(count, _MAX_SAMPLE_CHUNKS * max(size, default_size))
         if count >= self.count:
             return self
-        share, generator = count / self.count, np.random.default_rng(seed)
-        if self.divisible and 0 < len(self.parts) <= max(1, _SAMPLE_CHUNKS * share):
-            parts = [
-                part.take(generator.choice(part.size, math.ceil(part.size * share - 1e-9), False))
-                for part in self.parts
-            ]
-        else:
-            # Batches may differ in shape, so take whole pieces, evenly spaced.
-            parts, due, most = [], 0.0, min(size, count) if self.divisible else self.count
-            for piece in (piece for chunk in self for piece in chunk.split(most)):
-                if due >= 0:
-                    parts.append(piece)
-                    due -= piece.size
-                due += piece.size * share
+        fraction = count / self.count
+        has_few_parts = 0 < len(self.parts) <= max(1, _MAX_SAMPLE_CHUNKS * fraction)
+        if not self.divisible:
+            parts = self._evenly_spaced_pieces(fraction, max_size=self.count)
+        elif has_few_parts:
+            parts = self._random_examples(fraction, seed)
+        else:  # Batches may differ in shape, so their examples cannot be mixed.
+            parts = self._evenly_spaced_pieces(fraction, max_size=min(size, count))
         return dataclasses.replace(self, parts=parts, dataset=None, order=None)
+
+    def _random_examples(self, fraction: float, seed: int) -> list[Batch]:
+        """Returns a random `fraction` of each part."""
+        generator = np.random.default_rng(seed)
+        samples = []
+        for part in self.parts:
+            count = math.ceil(part.size * fraction - _ROUNDING_SLACK)
+            samples.append(part.take(generator.choice(part.size, count, replace=False)))
+        return samples
+
+    def _evenly_spaced_pieces(self, fraction: float, max_size: int) -> list[Batch]:
+        """Returns runs of at most `max_size` examples that make up a `fraction` of the data."""
+        pieces = []
+        shortfall = 0.0  # examples that the sample lacks, of its share of those read so far
+        for chunk in self:
+            for piece in chunk.split(max_size):
+                if shortfall >= 0:
+                    pieces.append(piece)
+                    shortfall -= piece.size
+                shortfall += piece.size * fraction
+        return pieces
 
 
 def given_chunks(
@@ -79,7 +111,19 @@ def given_chunks(
     batch_size: int | None = None,
     name: str = "x",
 ) -> Chunks:
-    """Checks the data that a user gave as the argument `name`."""
+    """Checks the data that a user gave, and returns it as chunks.
+
+    Args:
+        x: Arrays, a `tf.data.Dataset`, a `keras.utils.PyDataset` or a PyTorch `DataLoader`.
+        y: Targets, if `x` is not a dataset.
+        sample_weight: Sample weights, if `x` is not a dataset.
+        batch_size: The most examples in a chunk.
+        name: What error messages call `x`.
+
+    Raises:
+        TypeError: If the data is of none of those kinds.
+        ValueError: If the data is empty, endless, unbatched or of unequal lengths.
+    """
     size = None if batch_size is None else checks.integer("batch_size", batch_size)
     if is_tf(x, "data.Dataset") or isinstance(x, keras.utils.PyDataset) or _is_data_loader(x):
         _check_dataset(x, y, sample_weight, name)
@@ -87,7 +131,7 @@ def given_chunks(
         if next(iter(chunks), None) is None:
             raise ValueError(f"`{name}` must not be empty. Received a dataset of no batches.")
         return chunks
-    arrays = _from_arrays(Batch(x, y, sample_weight), name)
+    arrays = _checked_arrays(Batch(x, y, sample_weight), name)
     return Chunks([arrays], size=size or arrays.default_size())
 
 
@@ -96,18 +140,20 @@ def _is_data_loader(value: Any) -> bool:
     return torch_data is not None and isinstance(value, torch_data.DataLoader)
 
 
-def _batches(dataset: Any) -> Iterator[Batch]:
-    for element in _elements(dataset):
+def _read_batches(dataset: Any) -> Iterator[Batch]:
+    """Yields a dataset's elements as batches that the back end can use."""
+    for element in _read_elements(dataset):
         batch = Batch(*keras.utils.unpack_x_y_sample_weight(element))
         if IS_TENSORFLOW and is_tf(dataset, "data.Dataset"):
             yield batch
         else:
-            yield _from_arrays(batch, "x")
+            yield _checked_arrays(batch, "x")
 
 
-def _elements(dataset: Any) -> Iterator[Any]:
+def _read_elements(dataset: Any) -> Iterator[Any]:
     if isinstance(dataset, keras.utils.PyDataset):
-        yield from (dataset[index] for index in range(dataset.num_batches))
+        for index in range(dataset.num_batches):
+            yield dataset[index]
     elif _is_data_loader(dataset):
         import torch
 
@@ -118,27 +164,39 @@ def _elements(dataset: Any) -> Iterator[Any]:
 
 
 def _as_array(value: Any) -> Any:
-    """Reads an array as `fit` does."""
+    """Converts one of the user's arrays as `fit` would."""
     if is_tf(value, "RaggedTensor", "SparseTensor"):
         return value
     if hasattr(value, "tocoo"):
-        if not IS_TENSORFLOW:
-            return value.tocsr()
-        entries = value.tocoo()
-        indices = np.column_stack([entries.row, entries.col])
-        return tf.sparse.reorder(tf.SparseTensor(indices, entries.data, entries.shape))
-    array = to_numpy(value) if is_dense(value) else np.asarray(value)
-    if hasattr(value, "iloc"):  # pandas: a Series is a column, and mixed columns become floats
-        array = array.reshape(len(array), -1)
-        if array.dtype == object and not any(isinstance(item, str) for item in array[:1].flat):
-            array = array.astype(keras.config.floatx())
+        return _from_scipy(value)
+    if hasattr(value, "iloc"):
+        return _from_pandas(value)
+    return to_numpy(value) if is_dense(value) else np.asarray(value)
+
+
+def _from_scipy(matrix: Any) -> Any:
+    """Returns a sparse matrix in a form whose rows can be selected."""
+    if not IS_TENSORFLOW:
+        return matrix.tocsr()
+    entries = matrix.tocoo()
+    indices = np.column_stack([entries.row, entries.col])
+    return tf.sparse.reorder(tf.SparseTensor(indices, entries.data, entries.shape))
+
+
+def _from_pandas(frame: Any) -> Any:
+    """Returns a `Series` as one column, and a `DataFrame` of mixed numeric types as floats."""
+    array = np.asarray(frame)
+    array = array.reshape(len(array), -1)
+    if array.dtype == object and not any(isinstance(item, str) for item in array[:1].flat):
+        return array.astype(keras.config.floatx())
     return array
 
 
-def _from_arrays(data: Batch, name: str) -> Batch:
-    arrays = Batch(*(map_arrays(_as_array, part) for part in data))
+def _checked_arrays(data: Batch, name: str) -> Batch:
+    """Converts the user's arrays, and checks that they hold equally many examples."""
+    arrays = Batch(*(map_arrays(_as_array, field) for field in data))
     if data.x is None or any(len(leaf.shape) == 0 for leaf in arrays.leaves):
-        received = ", ".join(type(part).__name__ for part in data if part is not None)
+        received = ", ".join(type(field).__name__ for field in data if field is not None)
         raise TypeError(
             f"`{name}` must be a `tf.data.Dataset`, a `PyDataset`, a `DataLoader` or arrays with "
             f"a row for each example. Received: {received or None}"
@@ -153,6 +211,7 @@ def _from_arrays(data: Batch, name: str) -> Batch:
 
 
 def _check_dataset(dataset: Any, y: Any, sample_weight: Any, name: str) -> None:
+    """Raises `ValueError` unless the dataset is finite, batched and given alone."""
     if y is not None or sample_weight is not None:
         raise ValueError(
             f"`y` and `sample_weight` must be None when `{name}` is a dataset, which yields them."
@@ -160,11 +219,14 @@ def _check_dataset(dataset: Any, y: Any, sample_weight: Any, name: str) -> None:
     if _is_data_loader(dataset):
         if not isinstance(dataset.dataset, Sized):
             raise ValueError(f"`{name}` must be a finite dataset. Received one with no `__len__`.")
-        return
-    if isinstance(dataset, keras.utils.PyDataset):
+    elif isinstance(dataset, keras.utils.PyDataset):
         if dataset.num_batches is None:
             raise ValueError(f"`{name}` must be a finite dataset. Received: num_batches=None")
-        return
+    else:
+        _check_tensorflow_dataset(dataset, name)
+
+
+def _check_tensorflow_dataset(dataset: Any, name: str) -> None:
     if dataset.cardinality() == tf.data.INFINITE_CARDINALITY:
         raise ValueError(
             f"`{name}` must be a finite dataset. Received an endless one: "
