@@ -2,6 +2,7 @@
 
 import itertools
 import random
+import warnings
 
 import keras
 import numpy as np
@@ -12,6 +13,7 @@ from scipy import sparse
 from tests.dense_hessian import WEIGHTS, X, Y, dense_largest, small_network
 from tests.helpers import quadratic, read_events
 from tf_fractal import AutoFractal, InstabilityMonitor, estimate_curvature, suggest_schedule
+from tf_fractal.evaluation.objective import Objective
 
 BACKEND = keras.backend.backend()
 
@@ -33,7 +35,7 @@ def fit(model, batches, updates, *callbacks, **options):
     ("reduction", "divisor"),
     [("sum_over_batch_size", len(X)), ("sum", 1), ("mean_with_sample_weight", WEIGHTS.sum())],
 )
-def test_it_matches_a_dense_hessian(reduction, divisor):
+def test_the_estimate_matches_a_dense_hessian(reduction, divisor):
     model = small_network(reduction)
     estimate = estimate_curvature(model, X, Y, sample_weight=WEIGHTS, batch_size=16)
     truth = dense_largest(model, WEIGHTS.astype("float64") / divisor)
@@ -41,7 +43,7 @@ def test_it_matches_a_dense_hessian(reduction, divisor):
     assert estimate.largest == pytest.approx(truth, rel=1e-3)
 
 
-def test_it_reads_the_data_that_fit_reads():
+def test_the_estimate_reads_the_data_that_fit_reads():
     model = small_network()
     truth = dense_largest(model, np.full(len(X), 1 / len(X)))
     forms = [(keras.ops.convert_to_tensor(X), keras.ops.convert_to_tensor(Y))]
@@ -59,7 +61,7 @@ def test_it_reads_the_data_that_fit_reads():
         assert torch.equal(torch.get_rng_state(), state)
 
 
-def test_it_leaves_statistics_seeds_and_metrics_untouched():
+def test_the_estimate_leaves_statistics_seeds_and_metrics_untouched():
     inputs = keras.Input((3,))
     hidden = layers.Dropout(0.5)(layers.BatchNormalization()(layers.Dense(8, "relu")(inputs)))
     model = keras.Model(inputs, [layers.Dense(1)(hidden), layers.Dense(1)(hidden)])
@@ -76,7 +78,7 @@ def test_it_leaves_statistics_seeds_and_metrics_untouched():
     assert first.converged and first.largest != other.largest
 
 
-def test_two_outputs_and_a_penalty():
+def test_loss_weights_and_a_penalty_count_with_two_outputs():
     inputs = keras.Input((1,))
     penalty = keras.regularizers.L2(0.25)
     outputs = [layers.Dense(1, use_bias=False, kernel_regularizer=penalty)(inputs) for _ in "ab"]
@@ -84,6 +86,17 @@ def test_two_outputs_and_a_penalty():
     model.compile("sgd", ["mse", "mse"], loss_weights=[1.0, 3.0])
     ones = np.ones((4, 1), "float32")
     assert estimate_curvature(model, ones, [ones, ones]).largest == pytest.approx(6.5, rel=1e-3)
+
+
+def test_reading_the_weights_gives_a_copy_and_no_warning():
+    model = small_network()
+    objective = Objective(model)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        weights = objective.weights()
+    expected = np.concatenate([weight.ravel() for weight in model.get_weights()])
+    model.weights[0].assign_add(keras.ops.ones((3, 3)))
+    np.testing.assert_array_equal(weights, expected)
 
 
 def test_masked_elements_do_not_count():
@@ -191,8 +204,9 @@ def test_auto_fractal_accelerates_plain_sgd():
 
 
 def test_auto_fractal_resumes_exactly_on_small_batches():
-    batches = [(X[at : at + 16], Y[at : at + 16]) for at in range(0, 48, 16)]
-    model, auto = small_network(), AutoFractal()
+    batches = [(X[start : start + 16], Y[start : start + 16]) for start in range(0, 48, 16)]
+    model = small_network()
+    auto = AutoFractal()
     first_loss = model.evaluate(X, Y, verbose=0)
     saved = {}
 

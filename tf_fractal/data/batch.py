@@ -1,6 +1,7 @@
 """Defines a batch of data, and functions on the arrays and tensors that it may hold."""
 
 import math
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -133,6 +134,11 @@ def to_numpy(tensor: Any) -> NDArray[Any]:
         return np.asarray(multihost_utils.process_allgather(tensor, tiled=True))
     if isinstance(tensor, np.ndarray):
         return tensor
+    # Keras would copy these two kinds through an `__array__` method that NumPy 2 deprecates.
+    if IS_TENSORFLOW and isinstance(tensor, tf.Variable):
+        tensor = tf.convert_to_tensor(tensor)
+    elif _is_plain_torch_tensor(tensor):
+        return np.array(tensor.numpy(force=True))
     return np.asarray(keras.ops.convert_to_numpy(tensor))
 
 
@@ -160,6 +166,14 @@ def _as_dense_tensor(leaf: Any) -> Any:
     if hasattr(leaf, "toarray"):  # A SciPy matrix is made dense a chunk at a time.
         leaf = leaf.toarray()
     return keras.ops.convert_to_tensor(leaf)
+
+
+def _is_plain_torch_tensor(value: Any) -> bool:
+    """Whether a value is a PyTorch tensor that is not distributed, of a type that NumPy has."""
+    torch = sys.modules.get("torch")
+    if torch is None or type(value) not in (torch.Tensor, torch.nn.Parameter):
+        return False
+    return value.dtype != torch.bfloat16
 
 
 def _count_bytes(leaf: Any) -> int:
