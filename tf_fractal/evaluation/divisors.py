@@ -1,4 +1,8 @@
-"""What a loss divides its sum by, which is how the losses of chunks must be weighed."""
+"""Counts what a mean loss divides by, so that the losses of chunks combine into that of the whole.
+
+Usually the divisor is the number of examples. With masks, an `ignore_class` or the reduction
+"mean_with_sample_weight", it depends on the data, and differs from output to output.
+"""
 
 from typing import Any
 
@@ -10,73 +14,92 @@ from tf_fractal.evaluation import stateless
 from tf_fractal.model_layers import all_layers, layer_nodes
 
 
-class _Count(keras.losses.Loss):
+class _ElementCount(keras.losses.Loss):
     """A loss of one for each element, to which Keras applies masks and weights as to any other."""
 
-    def __init__(self, ignored: int | None) -> None:
+    def __init__(self, ignored_class: int | None) -> None:
         super().__init__(name="count", reduction="sum", dtype="float32")
-        self._ignored = ignored
+        self._ignored_class = ignored_class
 
     def call(self, labels: Any, prediction: Any) -> Any:
-        shape = ops.shape(prediction)[: max(1, len(prediction.shape) - 1)]
-        if self._ignored is None:
+        rank = max(1, len(prediction.shape) - 1)  # A loss reduces the last axis itself.
+        shape = ops.shape(prediction)[:rank]
+        if self._ignored_class is None:
             return ops.ones(shape, "float32")
-        return ops.reshape(ops.cast(labels != self._ignored, "float32"), shape)
+        return ops.reshape(ops.cast(labels != self._ignored_class, "float32"), shape)
 
 
-def follow_rows(model: keras.Model) -> bool:
-    """Whether the divisor surely goes with the number of rows, so that nothing need be counted."""
-    makes_masks = any(
-        getattr(layer, "mask_zero", False)
-        or isinstance(layer, keras.layers.Masking)
-        or not type(layer).compute_mask.__module__.startswith("keras.")
-        for layer in all_layers(model)
-    )
-    ignores = any(_ignored(loss) is not None for loss in keras.tree.flatten(model.loss))
-    return not (makes_masks or ignores or "mean_with_sample_weight" in stateless.reductions(model))
+def are_example_counts(model: keras.Model) -> bool:
+    """Whether the divisors surely grow with the number of examples, and need not be counted."""
+    has_masks = any(map(_may_create_mask, all_layers(model)))
+    losses = keras.tree.flatten(model.loss)
+    ignores_a_class = any(_ignored_class(loss) is not None for loss in losses)
+    divides_by_weight = "mean_with_sample_weight" in stateless.reductions(model)
+    return not (has_masks or ignores_a_class or divides_by_weight)
 
 
 def examples_are_independent(model: keras.Model) -> bool:
-    """Whether batches may be joined. A loss of the user's own may compare a batch's rows."""
+    """Whether batches may be joined, because an example's loss does not depend on the others."""
     losses = [getattr(loss, "fn", loss) for loss in keras.tree.flatten(model.loss)]
-    parts = [type(model).compute_loss, *(loss for loss in losses if not isinstance(loss, str))]
-    is_stock = all(getattr(part, "__module__", "").startswith("keras.") for part in parts)
+    functions = [loss for loss in losses if not isinstance(loss, str)]
+    # A loss of the user's own may compare the examples of a batch.
+    has_stock_loss = all(map(_is_from_keras, [type(model).compute_loss, *functions]))
     has_statistics = any(
-        len(part.trainable) < len(part.weights) and part.layer.trainable
-        for part in layer_nodes(model)
+        len(node.trainable) < len(node.weights) and node.layer.trainable
+        for node in layer_nodes(model)
     )
-    return is_stock and not has_statistics and follow_rows(model)
+    return has_stock_loss and not has_statistics and are_example_counts(model)
 
 
 def count(model: keras.Model, chunk: Batch, prediction: Any) -> Any:
-    """Returns each output's unmasked elements, or their weight if the loss divides by that."""
+    """Returns each output's divisor: its unmasked elements, or their total weight."""
     outputs = keras.tree.flatten(prediction)
-    parts = (for_each(part, len(outputs)) for part in (model.loss, chunk.y, chunk.sample_weight))
-    counts = []
-    for output, loss, labels, weights in zip(outputs, *parts, strict=True):
-        is_weighted = getattr(loss, "reduction", None) == "mean_with_sample_weight"
-        ignored = _ignored(loss)
-        labels = ops.zeros_like(output) if ignored is None else labels
-        counts.append(_Count(ignored)(labels, output, weights if is_weighted else None))
-    return ops.stack(counts)
+    losses = _for_each_output(model.loss, len(outputs))
+    targets = _for_each_output(chunk.y, len(outputs))
+    weights = _for_each_output(chunk.sample_weight, len(outputs))
+    return ops.stack(list(map(_count_output, outputs, losses, targets, weights)))
 
 
-def reweigh(chunk: Batch, prediction: Any, factors: Any) -> Batch:
-    """Multiplies each output's sample weights by its factor."""
+def reweight(chunk: Batch, prediction: Any, factors: Any) -> Batch:
+    """Returns the chunk with each output's sample weights multiplied by its factor."""
     outputs = keras.tree.flatten(prediction)
-    weights = []
-    for index, weight in enumerate(for_each(chunk.sample_weight, len(outputs))):
+    weights = _for_each_output(chunk.sample_weight, len(outputs))
+    for index, output in enumerate(outputs):
+        weight = weights[index]
         if weight is None:
-            weight = ops.ones(ops.shape(outputs[index])[:1])
-        weights.append(ops.cast(factors[index], "float32") * ops.cast(weight, "float32"))
-    like = chunk.y if len(keras.tree.flatten(chunk.y)) == len(outputs) else prediction
-    return chunk._replace(sample_weight=keras.tree.pack_sequence_as(like, weights))
+            weight = ops.ones(ops.shape(output)[:1])
+        weights[index] = ops.cast(factors[index], "float32") * ops.cast(weight, "float32")
+    has_target_for_each = len(keras.tree.flatten(chunk.y)) == len(outputs)
+    structure = chunk.y if has_target_for_each else prediction
+    return chunk._replace(sample_weight=keras.tree.pack_sequence_as(structure, weights))
 
 
-def for_each(structure: Any, outputs: int) -> list[Any]:
+def _count_output(output: Any, loss: Any, labels: Any, weights: Any) -> Any:
+    ignored_class = _ignored_class(loss)
+    if ignored_class is None:
+        labels = ops.zeros_like(output)
+    if getattr(loss, "reduction", None) != "mean_with_sample_weight":
+        weights = None
+    return _ElementCount(ignored_class)(labels, output, weights)
+
+
+def _for_each_output(structure: Any, outputs: int) -> list[Any]:
+    """Returns a leaf for each output, repeating one that was given for all of them."""
     leaves = keras.tree.flatten(structure)
     return leaves if len(leaves) == outputs else leaves[:1] * outputs
 
 
-def _ignored(loss: Any) -> int | None:
+def _may_create_mask(layer: keras.Layer) -> bool:
+    return (
+        getattr(layer, "mask_zero", False)
+        or isinstance(layer, keras.layers.Masking)
+        or not _is_from_keras(type(layer).compute_mask)
+    )
+
+
+def _is_from_keras(function: Any) -> bool:
+    return getattr(function, "__module__", "").startswith("keras.")
+
+
+def _ignored_class(loss: Any) -> int | None:
     return getattr(loss, "ignore_class", None)

@@ -1,208 +1,255 @@
-"""Runs a batch through the model again, on any weights, and changes nothing.
+"""Runs a training batch through the model again, on any weights, and records what each layer did.
 
-It works on this worker alone, with no collective call. Gradients need TensorFlow.
+A replay changes nothing in the model, and does not communicate with other workers.
 """
 
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import keras
-import numpy as np
 from keras import layers, ops
-from numpy.typing import NDArray
 
-from tf_fractal.data.batch import Batch, to_numpy
-from tf_fractal.evaluation import stateless
-from tf_fractal.fit.snapshot import Snapshot, sync_state
+from tf_fractal.data.batch import Batch, as_float_array, float_tensors, norm
+from tf_fractal.evaluation import backends, stateless
 from tf_fractal.keras_internals import calls_replaced
-from tf_fractal.lazy import IS_TENSORFLOW, components, is_tf, tf
 from tf_fractal.model_layers import LayerNode, layer_nodes
 
-BAD_OPERANDS = (tf.errors.InvalidArgumentError,) if IS_TENSORFLOW else ()
-
-_NOISE_LAYERS = layers.AlphaDropout, layers.Dropout, layers.GaussianDropout, layers.GaussianNoise
+_NOISE_LAYERS = (layers.AlphaDropout, layers.Dropout, layers.GaussianDropout, layers.GaussianNoise)
 # A pass holds every layer's output, and a batch may be one that trains only in micro-batches.
-_PIECE_BYTES, _FEWEST_ROWS = 2**21, 16
+_MICRO_BATCH_BYTES = 2**21
+_MIN_MICRO_BATCH_SIZE = 16
 # Tracing costs as much as many eager runs, so a short fit never does it.
-_EAGER_RUNS = 12
+_EAGER_CALLS = 12
 
 
-class ForwardError(Exception):
+class ReplayError(Exception):
     """The model cannot be run outside its own `train_step`."""
 
 
-class Call(NamedTuple):
-    part: LayerNode
+class LayerCall(NamedTuple):
+    """One call of a layer, with the floating-point tensors that it took and returned."""
+
+    node: LayerNode
     inputs: list[Any]
     outputs: list[Any]
 
 
-class Pass:
-    """One eager pass, with every layer's tensors and the tape that links them."""
+@dataclasses.dataclass
+class RecordedPass:
+    """One eager forward pass, which can be differentiated between any of its tensors.
 
-    def __init__(self, model: keras.Model, batch: Batch, values: dict[int, Any]) -> None:
-        self.batch, self._model, self._values = batch, model, values
-        self.tape: Any = contextlib.nullcontext()
-        if IS_TENSORFLOW:
-            self.tape = tf.GradientTape(persistent=True, watch_accessed_variables=False)
-        self.calls: list[Call] = []  # as they end, so a layer comes before the one around it
-        self.prediction: Any = None
-        self.loss: Any = None  # None if only a custom step knows the loss
+    Attributes:
+        model: The model that ran.
+        batch: The data that it ran on.
+        tensors: The value that each variable had, by the variable's `id`.
+        tape: Gives gradients between the pass's tensors.
+        scope: The stateless scope that the pass ran in.
+        calls: The layers' calls as they ended, so a layer comes before the one around it.
+        prediction: The model's output.
+        loss: The compiled loss, or None if only a custom `train_step` knows the loss.
+    """
+
+    model: keras.Model
+    batch: Batch
+    tensors: dict[int, Any]
+    tape: backends.Tape
+    scope: keras.StatelessScope
+    calls: list[LayerCall]
+    prediction: Any
+    loss: Any
 
     def values(self, variables: list[keras.Variable]) -> list[Any]:
-        return [self._values[id(variable)] for variable in variables]
+        """Returns the tensors that stood in for the variables."""
+        return [self.tensors[id(variable)] for variable in variables]
 
     def gradients(self, tensors: list[Any], scale: float = 1.0) -> list[Any]:
-        """Returns the gradient of `scale` times the loss; None where no path leads."""
-        if self.loss is None or not tensors or not IS_TENSORFLOW:
-            return [None] * len(tensors)
-        return self.tape.gradient(self.loss, tensors, tf.cast(scale, self.loss.dtype))
+        """Returns the gradient of `scale` times the loss. It is None or zero where no path leads.
 
-    def follow_weights(self, tensors: list[Any]) -> bool:
+        On JAX this runs the model again, which resets the layers' `losses`. So read those, and
+        call `loss_of`, first.
+        """
+        if self.loss is None or not tensors:
+            return [None] * len(tensors)
+        return self.tape.gradient([self.loss], tensors, [scale * ops.ones_like(self.loss)])
+
+    def depends_on_weights(self, tensors: list[Any]) -> bool:
         """Whether any of the tensors depends on a trainable weight."""
-        weights = self.values(self._model.trainable_weights)
-        found = self.tape.gradient(tensors, weights) if tensors else []
-        return any(gradient is not None for gradient in found)
+        if not tensors:
+            return False
+        gradients = self.tape.gradient(tensors, self.values(self.model.trainable_weights))
+        return any(gradient is not None for gradient in gradients)
 
     def loss_of(self, batch: Batch, prediction: Any) -> float:
-        """Returns the loss of another prediction. A label out of range gives NaN, as in XLA."""
-        try:
-            return as_array(_loss(self._model, batch, prediction)).item()
-        except BAD_OPERANDS:
-            return math.nan
+        """Returns the loss of another prediction."""
+        return as_float_array(_loss_or_nan(self.model, batch, prediction)).item()
 
 
-class Forward:
+class Replayer:
+    """Replays batches through one model.
+
+    Its methods take `weights`, which maps a variable's `id` to the value to use. A variable that
+    is left out has its present value. They raise `ReplayError` if the model cannot be run.
+
+    Attributes:
+        model: The model.
+        nodes: All of its layers, outermost first.
+        trainable_nodes: Those that have trainable weights of their own.
+        trainable_variables: Those weights, in the same order.
+        is_supported: False if the model wraps a PyTorch module, which a replay would change.
+    """
+
     def __init__(self, model: keras.Model) -> None:
-        self._model, self.parts = model, layer_nodes(model)
-        self.trainable_nodes = [part for part in self.parts if part.trainable]
-        self._variables, self._runs = model.variables, 0
-        if IS_TENSORFLOW:
-            self._traced = tf.function(self._gradients, autograph=False, reduce_retracing=True)
+        self.model = model
+        self.nodes = layer_nodes(model)
+        self.trainable_nodes = [node for node in self.nodes if node.trainable]
+        self.trainable_variables = [
+            variable for node in self.trainable_nodes for variable in node.trainable
+        ]
+        self.is_supported = stateless.find_torch_module(model) is None
+        self._variables = model.variables
+        self._gradients = backends.side_function(model, self._weight_gradients, _EAGER_CALLS)
 
     @contextlib.contextmanager
-    def run(
-        self, batch: Batch, weights: Snapshot | None = None, noise: bool = True
-    ) -> Iterator[Pass]:
-        """Uses the present weights by default. Without `noise`, dropout is off."""
-        model, values = self._model, self._values(weights)
-        if any(isinstance(part.layer, layers.TorchModuleWrapper) for part in self.parts):
-            raise ForwardError("A PyTorch module keeps its state where Keras cannot shield it.")
-        run = Pass(model, batch, dict(zip(map(id, self._variables), values, strict=True)))
-        calls = [_recorded(part, run.calls, noise) for part in self.parts]
-        with _guarded(), stateless.scope(model, zip(self._variables, values, strict=True)):
-            with run.tape, calls_replaced([part.layer for part in self.parts], calls):
-                if IS_TENSORFLOW:
-                    run.tape.watch(run.values(model.trainable_weights) + float_tensors(batch.x))
-                run.prediction = model(batch.x, training=True)
-                try:
-                    run.loss = _loss(model, batch, run.prediction)
-                except BAD_OPERANDS:
-                    run.loss = tf.constant(np.nan)
-                except (ValueError, TypeError):
-                    run.loss = None
-            yield run
+    def replay(
+        self, batch: Batch, weights: Mapping[int, Any], noise: bool = True
+    ) -> Iterator[RecordedPass]:
+        """Yields a pass in training mode. Without `noise`, dropout and its like are off."""
+        forward = functools.partial(self._forward, batch, self._values(weights), noise)
+        with self._guard():
+            recorded = backends.new_tape().record(forward)
+            with recorded.scope:
+                yield recorded
 
-    def gradient_norms(self, shards: list[Batch], weights: Snapshot | None) -> list[float]:
-        """Returns the norm of the batch's gradient in each of `trainable_nodes`."""
-        self._runs += 1
-        eager = self._runs <= _EAGER_RUNS or self._model.run_eagerly
-        function, values = self._gradients if eager else self._traced, self._values(weights)
-        parts, rows = [p for share in shards for p in pieces(share)], sum(s.size for s in shards)
-        is_summed = getattr(self._model.loss, "reduction", None) == "sum"
-        with _guarded():
-            totals = None
-            for piece in parts:
-                found = function(
-                    piece, values, tf.constant(1.0 if is_summed else piece.size / rows)
-                )
-                totals = found if totals is None else tf.nest.map_structure(_added, totals, found)
-            return [math.hypot(*map(norm, group)) for group in totals or ()]
+    def gradient_norms(self, shards: list[Batch], weights: Mapping[int, Any]) -> list[float]:
+        """Returns the norm of a batch's gradient in each of `trainable_nodes`."""
+        if any(map(backends.spans_processes, shards)):
+            raise ReplayError("The gradient of this batch needs the other processes.")
+        values = self._values(weights)
+        batch_size = sum(shard.size for shard in shards)
+        is_summed = stateless.reductions(self.model) == {"sum"}
+        totals = None
+        with self._guard():
+            for piece in micro_batches(*shards):
+                share = 1.0 if is_summed else piece.size / batch_size
+                gradients = self._gradients(piece, ops.convert_to_tensor(share), *values)
+                if totals is not None:
+                    gradients = list(map(backends.add_gradients, totals, gradients))
+                totals = gradients
+            return self.norm_by_node(totals or [])
 
-    def _gradients(self, batch: Batch, values: list[Any], share: tf.Tensor) -> list[list[Any]]:
-        model, by_id = self._model, dict(zip(map(id, self._variables), values, strict=True))
-        groups = [[by_id[id(w)] for w in part.trainable] for part in self.trainable_nodes]
-        scope = stateless.scope(model, zip(self._variables, values, strict=True))
-        with scope, tf.GradientTape(watch_accessed_variables=False) as tape:
-            tape.watch(groups)
-            loss = _loss(model, batch, model(batch.x, training=True))
-        return tape.gradient(loss, groups, tf.cast(share, loss.dtype))
+    def norm_by_node(self, gradients: list[Any]) -> list[float]:
+        """Reduces the gradients of `trainable_variables` to a norm for each trainable node."""
+        norms = map(_gradient_norm, gradients)
+        return [math.hypot(*[next(norms) for _ in node.trainable]) for node in self.trainable_nodes]
 
-    def _values(self, weights: Snapshot | None) -> list[Any]:
-        held = {} if weights is None else weights.by_id()
-        convert = tf.convert_to_tensor if IS_TENSORFLOW else ops.convert_to_tensor
-        sync_state(self._model)
-        return [convert(held.get(id(v), v.value), v.dtype) for v in self._variables]
+    def _forward(
+        self, batch: Batch, values: list[Any], noise: bool, tape: backends.Tape
+    ) -> RecordedPass:
+        """Runs the model on `values`, one for each variable, with every layer's call recorded."""
+        model = self.model
+        tensors = dict(zip(map(id, self._variables), values, strict=True))
+        for variable in model.trainable_weights:
+            tensors[id(variable)] = tape.watch(tensors[id(variable)], "weights")
+        inputs = tape.watch(batch.x, "inputs")
+
+        calls: list[LayerCall] = []
+        recorders = [_recording_call(node, tape, calls, noise) for node in self.nodes]
+        scope = self._scope(tensors)
+        with scope, calls_replaced([node.layer for node in self.nodes], recorders):
+            prediction = model(inputs, training=True)
+            try:
+                loss = tape.mark(_loss_or_nan(model, batch, prediction), "loss")
+            except (ValueError, TypeError):  # The model was compiled without a loss that fits.
+                loss = None
+        return RecordedPass(model, batch, tensors, tape, scope, calls, prediction, loss)
+
+    def _weight_gradients(
+        self, batch: Batch, fixed: backends.Values, share: Any, *values: Any
+    ) -> list[Any]:
+        """Returns the gradients of `share` times the loss, by `trainable_variables`."""
+        del fixed  # `values` has one for every variable.
+        tensors = dict(zip(map(id, self._variables), values, strict=True))
+        ids = list(map(id, self.trainable_variables))
+        unique_ids = list(dict.fromkeys(ids))  # Layers may share a weight.
+
+        def scaled_loss(weights: list[Any]) -> Any:
+            with self._scope(tensors | dict(zip(unique_ids, weights, strict=True))):
+                prediction = self.model(batch.x, training=True)
+                loss = stateless.loss_of(self.model, batch, prediction, training=True)
+            return ops.cast(share, loss.dtype) * loss
+
+        _, gradients = backends.differentiate(scaled_loss, [tensors[key] for key in unique_ids])
+        gradient_by_id = dict(zip(unique_ids, gradients, strict=True))
+        return [gradient_by_id[key] for key in ids]
+
+    def _values(self, weights: Mapping[int, Any]) -> list[Any]:
+        """Returns a tensor for each of the model's variables."""
+        return [
+            backends.as_dense(weights.get(id(variable), variable.value), variable.dtype)
+            for variable in self._variables
+        ]
+
+    def _scope(self, tensors: dict[int, Any]) -> keras.StatelessScope:
+        values = [(variable, tensors[id(variable)]) for variable in self._variables]
+        return stateless.scope(self.model, values)
+
+    @contextlib.contextmanager
+    def _guard(self) -> Iterator[None]:
+        """Turns any failure of the user's code into a `ReplayError`, so that training goes on."""
+        if not self.is_supported:
+            raise ReplayError("A PyTorch module keeps its state where Keras cannot protect it.")
+        try:
+            yield
+        except Exception as error:
+            raise ReplayError(f"{type(error).__name__}: {error}") from error
 
 
-def pieces(batch: Batch) -> Iterator[Batch]:
-    """Cuts a large batch into even pieces that are safe to run."""
-    size = batch.size
-    count = max(1, min(-(-batch.nbytes // _PIECE_BYTES), size // _FEWEST_ROWS))
-    for index in range(count):
-        rows = slice(index * size // count, (index + 1) * size // count)
-        yield batch if count == 1 else batch.take(rows)
+def micro_batches(*batches: Batch) -> Iterator[Batch]:
+    """Yields the batches in order, with large ones cut into even pieces that fit in memory."""
+    for batch in batches:
+        size = batch.size
+        count = min(math.ceil(batch.nbytes / _MICRO_BATCH_BYTES), size // _MIN_MICRO_BATCH_SIZE)
+        if count <= 1:
+            yield batch
+            continue
+        for index in range(count):
+            yield batch.take(slice(index * size // count, (index + 1) * size // count))
 
 
-def float_tensors(structure: Any) -> list[Any]:
-    """Returns the dense values of each floating-point tensor, ragged and sparse ones too."""
-    leaves = components(structure)
-    arrays = (leaf for leaf in leaves if ops.is_tensor(leaf) or isinstance(leaf, np.ndarray))
-    return [leaf for leaf in arrays if "float" in str(leaf.dtype)]
-
-
-def as_array(tensor: Any) -> NDArray[Any]:
-    array = np.atleast_1d(to_numpy(tensor))
-    return array if array.dtype == np.float64 else array.astype(np.float32, copy=False)
-
-
-def norm(values: Any) -> float:
-    """A table's gradient stays sparse, and none counts as zero."""
-    if is_tf(values, "IndexedSlices"):
-        rows, places = tf.unique(values.indices)
-        values = tf.math.unsorted_segment_sum(values.values, places, tf.size(rows))
-    flat = np.zeros(0) if values is None else as_array(values).ravel()
-    # einsum, unlike dot, starts no BLAS threads to compete with the training step.
-    with np.errstate(all="ignore"):
-        return float(np.einsum("i,i", flat, flat)) ** 0.5
-
-
-def _added(first: Any, second: Any) -> Any:
-    return None if first is None else tf.add_n([first, second])
-
-
-def _recorded(part: LayerNode, calls: list[Call], noise: bool) -> Callable[..., Any]:
-    call = part.layer.call
+def _recording_call(
+    node: LayerNode, tape: backends.Tape, calls: list[LayerCall], noise: bool
+) -> Callable[..., Any]:
+    """Returns a stand-in for a layer's `call`, which appends each call to `calls`."""
+    call = node.layer.call
+    label = f"layer {id(node.layer)}"
 
     @functools.wraps(call)
-    def recorded(*args: Any, **kwargs: Any) -> Any:
-        if not noise and isinstance(part.layer, _NOISE_LAYERS):
+    def recording_call(*args: Any, **kwargs: Any) -> Any:
+        if not noise and isinstance(node.layer, _NOISE_LAYERS):
             kwargs["training"] = False
-        outputs = call(*args, **kwargs)
-        inputs, results = float_tensors((args, kwargs)), float_tensors(outputs)
-        # A cell within a traced loop has no values to show.
-        is_traced = IS_TENSORFLOW and not tf.executing_eagerly()
-        if not is_traced and not any("Tracer" in type(t).__name__ for t in results):
-            calls.append(Call(part, inputs, results))
-        return outputs
+        args, kwargs = tape.mark((args, kwargs), label)
+        result = tape.mark(call(*args, **kwargs), label)
+        outputs = float_tensors(result)
+        if backends.have_values(outputs):  # A cell within a traced loop has none.
+            calls.append(LayerCall(node, float_tensors((args, kwargs)), outputs))
+        return result
 
-    return recorded
+    return recording_call
 
 
-@contextlib.contextmanager
-def _guarded() -> Iterator[None]:
-    """The user's code may fail in any way here, and that must not end their training."""
+def _loss_or_nan(model: keras.Model, batch: Batch, prediction: Any) -> Any:
+    """Returns the compiled loss. A label that is out of range gives NaN, as it does under XLA."""
     try:
-        yield
-    except Exception as error:
-        raise ForwardError(f"{type(error).__name__}: {error}") from error
+        return stateless.loss_of(model, batch, prediction, training=True)
+    except backends.OPERAND_ERRORS:
+        return ops.convert_to_tensor(math.nan)
 
 
-def _loss(model: keras.Model, batch: Batch, prediction: Any) -> Any:
-    loss = ops.mean(stateless.compute_loss(model, batch, prediction, True))
-    return loss * stateless.replicas_in_scope()
+def _gradient_norm(gradient: Any) -> float:
+    return 0.0 if gradient is None else norm(backends.stored_entries(gradient))

@@ -1,7 +1,6 @@
-"""Looks inside the model, to say why a fault came about."""
+"""Answers the monitor's questions about the inside of the model, such as why a step failed."""
 
 import collections
-import contextlib
 import dataclasses
 import itertools
 import re
@@ -10,122 +9,180 @@ from collections.abc import Sequence
 import keras
 import numpy as np
 
-from tf_fractal.data.batch import Batch, joined
-from tf_fractal.evaluation.replay import BAD_OPERANDS, Forward, ForwardError, as_array, pieces
+from tf_fractal.checks import Floats
+from tf_fractal.data.batch import Batch, as_float_array, joined
+from tf_fractal.evaluation.backends import OPERAND_ERRORS
+from tf_fractal.evaluation.replay import Replayer, ReplayError, micro_batches
 from tf_fractal.fit import optimizers
 from tf_fractal.fit.dispatcher import Dispatcher
 from tf_fractal.fit.records import Step
-from tf_fractal.fit.snapshot import Snapshot
+from tf_fractal.fit.snapshot import Snapshot, sync_state
 from tf_fractal.model_layers import LayerNode, fixed_batch_size
 from tf_fractal.monitor import activations, diagnosis, stalls
+from tf_fractal.monitor.activations import ActivationStatistics
 from tf_fractal.monitor.events import Event
+from tf_fractal.monitor.finding import Finding
 
+# Activation statistics are measured on this many examples, drawn from this many recent batches.
+_SAMPLE_SIZE = 128
 _SAMPLE_BATCHES = 16
-_SAMPLE_ROWS = 128
-_LEAD, _LONGEST = 4, 512  # updates whose norms are kept from before the loss rose, and after
+
+# The weights' norms are kept for this many steps from before the loss rose, and from after.
+_STEPS_BEFORE_RISE = 4
+_STEPS_AFTER_RISE = 512
+# A layer has run away when its norm grows by the first factor; if none does, by the second.
+_RUNAWAY_FACTORS = (2.0, 1.1)
+# Growth is counted from at least this share of the layers' mean norm.
+_MIN_RELATIVE_NORM = 0.1
+_TINY_NORM = 1e-30
 
 
 class Inspector:
-    """All workers must make the same calls, and they get the same answers."""
+    """Inspects the model during one `fit`.
+
+    All workers must make the same calls, and they get the same answers.
+
+    Attributes:
+        forward: The `Replayer` that runs the model for the inspections.
+    """
 
     def __init__(self, dispatcher: Dispatcher) -> None:
         self._model = dispatcher.model
         self._workers = dispatcher.workers
         self._recent = dispatcher.recent
-        self.forward = Forward(self._model)
+        self.forward = Replayer(self._model)
         self._is_trusted = False
-        self._calm: collections.deque[Sequence[float]] = collections.deque(maxlen=_LEAD)
-        self._troubled: list[Sequence[float]] = []
+        # Each trainable weight's sum of squares, at each of some steps.
+        self._before_rise = collections.deque[Sequence[float]](maxlen=_STEPS_BEFORE_RISE)
+        self._after_rise: list[Sequence[float]] = []
 
     def see(self, step: Step, calm: bool) -> None:
+        """Records the weights' norms at a step. `calm` says that its loss was not high."""
         if calm:
-            self._calm.append(step.squares)
-            self._troubled.clear()
-        elif len(self._troubled) < _LONGEST:
-            self._troubled.append(step.squares)
+            self._before_rise.append(step.squares)
+            self._after_rise.clear()
+        elif len(self._after_rise) < _STEPS_AFTER_RISE:
+            self._after_rise.append(step.squares)
 
-    def diagnose(self, step: Step) -> diagnosis.Finding | None:
-        """Returns None for a sound step, and for an overflow that loss scaling will cure."""
+    def diagnose(self, step: Step) -> Finding | None:
+        """Returns why a step failed, or None if it did not or if loss scaling will cure it."""
         if step.is_finite and step.applied:
             return None
-        sound = self._recent.latest[-1] if self._recent.latest else None
-        is_custom = optimizers.has_custom_step(self._model)
-        finding = diagnosis.diagnose(self.forward, self._workers, step, sound, is_custom)
-        return None if step.is_finite and (finding.overflow or not finding.cause) else finding
+        sync_state(self._model)
+        good_batch = self._recent.latest[-1] if self._recent.latest else None
+        has_custom_step = optimizers.has_custom_step(self._model)
+        finding = diagnosis.diagnose(self.forward, self._workers, step, good_batch, has_custom_step)
+        if step.is_finite and (finding.overflow or not finding.cause):
+            return None
+        return finding
 
     def bad_targets(self, step: Step) -> Event | None:
         """Explains a negative loss, if it is a binary cross-entropy on targets beyond 0 and 1."""
-        names = optimizers.loss_names(self._model)
-        is_binary = [
-            name == "bce" or bool(re.match("binary.*crossentropy", name)) for name in names
-        ]
+        is_binary = list(map(_is_binary_cross_entropy, optimizers.loss_names(self._model)))
         if step.batch is None or not any(is_binary):
             return None
-        targets = [
-            as_array(y)
-            for share in step.batch.shards
-            if share.size
-            for y, is_chosen in zip(keras.tree.flatten(share.y), itertools.cycle(is_binary))
-            if is_chosen and y is not None
-        ]
-        own = [float(end) for y in targets for end in (y.min(), y.max())]
-        ends = [end for each in self._workers.exchange(own) for end in each]
-        if all(0 <= end <= 1 for end in ends):
+        own_extremes = _target_extremes(step.batch.shards, is_binary)
+        extremes = list(itertools.chain(*self._workers.exchange(own_extremes)))
+        if all(0 <= value <= 1 for value in extremes):
             return None
         message = (
             f"The loss is {step.loss:.4g} at update {step.number}, and a cross-entropy cannot be "
-            f"negative. The targets range from {min(ends):g} to {max(ends):g}; scale them to 0–1."
+            f"negative. The targets range from {min(extremes):g} to {max(extremes):g}; scale them "
+            "to 0–1."
         )
         return Event("divergence", step.number, step.loss, message, cause="targets")
 
     def first_to_run_away(self) -> LayerNode | None:
         """Returns the first layer to double in norm; failing that, to grow by a tenth."""
-        parts, squares = self.forward.trainable_nodes, np.array([*self._calm, *self._troubled])
-        if not squares.size or not parts:
+        nodes = self.forward.trainable_nodes
+        squares = np.array([*self._before_rise, *self._after_rise])
+        if not squares.size or not nodes:
             return None
-        position = {id(weight): at for at, weight in enumerate(self._model.trainable_weights)}
-        columns = [[position[id(w)] for w in p.trainable if id(w) in position] for p in parts]
-        norms = np.sqrt([squares[:, each].sum(1) for each in columns]).T
+        norms = self._layer_norms(squares)
         # A layer that starts at zero has not run away by leaving it.
-        start = np.maximum(norms[0], max(0.1 * norms[0].mean(), 1e-30))
+        min_norm = max(_MIN_RELATIVE_NORM * norms[0].mean(), _TINY_NORM)
         with np.errstate(invalid="ignore"):
-            growth = np.nan_to_num(norms / start, nan=np.inf)
-        for factor in (2.0, 1.1):
-            if (grown := np.flatnonzero(growth.max(1) >= factor)).size:
-                return parts[growth[grown[0]].argmax()]
+            growth = np.nan_to_num(norms / np.maximum(norms[0], min_norm), nan=np.inf)
+        for factor in _RUNAWAY_FACTORS:
+            steps = np.flatnonzero(growth.max(1) >= factor)
+            if steps.size:
+                return nodes[growth[steps[0]].argmax()]
         return None
 
     def can_learn(self) -> bool:
-        """Whether nothing in the model keeps it from learning. Once it has skill, it is trusted."""
+        """Whether no fault keeps the model from learning. Once it shows skill, it is trusted."""
         if self._is_trusted:
             return True
-        found = self.activation_statistics()
-        self._is_trusted = found is None or stalls.has_skill(found)
-        return found is None or self._is_trusted or stalls.symptom(found) is None
+        statistics = self.activation_statistics()
+        if statistics is None or stalls.has_skill(statistics):
+            self._is_trusted = True
+            return True
+        return stalls.symptom(statistics) is None
 
-    def activation_statistics(
-        self, weights: Snapshot | None = None
-    ) -> activations.ActivationStatistics | None:
-        """Returns those of the first worker whose rows can tell."""
-        found = None
-        if (sample := self._sample()) is not None:
-            with contextlib.suppress(ForwardError):
-                found = activations.measure(self.forward, sample, weights)
-        states = self._workers.exchange(found and dataclasses.asdict(found))
-        return next(
-            (activations.ActivationStatistics.from_state(state) for state in states if state), None
-        )
+    def activation_statistics(self, weights: Snapshot | None = None) -> ActivationStatistics | None:
+        """Measures the model on recent batches, at `weights` or else at its present ones.
+
+        Returns:
+            The statistics of the first worker that could measure them, or None if none could.
+        """
+        own_statistics = self._measure_locally(weights)
+        own_state = None if own_statistics is None else dataclasses.asdict(own_statistics)
+        for state in self._workers.exchange(own_state):
+            if state is not None:
+                return ActivationStatistics.from_state(state)
+        return None
+
+    def _measure_locally(self, weights: Snapshot | None) -> ActivationStatistics | None:
+        sample = self._sample()
+        if sample is None:
+            return None
+        sync_state(self._model)
+        values = {} if weights is None else weights.by_id()
+        try:
+            return activations.measure(self.forward, sample, values)
+        except ReplayError:
+            return None
 
     def _sample(self) -> Batch | None:
-        """Returns enough rows to judge a layer by, from all over the recent batches."""
+        """Returns enough examples to judge a layer by, from all over the recent batches."""
         batches = self._recent.sample(_SAMPLE_BATCHES)
-        shards = [share for batch in batches for share in batch.shards if share.size]
-        if not shards or fixed_batch_size(self._model) is not None:
-            return shards[0] if shards else None
+        shards = [shard for batch in batches for shard in batch.shards if shard.size]
+        if not shards:
+            return None
+        if fixed_batch_size(self._model) is not None:
+            return shards[0]
         try:
             sample = joined(shards)
-        except (*BAD_OPERANDS, RuntimeError, TypeError, ValueError):
+        except (*OPERAND_ERRORS, RuntimeError, TypeError, ValueError):
             sample = shards[0]  # The batches differ in shape.
-        if sample.size > _SAMPLE_ROWS:  # From all over the batch, which may be sorted by class
-            sample = sample.take(np.random.default_rng(0).choice(sample.size, _SAMPLE_ROWS, False))
-        return next(pieces(sample))
+        if sample.size > _SAMPLE_SIZE:  # The examples may be sorted by class, so draw at random.
+            generator = np.random.default_rng(0)
+            sample = sample.take(generator.choice(sample.size, _SAMPLE_SIZE, replace=False))
+        return next(micro_batches(sample))
+
+    def _layer_norms(self, squares: Floats) -> Floats:
+        """Turns sums of squares, by step and weight, into norms by step and trainable layer."""
+        weights = self._model.trainable_weights
+        column_of = {id(weight): index for index, weight in enumerate(weights)}
+        layer_squares = []
+        for node in self.forward.trainable_nodes:
+            keys = map(id, node.trainable)
+            columns = [column_of[key] for key in keys if key in column_of]
+            layer_squares.append(squares[:, columns].sum(1))
+        return np.sqrt(layer_squares).T
+
+
+def _is_binary_cross_entropy(loss_name: str) -> bool:
+    return loss_name == "bce" or re.match("binary.*crossentropy", loss_name) is not None
+
+
+def _target_extremes(shards: list[Batch], is_wanted: list[bool]) -> list[float]:
+    """Returns the least and the greatest target in each shard, for each output that is wanted."""
+    extremes = []
+    for shard in shards:
+        # One loss may serve all outputs.
+        for targets in itertools.compress(keras.tree.flatten(shard.y), itertools.cycle(is_wanted)):
+            if shard.size and targets is not None:
+                values = as_float_array(targets)
+                extremes += [float(values.min()), float(values.max())]
+    return extremes
