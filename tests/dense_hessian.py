@@ -19,18 +19,24 @@ def small_network(reduction="sum_over_batch_size"):
     return model
 
 
-def dense_largest(model, weights):
-    """From second differences of the loss, written again in float64 NumPy."""
+def dense_largest(model, example_weights):
+    """Returns the eigenvalue from second differences of the loss, written again in float64."""
 
     def loss(flat):
-        first, second = flat[:9].reshape(3, 3), flat[9:].reshape(3, 2)
-        logs = special.log_softmax(np.tanh(X @ first) @ second, axis=1)
-        return -weights @ logs[np.arange(len(Y)), Y] + 0.1 * (first**2).sum()
+        hidden_kernel = flat[:9].reshape(3, 3)
+        output_kernel = flat[9:].reshape(3, 2)
+        log_probabilities = special.log_softmax(np.tanh(X @ hidden_kernel) @ output_kernel, axis=1)
+        data_term = -example_weights @ log_probabilities[np.arange(len(Y)), Y]
+        return data_term + 0.1 * (hidden_kernel**2).sum()
 
-    at = np.concatenate([w.ravel() for w in model.get_weights()]).astype("float64")
-    moves = 1e-4 * np.eye(len(at))
-    hessian = [
-        [loss(at + a + b) - loss(at + a - b) - loss(at - a + b) + loss(at - a - b) for a in moves]
-        for b in moves
-    ]
-    return np.linalg.eigvalsh(np.array(hessian) / 4e-8)[-1]
+    weights = np.concatenate([w.ravel() for w in model.get_weights()]).astype("float64")
+    step = 1e-4
+
+    def second_derivative(a, b):
+        along = loss(weights + a + b) + loss(weights - a - b)
+        across = loss(weights + a - b) + loss(weights - a + b)
+        return (along - across) / (4 * step**2)
+
+    moves = step * np.eye(len(weights))
+    hessian = [[second_derivative(a, b) for a in moves] for b in moves]
+    return np.linalg.eigvalsh(hessian)[-1]

@@ -1,3 +1,5 @@
+"""`estimate_curvature` on TensorFlow. `tests/backends` has the cases for every back end."""
+
 import random
 
 import keras
@@ -14,7 +16,7 @@ from tf_fractal import estimate_curvature
     ("reduction", "divisor"),
     [("sum_over_batch_size", len(X)), ("sum", 1), ("mean_with_sample_weight", WEIGHTS.sum())],
 )
-def test_matches_a_dense_hessian_however_the_data_is_chunked(reduction, divisor):
+def test_the_estimate_matches_a_dense_hessian_however_the_data_is_chunked(reduction, divisor):
     model = small_network(reduction)
     dataset = tf.data.Dataset.from_tensor_slices((X, Y, WEIGHTS)).batch(16)
     estimates = [
@@ -27,26 +29,26 @@ def test_matches_a_dense_hessian_however_the_data_is_chunked(reduction, divisor)
         assert estimate.converged and estimate.largest == pytest.approx(truth, rel=1e-3)
 
 
-def test_under_mirrored_strategy_inside_and_outside_its_scope(mirrored):
+def test_a_mirrored_model_has_one_curvature_inside_and_outside_its_scope(mirrored):
     with mirrored.scope():
         model = small_network()
         inside = estimate_curvature(model, X, Y, batch_size=10)
     truth = dense_largest(model, np.full(len(X), 1 / len(X)))
-    assert [inside.largest, estimate_curvature(model, X, Y).largest] == pytest.approx(
-        [truth] * 2, rel=1e-3
-    )
+    outside = estimate_curvature(model, X, Y)
+    assert inside.largest == pytest.approx(truth, rel=1e-3)
+    assert outside.largest == pytest.approx(truth, rel=1e-3)
 
 
 @pytest.mark.parametrize(
     ("signs", "expected"), [([1, -1, -1], 1.0), ([-1, -1, -1], -1.0), ([0, 0, 0], 0.0)]
 )
-def test_the_largest_signed_eigenvalue_not_the_largest_in_size(signs, expected):
+def test_the_estimate_is_the_largest_signed_eigenvalue_not_the_largest_in_size(signs, expected):
     model, x, y = quadratic([1.0, 5.0, 9.0], "sgd")
     estimate = estimate_curvature(model, x, y, sample_weight=np.array(signs, "float32"))
     assert estimate.converged and estimate.largest == pytest.approx(expected, abs=1e-4)
 
 
-def test_it_is_seeded_and_leaves_everything_untouched():
+def test_the_estimate_is_seeded_and_leaves_the_model_and_the_random_state_unchanged():
     layers = keras.layers
     inputs = keras.Input((3,))
     hidden = layers.Dropout(0.5)(layers.BatchNormalization()(layers.Dense(8, "relu")(inputs)))
@@ -68,7 +70,7 @@ def test_it_is_seeded_and_leaves_everything_untouched():
     assert first.converged and first == again and first.largest != other.largest
 
 
-def test_it_says_when_it_has_not_converged():
+def test_the_estimate_says_when_it_has_not_converged():
     model, x, y = quadratic(np.linspace(0.5, 1, 60), "sgd")
     estimate = estimate_curvature(model, x, y, max_products=3)
     assert not estimate.converged and estimate.products == 3 and estimate.largest < 1
@@ -93,7 +95,7 @@ def test_an_op_with_no_second_derivative_falls_back_to_differences(kind):
     assert estimate.finite_differences and estimate.largest == pytest.approx(3, rel=1e-3)
 
 
-def test_embeddings_and_named_inputs():
+def test_an_embedding_with_named_inputs_is_measured():
     ids = keras.Input((), dtype="int32", name="ids")
     model = keras.Model({"ids": ids}, keras.layers.Embedding(3, 1)(ids))
     model.compile("sgd", "mse")
@@ -111,17 +113,17 @@ def test_embeddings_and_named_inputs():
         ((X * np.nan, Y), {}, "not finite"),
     ],
 )
-def test_bad_data(arguments, options, message):
+def test_bad_arguments_are_refused(arguments, options, message):
     with pytest.raises((ValueError, TypeError, FloatingPointError), match=message):
         estimate_curvature(small_network(), *arguments, **options)
 
 
-def test_bad_datasets_and_models():
-    rows = tf.data.Dataset.from_tensor_slices((X, Y))
+def test_bad_datasets_and_uncompiled_models_are_refused():
+    examples = tf.data.Dataset.from_tensor_slices((X, Y))
     for dataset, message in [
-        (rows, "batches"),
-        (rows.batch(4).repeat(), "finite"),
-        (rows.batch(4).take(0), "empty"),
+        (examples, "batches"),
+        (examples.batch(4).repeat(), "finite"),
+        (examples.batch(4).take(0), "empty"),
     ]:
         with pytest.raises(ValueError, match=message):
             estimate_curvature(small_network(), dataset)

@@ -1,3 +1,5 @@
+"""The values that the monitor logs to TensorBoard."""
+
 import errno
 import io
 
@@ -10,7 +12,7 @@ from tf_fractal import FractalSchedule, InstabilityMonitor, fractal_steps
 from tf_fractal.monitor import event_log
 
 
-def test_layer_values_match_float64_and_the_glance_is_smooth(tmp_path):
+def test_layer_values_match_float64_and_the_summary_curves_are_smooth(tmp_path):
     curvatures = np.array([0.05, 0.4, 1.0])
     model, x, y = quadratic(curvatures, SGD(FractalSchedule(1.0)))
     model.set_weights([np.full((3, 1), 3.0)])
@@ -19,7 +21,8 @@ def test_layer_values_match_float64_and_the_glance_is_smooth(tmp_path):
     errors = 2 * np.cumprod([np.ones(3), *(1 - rate * curvatures for rate in rates)], axis=0)
     gradients = np.linalg.norm(curvatures * errors, axis=1)
     ratios = rates * gradients[:-1] / np.linalg.norm(1 + errors[:-1], axis=1)
-    events, name = read_events(tmp_path), model.layers[0].name
+    events = read_events(tmp_path)
+    name = model.layers[0].name
     for tag, truth in (("gradient_norm", gradients), ("update_ratio", ratios)):
         steps, values = zip(*events[f"{tag}/{name}"], strict=True)
         assert steps == (0, 8, 16) and values == pytest.approx(truth[list(steps)], rel=1e-3)
@@ -32,23 +35,25 @@ def test_layer_values_match_float64_and_the_glance_is_smooth(tmp_path):
 
 @pytest.mark.parametrize("room", [0, 2000])
 def test_a_full_disk_gets_one_warning_and_training_goes_on(room, tmp_path, monkeypatch):
-    class Small(io.FileIO):
+    class SmallDisk(io.FileIO):
         def write(self, content):
             if self.tell() + len(content) > room:
                 raise OSError(errno.ENOSPC, "No space left on device")
             return super().write(content)
 
-    monkeypatch.setattr(event_log, "open", Small, raising=False)
+    monkeypatch.setattr(event_log, "open", SmallDisk, raising=False)
     model, x, y = quadratic([0.5, 1.0], SGD(0.5))
+    monitor = InstabilityMonitor(tmp_path)
     with pytest.warns(RuntimeWarning, match="cannot write.*No space left") as caught:
-        fit_full(model, x, y, 40, monitor := InstabilityMonitor(tmp_path))
-    assert [each.category for each in caught].count(RuntimeWarning) == 1
+        fit_full(model, x, y, 40, monitor)
+    assert [warning.category for warning in caught].count(RuntimeWarning) == 1
     assert len(monitor.history["loss"]) == 40 and monitor.healthy
     assert bool(read_events(tmp_path)["fractal/loss"]) == bool(room)
 
 
-def test_a_bucket_gets_the_same_events(tmp_path):
-    """`file://` goes the way that `gs://` does."""
+def test_a_remote_log_dir_gets_the_same_events(tmp_path):
+    """`file://` is written by the same code as `gs://`."""
     model, x, y = quadratic([0.5, 1.0], SGD(0.5))
-    fit_full(model, x, y, 5, monitor := InstabilityMonitor(tmp_path.as_uri()))
+    monitor = InstabilityMonitor(tmp_path.as_uri())
+    fit_full(model, x, y, 5, monitor)
     assert read_events(tmp_path)["fractal/loss"] == list(enumerate(monitor.history["loss"]))

@@ -1,4 +1,4 @@
-"""Each fault is planted, so its cause, layer and rows are known."""
+"""The diagnosis of faults that are planted, so that their cause, layer and rows are known."""
 
 import keras
 import numpy as np
@@ -18,15 +18,17 @@ ROW = 43  # the fourth of the sixth batch
 class Scaled(layers.Layer):
     def __init__(self, function, **options):
         super().__init__(**options)
-        self.function, self.scale = function, self.add_weight(shape=(), initializer="ones")
+        self.function = function
+        self.scale = self.add_weight(shape=(), initializer="ones")
 
     def call(self, x):
         return self.function(self.scale * x)
 
 
 def planted(cause, **options):
-    """Returns a compiled model, and data with one row that brings about `cause`."""
-    x, y = X.copy(), Y.copy()
+    """Returns a compiled model, and data with one example that brings about `cause`."""
+    x = X.copy()
+    y = Y.copy()
     function = {"layer": ops.log, "gradient": ops.sqrt}.get(cause, ops.tanh)
     block = keras.Sequential([Scaled(function, name="features")], name="block")
     model = keras.Sequential([keras.Input((4,)), block, layers.Dense(1, name="head")], name="net")
@@ -49,8 +51,10 @@ def planted(cause, **options):
     ],
 )
 def test_the_cause_its_layer_and_its_row_are_named_as_the_docs_show(cause, action, options):
-    train(*planted(cause, **options), monitor := InstabilityMonitor(on_divergence=action))
-    event, layer = monitor.events[0], "features" if cause in ("layer", "gradient") else None
+    monitor = InstabilityMonitor(on_divergence=action)
+    train(*planted(cause, **options), monitor)
+    event = monitor.events[0]
+    layer = "features" if cause in ("layer", "gradient") else None
     assert (event.kind, event.step) == ("non_finite", 5)
     assert (event.cause, event.layer, event.rows) == (cause, layer, (3,))
     if action == "stop":
@@ -62,7 +66,8 @@ def test_a_root_that_only_prepares_the_data_is_not_blamed():
     roots = layers.Lambda(ops.sqrt)(inputs) + Scaled(ops.sqrt, name="features")(inputs)
     model = keras.Model(inputs, layers.Dense(1)(roots))
     model.compile(SGD(0.01), "mse")
-    train(model, planted("gradient")[1], monitor := InstabilityMonitor())
+    monitor = InstabilityMonitor()
+    train(model, planted("gradient")[1], monitor)
     assert (monitor.events[0].layer, monitor.events[0].rows) == ("features", (3,))
 
 
@@ -79,16 +84,18 @@ def test_a_finite_divergence_names_the_layer_that_ran_away_first(culprit):
     outputs = [layers.Dense(1, name=name)(inputs * scale) for name, scale in scales.items()]
     model = keras.Model(inputs, outputs[0] + outputs[1])
     model.compile(SGD(0.012), "mse")
-    train(model, in_batches(X, Y, 8), monitor := InstabilityMonitor(), epochs=9)
+    monitor = InstabilityMonitor()
+    train(model, in_batches(X, Y, 8), monitor, epochs=9)
     assert (monitor.events[-1].kind, monitor.events[-1].layer) == ("divergence", culprit)
 
 
-def test_a_replica_with_no_rows_is_named_as_the_cause(mirrored):
+def test_a_replica_with_no_examples_is_named_as_the_cause(mirrored):
     with mirrored.scope():
         model = keras.Sequential([keras.Input((4,)), layers.BatchNormalization(name="norm")])
         model.add(layers.Dense(1))
         model.compile(SGD(0.01), "mse")
-    train(model, in_batches(X[:17], Y[:17], 8), monitor := InstabilityMonitor())
+    monitor = InstabilityMonitor()
+    train(model, in_batches(X[:17], Y[:17], 8), monitor)
     (event,) = monitor.events
     assert event.layer == "norm" and "1 replica(s) got no rows" in event.message
     assert "learning rate" not in event.message

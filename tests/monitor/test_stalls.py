@@ -1,3 +1,5 @@
+"""Which flat losses the monitor reports as stalls, and which it leaves alone."""
+
 import warnings
 
 import keras
@@ -10,7 +12,8 @@ from tests.helpers import in_batches, train
 from tf_fractal import InstabilityMonitor
 
 
-def watch(data, stack, optimizer, epochs=4, **options):
+def monitored_fit(data, stack, optimizer, epochs=4, **options):
+    """Returns the events, the runtime warnings and the logs of a run."""
     model = keras.Sequential([keras.Input((64,)), *stack, layers.Dense(10, name="head")])
     model.compile(optimizer, keras.losses.SparseCategoricalCrossentropy(from_logits=True))
     monitor = InstabilityMonitor(**{"on_divergence": "raise", **options})
@@ -18,7 +21,8 @@ def watch(data, stack, optimizer, epochs=4, **options):
         warnings.simplefilter("always")
         logs = train(model, in_batches(*data, 32), monitor, epochs=epochs)
     assert len(logs["loss"]) == epochs
-    return monitor.events, [each for each in caught if each.category is RuntimeWarning], logs
+    runtime_warnings = [warning for warning in caught if warning.category is RuntimeWarning]
+    return monitor.events, runtime_warnings, logs
 
 
 def hidden(activation, **options):
@@ -35,7 +39,7 @@ FAULTS = {
 
 @pytest.mark.parametrize("words", FAULTS)
 def test_a_stall_is_named_once_and_stops_nothing(digits, words):
-    events, caught, _ = watch(digits, FAULTS[words](), SGD(0.02), epochs=3)
+    events, caught, _ = monitored_fit(digits, FAULTS[words](), SGD(0.02), epochs=3)
     assert [(event.kind, event.layer) for event in events] == [("stall", "hidden")]
     assert words in events[0].message and len(caught) == 1
 
@@ -47,12 +51,13 @@ def test_a_stall_is_named_once_and_stops_nothing(digits, words):
 )
 def test_a_flat_loss_alone_is_no_stall(digits, optimizer, options):
     data = tuple(part[:320] for part in digits)
-    assert watch(data, [hidden("relu", **options)], optimizer(), epochs=20)[:2] == ([], [])
+    events, caught, _ = monitored_fit(data, [hidden("relu", **options)], optimizer(), epochs=20)
+    assert events == [] and caught == []
 
 
 def test_a_rate_that_kills_the_network_without_a_nan_is_lowered(digits):
     stack = [hidden("relu"), layers.Dense(32, "relu")]
-    events, _, logs = watch(digits, stack, Adam(1.0), epochs=8, on_divergence="recover")
+    events, _, logs = monitored_fit(digits, stack, Adam(1.0), epochs=8, on_divergence="recover")
     faults = [event.kind for event in events if event.kind != "spike"]
     assert faults[-1] == "recovery" and np.isfinite(logs["loss"]).all()
     assert logs["loss"][-1] < 0.4
