@@ -107,6 +107,18 @@ def test_masked_elements_do_not_count():
     assert estimate.largest == pytest.approx(12 / 7, rel=1e-3)
 
 
+def test_masked_elements_do_not_count_in_one_output_of_two():
+    words = keras.Input((6,), dtype="int32")
+    masked = layers.Embedding(3, 1, mask_zero=True)(words)
+    unmasked = layers.Embedding(3, 1)(words)
+    model = keras.Model(words, [masked, unmasked])
+    model.compile("sgd", ["mse", "mse"])
+    x = np.repeat([[1, 0, 0, 0, 0, 0], [2] * 6], 8, axis=0)
+    y = np.ones((16, 6, 1), "float32")
+    estimate = estimate_curvature(model, x, [y, y], batch_size=8)
+    assert estimate.largest == pytest.approx(12 / 7, rel=1e-3)
+
+
 @pytest.mark.skipif(BACKEND != "torch", reason="Only PyTorch has such modules.")
 def test_a_torch_module_is_refused_and_not_taken_for_flat():
     import torch

@@ -64,11 +64,11 @@ def reweight(chunk: Batch, prediction: Any, factors: Any) -> Batch:
     """Returns the chunk with each output's sample weights multiplied by its factor."""
     outputs = keras.tree.flatten(prediction)
     weights = _for_each_output(chunk.sample_weight, len(outputs))
-    for index, output in enumerate(outputs):
-        weight = weights[index]
-        if weight is None:
-            weight = ops.ones(ops.shape(output)[:1])
-        weights[index] = ops.cast(factors[index], "float32") * ops.cast(weight, "float32")
+    for index, weight in enumerate(weights):
+        # A scalar suits a loss of any shape, such as one for each step of a sequence.
+        weights[index] = ops.cast(factors[index], "float32")
+        if weight is not None:
+            weights[index] *= ops.cast(weight, "float32")
     has_target_for_each = len(keras.tree.flatten(chunk.y)) == len(outputs)
     structure = chunk.y if has_target_for_each else prediction
     return chunk._replace(sample_weight=keras.tree.pack_sequence_as(structure, weights))
