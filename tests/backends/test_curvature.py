@@ -172,8 +172,11 @@ def test_the_monitor_follows_a_frozen_weight_that_changes(is_given, tmp_path):
 
 @pytest.mark.parametrize(
     "optimizer",
-    [lambda: optimizers.SGD(0.05), lambda: optimizers.Adam(0.01), lambda: optimizers.RMSprop(0.01)],
-    ids=["SGD", "Adam", "RMSprop"],
+    [
+        pytest.param(lambda: optimizers.SGD(0.05), id="SGD"),
+        pytest.param(lambda: optimizers.Adam(0.01), id="Adam"),
+        pytest.param(lambda: optimizers.RMSprop(0.01), id="RMSprop", marks=pytest.mark.slow),
+    ],
 )
 def test_the_critical_rate_is_where_the_update_stops_lowering_the_loss(optimizer, tmp_path):
     curvatures = np.array([0.5, 4.0])
@@ -215,6 +218,7 @@ def test_auto_fractal_accelerates_plain_sgd():
     assert auto.decisions[0].curvature == pytest.approx(1, rel=0.05)
 
 
+@pytest.mark.slow
 def test_auto_fractal_resumes_exactly_on_small_batches():
     batches = [(X[start : start + 16], Y[start : start + 16]) for start in range(0, 48, 16)]
     model = small_network()
@@ -239,6 +243,7 @@ def test_auto_fractal_resumes_exactly_on_small_batches():
         np.testing.assert_allclose(found, expected, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_auto_fractal_warns_of_unscaled_features():
     model = keras.Sequential([keras.Input((3,)), layers.Dense(1)])
     model.compile(optimizers.SGD(), "mse")
