@@ -1,6 +1,6 @@
 """Fractal Chebyshev learning-rate schedules for Keras, tuned from measured curvature."""
 
-from tf_fractal import _released, steps, theory
+from tf_fractal import old_pickles, steps, theory
 from tf_fractal.auto import AutoFractal, suggest_schedule
 from tf_fractal.auto.tuner import Decision as _Decision
 from tf_fractal.curvature import CurvatureEstimate, estimate_curvature
@@ -28,7 +28,7 @@ from tf_fractal.steps.plans import Plan as _Plan
 
 __version__ = "0.4.0"
 
-_released.register(
+old_pickles.register(
     AutoFractal,
     DivergenceError,
     Event,

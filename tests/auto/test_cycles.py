@@ -9,7 +9,8 @@ from benchmarks.convex_problems import problems
 from benchmarks.preconditioned_convex import lbfgs, ours
 from tests.helpers import fit_full
 from tf_fractal import AutoFractal, PreconditionedSGD
-from tf_fractal.auto import cycles, newton
+from tf_fractal.auto import newton
+from tf_fractal.auto.controllers import linear
 
 
 @pytest.fixture
@@ -46,7 +47,7 @@ def test_each_cycle_keeps_its_factors_and_meets_the_chebyshev_bound(float64, mon
         return factors, (root @ hessian @ root).dot
 
     monkeypatch.setattr(newton, "preconditioner", poor)
-    monkeypatch.setattr(cycles, "_STALE_FALL", 0.0)
+    monkeypatch.setattr(linear, "_STALE_FALL", 0.0)
     model = keras.Sequential([keras.Input((5,)), layers.Dense(1)])
     model.compile(PreconditionedSGD(), "mse")
     auto, seen = AutoFractal(), []

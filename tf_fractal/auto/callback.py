@@ -10,11 +10,11 @@ import keras
 
 from tf_fractal import checks
 from tf_fractal.auto import bad_data
-from tf_fractal.auto.cycles import CycleDriver, may_cycle
+from tf_fractal.auto.controllers.linear import CycleDriver, may_cycle
 from tf_fractal.auto.guard import Guard
 from tf_fractal.auto.measured_data import Source
 from tf_fractal.auto.overfitting import warn_if_overfitted
-from tf_fractal.auto.plain import PlainDriver
+from tf_fractal.auto.controllers.plain_sgd import PlainDriver
 from tf_fractal.auto.tuner import Decision, LossNotFiniteError
 from tf_fractal.data.chunks import given_chunks
 from tf_fractal.evaluation import stateless

@@ -7,7 +7,7 @@ from typing import Any
 import keras
 import numpy as np
 
-from tf_fractal.auto.linear import dense_calls
+from tf_fractal.auto.linear_layer import dense_calls
 from tf_fractal.auto.measured_data import LOSS, Source
 from tf_fractal.data.batch import as_tensors, is_dense, to_numpy
 from tf_fractal.evaluation import stateless

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tf_fractal.auto.linear import Rows
+from tf_fractal.auto.linear_layer import Rows
 from tf_fractal.checks import Floats
 
 JOINT_ENTRIES = 1024  # Up to so many weights get their whole Hessian.

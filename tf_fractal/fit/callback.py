@@ -5,7 +5,7 @@ from typing import Any
 
 import keras
 
-from tf_fractal import _released
+from tf_fractal import old_pickles
 from tf_fractal.fit.dispatcher import Dispatcher, Listener, dispatcher_for
 from tf_fractal.fit.snapshot import sync_state
 from tf_fractal.keras_internals import calling_list
@@ -103,7 +103,7 @@ class ListeningCallback(keras.callbacks.Callback, Listener):
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
         if "_model" in stored:
-            stored = _released.upgrade_pickle(stored)
+            stored = old_pickles.upgrade_pickle(stored)
         (ours, names), attributes = _own_class(self), dict(stored["attributes"])
         ours.__init__(self, **{name: attributes.pop(name) for name in names if name in attributes})
         for name, value in attributes.items():

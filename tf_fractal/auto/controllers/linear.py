@@ -12,7 +12,7 @@ import keras
 import numpy as np
 
 from tf_fractal.auto import newton
-from tf_fractal.auto.linear import NotRowByRowError, linear_layer, penalty_curvature, row_reader
+from tf_fractal.auto.linear_layer import NotRowByRowError, linear_layer, penalty_curvature, row_reader
 from tf_fractal.auto.measured_data import GRADIENT, LOSS, PRODUCT, Source
 from tf_fractal.auto.planners import WhitenedPlanner
 from tf_fractal.auto.tuner import PRECISION, Decision, Standing, as_multiplier

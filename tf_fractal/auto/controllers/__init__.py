@@ -1,0 +1,1 @@
+"""One controller for each of `AutoFractal`'s modes: plain SGD, linear models and networks."""
