@@ -19,7 +19,8 @@ import tensorflow as tf
 
 from benchmarks import common, markdown, profiling, relay
 from tf_fractal import FractalMultiplier, FractalSchedule, InstabilityMonitor
-from tf_fractal.fit import adapters, embeddings
+from tf_fractal.fit import embeddings
+from tf_fractal.fit.adapters import tensorflow as adapter
 from tf_fractal.trainers.training import models
 
 _BATCH_SIZE = 64
@@ -191,7 +192,7 @@ def _without_sparse_embeddings() -> _PatchedSteps:
 
 
 def _without_graph_loop() -> _PatchedSteps:
-    return _PatchedSteps(mock.patch.object(adapters, "_looped", lambda *_: None))
+    return _PatchedSteps(mock.patch.object(adapter, "_make_loop", lambda *_: None))
 
 
 def time_fast_paths(log_dir: str) -> None:

@@ -10,9 +10,11 @@ from tf_fractal import keras_internals
 
 def test_a_layer_holds_its_parts_as_attributes():
     block = layers.Layer()
-    block.parts = {"list": [first := layers.Dense(1)]}
+    first = layers.Dense(1)
+    block.parts = {"list": [first]}
     block.optimizer = optimizers.SGD()
-    block.optimizer = latest = optimizers.SGD()
+    latest = optimizers.SGD()
+    block.optimizer = latest
     assert keras_internals.attributes_of_type(block, keras.Operation) == [first]
     assert keras_internals.attributes_of_type(block, optimizers.Optimizer) == [latest]
 
@@ -25,7 +27,8 @@ def test_an_optimizer_holds_its_schedule_as_an_attribute():
 
 
 def test_an_optimizer_holds_its_counter_first_and_its_averages_beside_the_weights():
-    weight, optimizer = keras.Variable(3.0), optimizers.SGD(1.0, use_ema=True)
+    weight = keras.Variable(3.0)
+    optimizer = optimizers.SGD(1.0, use_ema=True)
     optimizer.apply([keras.ops.ones(())], [weight])
     ((variable, average),) = keras_internals.moving_averages(optimizer)
     assert variable is weight is keras_internals.trained_variables(optimizer)[0]
@@ -51,7 +54,8 @@ def test_an_optimizer_can_clip_and_decay_in_its_own_way():
         def update_step(self, gradient, variable, learning_rate):
             self.assign_sub(variable, gradient + self.place_of(variable))
 
-    weights, optimizer = [keras.Variable(9.0), keras.Variable(9.0)], Own(1.0, 0.5, clipvalue=4.0)
+    weights = [keras.Variable(9.0), keras.Variable(9.0)]
+    optimizer = Own(1.0, 0.5, clipvalue=4.0)
     optimizer.exclude_from_weight_decay(weights[1:])
     optimizer.apply([keras.ops.ones(())] * 2, weights)
     assert [weight.numpy() for weight in weights] == [5, 4]
@@ -62,13 +66,16 @@ def test_the_list_of_callbacks_is_on_the_stack():
     def look(logs):
         found.extend(keras_internals.calling_list(looking).callbacks)
 
-    found, looking = [], keras.callbacks.LambdaCallback(on_train_begin=look)
-    keras.callbacks.CallbackList([other := keras.callbacks.Callback(), looking]).on_train_begin()
+    found = []
+    looking = keras.callbacks.LambdaCallback(on_train_begin=look)
+    other = keras.callbacks.Callback()
+    keras.callbacks.CallbackList([other, looking]).on_train_begin()
     assert found == [other, looking]
 
 
 def test_a_layer_takes_another_call_and_gives_it_back():
-    layer, x = layers.ReLU(), np.ones(1)
+    layer = layers.ReLU()
+    x = np.ones(1)
     with keras_internals.calls_replaced([layer], [lambda inputs: inputs + 1]):
         assert layer(x) == 2
     assert layer(x) == 1 and "call" not in vars(layer)

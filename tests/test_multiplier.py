@@ -18,7 +18,9 @@ def steps(count):
 @pytest.mark.parametrize("order", [1, -1])
 def test_reduce_on_plateau_halves_the_base_and_the_cycle_goes_on(order):
     plateau = keras.callbacks.ReduceLROnPlateau("loss", factor=0.5, patience=1, mode="max")
-    model, monitor, moves = slope_model(SGD(0.1)), InstabilityMonitor(), Moves()
+    model = slope_model(SGD(0.1))
+    monitor = InstabilityMonitor()
+    moves = Moves()
     fit_slope(model, [0] * 5, *[plateau, FractalMultiplier(), monitor][::order], moves, epochs=4)
     expected = np.repeat([0.1, 0.1, 0.05, 0.025], 5) * steps(20)
     np.testing.assert_allclose(moves.values, expected, rtol=1e-4)
@@ -29,7 +31,8 @@ def test_learning_rate_scheduler_under_mirrored_strategy(mirrored):
     with mirrored.scope():
         model = slope_model(SGD(0.4))
     halve = keras.callbacks.LearningRateScheduler(lambda epoch, rate: rate / 2)
-    fit_slope(model, [0] * 5, FractalMultiplier(), halve, moves := Moves(), epochs=2)
+    moves = Moves()
+    fit_slope(model, [0] * 5, FractalMultiplier(), halve, moves, epochs=2)
     np.testing.assert_allclose(moves.values, np.repeat([0.2, 0.1], 5) * steps(10), rtol=1e-4)
 
 
@@ -37,7 +40,8 @@ def test_options_and_accumulation_match_the_schedule():
     options = {"cycle_length": 2, "max_cycle_length": 5, "warmup_steps": 2, "initial_step": 2}
     options.update(reverse=True, slow_step_every=2)
     model = slope_model(SGD(0.1, gradient_accumulation_steps=2))
-    fit_slope(model, [0] * 30, FractalMultiplier(**options), moves := Moves())
+    moves = Moves()
+    fit_slope(model, [0] * 30, FractalMultiplier(**options), moves)
     rates = FractalSchedule(0.1, accumulation_steps=2, total_steps=16, **options).rates(15)
     np.testing.assert_allclose(moves.values[1::2], rates, rtol=1e-4)
 

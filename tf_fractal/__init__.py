@@ -28,7 +28,7 @@ from tf_fractal.steps.plans import Plan as _Plan
 
 __version__ = "0.4.0"
 
-old_pickles.register(
+old_pickles.register_old_modules(
     AutoFractal,
     DivergenceError,
     Event,

@@ -13,18 +13,21 @@ import keras
 
 
 def attributes_of_type(owner: Any, kind: type) -> list[Any]:
-    """Returns the objects of a kind among an owner's attributes, also in lists and dicts."""
+    """Returns the objects of a class among an owner's attributes, also in lists and dicts."""
 
-    def within(value: Any) -> Iterator[Any]:
+    def search(value: Any) -> Iterator[Any]:
         if isinstance(value, kind):
             yield value
-        elif isinstance(value, Mapping | list | tuple):
-            for item in list(value.values() if isinstance(value, Mapping) else value):
-                yield from within(item)
+        elif isinstance(value, Mapping):
+            yield from search(list(value.values()))
+        elif isinstance(value, list | tuple):
+            for item in list(value):
+                yield from search(item)
 
     # TensorFlow's checkpoint bookkeeping may remember what an attribute used to hold.
     attributes = [value for name, value in vars(owner).items() if not name.startswith("_self_")]
-    return list({id(found): found for found in within(attributes)}.values())
+    by_id = {id(found): found for found in search(attributes)}
+    return list(by_id.values())
 
 
 def trained_variables(optimizer: keras.optimizers.Optimizer) -> list[keras.Variable]:
@@ -44,33 +47,42 @@ def batch_norms_of(variables: Sequence[Any]) -> list[keras.layers.BatchNormaliza
 
     A variable has no link to its layer, so this looks through the live objects.
     """
-    own = {id(variable) for variable in variables if variable.name in ("gamma", "beta")}
-    if not own:
+    ids = {id(variable) for variable in variables if variable.name in ("gamma", "beta")}
+    if not ids:
         return []
-    kind = keras.layers.BatchNormalization
-    layers = [each for each in gc.get_objects() if issubclass(type(each), kind)]
-    return [x for x in layers if own & {id(getattr(x, name, None)) for name in ("gamma", "beta")}]
+    # `isinstance` would read `__class__`, which sets off lazy proxies among the objects.
+    layers = [
+        candidate
+        for candidate in gc.get_objects()
+        if issubclass(type(candidate), keras.layers.BatchNormalization)
+    ]
+    return [
+        layer
+        for layer in layers
+        if id(getattr(layer, "gamma", None)) in ids or id(getattr(layer, "beta", None)) in ids
+    ]
 
 
 class OptimizerHooks(keras.optimizers.Optimizer):
-    """A base for an optimizer that decays and clips in its own way."""
+    """A base class for an optimizer that decays weights and clips gradients in its own way."""
 
     def place_of(self, variable: Any) -> int:
-        """Its place among the variables given to `build`. A replica's copy has the same."""
+        """Returns a variable's index among those given to `build`. A replica's has the same."""
         return self._get_variable_index(variable)
 
     def is_decayed(self, variable: Any) -> bool:
+        """Returns False for a variable that was given to `exclude_from_weight_decay`."""
         return self._use_weight_decay(variable)
 
     def clipped(self, gradients: list[Any]) -> list[Any]:
-        """Comes before Keras's own clipping, and so after any accumulation."""
+        """Returns the clipped gradients. It runs after any accumulation, before Keras clips."""
         return gradients
 
     def _clip_gradients(self, grads: list[Any]) -> list[Any]:
         return super()._clip_gradients(self.clipped(grads))
 
     def _apply_weight_decay(self, variables: Sequence[Any]) -> None:
-        """Left to the subclass."""
+        """Does nothing, since the subclass decays the weights itself."""
 
 
 def hide_from_checkpoints(optimizer: keras.optimizers.Optimizer, attribute: str) -> Any:
@@ -82,13 +94,17 @@ def hide_from_checkpoints(optimizer: keras.optimizers.Optimizer, attribute: str)
 
 
 def calling_list(callback: keras.callbacks.Callback) -> keras.callbacks.CallbackList:
-    """Returns the list that calls the callback, or an empty one. Call it in `on_train_begin`."""
+    """Returns the list that is calling a callback's `on_train_begin`, or an empty one.
+
+    Keras gives a callback no link to the others, so this walks up the Python stack.
+    """
     frame = inspect.currentframe()
     while frame is not None:
-        # Reading a frame's locals keeps them alive, so it reads no others.
-        caller = frame.f_locals.get("self") if frame.f_code.co_name == "on_train_begin" else None
-        if isinstance(caller, keras.callbacks.CallbackList) and callback in caller.callbacks:
-            return caller
+        # Reading a frame's locals keeps them alive, so no other frame's are read.
+        if frame.f_code.co_name == "on_train_begin":
+            caller = frame.f_locals.get("self")
+            if isinstance(caller, keras.callbacks.CallbackList) and callback in caller.callbacks:
+                return caller
         frame = frame.f_back
     return keras.callbacks.CallbackList()
 

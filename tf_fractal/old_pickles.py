@@ -1,7 +1,11 @@
-"""Old module paths and old formats: all that keeps earlier releases' imports and pickles working.
+"""Opens pickles that earlier releases wrote.
 
-Pickles of format 1 hold a callback's attributes, with the inner classes of that time. Those classes
-load as `_Stored` bags of attributes, from which `upgrade_pickle` makes format 2.
+A pickle names each class by its module, and some of those modules and classes are gone.
+`register_old_modules` gives `pickle` something to find under each such name. `upgrade` then turns
+a callback's stored attributes into the present format.
+
+Format 1 held all of a callback's attributes, with the inner classes of that time. Format 2 holds
+only its arguments and its state, as plain values.
 """
 
 import dataclasses
@@ -12,57 +16,82 @@ from typing import Any
 
 import numpy as np
 
-# The names that each old module gives. Those that `register` is not given load as stand-ins.
+# Every module that an old pickle may name, with its classes. `pickle` needs the parents too.
 _OLD_MODULES = {
-    "optimizers": "PreconditionedSGD",
-    "optimizers.preconditioned": "PreconditionedSGD",
-    "curvature.chunks": "Chunk Chunks",
-    "callbacks": "AutoFractal DivergenceError Event FractalMultiplier InstabilityMonitor",
-    "callbacks.events": "DivergenceError Event",
-    "callbacks.multiplier": "FractalMultiplier",
-    "callbacks.planners": "Plan",
-    "callbacks.tuner": "Decision",
-    "callbacks.auto": "AutoFractal",
-    "callbacks.auto.callback": "AutoFractal",
-    "callbacks.auto.horizon": "Horizon",
-    "callbacks.auto.paced": "PacedDecision",
-    "callbacks.auto.planners": "Plan",
-    "callbacks.auto.tally": "Tally",
-    "callbacks.auto.tuner": "Decision",
-    "callbacks.monitor": "DivergenceError Event InstabilityMonitor",
-    "callbacks.monitor.baseline": "Baseline",
-    "callbacks.monitor.callback": "InstabilityMonitor",
-    "callbacks.monitor.curvature_watch": "CurvatureWatch",
-    "callbacks.monitor.detector": "Detector Thresholds _Streaks",
-    "callbacks.monitor.events": "DivergenceError Event",
-    "callbacks.monitor.history": "History",
-    "callbacks.monitor.journal": "Journal",
-    "callbacks.monitor.recovery": "Cuts",
-    "callbacks.monitor.spikes": "SpikeFinder",
-    "callbacks.monitor.stalls": "StallFinder",
-    "callbacks.monitor.windows": "Windows",
+    "auto.horizon": ["Horizon"],
+    "callbacks": [],
+    "callbacks.auto": ["AutoFractal"],
+    "callbacks.auto.callback": ["AutoFractal"],
+    "callbacks.auto.horizon": ["Horizon"],
+    "callbacks.auto.paced": ["PacedDecision"],
+    "callbacks.auto.planners": ["Plan"],
+    "callbacks.auto.tally": ["Tally"],
+    "callbacks.auto.tuner": ["Decision"],
+    "callbacks.events": ["DivergenceError", "Event"],
+    "callbacks.monitor": ["InstabilityMonitor"],
+    "callbacks.monitor.baseline": ["Baseline"],
+    "callbacks.monitor.callback": ["InstabilityMonitor"],
+    "callbacks.monitor.curvature_watch": ["CurvatureWatch"],
+    "callbacks.monitor.detector": ["Detector", "Thresholds", "_Streaks"],
+    "callbacks.monitor.events": ["DivergenceError", "Event"],
+    "callbacks.monitor.history": ["History"],
+    "callbacks.monitor.journal": ["Journal"],
+    "callbacks.monitor.recovery": ["Cuts"],
+    "callbacks.monitor.spikes": ["SpikeFinder"],
+    "callbacks.monitor.stalls": ["StallFinder"],
+    "callbacks.monitor.windows": ["Windows"],
+    "callbacks.multiplier": ["FractalMultiplier"],
+    "callbacks.planners": ["Plan"],
+    "callbacks.tuner": ["Decision"],
+    "curvature.chunks": ["Chunk", "Chunks"],
+    "optimizers": [],
+    "optimizers.preconditioned": ["PreconditionedSGD"],
 }
-# What format 1 held of a running `fit`, which a new one makes afresh.
-_DROPPED = """_model _relay _supervisor _watched _cycles _batches _accumulation _first_epoch _driver
-    _compiled _source _left _before _fault _fitting _has_state _horizon _looked"""
+# What format 1 held of a running `fit`. A new `fit` makes these afresh.
+_TRANSIENT_ATTRIBUTES = {
+    "_accumulation",
+    "_batches",
+    "_before",
+    "_compiled",
+    "_cycles",
+    "_driver",
+    "_fault",
+    "_first_epoch",
+    "_fitting",
+    "_has_state",
+    "_horizon",
+    "_left",
+    "_looked",
+    "_model",
+    "_relay",
+    "_source",
+    "_supervisor",
+    "_watched",
+}
 
 
-class _Stored(types.SimpleNamespace):
-    """Takes the place of a class that is gone."""
+class _Placeholder(types.SimpleNamespace):
+    """Takes the place of a class that is gone, and holds an instance's attributes.
 
-    parts: tuple[Any, ...]  # what it was called with
+    Attributes:
+        arguments: What the instance was made with, if it was a tuple or had a `__reduce__`.
+    """
 
-    def __new__(cls, *parts: Any) -> "_Stored":
-        stored = super().__new__(cls)
-        if parts:
-            stored.parts = parts
-        return stored
+    arguments: tuple[Any, ...]
 
-    def __init__(self, *parts: Any) -> None:
+    def __new__(cls, *arguments: Any) -> "_Placeholder":
+        placeholder = super().__new__(cls)
+        if arguments:
+            placeholder.arguments = arguments
+        return placeholder
+
+    def __init__(self, *arguments: Any) -> None:
         super().__init__()
 
 
-class _PacedDecision(_Stored):
+class _PacedDecision(_Placeholder):
+    """Takes the place of a decision under `PreconditionedSGD`, which had its own message."""
+
     @property
     def message(self) -> str:
         result = f"loss {self.loss:.7g}" if math.isfinite(self.loss) else "the loss blew up"
@@ -70,57 +99,88 @@ class _PacedDecision(_Stored):
         return f"{self.outcome}: {self.plan.repeats} steps, rate {rate:.3g}; {result}"
 
 
-def register(*classes: type) -> None:
-    """Makes the old paths importable. `classes` are those that still exist."""
-    known = {"PacedDecision": _PacedDecision} | {each.__name__: each for each in classes}
+def register_old_modules(*classes: type) -> None:
+    """Lets `pickle` find the modules of earlier releases.
+
+    Args:
+        *classes: The classes that still exist. Every other one loads as a placeholder.
+    """
+    existing = {cls.__name__: cls for cls in classes}
+    existing["PacedDecision"] = _PacedDecision
     for path, names in _OLD_MODULES.items():
         module = types.ModuleType(f"tf_fractal.{path}")
-        vars(module).update({name: known.get(name, _Stored) for name in names.split()})
-        vars(module)["__all__"] = names.split()
+        vars(module).update({name: existing.get(name, _Placeholder) for name in names})
         sys.modules[module.__name__] = module
-        parent, _, name = module.__name__.rpartition(".")
-        setattr(sys.modules[parent], name, module)
 
 
-def upgrade_pickle(old: dict[str, Any]) -> dict[str, Any]:
-    """Turns a callback's pickled attributes into what its `__setstate__` takes."""
-    rest = {name: value for name, value in old.items() if name not in _DROPPED.split()}
-    state = None
-    if "_journal" in rest:
-        watch, state = rest.pop("_curvature"), _monitor_state(rest.pop("_journal"))
-        rest["curvature_data"] = watch and (_given_data(watch._given) or "training")
-    elif "_tally" in rest:
-        given = _given_data(rest.pop("_given")) or ()
-        rest |= zip(("x", "y", "sample_weight"), (*given, None, None, None), strict=False)
-        decisions = [
-            {**vars(each), "plan": vars(each.plan), "text": each.message}
-            for each in rest.pop("decisions")
-        ]
-        (passes,) = rest.pop("_tally").parts
-        state = {"state": rest.pop("_saved"), "decisions": decisions, "passes": passes}
-    else:
-        rest |= dataclasses.asdict(rest.pop("options"))
-    return {"format": 2, "attributes": rest, "state": state}
+def upgrade(stored: dict[str, Any]) -> dict[str, Any]:
+    """Returns a pickled callback's state in the present format."""
+    if "_model" in stored:
+        stored = _upgrade_format_1(stored)
+    # A used subclass of `AutoFractal` once took an inner object along with its own attributes.
+    attributes = {
+        name: value
+        for name, value in stored["attributes"].items()
+        if not isinstance(value, _Placeholder)
+    }
+    return {**stored, "attributes": attributes}
 
 
-def _given_data(chunks: Any) -> tuple[Any, ...] | None:
-    if chunks is None:
-        return None
-    if chunks._dataset is not None:
-        return (chunks._dataset,)
-    (arrays,) = chunks._parts
-    return tuple(arrays.parts)
+def _upgrade_format_1(stored: dict[str, Any]) -> dict[str, Any]:
+    attributes = {
+        name: value for name, value in stored.items() if name not in _TRANSIENT_ATTRIBUTES
+    }
+    if "_journal" in attributes:
+        state = _take_monitor_state(attributes)
+    elif "_tally" in attributes:
+        state = _take_autofractal_state(attributes)
+    else:  # It is a `FractalMultiplier`.
+        attributes |= dataclasses.asdict(attributes.pop("options"))
+        state = None
+    return {"format": 2, "attributes": attributes, "state": state}
 
 
-def _monitor_state(journal: Any) -> dict[str, Any]:
-    detector = {part: getattr(journal.detector, f"_{part}") for part in ("baseline", "spikes")}
-    detector["streaks"] = journal.detector._streaks
+def _take_monitor_state(attributes: dict[str, Any]) -> dict[str, Any]:
+    """Leaves only arguments in a monitor's attributes, and returns the rest as its state."""
+    curvature = attributes.pop("_curvature")
+    attributes["curvature_data"] = None
+    if curvature is not None:
+        attributes["curvature_data"] = _given_data(curvature._given) or "training"
+
+    journal = attributes.pop("_journal")
+    detector = {
+        "baseline": journal.detector._baseline,
+        "spikes": journal.detector._spikes,
+        "streaks": journal.detector._streaks,
+    }
     return {
         "history": {name: np.array(column) for name, column in journal.history._columns.items()},
         "offset": journal.history.offset,
         "events": [vars(event) for event in journal.events],
-        "detector": {name: part and vars(part) for name, part in detector.items()},
+        "detector": {name: None if part is None else vars(part) for name, part in detector.items()},
         "windows": vars(journal.windows),
         "stalls": vars(journal.stalls),
         "cuts": vars(journal.cuts),
     }
+
+
+def _take_autofractal_state(attributes: dict[str, Any]) -> dict[str, Any]:
+    """Leaves only arguments in an `AutoFractal`'s attributes, and returns the rest as its state."""
+    given = _given_data(attributes.pop("_given"))
+    attributes.update(zip(("x", "y", "sample_weight"), given, strict=False))
+    decisions = [
+        {**vars(decision), "plan": vars(decision.plan), "text": decision.message}
+        for decision in attributes.pop("decisions")
+    ]
+    (passes,) = attributes.pop("_tally").arguments
+    return {"state": attributes.pop("_saved"), "decisions": decisions, "passes": passes}
+
+
+def _given_data(chunks: Any) -> tuple[Any, ...]:
+    """Returns the data that a callback was given: nothing, a dataset, or x, y and the weights."""
+    if chunks is None:
+        return ()
+    if chunks._dataset is not None:
+        return (chunks._dataset,)
+    (arrays,) = chunks._parts
+    return arrays.arguments

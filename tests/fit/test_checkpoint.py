@@ -24,7 +24,8 @@ def test_a_harder_batch_changes_no_verdict(losses, margin, seed):
 
 
 def test_a_confirmed_proposal_joins_its_two_parts_and_a_dropped_one_changes_nothing():
-    weight, momentum = variables = [keras.Variable(1.0), keras.Variable(10.0)]
+    variables = [keras.Variable(1.0), keras.Variable(10.0)]
+    weight, momentum = variables
     checkpoint = Checkpoint(Snapshot(variables), lambda weights, batches: [])
     for step, is_confirmed in ((2, True), (3, False)):
         weight.assign(step)
@@ -39,7 +40,8 @@ def test_a_confirmed_proposal_joins_its_two_parts_and_a_dropped_one_changes_noth
 
 
 def test_the_sample_has_the_latest_batches_and_others_from_all_over_the_run():
-    recent, earlier = RecentBatches(workers_of(keras.Sequential())), []
+    recent = RecentBatches(workers_of(keras.Sequential()))
+    earlier = []
     for number in range(1000):
         recent.add(StepData(number, [np.zeros((1, 1))]))
         sample = [batch.data for batch in recent.sample(8)]

@@ -1,4 +1,4 @@
-"""A bounded sample of the batches that `fit` has trained on, and whether they are all the same."""
+"""Keeps a bounded sample of the training batches, and finds out whether they are all the same."""
 
 import itertools
 import math
@@ -20,85 +20,104 @@ from tf_fractal.workers import Workers
 
 # The reservoir and the sample last drawn from it are each within this, on each worker.
 BYTE_LIMIT = 64 * 2**20
-_EXAMPLES, _BATCHES = 2048, (4, 32)
-_JOINED_ROWS = 512
+_WANTED_EXAMPLES = 2048
+_FEWEST_BATCHES = 4
+_MOST_BATCHES = 32
+_MOST_JOINED_EXAMPLES = 512
 _MEMORY = 2048  # batches; older ones fade out, so that the sample follows a drifting stream
-_PROJECTIONS, _SAME = 4, 1e-5
+_PROJECTIONS = 4  # of each array, in a fingerprint
+_FINGERPRINT_TOLERANCE = 1e-5
 
 
 class BatchSample:
-    """Holds references to the batches' tensors, which nothing can change.
+    """A reservoir sample of a `fit`'s batches, to measure losses and curvature on.
+
+    Call `look` before each step and `keep` after it. `draw` freezes the reservoir's contents, which
+    `chunks` then returns. It refers to the batches' tensors, and copies none.
+
+    Args:
+        model: The compiled model.
+        workers: The processes that train together.
+        batch_size: The most examples in a chunk.
+        seed: Fixes which batches are kept.
 
     Attributes:
         latest: The shards of the batches behind the latest update, whatever their size.
         varies: Whether an update's data has differed from the first's; None before the second.
+        divisible: Whether the model accepts batches of any size.
+        drawn_at: The batches that it had seen when it drew the last sample.
     """
 
     def __init__(
         self, model: keras.Model, workers: Workers, batch_size: int | None = None, seed: int = 0
     ) -> None:
-        self._workers, self._batch_size, self._seed = workers, batch_size, seed
-        self.divisible = fixed_batch_size(model) is None
-        self._joins = self.divisible and batch_size is None and examples_are_independent(model)
-        self._accumulation = accumulation_steps(inner_optimizer(model))
-        self._slots: list[list[Batch]] = []
-        self._drawn: list[Batch] = []
-        self._seen = self._drawn_at = self._updates = 0
-        self._first: Floats | None = None
         self.latest: list[Batch] = []
-        self._gathering: list[list[Batch]] = []
         self.varies: bool | None = None
+        self.divisible = fixed_batch_size(model) is None
+        self.drawn_at = 0
+        self._workers = workers
+        self._batch_size = batch_size
+        self._seed = seed
+        self._may_join = self.divisible and batch_size is None and examples_are_independent(model)
+        self._accumulation = accumulation_steps(inner_optimizer(model))
+        self._reservoir: list[list[Batch]] = []  # the shards of each batch
+        self._drawn: list[Batch] = []
+        self._accumulated: list[list[Batch]] = []  # the batches of the unfinished update
+        self._first_fingerprint: Floats | None = None
+        self._seen = 0
+        self._updates = 0
+
+    @property
+    def batches(self) -> int:
+        """The batches in the reservoir."""
+        return len(self._reservoir)
 
     def look(self, shards: list[Batch]) -> None:
         """Takes note of the batch that is about to be trained on."""
-        self._gathering.append(shards)
-        is_whole = len(self._gathering) == self._accumulation
-        if is_whole or not self._updates:
-            self.latest = [share for batch in self._gathering for share in batch]
-        if not is_whole:
+        self._accumulated.append(shards)
+        completes_update = len(self._accumulated) == self._accumulation
+        if completes_update or not self._updates:
+            self.latest = list(itertools.chain(*self._accumulated))
+        if not completes_update:
             return
-        self._gathering, number, self._updates = [], self._updates, self._updates + 1
-        if not self.varies and number & (number - 1) == 0:  # at updates 0, 1, 2, 4, 8 and so on
-            sums = self._workers.total(sum(map(_fingerprint, self.latest)))
-            if self._first is None:
-                self._first = sums
-            else:
-                self.varies = not (abs(sums - self._first)[:, 1:] <= _SAME * sums[:, :1]).all()
+        self._accumulated = []
+        is_due = self._updates.bit_count() <= 1  # at updates 0, 1, 2, 4, 8 and so on
+        self._updates += 1
+        if is_due and not self.varies:
+            self._compare_with_first()
 
     def keep(self, shards: list[Batch]) -> None:
-        """Gives a batch that proved sound its chance of a place in the sample."""
+        """Gives a batch whose loss was finite its chance of a place in the reservoir."""
         self._seen += 1
         if self.varies is False:
-            self._slots = []
+            self._reservoir = []
             return
-        rows = sum(share.size for share in shards)
-        room = int(np.clip(_EXAMPLES // max(rows, 1), *_BATCHES))
-        slot = len(self._slots)
-        if slot >= room:  # Reservoir sampling, by a hash so that a resumed run draws alike.
-            slot = hash((self._seed, self._seen, self._seen**2)) % min(self._seen, _MEMORY)
-            if slot >= room:
-                return
+        slot = self._choose_slot(examples=sum(shard.size for shard in shards))
+        if slot is None:
+            return
         size = _bytes(shards)
         if size > BYTE_LIMIT and self.divisible:
-            shards = [_thinned(share, BYTE_LIMIT / size) for share in shards]
-        self._slots[slot : slot + 1] = [shards]
-        while sum(map(_bytes, self._slots)) > BYTE_LIMIT:
-            del self._slots[(slot + 1) % len(self._slots)]
+            shards = [_thinned(shard, BYTE_LIMIT / size) for shard in shards]
+        self._reservoir[slot : slot + 1] = [shards]  # It replaces a batch, or appends one.
+        while sum(map(_bytes, self._reservoir)) > BYTE_LIMIT:
+            del self._reservoir[(slot + 1) % len(self._reservoir)]
 
     def draw(self, force: bool = False) -> bool:
-        """Takes a new sample if the last is out of date, and says whether it did.
+        """Takes a new sample if the last is out of date, and returns whether it did.
 
-        With `force`, any batch since the last sample makes that out of date.
+        Args:
+            force: Whether any batch since the last sample makes that one out of date.
         """
-        due = min(2 * self._drawn_at, self._drawn_at + _MEMORY // 2)
         if force:
-            due = self._drawn_at + 1
+            due = self.drawn_at + 1
+        else:
+            due = min(2 * self.drawn_at, self.drawn_at + _MEMORY // 2)
         if not self.varies or not self._seen or self._seen < due:
             return False
-        self._drawn = [share for shards in self._slots for share in shards]
-        if self._joins:
+        self._drawn = list(itertools.chain(*self._reservoir))
+        if self._may_join:
             self._drawn = list(_joined(self._drawn))
-        self._drawn_at = self._seen
+        self.drawn_at = self._seen
         return True
 
     def chunks(self) -> Chunks:
@@ -106,97 +125,129 @@ class BatchSample:
         return self.as_chunks(self._drawn or self.latest)
 
     def as_chunks(self, shards: list[Batch]) -> Chunks:
-        """Refers to this worker's shards, without copying them."""
-        parts, size = [x for x in shards if x.size], self._batch_size if self.divisible else None
+        """Returns this worker's shards as data to measure on, without copying them."""
+        parts = [shard for shard in shards if shard.size]
+        size = self._batch_size if self.divisible else None
         are_whole = size is None or all(part.size <= size for part in parts)
         return Chunks(
             parts, size=size, divisible=self.divisible, is_common=False, are_batches=are_whole
         )
 
-    @property
-    def drawn_at(self) -> int:
-        """The batches that it had seen when it drew the last sample."""
-        return self._drawn_at
-
-    @property
-    def batches(self) -> int:
-        return len(self._slots)
-
     def release(self) -> None:
-        """Lets go of the data at the end of a `fit`."""
-        self._slots, self._drawn, self._gathering, self.latest = [], [], [], []
+        """Lets go of the data, at the end of a `fit`."""
+        self.latest = []
+        self._reservoir = []
+        self._drawn = []
+        self._accumulated = []
 
     def get_state(self) -> dict[str, Any]:
-        def arrays(share: Batch) -> list[Any]:
-            return [to_numpy(part) for part in components(share.leaves)]
-
-        def can_store(share: Batch) -> bool:
-            return all(is_dense(leaf) and not _is_text(leaf) for leaf in share.leaves)
-
-        if not (self.latest and all(map(can_store, self.latest))):
+        """Returns the sample as arrays. It is empty for sparse, ragged or text data."""
+        if not self.latest or not all(map(_is_storable, self.latest)):
             return {}
         return {
-            "slots": [list(map(arrays, shards)) for shards in self._slots],
-            "drawn": list(map(arrays, self._drawn)),
-            "numbers": [self._seen, self._drawn_at, self._updates],
-            "first": self._first,
+            "slots": [list(map(_as_arrays, shards)) for shards in self._reservoir],
+            "drawn": list(map(_as_arrays, self._drawn)),
+            "numbers": [self._seen, self.drawn_at, self._updates],
+            "first": self._first_fingerprint,
             "varies": self.varies,
         }
 
     def set_state(self, state: dict[str, Any], like: Batch) -> None:
-        """`like` is any batch of the same data, which gives the stored arrays their structure."""
+        """Takes back what `get_state` returned.
 
-        def share(arrays: list[Any]) -> Batch:
-            rest = map(as_tensors, arrays)
-            return map_arrays(lambda _: next(rest), like)
+        Args:
+            state: That state.
+            like: Any batch of the same data, which gives the stored arrays their structure.
+        """
+        if not state:
+            return
 
-        if state:
-            self._slots = [list(map(share, shards)) for shards in state["slots"]]
-            self._drawn = list(map(share, state["drawn"]))
-            self._seen, self._drawn_at, self._updates = state["numbers"]
-            self._first, self.varies = state["first"], state["varies"]
+        def as_shard(arrays: list[Any]) -> Batch:
+            tensors = map(as_tensors, arrays)
+            return map_arrays(lambda _: next(tensors), like)
+
+        self._reservoir = [list(map(as_shard, shards)) for shards in state["slots"]]
+        self._drawn = list(map(as_shard, state["drawn"]))
+        self._seen, self.drawn_at, self._updates = state["numbers"]
+        self._first_fingerprint = state["first"]
+        self.varies = state["varies"]
+
+    def _choose_slot(self, examples: int) -> int | None:
+        """Returns where in the reservoir a batch of this size goes, or None to pass over it."""
+        wanted = _WANTED_EXAMPLES // max(examples, 1)
+        slots = min(max(wanted, _FEWEST_BATCHES), _MOST_BATCHES)
+        if len(self._reservoir) < slots:
+            return len(self._reservoir)
+        # A hash stands in for a random number, so that a resumed run draws alike.
+        slot = hash((self._seed, self._seen, self._seen**2)) % min(self._seen, _MEMORY)
+        return slot if slot < slots else None
+
+    def _compare_with_first(self) -> None:
+        fingerprint = self._workers.total(sum(map(_fingerprint, self.latest)))
+        if self._first_fingerprint is None:
+            self._first_fingerprint = fingerprint
+            return
+        scales = fingerprint[:, :1]
+        differences = abs(fingerprint - self._first_fingerprint)[:, 1:]
+        self.varies = not (differences <= _FINGERPRINT_TOLERANCE * scales).all()
 
 
 def _bytes(shards: list[Batch]) -> int:
-    return sum(share.nbytes for share in shards)
+    return sum(shard.nbytes for shard in shards)
 
 
-def _joined(shards: list[Batch]) -> Iterator[Batch]:
-    """Joins batches of one shape, since a call on a small batch costs more than its arithmetic."""
+def _as_arrays(shard: Batch) -> list[Any]:
+    return [to_numpy(part) for part in components(shard.leaves)]
 
-    def shape(share: Batch) -> Any:
-        if not all(map(is_dense, share.leaves)):
-            return id(share)
-        return [leaf.shape[1:] for leaf in share.leaves]
 
-    for _, group in itertools.groupby(shards, shape):
-        alike = list(group)
-        rows = max(1, alike[0].size)
-        count = max(1, min(alike[0].default_size(), _JOINED_ROWS) // rows)
-        for start in range(0, len(alike), count):
-            yield joined(alike[start : start + count])
+def _is_storable(shard: Batch) -> bool:
+    return all(is_dense(leaf) and not _is_text(leaf) for leaf in shard.leaves)
 
 
 def _is_text(leaf: Any) -> bool:
     return is_tf(leaf, "Tensor") and leaf.dtype == tf.string
 
 
-def _thinned(share: Batch, fraction: float) -> Batch:
-    return share.take(np.linspace(0, share.size - 1, int(share.size * fraction)).astype(int))
+def _joined(shards: list[Batch]) -> Iterator[Batch]:
+    """Joins batches of one shape, since a call on a small batch costs more than its arithmetic."""
+
+    def shape(shard: Batch) -> Any:
+        if not all(map(is_dense, shard.leaves)):
+            return id(shard)  # It joins with no other.
+        return [leaf.shape[1:] for leaf in shard.leaves]
+
+    for _, group in itertools.groupby(shards, shape):
+        alike = list(group)
+        most_examples = min(alike[0].default_size(), _MOST_JOINED_EXAMPLES)
+        count = max(1, most_examples // max(1, alike[0].size))
+        for start in range(0, len(alike), count):
+            yield joined(alike[start : start + count])
 
 
-def _fingerprint(share: Batch) -> Floats:
-    """Returns, for each array, a scale and some sums that no order of the rows changes."""
-    rows = []
-    for leaf in share.leaves:
-        if is_tf(leaf, "SparseTensor"):
-            leaf = tf.cast(leaf.values, tf.float32) * tf.cast(leaf.indices[:, -1] + 1, tf.float32)
-        leaf = getattr(leaf, "flat_values", leaf)
-        if _is_text(leaf):
-            leaf = tf.strings.to_hash_bucket_fast(leaf, 2**16)
-        leaf = ops.cast(leaf, "float32")
-        sums = to_numpy(ops.sum(leaf, 0)).ravel().astype(np.float64)
-        scale = math.sqrt(leaf.shape[0] * float(ops.sum(leaf * leaf)))
+def _thinned(shard: Batch, fraction: float) -> Batch:
+    """Returns that fraction of the examples, evenly spaced."""
+    indices = np.linspace(0, shard.size - 1, int(shard.size * fraction))
+    return shard.take(indices.astype(int))
+
+
+def _fingerprint(shard: Batch) -> Floats:
+    """Returns a row for each array: a scale, then sums that no order of the examples changes."""
+    fingerprint = []
+    for leaf in shard.leaves:
+        values = _as_numbers(leaf)
+        sums = to_numpy(ops.sum(values, 0)).ravel().astype(np.float64)
+        scale = math.sqrt(values.shape[0] * float(ops.sum(values * values)))
         directions = np.random.default_rng(0).standard_normal((_PROJECTIONS, len(sums)))
-        rows.append([scale, *directions @ sums])
-    return np.array(rows)
+        fingerprint.append([scale, *directions @ sums])
+    return np.array(fingerprint)
+
+
+def _as_numbers(leaf: Any) -> Any:
+    """Returns a dense float32 tensor that stands for a sparse, ragged, text or dense one."""
+    if is_tf(leaf, "SparseTensor"):
+        columns = tf.cast(leaf.indices[:, -1] + 1, tf.float32)
+        leaf = tf.cast(leaf.values, tf.float32) * columns
+    leaf = getattr(leaf, "flat_values", leaf)
+    if _is_text(leaf):
+        leaf = tf.strings.to_hash_bucket_fast(leaf, 2**16)
+    return ops.cast(leaf, "float32")

@@ -1,4 +1,4 @@
-"""Saved weights, and the one way to judge the present ones against them.
+"""Saves weights, and judges the present ones against them.
 
 Losses on different batches say little: a harder batch looks like a worse model. So whatever stops
 a run or moves weights back first scores both sets of weights on the same batches, here.
@@ -22,8 +22,9 @@ _MOST_BATCHES = 8
 class Comparison(NamedTuple):
     """The losses of the saved and of the present weights, batch by batch.
 
-    >>> Comparison(saved=[1.0, 50.0, 2.0], present=[3.0, 60.0, math.nan]).is_worse(margin=1.0)
-    True
+    Examples:
+        >>> Comparison(saved=[1.0, 50.0, 2.0], present=[3.0, 60.0, math.nan]).is_worse(margin=1.0)
+        True
     """
 
     saved: Sequence[float]
@@ -31,23 +32,29 @@ class Comparison(NamedTuple):
 
     @property
     def saved_loss(self) -> float:
+        """The median loss of the saved weights."""
         return float(np.median(self.saved))
 
     @property
     def present_loss(self) -> float:
+        """The median loss of the present weights."""
         return float(np.median(self.present))
 
     def is_worse(self, margin: float = 0.0) -> bool:
-        """Whether the present weights lose by more than `margin` on over 3 in 4 of the batches."""
+        """Returns whether the present weights lose by over `margin` on over 3 in 4 batches."""
         rises = sorted(map(_rise, self.saved, self.present))
-        return bool(rises) and rises[(len(rises) - 1) // 4] > margin
+        if not rises:
+            return False
+        lower_quartile = rises[(len(rises) - 1) // 4]
+        return lower_quartile > margin
 
     def is_as_good(self) -> bool:
-        """Whether the present weights have been scored, and do no worse on average."""
+        """Returns whether the present weights have been scored, and do no worse on average."""
         return bool(self.present) and sum(map(_rise, self.saved, self.present)) <= 0
 
 
 def _rise(saved: float, present: float) -> float:
+    """Returns `present - saved`, where a loss that is not finite is worse than any other."""
     if not math.isfinite(present):
         return math.inf
     if not math.isfinite(saved):
@@ -63,7 +70,7 @@ class Checkpoint:
 
     Args:
         state: The variables to follow, with the values to begin with.
-        score: The means to compare.
+        score: Gives the losses of some weights on recent batches.
         step: The number of the update that comes after `state`.
     """
 
@@ -76,6 +83,7 @@ class Checkpoint:
 
     @property
     def has_proposal(self) -> bool:
+        """Whether a proposed state is waiting for `confirm`."""
         return self._proposed is not None
 
     def compare(self, batches: int = _MOST_BATCHES, saved_loss: float | None = None) -> Comparison:
@@ -85,7 +93,10 @@ class Checkpoint:
             batches: The most batches to use.
             saved_loss: The saved weights' one score, if the data has not changed since it was made.
         """
-        saved = [saved_loss] if saved_loss is not None else self._score(self.state, batches)
+        if saved_loss is None:
+            saved = self._score(self.state, batches)
+        else:
+            saved = [saved_loss]
         return Comparison(saved, self._score(None, batches))
 
     def save(self, step: int = 0) -> None:
@@ -94,8 +105,10 @@ class Checkpoint:
 
     def propose(self, step: int, left_out: Sequence[object] = ()) -> None:
         """Holds the present state, but for the variables that `confirm` will be given."""
-        skipped = set(map(id, left_out))
-        self._proposed = Snapshot(v for v in self.state.followed() if id(v) not in skipped)
+        left_out_ids = set(map(id, left_out))
+        self._proposed = Snapshot(
+            variable for variable in self.state.followed() if id(variable) not in left_out_ids
+        )
         self._proposed_step = step
 
     def confirm(self, rest: Snapshot | None = None) -> None:
@@ -105,10 +118,11 @@ class Checkpoint:
             self._replace(values | self._proposed.by_id(), self._proposed_step)
 
     def drop_proposal(self) -> None:
+        """Forgets the proposed state."""
         self._proposed = None
 
     def restore(self, keep_clock: bool = False) -> None:
-        """Goes back. `keep_clock` leaves the optimizers' counters and rates as they are."""
+        """Goes back to the saved state. `keep_clock` leaves the optimizers' counters and rates."""
         self._proposed = None
         self.state.restore(keep_clock)
 

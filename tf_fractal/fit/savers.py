@@ -1,58 +1,72 @@
-"""Keeps Keras's own saving callbacks from replacing or deleting a good file in a bad moment."""
+"""Keeps Keras's saving callbacks from replacing or deleting a good file at a bad moment.
+
+Keras has no hook by which one callback can veto another's save. So this changes the public
+settings of `BackupAndRestore` and `ModelCheckpoint` for a while, and then puts them back.
+"""
 
 import sys
 from typing import Any
 
 import keras
+from keras.callbacks import BackupAndRestore, ModelCheckpoint
 
-from tf_fractal.keras_internals import calling_list
-
-Backup, Checkpoint = keras.callbacks.BackupAndRestore, keras.callbacks.ModelCheckpoint
+_NEVER = sys.maxsize  # as a `save_freq`
 
 
 class Savers(keras.callbacks.Callback):
-    """Changes their public settings for a while, and puts them back after they have all ended."""
+    """Pauses the saving callbacks of one `fit`.
 
-    def __init__(self, beside: keras.callbacks.Callback) -> None:
-        """Make it within a hook of `beside`."""
+    Args:
+        beside: One of our callbacks, whose `fit` has begun.
+    """
+
+    def __init__(self, beside: Any) -> None:
         super().__init__()
-        self._list = calling_list(beside).callbacks
-        self._backups = [other for other in self._list if isinstance(other, Backup)]
-        self._checkpoints = [other for other in self._list if isinstance(other, Checkpoint)]
-        self._changed: list[tuple[keras.callbacks.Callback, str, Any]] = []
-        self._stopping = False
+        self._callbacks = beside._fit_callbacks
+        self._changes: list[tuple[keras.callbacks.Callback, str, Any]] = []
+        self._is_stopping = False
 
     def hold_backups(self, hold: bool) -> None:
-        if self._stopping or hold == bool(self._changed):
+        """Pauses backups while a fault is suspected, or lets them go on."""
+        is_held = bool(self._changes)
+        if self._is_stopping or hold == is_held:
             return
         if hold:
-            self._change(self._backups, "save_freq", sys.maxsize)
+            self._change(BackupAndRestore, "save_freq", _NEVER)
         else:
             self.release()
 
     def before_stop(self, weights_are_sound: bool) -> None:
-        """A stop looks like a normal finish: they would save once more, then delete the backup."""
-        self._stopping = True
-        self._change(self._backups, "save_freq", sys.maxsize)
-        self._change(self._backups, "delete_checkpoint", False)
+        """Protects the files from a stop, which Keras's callbacks take for a normal finish.
+
+        They would save once more, and then delete the backup.
+        """
+        self._is_stopping = True
+        self._change(BackupAndRestore, "save_freq", _NEVER)
+        self._change(BackupAndRestore, "delete_checkpoint", False)
         if not weights_are_sound:
-            self._change(self._checkpoints, "save_freq", sys.maxsize)
-        if self._changed and self not in self._list:
-            self._list.append(self)
+            self._change(ModelCheckpoint, "save_freq", _NEVER)
+        if self._changes and self not in self._callbacks:
+            self._callbacks.append(self)  # Last in the list, it undoes the changes after they end.
 
     def after_fit(self) -> None:
-        if not self._stopping:
+        """Puts the settings back, unless a stop needs them until the savers have ended."""
+        if not self._is_stopping:
             self.release()
 
     def release(self) -> None:
-        while self._changed:
-            setattr(*self._changed.pop())
+        """Puts the settings back."""
+        while self._changes:
+            callback, name, value = self._changes.pop()
+            setattr(callback, name, value)
 
     def on_train_end(self, logs: dict[str, Any] | None = None) -> None:
+        """Puts the settings back after a stop, and leaves `fit`'s list."""
         self.release()
-        self._list.remove(self)
+        self._callbacks.remove(self)
 
-    def _change(self, callbacks: list[Any], name: str, value: Any) -> None:
-        for callback in callbacks:
-            self._changed.append((callback, name, getattr(callback, name)))
-            setattr(callback, name, value)
+    def _change(self, kind: type, name: str, value: Any) -> None:
+        for callback in self._callbacks:
+            if isinstance(callback, kind):
+                self._changes.append((callback, name, getattr(callback, name)))
+                setattr(callback, name, value)

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import keras
 import numpy as np
+from keras.optimizers import Optimizer
 from numpy.typing import NDArray
 
 from tf_fractal import keras_internals
@@ -19,81 +20,110 @@ from tf_fractal.model_layers import all_layers
 
 
 def sync_state(model: keras.Model) -> keras.Model:
-    """On JAX a running `fit` holds the state apart from the variables, until someone asks."""
-    if sync := getattr(getattr(model, "train_function", None), "sync", None):
+    """Brings the model's variables up to date, and returns the model.
+
+    On JAX, a running `fit` holds the state apart from the variables. Elsewhere this does nothing.
+    """
+    adapter = getattr(model, "train_function", None)
+    sync = getattr(adapter, "sync", None)
+    if sync is not None:
         sync()
     return model
 
 
 def read(variable: keras.Variable) -> NDArray[Any]:
-    """Returns the value of the moment; later updates do not change it."""
+    """Returns a variable's present value, which later updates do not change."""
     if keras.backend.backend() == "jax" and variable.shape:
         return to_numpy(variable.value.copy())  # JAX would keep a second copy with the array.
     if not IS_TENSORFLOW:
         return to_numpy(variable.value)
-    handle = _handle(variable)
+    handle = _resource_handle(variable)
     if handle is None:
         return np.asarray(variable.numpy())
     return np.asarray(tf.raw_ops.ReadVariableOp(resource=handle, dtype=variable.dtype))
 
 
 def write(variable: keras.Variable, number: float) -> None:
-    if (handle := _handle(variable)) is None:
+    """Sets a scalar variable, cheaply enough to do at every step."""
+    handle = _resource_handle(variable)
+    if handle is None:
         variable.assign(number)
     else:
         tf.raw_ops.AssignVariableOp(resource=handle, value=np.asarray(number, variable.dtype))
 
 
 def is_finite(variable: keras.Variable) -> bool:
+    """Returns whether a variable holds no NaN and no infinity."""
     return bool(np.isfinite(read(variable)).all())
 
 
 @contextlib.contextmanager
 def temporary_rate(model: keras.Model, multiplier: float, base: float | None) -> Iterator[None]:
-    """Sets the rate for one step, by default as a multiple of the optimizer's own."""
+    """Sets the learning rate within the block to `multiplier * base`.
+
+    Args:
+        model: A model whose compiled optimizer has a number for its rate.
+        multiplier: The factor on the base rate.
+        base: The base rate, or None for the optimizer's own.
+    """
     variable = optimizers.inner_optimizer(sync_state(model)).learning_rate
-    shown = float(read(variable))
-    write(variable, (shown if base is None else base) * multiplier)
+    own_rate = float(read(variable))
+    if base is None:
+        base = own_rate
+    write(variable, base * multiplier)
     try:
         yield
     finally:
         sync_state(model)
-        write(variable, shown)
+        write(variable, own_rate)
 
 
-def _handle(variable: keras.Variable) -> tf.Tensor | None:
-    """A variable on one TensorFlow device is much cheaper to reach by its resource."""
+def _resource_handle(variable: keras.Variable) -> tf.Tensor | None:
+    """Returns the handle of a variable on one TensorFlow device: the cheapest way to reach it."""
     value = variable.value
-    is_plain = IS_TENSORFLOW and not hasattr(value, "distribute_strategy")
-    return value.handle if is_plain and isinstance(value, tf.Variable) else None
+    if not IS_TENSORFLOW or hasattr(value, "distribute_strategy"):
+        return None
+    return value.handle if isinstance(value, tf.Variable) else None
 
 
 class Rows(NamedTuple):
-    """The rows of a table that a step was about to change. They stand for it until the next."""
+    """The rows of an embedding that a step was about to change.
+
+    They stand for the whole embedding only until the next step changes others.
+    """
 
     indices: tf.Tensor
     values: tf.Tensor
 
 
 class Snapshot:
-    """Values of some variables. Its own copies are in host memory, and spare the accelerator."""
+    """The values of some variables at one moment.
+
+    The copies that it makes are in host memory, which spares the accelerator's.
+
+    Args:
+        variables: The variables.
+        values: A value for each, or None to read the present ones.
+    """
 
     def __init__(self, variables: Iterable[Any], values: Iterable[Any] | None = None) -> None:
-        """Holds the variables' present values, or `values` stored from an earlier snapshot."""
         self.variables = list(variables)
-        self.values = list(map(read, self.variables) if values is None else values)
+        if values is None:
+            values = map(read, self.variables)
+        self.values = list(values)
 
     def holding(self, values: list[Any]) -> Snapshot:
-        twin = copy.copy(self)
-        twin.values = values
-        return twin
+        """Returns a snapshot of the same variables, with other values."""
+        other = copy.copy(self)
+        other.values = values
+        return other
 
     def followed(self) -> list[Any]:
-        """Returns the variables that a renewed snapshot would hold."""
+        """Returns the variables that `renew` would hold."""
         return self.variables
 
     def renew(self, given: Mapping[int, Any]) -> None:
-        """Holds the present values, or those `given` by `id(variable)`, in place of the old."""
+        """Replaces the values by those `given` by `id(variable)`, or else by the present ones."""
         self.variables = self.followed()
         self.release()  # The old ones go first, so that memory does not double.
         for variable in self.variables:
@@ -111,24 +141,28 @@ class Snapshot:
     def only(self, variables: Iterable[Any]) -> Snapshot:
         """Returns the part that holds any of these variables."""
         wanted = set(map(id, variables))
-        places = [at for at, variable in enumerate(self.variables) if id(variable) in wanted]
-        return Snapshot([self.variables[at] for at in places], [self.values[at] for at in places])
+        indices = [index for index, own in enumerate(self.variables) if id(own) in wanted]
+        return Snapshot(
+            [self.variables[index] for index in indices], [self.values[index] for index in indices]
+        )
 
     def without(self, variables: Iterable[Any]) -> Snapshot:
-        """Returns a copy that leaves these variables out."""
+        """Returns a snapshot of the same class that leaves these variables out."""
         unwanted = set(map(id, variables))
-        part = self.only(v for v in self.variables if id(v) not in unwanted)
-        twin = self.holding(part.values)
-        twin.variables = part.variables
-        return twin
+        part = self.only(own for own in self.variables if id(own) not in unwanted)
+        other = self.holding(part.values)
+        other.variables = part.variables
+        return other
 
     def is_current(self) -> bool:
-        """Whether the variables still have the values held."""
-        pairs = zip(self.variables, self.values, strict=True)
-        return all(np.array_equal(read(v), value, equal_nan=True) for v, value in pairs)
+        """Returns whether the variables still have the values held."""
+        return all(
+            np.array_equal(read(variable), value, equal_nan=True)
+            for variable, value in zip(self.variables, self.values, strict=True)
+        )
 
     def restore(self, keep_clock: bool = False) -> None:
-        """Gives the variables the values held. Only a `TrainingState` has a clock to keep."""
+        """Gives the variables the values held. `keep_clock` matters only to a `TrainingState`."""
         for variable, value in zip(self.variables, self.values, strict=True):
             if isinstance(value, Rows):
                 variable.value.scatter_update(tf.IndexedSlices(value.values, value.indices))
@@ -138,71 +172,21 @@ class Snapshot:
                 variable.assign(value)
 
     def by_id(self) -> dict[int, Any]:
-        """Maps `id(variable)` to the whole value held."""
+        """Returns each variable's whole value, by `id(variable)`."""
         return {
-            id(variable): tf.tensor_scatter_nd_update(variable.value, held[0][:, None], held[1])
-            if isinstance(held, Rows)
-            else held
-            for variable, held in zip(self.variables, self.values, strict=True)
+            id(variable): _whole_value(variable, value)
+            for variable, value in zip(self.variables, self.values, strict=True)
         }
 
 
-class _Buffer:
-    """Lets a snapshot treat a PyTorch module's buffer, such as a running mean, as a variable."""
-
-    def __init__(self, tensor: Any) -> None:
-        self.value = tensor
-
-    def assign(self, value: Any) -> None:
-        self.value.copy_(keras.ops.convert_to_tensor(value))
-
-
-class TrainingState(Snapshot):
-    """All that training changes: weights, statistics, seeds and every optimizer's variables."""
-
-    def __init__(
-        self, model: keras.Model, metrics: bool = False, values: Iterable[Any] | None = None
-    ) -> None:
-        self._model = sync_state(model)
-        self._own = [*model.variables, *_states_outside_variables(model)]
-        if metrics:
-            self._own += model.metrics_variables
-        self._unbuilt = self._unbuilt_now()
-        super().__init__(self.followed(), values)
-
-    def followed(self) -> list[Any]:
-        """An optimizer may have been built since the last look."""
-        held = optimizers.optimizers_of(sync_state(self._model))
-        variables = self._own + [v for each in held for v in optimizers.variables_of(each)]
-        return list({id(variable): variable for variable in variables}.values())
-
-    def renew(self, given: Mapping[int, Any]) -> None:
-        self._unbuilt = self._unbuilt_now()
-        super().renew(given)
-
-    def _unbuilt_now(self) -> list[keras.optimizers.Optimizer]:
-        return [each for each in optimizers.optimizers_of(self._model) if not each.built]
-
-    def restore(self, keep_clock: bool = False) -> None:
-        """`keep_clock` leaves the optimizers' counters and rates, so that schedules go on."""
-        model = sync_state(self._model)
-        clock = Snapshot(
-            optimizers.counters_of(model) + optimizers.rate_variables(model) if keep_clock else ()
-        )
-        super().restore()
-        built_since = [optimizer for optimizer in self._unbuilt if optimizer.built]
-        if built_since:
-            for optimizer in built_since:
-                _reset(optimizer)
-            super().restore()  # The variables that it had before it was built
-        # Keras fills the averages at update 0, and copies them to the weights when `fit` ends.
-        holders = optimizers.rate_holders(model)
-        restart_averages(each for each in holders if not read(optimizers.batch_counter(each)))
-        clock.restore()
+def _whole_value(variable: keras.Variable, value: Any) -> Any:
+    if isinstance(value, Rows):
+        return tf.tensor_scatter_nd_update(variable.value, value.indices[:, None], value.values)
+    return value
 
 
 def _new_jax_array(value: Any, like: Any) -> Any:
-    """Returns a copy, since JAX's next step uses up the arrays that it is given."""
+    """Returns a value that is safe to assign: JAX's next step donates the arrays that it gets."""
     import jax
 
     if isinstance(value, jax.Array):
@@ -214,27 +198,101 @@ def _new_jax_array(value: Any, like: Any) -> Any:
     return jax.make_array_from_callback(like.shape, like.sharding, whole.__getitem__)
 
 
-def _states_outside_variables(model: keras.Model) -> list[Any]:
-    """Returns stateful layers' states and PyTorch modules' buffers, which Keras does not list."""
-    layers = all_layers(model)
-    states = [getattr(x, "states", None) for x in layers if getattr(x, "stateful", False)]
-    states = [state for state in keras.tree.flatten(states) if isinstance(state, keras.Variable)]
-    buffers = model.buffers() if keras.backend.backend() == "torch" else ()
-    return [*states, *map(_Buffer, buffers)]
+class TrainingState(Snapshot):
+    """A snapshot of all that training changes: weights, statistics, seeds and optimizers.
+
+    Args:
+        model: The model.
+        metrics: Whether to hold the metrics' variables too.
+        values: A value for each variable, or None to read the present ones.
+    """
+
+    def __init__(
+        self, model: keras.Model, metrics: bool = False, values: Iterable[Any] | None = None
+    ) -> None:
+        self._model = sync_state(model)
+        self._model_variables = [*model.variables, *_unlisted_variables(model)]
+        if metrics:
+            self._model_variables += model.metrics_variables
+        self._unbuilt = self._unbuilt_optimizers()
+        super().__init__(self.followed(), values)
+
+    def followed(self) -> list[Any]:
+        """Returns the variables as of now, since an optimizer may have been built meanwhile."""
+        variables = list(self._model_variables)
+        for optimizer in optimizers.optimizers_of(sync_state(self._model)):
+            variables += optimizers.variables_of(optimizer)
+        return optimizers.unique(variables)
+
+    def renew(self, given: Mapping[int, Any]) -> None:
+        """Replaces the values, and notes which optimizers are still unbuilt."""
+        self._unbuilt = self._unbuilt_optimizers()
+        super().renew(given)
+
+    def restore(self, keep_clock: bool = False) -> None:
+        """Goes back to the state held.
+
+        Args:
+            keep_clock: Whether the optimizers' counters and rates stay, so that schedules go on.
+        """
+        model = sync_state(self._model)
+        clock = Snapshot(())
+        if keep_clock:
+            clock = Snapshot(optimizers.counters_of(model) + optimizers.rate_variables(model))
+        super().restore()
+        built_since = [optimizer for optimizer in self._unbuilt if optimizer.built]
+        if built_since:
+            for optimizer in built_since:
+                _reset(optimizer)
+            super().restore()  # An unbuilt optimizer had a counter and a rate already.
+        # Keras fills the averages at update 0, and copies them to the weights when `fit` ends.
+        restart_averages(
+            optimizer
+            for optimizer in optimizers.rate_holders(model)
+            if not read(optimizers.batch_counter(optimizer))
+        )
+        clock.restore()
+
+    def _unbuilt_optimizers(self) -> list[Optimizer]:
+        found = optimizers.optimizers_of(self._model)
+        return [optimizer for optimizer in found if not optimizer.built]
 
 
-def restart_averages(holders: Iterable[keras.optimizers.Optimizer]) -> None:
+def restart_averages(holders: Iterable[Optimizer]) -> None:
+    """Sets the moving averages that `use_ema` keeps to the present weights."""
     for optimizer in holders:
         for variable, average in keras_internals.moving_averages(optimizer):
             average.assign(read(variable))
 
 
-def _reset(optimizer: keras.optimizers.Optimizer) -> None:
-    """Gives an optimizer the values that it was built with, which only a new twin knows."""
+class _TorchBuffer:
+    """Lets a snapshot treat a PyTorch module's buffer, such as a running mean, as a variable."""
+
+    def __init__(self, tensor: Any) -> None:
+        self.value = tensor
+
+    def assign(self, value: Any) -> None:
+        self.value.copy_(keras.ops.convert_to_tensor(value))
+
+
+def _unlisted_variables(model: keras.Model) -> list[Any]:
+    """Returns stateful layers' states and PyTorch modules' buffers, which Keras does not list."""
+    variables: list[Any] = []
+    for layer in all_layers(model):
+        if getattr(layer, "stateful", False):
+            states = keras.tree.flatten(getattr(layer, "states", None))
+            variables += [state for state in states if isinstance(state, keras.Variable)]
+    if keras.backend.backend() == "torch":
+        variables += map(_TorchBuffer, model.buffers())
+    return variables
+
+
+def _reset(optimizer: Optimizer) -> None:
+    """Gives an optimizer the values that it was built with, which only a fresh copy knows."""
     try:
-        twin = type(optimizer).from_config(optimizer.get_config())
-        twin.build(keras_internals.trained_variables(optimizer))
-        values = Snapshot(optimizers.variables_of(twin)).values
+        fresh = type(optimizer).from_config(optimizer.get_config())
+        fresh.build(keras_internals.trained_variables(optimizer))
+        values = Snapshot(optimizers.variables_of(fresh)).values
         Snapshot(optimizers.variables_of(optimizer), values).restore()
     except (NotImplementedError, TypeError, ValueError):  # A custom part may have no config.
         for variable in getattr(optimizer, "inner_optimizer", optimizer).variables:

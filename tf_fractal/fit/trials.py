@@ -1,6 +1,7 @@
-"""Runs the model's real training step on the side, and turns the optimizers' rates down.
+"""Runs trial steps, which are undone afterwards, and turns the optimizers' rates down.
 
-A trial needs no knowledge of the step, and gives the same loss on every worker.
+A trial is the model's real training step. So it needs no knowledge of that step, and it gives the
+same loss on every worker.
 """
 
 import contextlib
@@ -8,6 +9,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 import keras
 from keras import ops
+from keras.optimizers import Optimizer
 from keras.optimizers.schedules import LearningRateSchedule
 
 from tf_fractal.fit import optimizers
@@ -21,75 +23,93 @@ from tf_fractal.workers import strategy_of
 
 
 class Trials:
-    """The rate and the counter that it speaks of are those of the first optimizer in use."""
+    """Tries weights and learning rates on a model during its `fit`.
+
+    Args:
+        dispatcher: The dispatcher of that `fit`.
+        on_step: Called for each trial step, so that their cost can be counted.
+    """
 
     def __init__(self, dispatcher: Dispatcher, on_step: Callable[[], None] = lambda: None) -> None:
-        """`on_step` is called for each step made, so that their cost can be counted."""
         self._dispatcher = dispatcher
         self._model = dispatcher.model
         self._on_step = on_step
 
     @property
     def counter(self) -> int:
-        return int(read(optimizers.batch_counter(self._in_use()[0])))
+        """The batches that the first optimizer in use has applied. Setting it shifts them all."""
+        return int(read(optimizers.batch_counter(self._optimizers_in_use()[0])))
 
     @counter.setter
     def counter(self, value: int) -> None:
         shift = value - self.counter
         for variable in optimizers.counters_of(self._model):
-            if count := int(read(variable)):
+            count = int(read(variable))
+            if count:
                 write(variable, max(0, count + shift))
 
     def base_rate(self, counter: int) -> float:
-        """Returns the rate after `counter` batches, without a cycle's multiplier."""
-        optimizer = self._in_use()[0]
-        if (schedule := _schedule(optimizer)) is None:
+        """Returns the first optimizer's rate after `counter` batches, without a cycle's part."""
+        optimizer = self._optimizers_in_use()[0]
+        schedule = _schedule(optimizer)
+        if schedule is None:
             return float(read(optimizer.learning_rate))
-        table, dtype = schedule_of(optimizer), optimizers.batch_counter(optimizer).dtype
-        multiplier = 1.0 if table is None else table.place(counter).multiplier
-        return float(schedule(ops.convert_to_tensor(counter, dtype))) / multiplier
+        dtype = optimizers.batch_counter(optimizer).dtype
+        rate = float(schedule(ops.convert_to_tensor(counter, dtype)))
+        cycles = schedule_of(optimizer)
+        if cycles is None:
+            return rate
+        return rate / cycles.place(counter).multiplier
 
     def scale_rates(self, factor: float) -> None:
-        """The user's own schedule objects stay as they were."""
-        for optimizer in self._in_use():
-            if (schedule := _schedule(optimizer)) is None:
+        """Multiplies the rates for good. A schedule is replaced, so the user's own stays intact."""
+        for optimizer in self._optimizers_in_use():
+            schedule = _schedule(optimizer)
+            if schedule is None:
                 write(optimizer.learning_rate, float(read(optimizer.learning_rate)) * factor)
             else:
-                self._replace(optimizer, scaled(schedule, factor))
+                self._set_schedule(optimizer, scaled(schedule, factor))
 
     @contextlib.contextmanager
     def rates_on_trial(self) -> Iterator[Callable[[float], None]]:
-        """Gives a function that sets a factor on the rates. Everything is undone afterwards."""
-        used = self._in_use()
-        schedules = {each: _schedule(each) for each in used if _schedule(each) is not None}
-        plain = Snapshot(each.learning_rate for each in used if each not in schedules)
+        """Yields a function that sets a factor on the rates. Everything is undone afterwards."""
+        schedules = {}
+        variables = []
+        for optimizer in self._optimizers_in_use():
+            schedule = _schedule(optimizer)
+            if schedule is None:
+                variables.append(optimizer.learning_rate)
+            else:
+                schedules[optimizer] = schedule
+        rates = Snapshot(variables)
         with strategy_of(self._model).scope():
             factor = keras.Variable(1.0, trainable=False)
 
         def set_factor(value: float) -> None:
-            plain.holding([rate * value for rate in plain.values]).restore()
+            rates.holding([rate * value for rate in rates.values]).restore()
             factor.assign(value)
-            if schedules and keras.backend.backend() == "jax":  # It compiles the factor in.
+            if schedules and keras.backend.backend() == "jax":  # JAX compiles the factor in.
                 self._dispatcher.retrace()
 
         try:
             with self.undone():
                 for optimizer, schedule in schedules.items():
-                    self._replace(optimizer, ScaledSchedule(schedule, factor))
+                    self._set_schedule(optimizer, ScaledSchedule(schedule, factor))
                 yield set_factor
         finally:
             for optimizer, schedule in schedules.items():
-                self._replace(optimizer, schedule)
+                self._set_schedule(optimizer, schedule)
 
     def step(self, batch: StepData, planned: PlannedRate | None) -> Step:
+        """Trains on a batch, and tells no listener. Call it within `undone`."""
         self._on_step()
-        return self._dispatcher.try_step(batch, planned)[1]
+        _, step = self._dispatcher.try_step(batch, planned)
+        return step
 
     def score(self, weights: Snapshot | None, batches: int) -> list[float]:
-        """Returns the losses of some recent batches, as a `Checkpoint` needs them."""
-        dispatcher = self._dispatcher
-        count = min(batches, dispatcher.epoch_length or batches)
-        return self.losses(dispatcher.recent.sample(count), weights)
+        """Returns the losses of up to so many recent batches. This is a `Checkpoint`'s `score`."""
+        count = min(batches, self._dispatcher.epoch_length or batches)
+        return self.losses(self._dispatcher.recent.sample(count), weights)
 
     def losses(self, batches: Sequence[StepData], weights: Snapshot | None = None) -> list[float]:
         """Returns each batch's loss on `weights`, or on the present ones. Nothing changes."""
@@ -102,31 +122,36 @@ class Trials:
         return losses
 
     def restart_metrics(self, batch: StepData, planned: PlannedRate | None) -> None:
-        """Drops the epoch's figures so far, and leaves one batch's, since none would read as 0."""
+        """Replaces the epoch's metrics by those of one batch, since empty ones would read as 0."""
         with self.undone(metrics=False):
             self._model.reset_metrics()
-            self._dispatcher.logs = self._dispatcher.try_step(batch, planned)[0]
+            logs, _ = self._dispatcher.try_step(batch, planned)
+            self._dispatcher.logs = logs
 
     @contextlib.contextmanager
     def undone(self, metrics: bool = True) -> Iterator[None]:
+        """Undoes all training within the block, and by default what it did to the metrics."""
         present = TrainingState(self._model, metrics)
         try:
-            with _own_random_state():
+            with _forked_random_state():
                 yield
         finally:
             present.restore()
 
-    def _in_use(self) -> list[keras.optimizers.Optimizer]:
-        """A model that compiles itself with no optimizer gets one from Keras, and never uses it."""
+    def _optimizers_in_use(self) -> list[Optimizer]:
+        """Returns the optimizers that have made a step, or all of them before the first step."""
+        # A model that compiles itself with no optimizer gets one from Keras, and never uses it.
         holders = optimizers.rate_holders(sync_state(self._model))
-        return [each for each in holders if read(optimizers.batch_counter(each))] or holders
+        used = [optimizer for optimizer in holders if read(optimizers.batch_counter(optimizer))]
+        return used or holders
 
-    def _replace(self, optimizer: keras.optimizers.Optimizer, rate: LearningRateSchedule) -> None:
-        optimizer.learning_rate = rate
+    def _set_schedule(self, optimizer: Optimizer, schedule: LearningRateSchedule) -> None:
+        optimizer.learning_rate = schedule
         self._dispatcher.retrace()
 
 
 def require_recoverable(model: keras.Model, has_batches: bool = True) -> None:
+    """Raises `ValueError` unless the model's steps can be undone and its rates lowered."""
     if not has_batches or getattr(model, "train_function", None) is None:
         raise ValueError(
             '`on_divergence="recover"` undoes steps, so training must run through `fit` or '
@@ -140,8 +165,8 @@ def require_recoverable(model: keras.Model, has_batches: bool = True) -> None:
             )
 
 
-def _own_random_state() -> contextlib.AbstractContextManager[object]:
-    """A PyTorch module's dropout draws from the global generator."""
+def _forked_random_state() -> contextlib.AbstractContextManager[object]:
+    """Returns a scope that restores PyTorch's global generator, which its dropout draws from."""
     if keras.backend.backend() != "torch":
         return contextlib.nullcontext()
     import torch
@@ -150,5 +175,7 @@ def _own_random_state() -> contextlib.AbstractContextManager[object]:
     return torch.random.fork_rng(gpus)
 
 
-def _schedule(optimizer: keras.optimizers.Optimizer) -> LearningRateSchedule | None:
-    return next(iter(attributes_of_type(optimizer, LearningRateSchedule)), None)
+def _schedule(optimizer: Optimizer) -> LearningRateSchedule | None:
+    """Returns the optimizer's schedule, of which `learning_rate` gives only the present value."""
+    schedules = attributes_of_type(optimizer, LearningRateSchedule)
+    return schedules[0] if schedules else None
