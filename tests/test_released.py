@@ -1,11 +1,11 @@
-"""Released import paths and pickled callbacks.
+"""Callbacks pickle as plain values, and those that earlier releases pickled still open.
 
 `stored/format_2/callbacks.pickle` holds callbacks as that release pickled them, some after a
 `fit` on the parabola below, and the facts that they showed then.
+`stored/format_4/callbacks/subclasses.pickle` holds those of `subclasses.py`, after such a `fit`.
 """
 
 import copy
-import importlib
 import io
 import pickle
 
@@ -15,6 +15,7 @@ import pytest
 
 import tf_fractal
 from tests.helpers import ROOT, in_batches, train
+from tests.subclasses import TaggedAutoFractal, TaggedMonitor, TaggedMultiplier
 from tf_fractal import AutoFractal, FractalMultiplier, InstabilityMonitor
 
 X = np.linspace(-1, 1, 16, dtype="float32")[np.arange(16) * 7 % 16, None]
@@ -23,7 +24,8 @@ Y = X**2
 
 def fit(*callbacks, optimizer="sgd"):
     layers = [keras.Input((1,)), keras.layers.Dense(4, "tanh"), keras.layers.Dense(1)]
-    (model := keras.Sequential(layers)).compile(optimizer, "mse")
+    model = keras.Sequential(layers)
+    model.compile(optimizer, "mse")
     train(model, in_batches(X, Y, 4), *callbacks, epochs=3)
     return model
 
@@ -51,21 +53,18 @@ def stored(request):
 @pytest.mark.parametrize(
     "path",
     [
-        "callbacks.AutoFractal",
-        "callbacks.Event",
         "callbacks.auto.AutoFractal",
+        "callbacks.events.DivergenceError",
+        "callbacks.events.Event",
         "callbacks.monitor.InstabilityMonitor",
         "callbacks.multiplier.FractalMultiplier",
-        "callbacks.events.DivergenceError",
-        "optimizers.PreconditionedSGD",
         "optimizers.preconditioned.PreconditionedSGD",
     ],
 )
-def test_a_released_path_gives_the_same_class(path):
+def test_a_class_that_was_pickled_in_an_old_module_is_found(path):
     module, _, name = path.rpartition(".")
-    imported = importlib.import_module(f"tf_fractal.{module}")
-    assert getattr(imported, name) is getattr(tf_fractal, name)
-    assert getattr(tf_fractal, module.partition(".")[0]).__name__ in imported.__name__
+    found = pickle.Unpickler(io.BytesIO()).find_class(f"tf_fractal.{module}", name)
+    assert found is getattr(tf_fractal, name)
 
 
 def test_stored_callbacks_keep_their_arguments(stored):
@@ -100,7 +99,8 @@ def test_stored_callbacks_keep_their_arguments(stored):
 
 def test_stored_callbacks_keep_what_they_recorded(stored):
     callbacks, facts = stored
-    monitor, seen = callbacks["monitor"], facts.pop("monitor")
+    monitor = callbacks["monitor"]
+    seen = facts.pop("monitor")
     assert [event.message for event in monitor.events] == seen["messages"] != []
     assert monitor.history["loss"].tolist() == seen["loss"]
     assert monitor.get_state()["cuts"]["factor"] == 1 / 64
@@ -118,9 +118,11 @@ def test_stored_callbacks_train_again(stored):
 
 
 def test_a_used_callback_pickles_no_inner_class():
-    auto, monitor = AutoFractal(), InstabilityMonitor(curvature_data=(X, Y))
+    auto = AutoFractal()
+    monitor = InstabilityMonitor(curvature_data=(X, Y))
     fit(auto, monitor)
-    fit(multiplier := FractalMultiplier())
+    multiplier = FractalMultiplier()
+    fit(multiplier)
     for callback in (auto, monitor, multiplier):
         assert classes_in(callback) == {type(callback).__name__}
     np.testing.assert_equal(copy.deepcopy(auto).get_state(), auto.get_state())
@@ -128,7 +130,8 @@ def test_a_used_callback_pickles_no_inner_class():
 
 
 def test_a_copy_of_a_used_autofractal_starts_afresh_on_another_model():
-    fit(auto := AutoFractal())
+    auto = AutoFractal()
+    fit(auto)
     results = []
     for callback in (copy.deepcopy(auto), AutoFractal()):
         keras.utils.set_random_seed(1)
@@ -136,13 +139,21 @@ def test_a_copy_of_a_used_autofractal_starts_afresh_on_another_model():
     np.testing.assert_equal(*results)
 
 
-class Tagged(InstabilityMonitor):
-    def __init__(self, tag):
-        super().__init__(on_divergence="warn")
-        self._tag = tag
-
-
-def test_a_subclass_keeps_its_own_attributes():
-    fit(tagged := Tagged("first"))
+@pytest.mark.parametrize("subclass", [TaggedAutoFractal, TaggedMonitor, TaggedMultiplier])
+def test_a_used_subclass_pickles_its_own_attributes_and_no_inner_class(subclass):
+    tagged = subclass("first")
+    fit(tagged)
     again = copy.deepcopy(tagged)
-    assert (again._tag, again.on_divergence, len(again.history["loss"])) == ("first", "warn", 12)
+    assert again.tag == "first" and classes_in(tagged) == set()
+    if subclass is TaggedMonitor:
+        assert (again.on_divergence, len(again.history["loss"])) == ("warn", 12)
+
+
+def test_stored_subclasses_open_whole():
+    path = ROOT / "tests/stored/format_4/callbacks/subclasses.pickle"
+    auto, monitor, multiplier = pickle.loads(path.read_bytes())
+    assert auto.tag == monitor.tag == multiplier.tag == "first"
+    assert (auto.seed, len(auto.decisions), multiplier.cycle_length) == (3, 3, 4)
+    assert len(monitor.history["loss"]) == 12
+    assert classes_in(auto) == set()
+    assert fit(auto, monitor).evaluate(X, Y, verbose=0) < 0.2

@@ -1,4 +1,8 @@
-"""Warns when the inputs' scales differ by more than plain SGD can make up for."""
+"""Warns when the features' scales differ by more than plain SGD can make up for.
+
+The curvature along a weight goes with the square of its input. So the ratio of the largest mean
+square to the smallest variance estimates the condition number.
+"""
 
 import math
 import warnings
@@ -8,8 +12,8 @@ import keras
 import numpy as np
 
 from tf_fractal.auto.linear_layer import dense_calls
-from tf_fractal.auto.measured_data import LOSS, Source
-from tf_fractal.data.batch import as_tensors, is_dense, to_numpy
+from tf_fractal.auto.measured_data import LOSS, MeasuredData
+from tf_fractal.data.batch import Batch, as_tensors, is_dense, to_numpy
 from tf_fractal.evaluation import stateless
 from tf_fractal.model_layers import all_layers
 
@@ -17,26 +21,29 @@ _EXAMPLES = 512
 _LONGEST_RUN = 10_000  # updates, for a run whose end is far off or unknown
 _NOISY_SPEED_UP = 30.0  # more than noisy cycles have been seen to gain on a constant rate
 _SMALLEST_RATIO = 1e4
-_DENSE = 0.02  # of the largest squared deviation; a column of less variance is mostly constant
+_LEAST_VARIANCE = 0.02  # of the largest squared deviation; a feature with less is mostly constant
 
 
-def check_conditioning(model: keras.Model, source: Source, updates: float, exact: bool) -> None:
-    """`updates` is the run's length. The curvature along a weight goes with its input's square."""
+def check_conditioning(model: keras.Model, data: MeasuredData, updates: float, exact: bool) -> None:
+    """Warns if a `Dense` layer's inputs are too unevenly scaled for the run.
+
+    Args:
+        model: The model.
+        data: Its training data.
+        updates: The run's length.
+        exact: Whether the gradients are exact. T steps then cope with a condition number of T².
+    """
     updates = min(updates, _LONGEST_RUN)
-    reach = max(_SMALLEST_RATIO, updates * (updates if exact else _NOISY_SPEED_UP))
-    chunks = list(source.chunks().sample(_EXAMPLES, source.seed))
-    # The raw inputs cost nothing to look at, but a layer may standardise them.
-    suspect = any(_ratio(_raw_columns(chunk.x)) > reach for chunk in chunks[:1])
-    if not source.workers.total(suspect) or not chunks:
+    speed_up = updates if exact else _NOISY_SPEED_UP
+    limit = max(_SMALLEST_RATIO, updates * speed_up)
+    chunks = list(data.chunks().sample(_EXAMPLES, data.seed))
+    # The model's inputs cost nothing to look at, but a layer may standardise them.
+    is_suspect = bool(chunks) and _scale_ratio(_features(chunks[0].x)) > limit
+    if not data.workers.total(is_suspect) or not chunks:
         return
-    layers = [layer for layer in all_layers(model) if type(layer) is keras.layers.Dense]
-    with stateless.scope(model, ()), dense_calls(layers) as calls:
-        for chunk in chunks:
-            model(as_tensors(chunk.x), training=True)
-            source.charge(LOSS, chunk.size)
-    for layer in filter(lambda each: each.trainable, layers):
-        seen = [to_numpy(x).reshape(-1, x.shape[-1]) for each, x, _ in calls if each is layer]
-        if seen and (ratio := _ratio(np.concatenate(seen))) > reach:
+    for layer, inputs in _dense_inputs(model, chunks, data):
+        ratio = _scale_ratio(inputs)
+        if ratio > limit:
             warnings.warn(
                 f"The inputs of layer '{layer.name}' differ so much in scale that the curvature "
                 f"spans a ratio of {ratio:.1e}, and plain SGD will barely learn from the small "
@@ -47,21 +54,40 @@ def check_conditioning(model: keras.Model, source: Source, updates: float, exact
             return
 
 
-def _raw_columns(x: Any) -> Any:
+def _dense_inputs(
+    model: keras.Model, chunks: list[Batch], data: MeasuredData
+) -> list[tuple[keras.layers.Dense, Any]]:
+    """Returns each trainable `Dense` layer that the model calls, with its inputs as a matrix."""
+    layers = [layer for layer in all_layers(model) if type(layer) is keras.layers.Dense]
+    with stateless.scope(model, ()), dense_calls(layers) as calls:
+        for chunk in chunks:
+            model(as_tensors(chunk.x), training=True)
+            data.charge(LOSS, chunk.size)
+    found = []
+    for layer in layers:
+        inputs = [to_numpy(call.inputs) for call in calls if call.layer is layer]
+        if inputs and layer.trainable:
+            matrices = [array.reshape(-1, array.shape[-1]) for array in inputs]
+            found.append((layer, np.concatenate(matrices)))
+    return found
+
+
+def _features(x: Any) -> Any:
+    """Returns the dense, numeric inputs as one matrix, with a row for each example."""
     arrays = [to_numpy(leaf) for leaf in keras.tree.flatten(x) if is_dense(leaf)]
-    arrays = [array.reshape(len(array), -1) for array in arrays if array.dtype.kind in "fiub"]
-    return np.hstack(arrays) if arrays else np.zeros((0, 0))
+    matrices = [array.reshape(len(array), -1) for array in arrays if array.dtype.kind in "fiub"]
+    return np.hstack(matrices) if matrices else np.zeros((0, 0))
 
 
-def _ratio(rows: Any) -> float:
+def _scale_ratio(features: Any) -> float:
     """Returns the largest mean square, the bias's included, over the smallest variance."""
-    if len(rows) < 2:
+    if len(features) < 2:
         return 0.0
-    rows = np.asarray(rows, np.float64)
-    squares = (rows - rows.mean(0)) ** 2
-    variances, largest = squares.mean(0), squares.max(0)
-    # Several rows must share a column's variance for it to count.
-    dense = variances > max(_DENSE, min(0.1, 3 / len(rows))) * largest
-    smallest = variances[dense].min(initial=1.0)
-    ratio = (rows**2).mean(0).max(initial=1.0) / smallest
+    features = np.asarray(features, np.float64)
+    deviations = (features - features.mean(0)) ** 2
+    variances = deviations.mean(0)
+    # Several examples must share a feature's variance for it to count.
+    least_share = max(_LEAST_VARIANCE, min(0.1, 3 / len(features)))
+    counts = variances > least_share * deviations.max(0)
+    ratio = (features**2).mean(0).max(initial=1.0) / variances[counts].min(initial=1.0)
     return ratio if math.isfinite(ratio) else 0.0

@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 import contextlib
-import dataclasses
 import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import keras
 import numpy as np
@@ -22,43 +21,65 @@ from tf_fractal.lazy import tf
 from tf_fractal.model_layers import all_layers
 from tf_fractal.workers import Workers
 
-_MOST_INPUTS, _MOST_OUTPUTS = 1024, 128
+_MOST_INPUTS = 1024
+_MOST_OUTPUTS = 128
 
 
-class NotRowByRowError(Exception):
-    """The layer reads several rows for an example, as of a sequence, or is called twice."""
+class NotPerExampleError(Exception):
+    """The layer reads several vectors for one example, as of a sequence, or is called twice."""
 
 
-@dataclasses.dataclass
-class Rows:
-    """For each example: the layer's inputs, and its loss's derivatives by the layer's outputs."""
+class Derivatives(NamedTuple):
+    """For each example, the layer's inputs, and the loss's derivatives by the layer's outputs.
+
+    Attributes:
+        inputs: Of shape (examples, inputs).
+        slopes: The first derivatives, of shape (examples, outputs).
+        hessians: The second derivatives, of shape (examples, outputs, outputs).
+    """
 
     inputs: NDArray[Any]
     slopes: NDArray[Any]
     hessians: NDArray[Any]
 
 
+class DenseCall(NamedTuple):
+    """One call of a `Dense` layer, with its outputs from before the activation."""
+
+    layer: keras.layers.Dense
+    inputs: tf.Tensor
+    outputs: tf.Tensor
+
+
 def linear_layer(model: keras.Model) -> keras.layers.Dense | None:
-    """Returns the layer, if it is of a size to measure and any penalty on it is quadratic."""
-    trained = list(map(id, model.trainable_weights))
-    for layer in all_layers(model) if 0 < len(trained) <= 2 else ():
-        if type(layer).call is keras.layers.Dense.call and list(map(id, layer.weights)) == trained:
+    """Returns the one trained layer, if it is small enough and any penalty on it is quadratic."""
+    trained = [id(variable) for variable in model.trainable_weights]
+    if len(trained) not in (1, 2):  # A kernel, and perhaps a bias.
+        return None
+    for layer in all_layers(model):
+        is_dense = type(layer).call is keras.layers.Dense.call
+        if is_dense and [id(variable) for variable in layer.weights] == trained:
             inputs, outputs = layer.kernel.shape
-            is_smooth = all(_is_quadratic(w) and w.constraint is None for w in layer.weights)
             is_small = inputs <= _MOST_INPUTS and outputs <= _MOST_OUTPUTS
-            return layer if is_smooth and is_small else None
+            return layer if is_small and all(map(_is_smooth, layer.weights)) else None
     return None
 
 
-def penalty_curvature(variable: keras.Variable) -> float:
-    return 2 * max(_mean_penalty(variable, 1.0), 0.0)
+def penalty_curvatures(layer: keras.layers.Dense) -> NDArray[Any]:
+    """Returns the regularizers' curvature for each row of the kernel, and then for any bias."""
+    kernel, *bias = (2 * max(_mean_penalty(variable, 1.0), 0.0) for variable in layer.weights)
+    return np.array([kernel] * layer.kernel.shape[0] + bias)
 
 
-def _is_quadratic(variable: keras.Variable) -> bool:
-    return math.isclose(_mean_penalty(variable, 2), 4 * _mean_penalty(variable, 1), rel_tol=1e-4)
+def _is_smooth(variable: keras.Variable) -> bool:
+    """Returns whether a variable has no constraint, and a penalty that is quadratic or absent."""
+    at_one = _mean_penalty(variable, 1.0)
+    at_two = _mean_penalty(variable, 2.0)
+    return variable.constraint is None and math.isclose(at_two, 4 * at_one, rel_tol=1e-4)
 
 
 def _mean_penalty(variable: keras.Variable, value: float) -> float:
+    """Returns the penalty for each entry, were every entry to have this value."""
     if variable.regularizer is None:
         return 0.0
     penalty = variable.regularizer(value * tf.ones(variable.shape, variable.dtype))
@@ -68,58 +89,69 @@ def _mean_penalty(variable: keras.Variable, value: float) -> float:
 @contextlib.contextmanager
 def dense_calls(
     layers: Sequence[keras.layers.Dense], tapes: Sequence[tf.GradientTape] = ()
-) -> Iterator[list[tuple[keras.layers.Dense, tf.Tensor, tf.Tensor]]]:
-    """Lists each call's layer, its inputs and its outputs before the activation."""
+) -> Iterator[list[DenseCall]]:
+    """Yields a list that fills with the layers' calls. The tapes watch each call's outputs."""
     calls = []
 
     def call(layer: keras.layers.Dense, inputs: Any, training: Any = None) -> tf.Tensor:
         outputs = keras.ops.matmul(inputs, layer.kernel)
-        outputs = outputs if layer.bias is None else keras.ops.add(outputs, layer.bias)
+        if layer.bias is not None:
+            outputs = keras.ops.add(outputs, layer.bias)
         for tape in tapes:
             tape.watch(outputs)
-        calls.append((layer, keras.ops.convert_to_tensor(inputs, sparse=False), outputs))
+        calls.append(DenseCall(layer, keras.ops.convert_to_tensor(inputs, sparse=False), outputs))
         return outputs if layer.activation is None else layer.activation(outputs)
 
     with calls_replaced(layers, [functools.partial(call, layer) for layer in layers]):
         yield calls
 
 
-def row_reader(
+def derivative_reader(
     model: keras.Model, layer: keras.layers.Dense, workers: Workers, seed: int
-) -> Callable[[Chunks], Rows]:
-    """Returns a function that all workers must call together. Each gets the rows of all."""
-    traced = side_function(model, functools.partial(_rows, model, layer, seed))
+) -> Callable[[Chunks], Derivatives]:
+    """Returns a function that all workers must call together. Each gets the examples of all."""
+    traced = side_function(model, functools.partial(_derivatives, model, layer, seed))
 
-    def read(chunks: Chunks) -> Rows:
+    def read(chunks: Chunks) -> Derivatives:
         results = []
         for turn, chunk in enumerate(chunks):
             with workers.device(turn):
                 results.append(traced(chunk))
-        return Rows(**_joined([part for part in workers.gather(_joined(results)) if part]))
+        of_each_worker = workers.gather(_concatenate(results))
+        return Derivatives(**_concatenate([arrays for arrays in of_each_worker if arrays]))
 
     return read
 
 
-def _rows(
+def _derivatives(
     model: keras.Model, layer: keras.layers.Dense, seed: int, chunk: Batch, fixed: Values
 ) -> dict[str, Any]:
-    weights = [(w, tf.convert_to_tensor(w.value)) for w in model.trainable_weights]
-    outer, inner = (tf.GradientTape(kept, watch_accessed_variables=False) for kept in (1, 0))
+    """Returns the fields of `Derivatives` for one chunk, as tensors."""
+    weights = [(weight, tf.convert_to_tensor(weight.value)) for weight in model.trainable_weights]
+    outer = tf.GradientTape(persistent=True, watch_accessed_variables=False)
+    inner = tf.GradientTape(watch_accessed_variables=False)
     with stateless.scope(model, [*weights, *fixed, *stateless.seeded(model, seed)]), outer:
         with inner, dense_calls([layer], (outer, inner)) as calls:
             loss = stateless.loss_of(model, chunk, model(chunk.x, training=True), True)
-            if [inputs.shape.rank for _, inputs, _ in calls] != [2]:
-                raise NotRowByRowError
-            ((_, inputs, outputs),) = calls
+            if len(calls) != 1 or calls[0].inputs.shape.rank != 2:
+                raise NotPerExampleError
+            _, inputs, outputs = calls[0]
             if stateless.reductions(model) != {"sum"}:
-                loss *= tf.cast(tf.shape(outputs)[0], loss.dtype)
+                loss *= tf.cast(tf.shape(outputs)[0], loss.dtype)  # Each example counts in full.
         slopes = inner.gradient(loss, outputs)
-    hessians = outer.batch_jacobian(slopes, outputs, tf.UnconnectedGradients.ZERO, 1, False)
+    hessians = outer.batch_jacobian(
+        slopes,
+        outputs,
+        unconnected_gradients=tf.UnconnectedGradients.ZERO,
+        parallel_iterations=1,
+        experimental_use_pfor=False,
+    )
     dtype = "float64" if outputs.dtype == tf.float64 else "float32"
-    parts = {"inputs": inputs, "slopes": slopes, "hessians": hessians}
-    return {name: tf.cast(part, dtype) for name, part in parts.items()}
+    fields = {"inputs": inputs, "slopes": slopes, "hessians": hessians}
+    return {name: tf.cast(tensor, dtype) for name, tensor in fields.items()}
 
 
-def _joined(parts: list[dict[str, Any]]) -> dict[str, NDArray[Any]]:
-    names = parts[0] if parts else ()
-    return {name: np.concatenate([part[name] for part in parts]) for name in names}
+def _concatenate(parts: list[dict[str, Any]]) -> dict[str, NDArray[Any]]:
+    if not parts:
+        return {}
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}

@@ -1,7 +1,11 @@
-"""A preconditioner for one linear layer, whose Hessian is known row by row.
+"""A preconditioner for one linear layer, whose Hessian is known example by example.
 
-The Hessian is the mean of x xᵀ ⊗ H over the rows x, plus the penalty's. Here H is the Hessian of
-one example's loss in the layer's outputs. Weights are one matrix, with the bias as its last row.
+The Hessian is the mean of x xᵀ ⊗ H over the inputs x, plus the penalty's. Here H is the Hessian of
+one example's loss in the layer's outputs. The weights are one matrix, with the bias as its last
+row; its number of rows is the *width*.
+
+A small layer gets the inverse of its whole Hessian. A larger one gets a Kronecker-factored
+approximation, as in K-FAC, with one basis for the inputs and one for the outputs.
 """
 
 from collections.abc import Callable
@@ -9,20 +13,36 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tf_fractal.auto.linear_layer import Rows
+from tf_fractal.auto.linear_layer import Derivatives
 from tf_fractal.checks import Floats
 
+Product = Callable[[Floats], Floats]
+
 JOINT_ENTRIES = 1024  # Up to so many weights get their whole Hessian.
-# Added to each direction's variance, in its columns' units, so that repeated columns do no harm.
+# Added to each direction's variance, in its features' units, so that repeated features do no harm.
 _DAMPING = 1e-6
-_ROW_VALUES, _JOINT_WORK, _FEWEST_ROWS = 2**23, 4e9, 4096
+_SAMPLE_DAMPING = 0.01  # A sample tells little of the directions that it barely reaches.
 # Where the outputs share one factor, it misjudges the weakest inputs most, so they are held back.
 _PENALTY_FACTOR = 4.0
-_FLAT, _SLOPED = 1e-3, 1e-2
+# Limits on the examples that a preconditioner is made from.
+_MOST_VALUES = 2**23
+_MOST_JOINT_WORK = 4e9
+_FEWEST_EXAMPLES = 4096
+# An example is flat if it has this share of the mean squared slope, but less of the curvature.
+_LEAST_SLOPE = 1e-2
+_MOST_CURVATURE = 1e-3
 
 
 class Preconditioner(NamedTuple):
-    """`middle` has a factor for each entry, or is a matrix over all of them if `is_joint`."""
+    """An approximate inverse of the Hessian.
+
+    Attributes:
+        inputs: The basis for the inputs.
+        outputs: The basis for the outputs.
+        middle: The inverse in those bases. It is a factor for each weight or, if `is_joint`, a
+            matrix over all of them.
+        is_joint: Whether it inverts the whole Hessian.
+    """
 
     inputs: Floats
     outputs: Floats
@@ -30,111 +50,164 @@ class Preconditioner(NamedTuple):
     is_joint: bool
 
     def times(self, gradient: Floats) -> Floats:
-        white = self.inputs.T @ gradient @ self.outputs
-        step = self.middle @ white.ravel() if self.is_joint else self.middle * white
-        return self.inputs @ step.reshape(white.shape) @ self.outputs.T
+        """Returns the preconditioned gradient."""
+        whitened = self.inputs.T @ gradient @ self.outputs
+        if self.is_joint:
+            step = (self.middle @ whitened.ravel()).reshape(whitened.shape)
+        else:
+            step = self.middle * whitened
+        return self.inputs @ step @ self.outputs.T
 
 
-def most_rows(width: int, outputs: int) -> int:
-    rows = _ROW_VALUES / width
-    if _is_joint(width, outputs):
-        rows = min(rows, _JOINT_WORK / (width * outputs) ** 2)
-    return int(min(max(rows, _FEWEST_ROWS), 2 * _ROW_VALUES / outputs**2))
+class FlatExamples(NamedTuple):
+    """The examples whose loss has a slope but no curvature, as under MAE or a saturated softmax.
 
-
-def flat_rows(rows: Rows, row_loss: float) -> tuple[Floats, float, float]:
-    """Finds the rows with a slope but no curvature, as under MAE or a saturated softmax.
-
-    It also returns their share of the slope, and a curvature to assume for them: the least at
-    which a parabola with the same slopes would stay above zero.
+    Attributes:
+        mask: 1 for each such example, and 0 for the others.
+        share: Their share of the squared slopes.
+        curvature: A curvature to assume for them: the least at which a parabola with the same
+            slopes would stay above zero.
     """
-    slopes = rows.slopes.astype(np.float64)
+
+    mask: Floats
+    share: float
+    curvature: float
+
+
+def most_examples(width: int, outputs: int) -> int:
+    """Returns how many examples a preconditioner can afford to be made from."""
+    examples = _MOST_VALUES / width
+    if _is_joint(width, outputs):
+        examples = min(examples, _MOST_JOINT_WORK / (width * outputs) ** 2)
+    examples = max(examples, _FEWEST_EXAMPLES)
+    return int(min(examples, 2 * _MOST_VALUES / outputs**2))
+
+
+def flat_examples(derivatives: Derivatives, mean_loss: float) -> FlatExamples:
+    """Finds the examples that have a slope but no curvature."""
+    slopes = derivatives.slopes.astype(np.float64)
     squares = (slopes**2).sum(1)
-    bends = np.einsum("ni,nij,nj->n", slopes, rows.hessians, slopes, optimize=True)
-    implied = float(squares.mean()) / (2 * abs(row_loss)) if row_loss else 0.0
-    # A row that is already fitted has no curvature either, and needs none.
-    flat = (squares > _SLOPED * squares.mean()) & (bends < _FLAT * implied * squares)
-    return flat.astype(np.float64), float(flat @ squares / (squares.sum() or 1)), implied
+    along_slopes = np.einsum("ni,nij,nj->n", slopes, derivatives.hessians, slopes, optimize=True)
+    curvature = float(squares.mean()) / (2 * abs(mean_loss)) if mean_loss else 0.0
+    # An example that is already fitted has no curvature either, and needs none.
+    has_slope = squares > _LEAST_SLOPE * squares.mean()
+    is_flat = has_slope & (along_slopes < _MOST_CURVATURE * curvature * squares)
+    share = float(is_flat @ squares / (squares.sum() or 1))
+    return FlatExamples(is_flat.astype(np.float64), share, curvature)
 
 
 def preconditioner(
     inputs: Floats, hessians: Floats, penalties: Floats, is_whole: bool
-) -> tuple[Preconditioner, Callable[[Floats], Floats] | None]:
-    """Returns P = S Sᵀ, and the product with Sᵀ H S unless that is the identity.
+) -> tuple[Preconditioner, Product | None]:
+    """Makes a preconditioner P = S Sᵀ for the Hessian A.
 
-    `penalties` has a curvature for each row of the weights; `is_whole` says that no row is missing.
+    Args:
+        inputs: The layer's inputs, for each example.
+        hessians: H, for each example.
+        penalties: The regularizers' curvature, for each row of the weights.
+        is_whole: Whether these are all of the examples, and not a sample.
+
+    Returns:
+        P, and a function that multiplies by Sᵀ A S. That is None if the product is the identity.
     """
+    # The outputs' basis makes the mean of H diagonal, with the gains as its entries.
     gains, rotation = np.linalg.eigh(hessians.mean(0))
-    gains, top = np.maximum(gains, 0.0), max(gains[-1], 1e-25)
+    top_gain = max(gains[-1], 1e-25)
+    gains = np.maximum(gains, 0.0)
     hessians = rotation.T @ hessians @ rotation
-    curved = gains > 10 * _DAMPING * top
-    # Each row counts by its own curvature, against the mean's.
-    weights = np.einsum("nii->ni", hessians)[:, curved] @ (1 / gains[curved]) / max(1, curved.sum())
+    is_curved = gains > 10 * _DAMPING * top_gain
 
-    width, is_joint = len(penalties), _is_joint(len(penalties), len(gains))
-    rows, standard = _standardised(inputs, width, np.float64 if is_whole else inputs.dtype)
-    penalty = standard.T * penalties @ standard
-    # A sample tells little of the directions that it barely reaches.
-    damping = top * (_DAMPING + (0.0 if is_whole else 0.01 * width / len(rows))) * np.eye(width)
-    weighted = rows * np.sqrt(np.maximum(weights, 0.0) / len(rows))[:, None].astype(rows.dtype)
-    moments = (weighted.T @ weighted).astype(np.float64)
-    is_exact = is_joint or curved.sum() <= 1
-    assumed = penalty * (1.0 if is_exact else _PENALTY_FACTOR)
-    # One basis makes gain · moments + penalty diagonal, for every gain.
-    basis = np.linalg.inv(np.linalg.cholesky(top * moments + assumed + damping)).T
-    values, vectors = np.linalg.eigh(basis.T @ moments @ basis)
-    basis = basis @ vectors
-    middle = 1 / np.maximum(1 + np.outer(values, gains - top), _DAMPING)
+    width = len(penalties)
+    is_joint = _is_joint(width, len(gains))
+    is_exact = is_joint or is_curved.sum() <= 1
+    features, scaling = _standardised(inputs, width, np.float64 if is_whole else inputs.dtype)
+    moments = _weighted_moments(features, hessians, gains, is_curved)
+    penalty = scaling.T * penalties @ scaling
+    assumed_penalty = penalty if is_exact else penalty * _PENALTY_FACTOR
+    sample_damping = 0.0 if is_whole else _SAMPLE_DAMPING * width / len(features)
+    damping = top_gain * (_DAMPING + sample_damping) * np.eye(width)
+
+    # The inputs' basis makes gain · moments + penalty diagonal, for every gain at once.
+    basis = np.linalg.inv(np.linalg.cholesky(top_gain * moments + assumed_penalty + damping)).T
+    variances, directions = np.linalg.eigh(basis.T @ moments @ basis)
+    basis = basis @ directions
+    middle = 1 / np.maximum(1 + np.outer(variances, gains - top_gain), _DAMPING)
     root = np.sqrt(middle)
     if is_joint:
-        hessian = _whole_hessian(rows @ basis, hessians)
+        hessian = _whole_hessian(features @ basis, hessians)
         hessian += np.kron(basis.T @ (penalty + damping) @ basis, np.eye(len(gains)))
-        values, vectors = np.linalg.eigh(hessian * np.outer(root, root))
-        half = root.reshape(-1, 1) * vectors / np.sqrt(np.maximum(values, _DAMPING))
-        middle = half @ half.T
+        middle = _inverse(hessian, root)
 
-    def product(white: Floats) -> Floats:
-        move = basis @ (root * white.reshape(root.shape))
-        outputs = np.einsum("nij,nj->ni", hessians, rows @ move.astype(rows.dtype))
-        image = rows.T @ outputs.astype(rows.dtype) / len(rows) + penalty @ move
-        return (root * (basis.T @ image)).ravel()
+    def product(whitened: Floats) -> Floats:
+        move = basis @ (root * whitened.reshape(root.shape))
+        slopes = np.einsum("nij,nj->ni", hessians, features @ move.astype(features.dtype))
+        gradient = features.T @ slopes.astype(features.dtype) / len(features) + penalty @ move
+        return (root * (basis.T @ gradient)).ravel()
 
-    found = Preconditioner(standard @ basis, rotation, middle, is_joint)
-    return found, None if is_exact else product
+    result = Preconditioner(scaling @ basis, rotation, middle, is_joint)
+    return result, None if is_exact else product
 
 
 def _is_joint(width: int, outputs: int) -> bool:
     return outputs > 1 and width * outputs <= JOINT_ENTRIES
 
 
+def _weighted_moments(features: Floats, hessians: Floats, gains: Floats, is_curved: Any) -> Floats:
+    """Returns the mean of x xᵀ, in which each example counts by its curvature over the mean's."""
+    diagonals = np.einsum("nii->ni", hessians)[:, is_curved]
+    weights = diagonals @ (1 / gains[is_curved]) / max(1, is_curved.sum())
+    roots = np.sqrt(np.maximum(weights, 0.0) / len(features))
+    weighted = features * roots[:, None].astype(features.dtype)
+    return (weighted.T @ weighted).astype(np.float64)
+
+
+def _inverse(hessian: Floats, scales: Floats) -> Floats:
+    """Returns a damped inverse. `scales` brings the Hessian near the identity beforehand."""
+    values, vectors = np.linalg.eigh(hessian * np.outer(scales, scales))
+    half = scales.reshape(-1, 1) * vectors / np.sqrt(np.maximum(values, _DAMPING))
+    return half @ half.T
+
+
 def _standardised(inputs: Floats, width: int, dtype: Any) -> tuple[Floats, Floats]:
-    """Returns the rows in their units, with ones for a bias, and the matrix that does that."""
+    """Returns the standardised inputs, with ones for any bias, and the matrix that gives them."""
     columns = inputs.shape[1]
-    mean = inputs.mean(0, dtype=np.float64) * (width > columns)
-    rows, standard = np.ones((len(inputs), width), dtype), np.eye(width)
-    np.subtract(inputs, mean.astype(dtype), out=rows[:, :columns])
-    units = _units(rows[:, :columns], mean)
-    rows[:, :columns] /= units.astype(dtype)
-    standard[:columns, :columns] /= units
-    standard[columns:, :columns] = -mean / units
-    return rows, standard
+    has_bias = width > columns
+    mean = inputs.mean(0, dtype=np.float64) if has_bias else np.zeros(columns)
+    features = np.ones((len(inputs), width), dtype)
+    np.subtract(inputs, mean.astype(dtype), out=features[:, :columns])
+    units = _units(features[:, :columns], mean)
+    features[:, :columns] /= units.astype(dtype)
+
+    scaling = np.eye(width)
+    scaling[:columns, :columns] /= units
+    scaling[columns:, :columns] = -mean / units
+    return features, scaling
 
 
 def _units(centred: Floats, mean: Floats) -> Floats:
-    """A third of a column's range, if that exceeds its deviation: a rare pixel is not blown up."""
+    """Returns the scale of each feature: its deviation, or a third of its range if that is more.
+
+    So a rarely lit pixel is not blown up.
+    """
     squares = np.einsum("ij,ij->j", centred, centred, dtype=float)
-    reach = np.maximum(centred.max(0), -centred.min(0))
-    own = np.maximum(np.sqrt(squares / len(centred)), reach / 3)
-    varies = own > 1e-5 * np.abs(mean)  # Less is float32's rounding.
-    usual = float(np.median(own[varies])) if varies.any() else 1.0
-    # A column that one row dominates may only be showing the least of its values.
-    own = np.where(squares < 2 * reach**2, np.maximum(own, usual), own)
-    return np.where(varies, own, np.maximum(max(usual, 1 / 3), np.abs(mean)))
+    extremes = np.maximum(centred.max(0), -centred.min(0))
+    units = np.maximum(np.sqrt(squares / len(centred)), extremes / 3)
+    varies = units > 1e-5 * np.abs(mean)  # Less is float32's rounding.
+    usual = float(np.median(units[varies])) if varies.any() else 1.0
+    # A feature that one example dominates may only be showing the least of its values.
+    is_dominated = squares < 2 * extremes**2
+    units = np.where(is_dominated, np.maximum(units, usual), units)
+    constant_units = np.maximum(max(usual, 1 / 3), np.abs(mean))
+    return np.where(varies, units, constant_units)
 
 
-def _whole_hessian(rows: Floats, hessians: Floats) -> Floats:
-    width, outputs = rows.shape[1], hessians.shape[1]
+def _whole_hessian(features: Floats, hessians: Floats) -> Floats:
+    """Returns the mean of x xᵀ ⊗ H."""
+    width = features.shape[1]
+    outputs = hessians.shape[1]
     whole = np.empty((width, outputs, width, outputs))
     for i, j in zip(*np.triu_indices(outputs), strict=True):
-        whole[:, i, :, j] = whole[:, j, :, i] = (rows.T * hessians[:, i, j]) @ rows / len(rows)
+        block = (features.T * hessians[:, i, j]) @ features / len(features)
+        whole[:, i, :, j] = block
+        whole[:, j, :, i] = block
     return whole.reshape(width * outputs, -1)

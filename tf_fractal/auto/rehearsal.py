@@ -115,7 +115,7 @@ class Rehearsal:
         """Scores the current weights on the data that gave the kept ones `kept_loss`."""
         return Comparison([kept_loss], [self.loss()])
 
-    def compare_afresh(self, kept_loss: float) -> Comparison:
+    def compare_on_new_sample(self, kept_loss: float) -> Comparison:
         """Does the same as `compare`, since the sample never changes."""
         return self.compare(kept_loss)
 

@@ -35,7 +35,7 @@ class TunableObjective(Protocol):
     def compare(self, kept_loss: float) -> Comparison:
         """Scores the current weights on the data that gave the kept ones `kept_loss`."""
 
-    def compare_afresh(self, kept_loss: float) -> Comparison:
+    def compare_on_new_sample(self, kept_loss: float) -> Comparison:
         """Scores both sets of weights on a new sample, which may include the latest batches."""
 
     def keep(self) -> None:

@@ -15,7 +15,6 @@ from typing import Any, Literal
 
 from tf_fractal.auto.planners import ExactPlanner, NoisyPlanner, clip, initial_curvature
 from tf_fractal.auto.tunable import TunableObjective
-from tf_fractal.auto.tuner_state import Standing as Standing
 from tf_fractal.auto.tuner_state import TunerState
 from tf_fractal.fit.checkpoint import Comparison
 from tf_fractal.steps.cycles import Place
@@ -115,7 +114,7 @@ class Tuner:
         precision: float = PRECISION["float32"],
         exact_planner: type[ExactPlanner] = ExactPlanner,
     ) -> None:
-        self.landscape = objective
+        self.objective = objective
         self.check_updates = 0.0
         self._min_curvature = min_curvature or 0.0
         self._precision = precision
@@ -157,8 +156,8 @@ class Tuner:
     def start(self) -> None:
         """Measures the objective, keeps the current weights, and forgets any earlier run."""
         loss = self._finite_loss()
-        curvature = self.landscape.largest_curvature(_FIRST_SAMPLE)
-        squared_gradient = self.landscape.squared_gradient(_FIRST_SAMPLE)
+        curvature = self.objective.largest_curvature(_FIRST_SAMPLE)
+        squared_gradient = self.objective.squared_gradient(_FIRST_SAMPLE)
         first_curvature = initial_curvature(loss, squared_gradient, curvature)
         self._state = TunerState(
             first_loss=loss,
@@ -170,9 +169,9 @@ class Tuner:
         self._exact_planner = self._exact_planner_class(floor=first_curvature)
         self._noisy_planner = NoisyPlanner(mean_rate=2 / first_curvature)
         self._plan = None
-        self.landscape.keep()
+        self.objective.keep()
 
-    def go_on(self) -> None:
+    def begin_next_run(self) -> None:
         """Begins another run, and keeps what was learnt if the loss is like the last run's."""
         state = self._state
         loss = self._finite_loss()
@@ -183,7 +182,7 @@ class Tuner:
         state.current_loss = loss
         state.updates = 0
         self._plan = None
-        self.landscape.keep()
+        self.objective.keep()
 
     def rebase(self, accepted_loss: float) -> None:
         """Sets the kept weights' loss, after they or the data that scores them have changed."""
@@ -263,10 +262,10 @@ class Tuner:
         if self._plan is not None and state.position > 0:
             return self._check(self._plan, ends_run=True)
         if math.isnan(state.current_loss):
-            comparison = self.landscape.compare(state.accepted_loss)
+            comparison = self.objective.compare(state.accepted_loss)
         else:
             comparison = Comparison([state.accepted_loss], [state.current_loss])
-        if self.landscape.may_lag and not state.accepts(comparison, self._precision):
+        if self.objective.may_lag and not state.accepts(comparison, self._precision):
             comparison = self._compare_on_new_sample()
         state.current_loss = comparison.present_loss
         if state.accepts(comparison, self._precision):
@@ -295,7 +294,7 @@ class Tuner:
             self._set_plan(Plan(**state["plan"]))
 
     def _finite_loss(self) -> float:
-        loss = self.landscape.loss()
+        loss = self.objective.loss()
         if not math.isfinite(loss):
             raise LossNotFiniteError(loss)
         return loss
@@ -310,7 +309,7 @@ class Tuner:
         state = self._state
         must_settle = state.exact and state.chances_used > 0
         if state.stale and not must_settle:
-            state.curvature = self.landscape.largest_curvature(state.sample)
+            state.curvature = self.objective.largest_curvature(state.sample)
             state.stale = False
         state.total = state.updates + remaining
         lowest = state.first_curvature / _RATE_RANGE
@@ -335,7 +334,7 @@ class Tuner:
             state.noise = deviation
         else:
             state.noise += (deviation - state.noise) * _NOISE_SMOOTHING
-        is_partial = examples is not None and examples < _WHOLE_DATA_SHARE * self.landscape.count
+        is_partial = examples is not None and examples < _WHOLE_DATA_SHARE * self.objective.count
         return is_partial or state.is_noise(deviation)
 
     def _check(self, plan: Plan, ends_run: bool) -> Decision:
@@ -343,10 +342,10 @@ class Tuner:
         state = self._state
         chances = ExactPlanner.SECOND_CHANCES if state.exact else NoisyPlanner.SECOND_CHANCES
         is_last_chance = ends_run or state.chances_used >= chances
-        comparison = self.landscape.compare(state.accepted_loss)
+        comparison = self.objective.compare(state.accepted_loss)
         # An outdated sample must not be the only ground for a rejection.
         allowed_rise = 0.0 if is_last_chance else _SECOND_CHANCE_RISE * state.scale
-        if not state.exact and self.landscape.may_lag and comparison.is_worse(allowed_rise):
+        if not state.exact and self.objective.may_lag and comparison.is_worse(allowed_rise):
             comparison = self._compare_on_new_sample()
         loss = comparison.present_loss
         if state.accepts(comparison, self._precision):
@@ -360,7 +359,7 @@ class Tuner:
 
     def _compare_on_new_sample(self) -> Comparison:
         """Scores both sets of weights on a new sample, which also resets the accepted loss."""
-        comparison = self.landscape.compare_afresh(self._state.accepted_loss)
+        comparison = self.objective.compare_on_new_sample(self._state.accepted_loss)
         if math.isfinite(comparison.saved_loss):
             self.rebase(comparison.saved_loss)
         return comparison
@@ -371,8 +370,8 @@ class Tuner:
         if not state.exact:
             self._noisy_planner.accept(self._overshoot(), self._max_noisy_repeats())
         elif not ends_run and state.updates < state.total:  # Only a next plan needs this measured.
-            self._exact_planner.accept(plan, self.landscape.curvature_along_move(state.sample))
-        self.landscape.keep()
+            self._exact_planner.accept(plan, self.objective.curvature_along_move(state.sample))
+        self.objective.keep()
         state.accepted_loss = min(loss, state.accepted_loss)
         state.current_loss = loss
         state.chances_used = 0
@@ -393,7 +392,7 @@ class Tuner:
         state = self._state
         updates = self.check_updates
         if not updates:
-            updates = self.landscape.count / (state.batch or 1)
+            updates = self.objective.count / (state.batch or 1)
         return min(updates, state.total / _MIN_CHECKS) / NoisyPlanner.LENGTH
 
     def _give_second_chance(self, plan: Plan, loss: float) -> Decision:
@@ -415,15 +414,15 @@ class Tuner:
         if state.exact:
             self._exact_planner.reject(plan)
             # The sample may have missed the examples that make the loss sharp.
-            state.stale = state.sample < self.landscape.count
-            state.sample = self.landscape.count
+            state.stale = state.sample < self.objective.count
+            state.sample = self.objective.count
         else:
             self._noisy_planner.reject(state.rejections)
             state.stale = False
         return Decision("rejected", plan, state.curvature, loss)
 
     def _restore_kept_weights(self) -> None:
-        self.landscape.go_back()
+        self.objective.go_back()
         self._state.current_loss = self._state.accepted_loss
         self._state.chances_used = 0
         self._plan = None

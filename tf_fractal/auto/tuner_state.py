@@ -11,7 +11,7 @@ _EXACT_TOLERANCE = 1e-3
 
 
 @dataclasses.dataclass
-class Standing:
+class LossReference:
     """Holds the losses that a cycle is judged against, on plain or preconditioned SGD.
 
     Attributes:
@@ -43,7 +43,7 @@ class Standing:
 
 
 @dataclasses.dataclass
-class TunerState(Standing):
+class TunerState(LossReference):
     """Holds all of the tuner's state but its planners and its plan.
 
     Attributes:
