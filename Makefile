@@ -1,8 +1,10 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PYTEST := -m pytest -n 2 --dist worksteal
+QUICK := -m "not slow and not exhaustive"
 
-.PHONY: demo docs test test-all test-torch lint
+.PHONY: demo docs lint test test-slow test-backends test-all test-lowest quality figures
 
 demo: $(VENV)/.examples-installed
 	$(BIN)/python examples/quickstart.py
@@ -10,36 +12,43 @@ demo: $(VENV)/.examples-installed
 docs: $(VENV)/.dev-installed
 	$(BIN)/python -m mkdocs build
 
-PYTEST := -m pytest -n 2 --dist worksteal
-QUICK_ON_JAX := tests/backends/test_averaging.py tests/backends/test_surprises.py
+lint: $(VENV)/.dev-installed
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
 
 test: $(VENV)/.dev-installed
-	$(BIN)/python $(PYTEST) -m "not slow"
-	KERAS_BACKEND=jax $(BIN)/python $(PYTEST) $(QUICK_ON_JAX)
+	$(BIN)/python $(PYTEST) $(QUICK)
 
-test-all: test
+test-slow: $(VENV)/.dev-installed
 	$(BIN)/python $(PYTEST) -m slow
-	KERAS_BACKEND=jax $(BIN)/python $(PYTEST) tests/backends $(addprefix --ignore=,$(QUICK_ON_JAX))
 
-test-torch: $(VENV)/.dev-installed
-	$(BIN)/python -m pip install torch
+test-backends: $(VENV)/.dev-installed $(VENV)/.has-torch
+	KERAS_BACKEND=jax $(BIN)/python $(PYTEST) $(QUICK) tests/backends
+	KERAS_BACKEND=torch $(BIN)/python $(PYTEST) $(QUICK) tests/backends
+
+test-all: $(VENV)/.dev-installed $(VENV)/.has-torch
+	$(BIN)/python $(PYTEST)
+	KERAS_BACKEND=jax $(BIN)/python $(PYTEST) tests/backends
 	KERAS_BACKEND=torch $(BIN)/python $(PYTEST) tests/backends
 
 # The floors in setup.cfg. JAX is left to the resolver, which must fit it to that TensorFlow.
 FLOORED := filelock|keras|tensorboard|tensorflow|tensorflow-datasets
 LOWEST := $(shell sed -nE 's/^ +($(FLOORED))>=([0-9.]+)$$/\1==\2/p' setup.cfg)
 
-.PHONY: test-lowest
 test-lowest:
 	$(PYTHON) -m venv .venv-lowest
 	.venv-lowest/bin/python -m pip install --quiet --upgrade pip
 	.venv-lowest/bin/python -m pip install --editable ".[test]" $(LOWEST)
-	.venv-lowest/bin/python $(PYTEST) -m "not slow"
+	.venv-lowest/bin/python $(PYTEST) $(QUICK)
+
+quality: $(VENV)/.dev-installed
+	$(BIN)/python $(PYTEST) -p tests.conftest benchmarks/quality
 
 FIGURES := front_page families preconditioned step_cost preconditioned_convex auto_mnist \
 	auto_convex eigensolvers detection recovery memory fragile overhead own_pictures paper_mnist paper_cifar
 
-.PHONY: figures
 figures: $(VENV)/.benchmarks-installed
 	$(BIN)/python -m pip install jax
 	mkdir -p build/figures
@@ -55,16 +64,14 @@ figures: $(VENV)/.benchmarks-installed
 	$(BIN)/python examples/quadratic.py --workdir=docs/images > build/figures/quadratic.md
 	$(BIN)/python examples/counterexamples.py --workdir=docs/images > build/figures/counterexamples.md
 
-lint: $(VENV)/.dev-installed
-	$(BIN)/ruff check .
-	$(BIN)/ruff format --check .
-	$(BIN)/mypy
-	$(BIN)/lint-imports
-
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/python -m pip install --quiet --upgrade pip
 
 $(VENV)/.%-installed: setup.cfg | $(BIN)/python
 	$(BIN)/python -m pip install --editable ".[$*]"
+	touch $@
+
+$(VENV)/.has-torch: | $(BIN)/python
+	$(BIN)/python -m pip install torch==2.13.0
 	touch $@
