@@ -62,7 +62,8 @@ def real_data():
 def digit_arrays():
     """Digits as a data file holds them. 201 leaves a last batch of one at size 50."""
     data = datasets.load_digits()
-    images, labels = (data.images * 15).astype("uint8"), data.target.astype("uint8")
+    images = (data.images * 15).astype("uint8")
+    labels = data.target.astype("uint8")
     return {
         "x_train": images[:201],
         "y_train": labels[:201],

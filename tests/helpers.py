@@ -68,7 +68,8 @@ class Ruin(keras.callbacks.Callback):
 
     def __init__(self, value, from_batch):
         super().__init__()
-        self.value, self.from_batch = value, from_batch
+        self.value = value
+        self.from_batch = from_batch
 
     def on_train_batch_begin(self, batch, logs=None):
         if batch >= self.from_batch:
@@ -104,7 +105,8 @@ def train(model, data, *callbacks, **options):
 def resetter(model):
     """Returns a function that gives the model back as it is now, so that tests share its trace."""
     model.optimizer.build(model.trainable_weights)
-    weights, state = model.get_weights(), model.optimizer.get_state()
+    weights = model.get_weights()
+    state = model.optimizer.get_state()
 
     def reset():
         model.set_weights(weights)
@@ -116,7 +118,8 @@ def resetter(model):
 
 def median_of_seeds(model, run):
     """Calls `run` on three draws of the first weights, as the benchmarks judge a job."""
-    reset, results = resetter(model), []
+    reset = resetter(model)
+    results = []
     for seed in range(3):
         keras.utils.set_random_seed(seed)
         reset().set_weights(keras.models.clone_model(model).get_weights())

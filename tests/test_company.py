@@ -42,8 +42,10 @@ def compiled(optimizer, *hidden, dtype=None):
     [(SGD, 1, 512), (SGD, -1, 32), (PreconditionedSGD, 1, 32)],
 )
 def test_the_weights_that_early_stopping_restores_stay(optimizer, order, batch_size):
-    model, stop = compiled(optimizer(), 4), EarlyStopping(patience=3, restore_best_weights=True)
-    data, opposite = in_batches(X, Y, batch_size), in_batches(X, -Y, 512)
+    model = compiled(optimizer(), 4)
+    stop = EarlyStopping(patience=3, restore_best_weights=True)
+    data = in_batches(X, Y, batch_size)
+    opposite = in_batches(X, -Y, 512)
     logs = train(model, data, *[stop, AutoFractal()][::order], epochs=30, validation_data=opposite)
     assert len(logs["loss"]) < 30
     assert model.evaluate(opposite, verbose=0) == pytest.approx(min(logs["val_loss"]), rel=1e-5)
@@ -55,7 +57,8 @@ def test_going_back_restores_the_loss_scale():
             model.set_weights([1e3 * weight for weight in model.get_weights()])
 
     optimizer = keras.optimizers.LossScaleOptimizer(SGD(), initial_scale=256.0)
-    model, auto = compiled(optimizer, dtype="mixed_float16"), AutoFractal()
+    model = compiled(optimizer, dtype="mixed_float16")
+    auto = AutoFractal()
     fit_full(model, X, Y, 60, auto, LambdaCallback(on_train_batch_end=ruin))
     assert "rejected" in [decision.outcome for decision in auto.decisions]
     assert float(optimizer.dynamic_scale) == 256 and model.evaluate(DATA, verbose=0) < 1e-3
@@ -63,7 +66,9 @@ def test_going_back_restores_the_loss_scale():
 
 @pytest.mark.parametrize("order", [1, -1])
 def test_the_cycle_multiplies_a_rate_that_is_set_at_each_batch(order):
-    model, moves, bases = slope_model(SGD(1.0)), Moves(), np.linspace(0.1, 0.8, 8)
+    model = slope_model(SGD(1.0))
+    moves = Moves()
+    bases = np.linspace(0.1, 0.8, 8)
     setter = LambdaCallback(
         on_train_batch_begin=lambda batch, logs: model.optimizer.learning_rate.assign(bases[batch])
     )
@@ -107,7 +112,9 @@ def test_dropped_models_are_freed():
 @either
 def test_used_callbacks_pickle_with_their_history(optimizer, tmp_path):
     monitor = InstabilityMonitor(tmp_path, curvature_data="training")
-    train(model := compiled(optimizer()), DATA, auto := AutoFractal(), monitor, epochs=3)
+    model = compiled(optimizer())
+    auto = AutoFractal()
+    train(model, DATA, auto, monitor, epochs=3)
     auto_copy, monitor_copy = pickle.loads(pickle.dumps([auto, monitor]))
     assert [d.message for d in auto_copy.decisions] == [d.message for d in auto.decisions] != []
     assert auto_copy.extra_passes == auto.extra_passes > 0
@@ -116,7 +123,8 @@ def test_used_callbacks_pickle_with_their_history(optimizer, tmp_path):
 
 
 def test_one_monitor_goes_on_through_freezing_and_compiling():
-    model, monitor = compiled(SGD(), 4), InstabilityMonitor()
+    model = compiled(SGD(), 4)
+    monitor = InstabilityMonitor()
     for trainable in (False, True):
         model.layers[0].trainable = trainable
         model.compile(SGD(), "mse")

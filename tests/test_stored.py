@@ -36,7 +36,8 @@ STORED = ROOT / "tests" / "stored" / "format_1"
     ("name", "rates"), [("fractal", [0.161899298, 0.768923589]), ("cyclic", [0.5, 1.0])]
 )
 def test_a_model_goes_on_with_its_cycle(name, rates):
-    fit_slope(keras.models.load_model(STORED / f"{name}.keras"), [0, 0], moves := Moves())
+    moves = Moves()
+    fit_slope(keras.models.load_model(STORED / f"{name}.keras"), [0, 0], moves)
     assert moves.values == pytest.approx(rates, rel=1e-5)
 
 
@@ -44,7 +45,8 @@ def test_a_preconditioned_model_goes_on_with_its_state():
     skip_if_keras_is_older_than_the_file()
     model = keras.models.load_model(STORED.with_name("format_2") / "preconditioned.keras")
     x = np.linspace(-1, 1, 64, dtype="float32")[np.arange(64) * 27 % 64, None]
-    data, callbacks = in_batches(x, x**2, 16), [tf_fractal.AutoFractal()]
+    data = in_batches(x, x**2, 16)
+    callbacks = [tf_fractal.AutoFractal()]
     assert model.evaluate(data, verbose=0) == pytest.approx(0.070229, rel=1e-4)
     # It learns its statistics afresh, in small steps, so that the loss does not jump.
     model.fit(data, epochs=8, shuffle=False, verbose=0, callbacks=callbacks)
@@ -57,10 +59,12 @@ def test_a_preconditioned_model_goes_on_with_its_state():
 )
 @pytest.mark.slow
 def test_a_trained_preconditioned_model_goes_on_without_a_jump(way, tmp_path):
-    folder, callbacks = STORED.with_name("format_2") / "optimizer", []
+    folder = STORED.with_name("format_2") / "optimizer"
+    callbacks = []
     x = np.linspace(-1, 1, 64, dtype="float32")[np.arange(64) * 27 % 64, None]
     layers = [keras.Input((1,)), keras.layers.Dense(8, "tanh"), keras.layers.Dense(1)]
-    (model := keras.Sequential(layers)).compile(tf_fractal.PreconditionedSGD(), "mse")
+    model = keras.Sequential(layers)
+    model.compile(tf_fractal.PreconditionedSGD(), "mse")
     model.optimizer.build(model.trainable_weights)
     states = pickle.loads((folder / "states.pickle").read_bytes())
     if way in ("keras", "h5"):
@@ -108,9 +112,8 @@ def test_a_model_saved_in_mid_run_goes_on_without_a_jump(
         keras.layers.LayerNormalization(),
         keras.layers.Dense(1),
     ]
-    (model := keras.Sequential([keras.Input((1,)), *stack])).compile(
-        tf_fractal.PreconditionedSGD(), "mse"
-    )
+    model = keras.Sequential([keras.Input((1,)), *stack])
+    model.compile(tf_fractal.PreconditionedSGD(), "mse")
     model.optimizer.build(model.trainable_weights)
     if way in ("keras", "h5"):
         skip_if_keras_is_older_than_the_file()
@@ -182,6 +185,7 @@ def test_a_resumed_run_of_0_3_counts_as_fine_tuning_only_if_it_began_so(came_tra
     states = pickle.loads((STORED.with_name("format_4") / "optimizer/states.pickle").read_bytes())
     states["optimizer"]["variables"]["shelves_0_learnt_numbers_start_trained"][:] = came_trained
     kernel = keras.Variable(np.outer(np.arange(64), np.ones(64)) / 640, dtype="float32")
-    (optimizer := tf_fractal.PreconditionedSGD()).set_state(states["optimizer"])
+    optimizer = tf_fractal.PreconditionedSGD()
+    optimizer.set_state(states["optimizer"])
     optimizer.apply([keras.ops.ones((64, 64))], [kernel])
     assert optimizer.get_state()["variables"]["variable_0_scalars_pretrained"] == came_trained

@@ -23,7 +23,8 @@ def network(*middle, optimizer=None):
 
 def test_it_solves_a_quadratic_that_no_constant_rate_can_in_the_time():
     model, x, y = quadratic(1e-4 * CURVATURES, SGD(0.125))
-    fit_full(model, x, y, 250, auto := AutoFractal(x, y))
+    auto = AutoFractal(x, y)
+    fit_full(model, x, y, 250, auto)
     best_constant = ((1 - 1e-3) / (1 + 1e-3)) ** (250 + auto.extra_passes)
     assert error(model) < best_constant / 100
     assert float(model.optimizer.learning_rate.numpy()) == 0.125
@@ -42,9 +43,11 @@ def test_extra_passes_count_every_evaluation():
         return counted((prediction - target) ** 2)
 
     model.compile(SGD(), loss, run_eagerly=True)
-    fit_full(model, x, y, 12, auto := AutoFractal(x, y))
+    auto = AutoFractal(x, y)
+    fit_full(model, x, y, 12, auto)
     # Only losses have no backward pass.
-    losses, backward = calls.count(0) - calls.count(1), calls.count(1) - 12
+    losses = calls.count(0) - calls.count(1)
+    backward = calls.count(1) - 12
     # One backward pass is a gradient, and the rest are products.
     assert auto.extra_passes == 0.5 * losses + 1 + 2 * (backward - 1)
 
@@ -65,7 +68,8 @@ def test_with_accumulation():
 
 @pytest.mark.parametrize("batch_size", [50, 400])
 def test_a_summed_loss_trains_as_a_mean_does(digits, batch_size):
-    x, y = digits[0][:400], digits[1][:400]
+    x = digits[0][:400]
+    y = digits[1][:400]
     model = network()
     model.compile(SGD(), keras.losses.SparseCategoricalCrossentropy(True, reduction="sum"))
     dataset = tf.data.Dataset.from_tensor_slices((x, y)).batch(batch_size).repeat()
@@ -76,7 +80,8 @@ def test_a_summed_loss_trains_as_a_mean_does(digits, batch_size):
 
 def test_a_network_with_normalisation_and_dropout_trains_beside_the_monitor(digits, tmp_path):
     model = network(keras.layers.BatchNormalization(momentum=0.9), keras.layers.Dropout(0.1))
-    monitor, auto = InstabilityMonitor(tmp_path), AutoFractal(*digits)
+    monitor = InstabilityMonitor(tmp_path)
+    auto = AutoFractal(*digits)
     train(model, in_batches(*digits, 64), monitor, auto, epochs=6)
     assert model.evaluate(*digits, verbose=0) < 0.15 and monitor.events == []
     logged = [text.decode() for _, text in read_events(tmp_path)["fractal/decisions"]]
@@ -92,7 +97,8 @@ def test_a_ruined_cycle_is_undone_and_the_monitor_lets_it(order):
             model.set_weights([np.full((20, 1), np.nan if batch == 20 else 1e4)])
         model.stop_training = batch == 57
 
-    monitor, auto = InstabilityMonitor(on_divergence="raise"), AutoFractal(x, y)
+    monitor = InstabilityMonitor(on_divergence="raise")
+    auto = AutoFractal(x, y)
     fit_full(
         model,
         x,
@@ -109,7 +115,8 @@ def test_a_ruined_cycle_is_undone_and_the_monitor_lets_it(order):
 def test_batches_that_are_always_nan_are_reported():
     model, x, y = quadratic(CURVATURES, SGD())
     with pytest.warns(RuntimeWarning):
-        fit_full(model, x, y * np.nan, 50, AutoFractal(x, y), monitor := InstabilityMonitor())
+        monitor = InstabilityMonitor()
+        fit_full(model, x, y * np.nan, 50, AutoFractal(x, y), monitor)
     assert [event.kind for event in monitor.events] == ["non_finite"] and error(model) == 1
 
 
@@ -117,7 +124,8 @@ def test_a_raising_monitor_leaves_the_weights_that_were_accepted():
     model, x, y = quadratic(CURVATURES, SGD())
     good, bad = (tf.data.Dataset.from_tensors((x, target)) for target in (y, y * np.nan))
     monitor = InstabilityMonitor(on_divergence="raise", restore_weights=True)
-    dataset, auto = good.repeat(28).concatenate(bad.repeat(72)), AutoFractal(x, y)
+    dataset = good.repeat(28).concatenate(bad.repeat(72))
+    auto = AutoFractal(x, y)
     with pytest.raises(DivergenceError):
         model.fit(dataset, shuffle=False, verbose=0, callbacks=[monitor, auto])
     accepted = [decision.loss for decision in auto.decisions if decision.outcome == "accepted"]
@@ -126,9 +134,11 @@ def test_a_raising_monitor_leaves_the_weights_that_were_accepted():
 
 def test_it_carries_on_after_a_second_fit_and_after_loading(tmp_path):
     model, x, y = quadratic(np.geomspace(1e-2, 1, 20), SGD())
-    fit_full(model, x, y, 12, auto := AutoFractal(x, y))
+    auto = AutoFractal(x, y)
+    fit_full(model, x, y, 12, auto)
     model.save(tmp_path / "model.keras")
-    before, seen = error(model), len(auto.decisions)
+    before = error(model)
+    seen = len(auto.decisions)
     fit_full(model, x, y, 60, auto)
     assert auto.decisions[seen].plan.cycle_length > 4
     loaded = keras.models.load_model(tmp_path / "model.keras")

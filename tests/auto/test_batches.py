@@ -46,7 +46,9 @@ def test_class_weights_count(given):
 
 
 def test_given_data_that_one_fit_turned_down_serves_the_next():
-    model, auto = linear(SGD), AutoFractal(X, y := Y + X[:, :1] ** 2)
+    y = Y + X[:, :1] ** 2
+    model = linear(SGD)
+    auto = AutoFractal(X, y)
     with pytest.warns(UserWarning, match="weighs its examples"):
         train(model, in_batches(X, y, 64, np.ones(512, "float32")), auto)
     model.set_weights([0 * weight for weight in model.get_weights()])
@@ -55,17 +57,22 @@ def test_given_data_that_one_fit_turned_down_serves_the_next():
 
 
 def test_a_state_taken_after_fit_goes_on_without_its_batches():
-    y, model = Y + X[:, :1] ** 2, linear(SGD)
-    train(model, data := in_batches(X, y, 16), auto := AutoFractal(), epochs=2)
-    (resumed := AutoFractal()).set_state(auto.get_state())
+    y = Y + X[:, :1] ** 2
+    model = linear(SGD)
+    data = in_batches(X, y, 16)
+    auto = AutoFractal()
+    train(model, data, auto, epochs=2)
+    resumed = AutoFractal()
+    resumed.set_state(auto.get_state())
     train(model, data, resumed, epochs=2)
     # The loss of one batch, in place of a sample's, would range from under 1 to over 4.
     losses = [decision.loss for decision in resumed.decisions]
     assert max(losses) < 1.5 * min(losses)
 
 
-def test_validation_rows_play_no_part():
-    y, model = np.concatenate([Y[:384], -10 * Y[384:]]), linear(SGD)
+def test_validation_examples_play_no_part():
+    y = np.concatenate([Y[:384], -10 * Y[384:]])
+    model = linear(SGD)
     with pytest.warns(UserWarning, match="validation_split"):
         options = {"validation_split": 0.25, "epochs": 4, "verbose": 0}
         model.fit(X, y, 32, callbacks=[AutoFractal(X, y)], **options)
@@ -90,7 +97,8 @@ def test_a_sequential_with_no_input_layer_is_not_bound_to_its_first_batch():
 @either
 @pytest.mark.slow
 def test_a_new_loss_on_the_same_optimizer_judges(optimizer):
-    model, auto = linear(optimizer), AutoFractal()
+    model = linear(optimizer)
+    auto = AutoFractal()
     fit_full(model, X, Y, 20, auto)
     model.compile(model.optimizer, lambda y, prediction: (prediction + y) ** 2)
     fit_full(model, X, Y, 20, auto)
@@ -103,7 +111,8 @@ def test_a_summed_loss_on_two_replicas_is_as_on_one(mirrored):
     for strategy in (tf.distribute.get_strategy(), mirrored):
         with strategy.scope():
             model = linear(SGD, keras.losses.MeanSquaredError(reduction="sum"))
-        fit_full(model, X * np.float32([1, 2, 3, 4]), Y + X[:, :1] ** 2, 12, auto := AutoFractal())
+        auto = AutoFractal()
+        fit_full(model, X * np.float32([1, 2, 3, 4]), Y + X[:, :1] ** 2, 12, auto)
         losses.append([decision.loss for decision in auto.decisions][:2])
     np.testing.assert_allclose(losses[1], losses[0], rtol=1e-3)
 
@@ -111,7 +120,8 @@ def test_a_summed_loss_on_two_replicas_is_as_on_one(mirrored):
 def test_pandas():
     frame = pd.DataFrame(X.astype("float64")).assign(flag=X[:, 0] > 0)
     for x, y in ((frame, pd.Series(Y[:, 0] + frame.flag)), (frame[0], frame[0])):
-        (model := linear(SGD)).fit(x, y, 16, verbose=0, callbacks=[AutoFractal(x, y)])
+        model = linear(SGD)
+        model.fit(x, y, 16, verbose=0, callbacks=[AutoFractal(x, y)])
         assert error(model) < 0.2
 
 
@@ -126,7 +136,8 @@ class Batches(keras.utils.PyDataset):
 @pytest.mark.parametrize("given", [False, True])
 def test_a_py_dataset(given):
     auto = AutoFractal(Batches()) if given else AutoFractal()
-    train(model := linear(SGD), Batches(), auto, epochs=4)
+    model = linear(SGD)
+    train(model, Batches(), auto, epochs=4)
     assert error(model) < 0.05
 
 
@@ -137,7 +148,8 @@ def test_it_consumes_no_batch_and_takes_several_in_an_execution(optimizer):
             total.assign_add(tf.reduce_sum(data[2]))
             return super().train_step(data)
 
-    total, model = tf.Variable(0.0), Counting([layers.Dense(1)])
+    total = tf.Variable(0.0)
+    model = Counting([layers.Dense(1)])
     model.compile(optimizer(), "mse", steps_per_execution=4)
     numbers = 1 + np.arange(512, dtype="float32") / 512
     train(model, in_batches(X, Y, 30, numbers), AutoFractal(), epochs=6)  # Its gains start low.
@@ -149,7 +161,8 @@ def test_named_inputs_two_outputs_masks_and_batches_that_vary_in_shape():
     def endless():
         while True:
             words = generator.integers(0, 5, (generator.integers(8, 24), generator.integers(3, 9)))
-            words[:, 0], side = 1, generator.normal(size=(len(words), 2)).astype("float32")
+            words[:, 0] = 1
+            side = generator.normal(size=(len(words), 2)).astype("float32")
             mean = words.sum(1, keepdims=True) / (words > 0).sum(1, keepdims=True)
             yield {"words": words, "side": side}, (mean.astype("float32"), side[:, :1])
 
@@ -172,13 +185,16 @@ def test_measuring_leaves_a_stateful_layer_as_it_was():
         np.testing.assert_allclose(recurrent.states[0], expected.pop(), atol=1e-5)
 
     def predict(batch, logs):
-        state, (kernel, loop, bias) = recurrent.states[0].numpy(), recurrent.get_weights()
+        state = recurrent.states[0].numpy()
+        kernel, loop, bias = recurrent.get_weights()
         expected.append(np.tanh(X[8 * batch : 8 * batch + 8] @ kernel + state @ loop + bias))
 
-    recurrent, expected = layers.SimpleRNN(8, stateful=True), []
+    recurrent = layers.SimpleRNN(8, stateful=True)
+    expected = []
     model = keras.Sequential([keras.Input(batch_shape=(8, 1, 4)), recurrent, layers.Dense(1)])
     model.compile(SGD(), "mse")
-    data, auto = in_batches(X[:, None], Y, 8).rebatch(8, drop_remainder=True), AutoFractal()
+    data = in_batches(X[:, None], Y, 8).rebatch(8, drop_remainder=True)
+    auto = AutoFractal()
     before = np.mean((model.predict(data, verbose=0) - Y) ** 2)
     train(model, data, auto)
     watch = keras.callbacks.LambdaCallback(on_train_batch_begin=predict, on_train_batch_end=check)
@@ -188,7 +204,8 @@ def test_measuring_leaves_a_stateful_layer_as_it_was():
 
 def test_a_full_batch_that_fit_shuffles_gets_cycles_for_exact_gradients():
     for batch_size, is_exact in ((512, True), (256, False)):
-        model, auto = linear(SGD), AutoFractal()
+        model = linear(SGD)
+        auto = AutoFractal()
         model.fit(X, Y + X[:, :1] ** 2, batch_size, epochs=4, verbose=0, callbacks=[auto])
         assert auto.decisions[0].plan.reverse == is_exact
 

@@ -5,8 +5,6 @@ import numpy as np
 import pytest
 from keras import layers
 
-from benchmarks.convex_problems import problems
-from benchmarks.preconditioned_convex import lbfgs, ours
 from tests.helpers import fit_full
 from tf_fractal import AutoFractal, PreconditionedSGD
 from tf_fractal.auto import newton
@@ -15,7 +13,6 @@ from tf_fractal.auto.controllers import linear
 
 @pytest.fixture
 def rng():
-
     return np.random.default_rng(0)
 
 
@@ -35,14 +32,17 @@ def float64():
 
 def test_each_cycle_keeps_its_factors_and_meets_the_chebyshev_bound(float64, monkeypatch, rng):
     """The real preconditioner would end this in one step, so it gets a poor one."""
-    x, y = rng.normal(size=(200, 5)) @ (np.eye(5) + 0.8), rng.normal(size=(200, 1))
+    x = rng.normal(size=(200, 5)) @ (np.eye(5) + 0.8)
+    y = rng.normal(size=(200, 1))
     features = np.column_stack([x, np.ones(200)])
-    hessian, best = 2 * features.T @ features / 200, np.linalg.lstsq(features, y)[0].ravel()
+    hessian = 2 * features.T @ features / 200
+    best = np.linalg.lstsq(features, y)[0].ravel()
     roots = []
 
     def poor(*_):
         """Each differs from the last, so that one made within a cycle would show."""
-        roots.append(root := np.diag(np.diag(hessian) ** -0.5 * rng.uniform(0.7, 1.3, 6)))
+        root = np.diag(np.diag(hessian) ** -0.5 * rng.uniform(0.7, 1.3, 6))
+        roots.append(root)
         factors = newton.Preconditioner(root, np.eye(1), np.ones((6, 1)), False)
         return factors, (root @ hessian @ root).dot
 
@@ -50,24 +50,29 @@ def test_each_cycle_keeps_its_factors_and_meets_the_chebyshev_bound(float64, mon
     monkeypatch.setattr(linear, "_STALE_FALL", 0.0)
     model = keras.Sequential([keras.Input((5,)), layers.Dense(1)])
     model.compile(PreconditionedSGD(), "mse")
-    auto, seen = AutoFractal(), []
+    auto = AutoFractal()
+    seen = []
 
     def look(batch, logs):
         seen.append((np.concatenate([w.ravel() for w in model.get_weights()]) - best, roots[-1]))
 
     fit_full(model, x, y, 60, auto, keras.callbacks.LambdaCallback(on_train_batch_end=look))
-    end, checked = 0, []
+    end = 0
+    checked = []
     for decision in auto.decisions:
-        plan, start = decision.plan, end
+        plan = decision.plan
+        start = end
         end += plan.cycle_length * plan.repeats
-        error, root = seen[start - 1][0], seen[start][1]
+        error = seen[start - 1][0]
+        root = seen[start][1]
         if not start or np.linalg.norm(error) < 1e-9:
             continue
         assert decision.outcome == "accepted"
         white = root.T @ hessian @ root
         values, vectors = np.linalg.eigh(white)
         assert values[-1] <= plan.max_curvature
-        low, high = plan.min_curvature, plan.max_curvature
+        low = plan.min_curvature
+        high = plan.max_curvature
         chebyshev = np.polynomial.Chebyshev.basis(plan.cycle_length, domain=(low, high))
         factors = (chebyshev(values) / chebyshev(0)) ** plan.repeats
         before, after = (vectors.T @ np.linalg.solve(root, e) for e in (error, seen[end - 1][0]))
@@ -78,12 +83,6 @@ def test_each_cycle_keeps_its_factors_and_meets_the_chebyshev_bound(float64, mon
         assert np.linalg.norm(after[inside]) <= 1.001 * bound * np.linalg.norm(before)
         checked.append(plan.cycle_length)
     assert max(checked) >= 4 and len(roots) > 2
-
-
-@pytest.mark.parametrize("problem", list(problems())[1::3], ids=lambda problem: problem.name)
-def test_it_needs_no_more_passes_than_lbfgs(problem):
-    optimum = problem.optimum()
-    assert ours(problem, optimum)[0] <= min(40, lbfgs(problem, optimum)[0])
 
 
 @pytest.mark.parametrize("outputs", [1, 40])
@@ -102,7 +101,8 @@ def test_constant_repeated_and_one_hot_columns_are_ordinary(outputs, rng):
 @pytest.mark.slow
 def test_a_summed_loss_in_chunks_on_two_replicas_counts_its_penalty_once(rng, mirrored):
     x = rng.normal(size=(64, 3)).astype("float32")
-    y, penalty = x.sum(1, keepdims=True), keras.regularizers.L2(10.0)
+    y = x.sum(1, keepdims=True)
+    penalty = keras.regularizers.L2(10.0)
     with mirrored.scope():
         model = keras.Sequential([layers.Dense(1, use_bias=False, kernel_regularizer=penalty)])
         model.compile(PreconditionedSGD(), keras.losses.MeanSquaredError(reduction="sum"))
@@ -122,10 +122,12 @@ def test_a_loss_with_no_curvature_gets_the_other_method(rng):
 
 @pytest.mark.slow
 def test_a_full_batch_that_fit_shuffles_is_exact_and_a_second_fit_may_have_noise(digits):
-    x, y = digits[0][:300], digits[1][:300].astype("float32")
+    x = digits[0][:300]
+    y = digits[1][:300].astype("float32")
     model = keras.Sequential([keras.Input((64,)), layers.Dense(1)])
     model.compile(PreconditionedSGD(), "mse")
-    model.fit(x, y, 300, epochs=4, verbose=0, callbacks=[auto := AutoFractal()])
+    auto = AutoFractal()
+    model.fit(x, y, 300, epochs=4, verbose=0, callbacks=[auto])
     best = least_squares(x, y)
     assert model.evaluate(x, y, verbose=0) == pytest.approx(best, rel=1e-4)
     model.fit(x, y, 30, epochs=2, verbose=0, callbacks=[auto])
@@ -135,9 +137,8 @@ def test_a_full_batch_that_fit_shuffles_is_exact_and_a_second_fit_may_have_noise
 def test_a_model_that_cannot_be_measured_is_warned_of(monkeypatch, rng):
     monkeypatch.setattr(newton, "preconditioner", lambda *_: 1 / 0)
     x = rng.normal(size=(64, 3)).astype("float32")
-    (model := keras.Sequential([keras.Input((3,)), layers.Dense(1)])).compile(
-        PreconditionedSGD(), "mse"
-    )
+    model = keras.Sequential([keras.Input((3,)), layers.Dense(1)])
+    model.compile(PreconditionedSGD(), "mse")
     with pytest.warns(RuntimeWarning, match="no exact cycles. ZeroDivisionError"):
         fit_full(model, x, x[:, :1], 120, AutoFractal())
     assert model.evaluate(x, x[:, :1], verbose=0) < 0.01

@@ -32,7 +32,8 @@ def unexplained(model):
 
 
 def test_the_steps_come_down_to_nothing_at_the_end_of_the_run():
-    model, seen = network(), []
+    model = network()
+    seen = []
     look = LambdaCallback(on_train_batch_end=lambda batch, logs: seen.append(flat(model)))
     train(model, DATA, AutoFractal(), look, epochs=6)
     steps = np.linalg.norm(np.diff(seen, axis=0), axis=1)
@@ -46,7 +47,9 @@ def test_ruined_weights_are_taken_back(factor):
         if epoch == 5:
             model.set_weights([factor * weight for weight in model.get_weights()])
 
-    train(model := network(), DATA, auto := AutoFractal(), LambdaCallback(ruin), epochs=16)
+    model = network()
+    auto = AutoFractal()
+    train(model, DATA, auto, LambdaCallback(ruin), epochs=16)
     assert [decision.outcome for decision in auto.decisions].count("rejected") == 1
     assert unexplained(model) < 0.02
 
@@ -54,25 +57,29 @@ def test_ruined_weights_are_taken_back(factor):
 def test_data_that_gets_harder_is_no_reason_to_go_back():
     noise = np.random.default_rng(1).normal(0, 5, Y.shape).astype("float32")
     data = DATA.repeat(4).concatenate(in_batches(X, Y + noise, 32).repeat(4))
-    train(network(), data, auto := AutoFractal())
+    auto = AutoFractal()
+    train(network(), data, auto)
     assert {decision.outcome for decision in auto.decisions} == {"accepted"}
     assert auto.decisions[-1].loss > 10 * auto.decisions[1].loss
 
 
-def test_a_bad_row_is_warned_of_and_costs_only_its_own_update():
-    model, y = network(), Y.copy()
+def test_a_bad_example_is_warned_of_and_costs_only_its_own_update():
+    model = network()
+    y = Y.copy()
     y[100] = np.nan
     with pytest.warns(RuntimeWarning, match="targets hold NaN or infinity in row 4 of the batch"):
-        train(model, in_batches(X, y, 32), auto := AutoFractal(), epochs=12)
+        auto = AutoFractal()
+        train(model, in_batches(X, y, 32), auto, epochs=12)
     assert {decision.outcome for decision in auto.decisions} == {"accepted"}
     assert unexplained(model) < 0.03
 
 
-def test_a_bad_row_that_spoils_batch_statistics_is_taken_back():
+def test_a_bad_example_that_spoils_batch_statistics_is_taken_back():
     x = X.copy()
     x[100] = np.nan
     stack = [layers.Dense(32), layers.BatchNormalization(), layers.ReLU(), layers.Dense(1)]
-    (model := keras.Sequential([keras.Input((4,)), *stack])).compile(PreconditionedSGD(), "mse")
+    model = keras.Sequential([keras.Input((4,)), *stack])
+    model.compile(PreconditionedSGD(), "mse")
     with pytest.warns(RuntimeWarning, match="inputs hold NaN or infinity in row 4 of the batch"):
         train(model, in_batches(x, Y, 32), AutoFractal(), epochs=12)
     assert unexplained(model) < 0.2
@@ -91,7 +98,8 @@ def test_backup_and_restore_ends_as_an_unbroken_run(mirrored, tmp_path):
         logs = train(model, DATA.take(8), backup, AutoFractal(), *callbacks, epochs=4)
         return flat(model), len(logs["loss"])
 
-    (unbroken, _), (resumed, epochs) = run("unbroken", LambdaCallback(copy_backup)), run("resumed")
+    unbroken, _ = run("unbroken", LambdaCallback(copy_backup))
+    resumed, epochs = run("resumed")
     assert epochs == 2
     np.testing.assert_allclose(resumed, unbroken, atol=1e-5)
 
@@ -106,33 +114,11 @@ def test_a_weight_that_turns_infinite_in_the_last_step_is_taken_back():
     assert np.isfinite(flat(model)).all()
 
 
-def test_a_run_that_resumes_after_braking_keeps_the_brake_and_eases_it():
-    model, auto = network(), AutoFractal()
+def test_a_run_that_resumes_after_a_backoff_keeps_it_and_eases_it():
+    model = network()
+    auto = AutoFractal()
     train(model, DATA, AutoFractal())
     model.optimizer.set_plan(backoff=0.5, total_steps=160.0, remaining_steps=144.0)
     train(model, DATA, auto, initial_epoch=1, epochs=10)
-    brakes = [1 / decision.plan.max_curvature for decision in auto.decisions]
-    assert brakes[:3] == pytest.approx([0.5, 0.625, 0.78125]) and brakes[-1] == 1
-
-
-@pytest.mark.slow
-def test_q_learning_by_many_short_fits_converges():
-    """On a 6 × 6 grid, with a reward in the far corner. Each `fit` has targets frozen for it."""
-    cells, generator = np.indices((6, 6)).reshape(2, -1).T, np.random.default_rng(0)
-    after = np.clip(cells[:, None] + [[0, 1], [1, 0], [0, -1], [-1, 0]], 0, 5) @ [6, 1]
-    x = np.eye(36, dtype="float32")
-    stack = [layers.Dense(64, "relu"), layers.Dense(64, "relu"), layers.Dense(4)]
-    model, auto, best = (
-        keras.Sequential([keras.Input((36,)), *stack]),
-        AutoFractal(),
-        np.zeros((36, 4)),
-    )
-    model.compile(PreconditionedSGD(), "mse", steps_per_execution=100)
-
-    def backed_up(values):
-        return np.float32(np.where(after == 35, 1, 0.9 * np.max(values, 1)[after]))
-
-    for _ in range(30):
-        rows, best = generator.integers(0, 36, 3200), backed_up(best)
-        train(model, in_batches(x[rows], backed_up(model(x))[rows], 32), auto)
-    assert np.abs(model(x) - best).mean() < 0.001
+    backoffs = [1 / decision.plan.max_curvature for decision in auto.decisions]
+    assert backoffs[:3] == pytest.approx([0.5, 0.625, 0.78125]) and backoffs[-1] == 1

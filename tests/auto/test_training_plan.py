@@ -9,7 +9,7 @@ from keras import layers
 
 from tf_fractal import PreconditionedSGD
 from tf_fractal.auto.recurrence import Recurrence
-from tf_fractal.auto.training_plan import Advisor
+from tf_fractal.auto.training_plan import TrainingPlanner
 from tf_fractal.data.batch import Batch
 from tf_fractal.fit.progress import FitProgress
 from tf_fractal.fit.records import Step, StepData, Update
@@ -23,7 +23,7 @@ def padded(rows):
 
 KINDS = {
     "numbers with NaN": (lambda generator: np.r_[generator.normal(size=5), np.nan], np.array),
-    "large pictures": (lambda generator: generator.integers(0, 256, (96, 96), "uint8"), np.array),
+    "large images": (lambda generator: generator.integers(0, 256, (96, 96), "uint8"), np.array),
     "text": (lambda generator: f"naïve {generator.random()}", lambda x: np.array(x, object)),
     "padded text": (
         lambda generator: generator.integers(2, 999, generator.integers(3, 90)),
@@ -32,13 +32,16 @@ KINDS = {
 }
 
 
-@settings(max_examples=20)
+@settings(max_examples=25)
 @given(st.sampled_from(list(KINDS)), st.booleans(), st.integers(0, 99), st.integers(0, 31))
-def test_shuffled_rows_recur_and_new_ones_do_not_wherever_the_run_resumes(
+def test_shuffled_examples_recur_and_new_ones_do_not_wherever_the_run_resumes(
     kind, repeats, seed, stop
 ):
-    (new_row, stacked), generator = KINDS[kind], np.random.default_rng(seed)
-    rows, recurrence, found = [], Recurrence(), []
+    new_row, stacked = KINDS[kind]
+    generator = np.random.default_rng(seed)
+    rows = []
+    recurrence = Recurrence()
+    found = []
     for epoch in range(2):
         rows = rows if repeats and epoch else [new_row(generator) for _ in range(1024)]
         for index, places in enumerate(generator.permutation(1024).reshape(32, 32)):
@@ -62,11 +65,13 @@ def advice_after_an_epoch(model, loss, y):
     model.compile(PreconditionedSGD(), loss)
     model.optimizer.build(model.trainable_weights)
     progress = FitProgress({"steps": 1, "epochs": 9}, 1, 1)
-    advisor, data = Advisor(model, progress), (np.ones((len(y), 4, 4, 1)), y)
-    advisor.before_step(batch := StepData(data, [data]))
+    planner = TrainingPlanner(model, progress)
+    data = (np.ones((len(y), 4, 4, 1)), y)
+    batch = StepData(data, [data])
+    planner.before_step(batch)
     progress.end_batch()
     step = Step(0, 1, True, 1.0, 1.0, {"loss": 1.0}, len(y), True, [], batch=batch)
-    advisor.after_update(step._replace(update=Update(1.0, 1.0, len(y))))
+    planner.after_update(step._replace(update=Update(1.0, 1.0, len(y))))
     return model.optimizer.plan
 
 

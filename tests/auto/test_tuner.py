@@ -46,7 +46,7 @@ class Quadratic:
     def compare(self, kept_loss):
         return Comparison([kept_loss], [self.loss()])
 
-    compare_afresh = compare
+    compare_on_new_sample = compare
 
     def keep(self):
         self.kept = self.w.copy()

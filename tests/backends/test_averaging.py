@@ -1,4 +1,4 @@
-"""With AutoFractal, others see the model that stopping now would deliver, on any back end."""
+"""With AutoFractal, others see the model that stopping now would give, on any back end."""
 
 import keras
 import numpy as np
@@ -20,7 +20,8 @@ def fresh():
     keras.utils.set_random_seed(0)
     frozen = layers.BatchNormalization(trainable=False)
     stack = [frozen, layers.Dense(16), layers.BatchNormalization(), layers.ReLU(), layers.Dense(1)]
-    (model := keras.Sequential([keras.Input((4,)), *stack])).compile(PreconditionedSGD(), "mse")
+    model = keras.Sequential([keras.Input((4,)), *stack])
+    model.compile(PreconditionedSGD(), "mse")
     return resetter(model)
 
 
@@ -47,11 +48,12 @@ def loss_on_true_statistics(weights):
 def test_validation_and_checkpoints_get_statistics_that_belong_to_the_weights(
     order, fresh, tmp_path
 ):
-    model, auto, seen = fresh(), AutoFractal(), []
+    model = fresh()
+    auto = AutoFractal()
+    seen = []
     look = LambdaCallback(on_epoch_end=lambda *_: seen.append(model.get_weights()))
-    best = ModelCheckpoint(
-        path := str(tmp_path / "best.weights.h5"), save_best_only=True, save_weights_only=True
-    )
+    path = str(tmp_path / "best.weights.h5")
+    best = ModelCheckpoint(path, save_best_only=True, save_weights_only=True)
     logs = fit(model, *[auto, look, best][::order], validation_data=(X, Y))
     losses = logs["val_loss"]
     assert losses == pytest.approx(list(map(loss_on_true_statistics, seen)), rel=0.1)
@@ -64,20 +66,23 @@ def test_validation_and_checkpoints_get_statistics_that_belong_to_the_weights(
     assert auto.extra_passes == pytest.approx((5 * 8 + 2) / 10)  # 512 rows, and 2 steps to prepare
 
 
-def test_on_many_rows_the_statistics_cost_under_a_twentieth_of_the_run(fresh):
-    model, auto = fresh(), AutoFractal()
+def test_on_many_examples_the_statistics_cost_under_a_twentieth_of_the_run(fresh):
+    model = fresh()
+    auto = AutoFractal()
     model.fit(np.tile(X, (40, 1)), np.tile(Y, (40, 1)), 128, 3, 0, [auto], validation_data=(X, Y))
     assert 0.025 * 3 <= auto.extra_passes < 0.05 * 3
 
 
 def test_an_epoch_ends_on_the_average_and_training_goes_on_from_its_own_weights(fresh, monkeypatch):
     def weights_after_each_step(**options):
-        fit(fresh(), AutoFractal(), look := Look(), **options)
+        look = Look()
+        fit(fresh(), AutoFractal(), look, **options)
         return np.array(look.seen)
 
     shown = weights_after_each_step(validation_data=(X, Y))
     monkeypatch.setattr(PreconditionedSGD, "show_average", lambda *_, **__: None)
-    own, mean = weights_after_each_step(), 0
+    own = weights_after_each_step()
+    mean = 0
     for done, (ours, theirs) in enumerate(zip(shown, own, strict=True), 1):
         mean += (theirs - mean) / max(1, done / 8)
         np.testing.assert_allclose(ours, theirs if done % 10 else mean, atol=1e-3)

@@ -71,10 +71,12 @@ def test_a_scheduler_is_warned_of_if_it_starts_at_adams_rate_and_not_if_it_falls
 
 @pytest.mark.parametrize("kind", [AutoFractal, InstabilityMonitor])
 def test_the_step_size_reaches_loggers_that_are_listed_earlier(kind, fresh, tmp_path):
-    model, seen = fresh(), []
+    model = fresh()
+    seen = []
     look = LambdaCallback(on_epoch_end=lambda *_: seen.append(model.optimizer.step_size))
     given = [CSVLogger(tmp_path / "log.csv"), look, kind()]
-    logs = model.fit(X, Y, 32, 2, 0, listed := list(given)).history
+    listed = list(given)
+    logs = model.fit(X, Y, 32, 2, 0, listed).history
     with open(tmp_path / "log.csv", encoding="utf-8") as file:
         written = [float(row["step_size"]) for row in csv.DictReader(file)]
     assert logs["step_size"] == written == seen and 0.1 > seen[0] > seen[1] > 0
@@ -82,7 +84,9 @@ def test_the_step_size_reaches_loggers_that_are_listed_earlier(kind, fresh, tmp_
 
 
 def test_the_monitor_logs_each_updates_step_size_beside_the_multiplier(fresh, tmp_path):
-    model, seen, monitor = fresh(), [], InstabilityMonitor(tmp_path)
+    model = fresh()
+    seen = []
+    monitor = InstabilityMonitor(tmp_path)
     model.optimizer.learning_rate = 0.5
     look = LambdaCallback(
         on_train_batch_end=lambda batch, logs: seen.append(look.model.optimizer.step_size)
@@ -95,7 +99,8 @@ def test_the_monitor_logs_each_updates_step_size_beside_the_multiplier(fresh, tm
 
 def test_a_run_that_overfits_is_told_so_once_unless_it_stops_early(fresh):
     # It learns what the validation data contradicts.
-    options, auto = {"validation_data": (X, -Y), "epochs": 4, "batch_size": 128}, AutoFractal()
+    options = {"validation_data": (X, -Y), "epochs": 4, "batch_size": 128}
+    auto = AutoFractal()
     with pytest.warns(UserWarning, match=r"overfitted.*after epoch 1.*EarlyStopping"):
         fit(fresh(), auto, **options)
     fit(fresh(), auto, **options)
@@ -109,11 +114,13 @@ def test_ctrl_c_leaves_no_plan_for_the_next_fit(hook, fresh):
             raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt):
-        fit(model := fresh(), AutoFractal(), LambdaCallback(**{hook: interrupt}), epochs=3)
+        model = fresh()
+        fit(model, AutoFractal(), LambdaCallback(**{hook: interrupt}), epochs=3)
     done = int(model.optimizer.iterations.numpy())
     fit(model)
     interrupted = model.optimizer.step_size
-    fit(model := fresh(), batch_size=32, steps_per_epoch=2, epochs=(done + 8) // 2)
+    model = fresh()
+    fit(model, batch_size=32, steps_per_epoch=2, epochs=(done + 8) // 2)
     assert interrupted == pytest.approx(model.optimizer.step_size)
 
 
@@ -125,7 +132,7 @@ def batches(rows):
         yield np.float32(x), np.float32(np.abs(x[:, :1]) + x[:, 1:2])
 
 
-def last_advice(model, data, **options):
+def last_plan(model, data, **options):
     seen = []
     look = LambdaCallback(on_epoch_end=lambda *_: seen.append(model.optimizer.plan))
     model.fit(data, epochs=4, shuffle=False, verbose=0, callbacks=[AutoFractal(), look], **options)
@@ -133,15 +140,16 @@ def last_advice(model, data, **options):
 
 
 @pytest.mark.parametrize(("rows", "passes"), [(256, 4), (None, 0)])
-def test_epochs_that_are_cut_from_a_stream_count_as_passes_only_if_rows_recur(rows, passes, fresh):
-    advice = last_advice(fresh(), batches(rows), steps_per_epoch=8)
-    assert (advice.passes, advice.examples) == (passes, rows or 4 * 8 * 32)
+def test_epochs_that_are_cut_from_a_stream_count_as_passes_only_if_they_recur(rows, passes, fresh):
+    plan = last_plan(fresh(), batches(rows), steps_per_epoch=8)
+    assert (plan.passes, plan.examples) == (passes, rows or 4 * 8 * 32)
 
 
 class Noisy(keras.utils.PyDataset):
     def __init__(self, noise):
         super().__init__()
-        self.noise, self.generator = noise, np.random.default_rng(0)
+        self.noise = noise
+        self.generator = np.random.default_rng(0)
 
     def __len__(self):
         return 8
@@ -151,8 +159,8 @@ class Noisy(keras.utils.PyDataset):
 
 
 @pytest.mark.parametrize(("noise", "passes"), [(0, 4), (0.1, 0)])
-def test_augmented_rows_do_not_count_as_repeats(noise, passes, fresh):
-    assert last_advice(fresh(), Noisy(noise)).passes == passes
+def test_augmented_examples_do_not_count_as_repeats(noise, passes, fresh):
+    assert last_plan(fresh(), Noisy(noise)).passes == passes
 
 
 @pytest.mark.skipif(keras.backend.backend() != "jax", reason="They are JAX's.")
@@ -160,14 +168,17 @@ def test_the_check_for_repeats_does_not_spell_out_sparse_inputs(monkeypatch):
     from jax.experimental import sparse
 
     monkeypatch.setattr(sparse.BCOO, "__getitem__", lambda *_: pytest.fail("It read a row."))
-    (recurrence := Recurrence()).note([Batch(sparse.BCOO.fromdense(X), Y, None)])
+    recurrence = Recurrence()
+    recurrence.note([Batch(sparse.BCOO.fromdense(X), Y, None)])
     assert len(np.unique(recurrence.get_state()[1], axis=0)) == len(Y)
 
 
 @pytest.mark.parametrize("way", ["initial_epoch", "unknown length", "stopped"])
 def test_a_trained_model_that_a_fit_leaves_worse_gets_its_weights_back(way, fresh):
-    fit(model := fresh(), AutoFractal(), epochs=12)
-    weights, before = model.get_weights(), error(model)
+    model = fresh()
+    fit(model, AutoFractal(), epochs=12)
+    weights = model.get_weights()
+    before = error(model)
     fresh().set_weights(weights)
     model.optimizer.learning_rate = 300.0
     auto = AutoFractal()
