@@ -218,7 +218,9 @@ def test_the_distance_of_each_cycle_is_that_of_the_weights(tmp_path):
     assert distances == pytest.approx(np.linalg.norm(np.diff(seen[::4], axis=0), axis=1), rel=1e-5)
 
 
-@pytest.mark.parametrize("cycle_length", [8, 32], ids=["layers", "distance"])
+@pytest.mark.parametrize(
+    "cycle_length", [pytest.param(8, marks=pytest.mark.exhaustive), 32], ids=["layers", "distance"]
+)
 def test_the_weights_are_charted_in_executions_shorter_than_a_cycle(cycle_length, tmp_path):
     schedule = FractalSchedule(0.01, cycle_length=cycle_length)
     model = compiled(SGD(schedule), steps_per_execution=4)

@@ -440,6 +440,7 @@ def test_a_rate_that_the_user_sets_after_a_cut_stays():
     assert monitor.history["learning_rate"][0] == pytest.approx(chosen)
 
 
+@pytest.mark.slow
 def test_a_swapped_average_changes_nothing_in_training():
     logs = [
         fit(
