@@ -512,7 +512,7 @@ def test_a_constraint_holds_and_its_optimum_is_reached():
 @pytest.mark.parametrize(
     "dtype",
     [
-        pytest.param("float32", marks=pytest.mark.slow),
+        "float32",
         pytest.param("mixed_float16", marks=pytest.mark.exhaustive),
     ],
 )

@@ -58,6 +58,7 @@ def test_a_short_run_ends_on_weights_that_match_the_batch_norms_statistics(momen
     assert np.linalg.norm(norm.moving_mean.numpy() - means) < 0.03 * np.linalg.norm(means)
 
 
+@pytest.mark.slow
 def test_the_order_of_the_variables_changes_nothing():
     def final_weights(order):
         keras.utils.set_random_seed(0)

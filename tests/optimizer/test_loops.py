@@ -65,7 +65,7 @@ def test_plain_tensorflow_variables_of_any_shape_reach_their_optimum():
 @pytest.mark.parametrize(
     "name",
     [
-        "vae",
+        pytest.param("vae", marks=slow),
         pytest.param("equation", marks=exhaustive),
         pytest.param("cell", marks=exhaustive),
     ],
