@@ -13,7 +13,7 @@ which takes each step through three stages:
                                  divergence.py, spikes.py, spike_causes.py)
                 stalls.py        a flat loss with a cause in the model
                 inspector.py     runs the model on the side to find causes (diagnosis.py,
-                                 activations.py, forward.py)
+                                 finding.py, activations.py)
     act       responder.py   stops, raises, warns or recovers
                 rollback.py      saves and restores healthy weights
                 recovery.py      `on_divergence="recover"`: skips a batch (bad_batches.py), or

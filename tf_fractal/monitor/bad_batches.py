@@ -7,7 +7,7 @@ from tf_fractal.fit.checkpoint import Checkpoint
 from tf_fractal.fit.dispatcher import Dispatcher
 from tf_fractal.fit.records import Step
 from tf_fractal.fit.trials import Trials
-from tf_fractal.monitor.diagnosis import Finding
+from tf_fractal.monitor.finding import Finding
 from tf_fractal.monitor.history import History
 from tf_fractal.monitor.rate_cycle import is_guarded
 from tf_fractal.steps.cycles import Place

@@ -14,8 +14,8 @@ from tf_fractal.fit.checkpoint import Checkpoint
 from tf_fractal.fit.dispatcher import Dispatcher
 from tf_fractal.fit.records import Step, Update
 from tf_fractal.fit.trials import Trials
-from tf_fractal.monitor.diagnosis import Finding, list_losses
 from tf_fractal.monitor.events import Event
+from tf_fractal.monitor.finding import Finding, list_losses
 from tf_fractal.monitor.history import History
 from tf_fractal.monitor.inspector import Inspector
 from tf_fractal.monitor.rate_cycle import has_own_base_rate, is_guarded

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING
 from tf_fractal.fit.dispatcher import Dispatcher
 from tf_fractal.fit.records import Step
 from tf_fractal.fit.savers import Savers
-from tf_fractal.monitor.diagnosis import Finding
 from tf_fractal.monitor.events import DivergenceError, Event
+from tf_fractal.monitor.finding import Finding
 from tf_fractal.monitor.history import History
 from tf_fractal.monitor.rate_cycle import has_own_base_rate
 from tf_fractal.monitor.recorder import Recorder, warn_user

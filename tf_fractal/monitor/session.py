@@ -11,7 +11,7 @@ from tf_fractal.fit.dispatcher import Dispatcher, Listener
 from tf_fractal.fit.records import Keep, Step, StepBudget, StepData
 from tf_fractal.fit.savers import Savers
 from tf_fractal.monitor.detector import cycle_position
-from tf_fractal.monitor.diagnosis import Finding
+from tf_fractal.monitor.finding import Finding
 from tf_fractal.monitor.history import History
 from tf_fractal.monitor.inspector import Inspector
 from tf_fractal.monitor.judge import Judge
