@@ -19,6 +19,7 @@ from tests.helpers import finish, start_python
 
 HARNESS_AND_FIT = """
 import json
+import sys
 
 import keras
 import numpy as np
@@ -31,14 +32,16 @@ from tf_fractal.optimizer.settings import Settings
 
 task = small_task(3)
 compiled = harness.Harness(task)
-adam = compiled.keras_curves(keras.optimizers.Adam())
-ours = compiled.curves(harness.preconditioned_sgd(compiled.model.trainable_variables))
-in_harness = [
-    adam(np.full(task.updates, 0.001, "float32"), 1)[-1],
-    ours((Settings(), TrainingPlan()), 1)[-1],
-]
-optimizers = [keras.optimizers.Adam(), tf_fractal.PreconditionedSGD()]
-in_fit = [Runner(task, optimizer).run(1, validate=True).loss for optimizer in optimizers]
+if sys.argv[1] == "Adam":
+    optimizer = keras.optimizers.Adam()
+    curve = compiled.keras_curves(keras.optimizers.Adam())
+    settings = np.full(task.updates, 0.001, "float32")
+else:
+    optimizer = tf_fractal.PreconditionedSGD()
+    curve = compiled.curves(harness.preconditioned_sgd(compiled.model.trainable_variables))
+    settings = (Settings(), TrainingPlan())
+in_harness = curve(settings, 1)[-1]
+in_fit = Runner(task, optimizer).run(1, validate=True).loss
 print(json.dumps([in_harness, in_fit]))
 """
 
@@ -78,13 +81,18 @@ def test_a_runner_makes_the_stated_updates_and_starts_each_run_afresh(batching):
     assert runner.model.optimizer.iterations.numpy() == task.updates
 
 
-@pytest.mark.slow
-def test_the_harness_ends_where_fit_does(real_data):
+@pytest.mark.parametrize(
+    ("optimizer", "tolerance"),
+    [
+        pytest.param("PreconditionedSGD", 1e-3, marks=pytest.mark.slow),
+        pytest.param("Adam", 1e-5, marks=pytest.mark.exhaustive),
+    ],
+)
+def test_the_harness_ends_where_fit_does(optimizer, tolerance, real_data):
     environment = {"KERAS_BACKEND": "jax", "XLA_FLAGS": measure.QUICK_COMPILING}
-    output, _ = finish(start_python("-c", HARNESS_AND_FIT, **environment))
-    (adam, ours), (adam_in_fit, ours_in_fit) = json.loads(output)
-    assert adam == pytest.approx(adam_in_fit, rel=1e-5)
-    assert ours == pytest.approx(ours_in_fit, rel=1e-3)
+    output, _ = finish(start_python("-c", HARNESS_AND_FIT, optimizer, **environment))
+    in_harness, in_fit = json.loads(output)
+    assert in_harness == pytest.approx(in_fit, rel=tolerance)
 
 
 @pytest.mark.parametrize("best", [1e-5, 0.008, 0.5])

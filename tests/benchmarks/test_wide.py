@@ -8,7 +8,7 @@ from benchmarks.rivals.muon import Muon
 from benchmarks.tasks.wide import wide_task
 
 
-@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("seed", [0, 1, 2, 3, pytest.param(4, marks=pytest.mark.exhaustive)])
 def test_a_wide_task_is_wide_and_takes_one_pass(seed, real_data):
     task = wide_task(seed)
     widest = max(weight.shape[-1] for weight in task.network().weights)
