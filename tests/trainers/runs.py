@@ -13,7 +13,7 @@ import sys
 import numpy as np
 
 from tf_fractal.trainers.data import loading
-from tf_fractal.trainers.training import checkpoint, progress, trainer
+from tf_fractal.trainers.training import checkpoint, checkpointer, trainer
 from tf_fractal.trainers.training.cluster import Cluster
 from tf_fractal.trainers.training.settings import paper_settings
 from tf_fractal.trainers.training.workdir import Workdir
@@ -46,7 +46,7 @@ def losses(workdir):
 
 def die_in_checkpoint(number):
     """Checkpoints at every healthy update, and dies with this one half written."""
-    progress._MIN_CHECKPOINT_SECONDS, progress._CHECKPOINT_SHARE = 0, math.inf
+    checkpointer._MIN_CHECKPOINT_SECONDS, checkpointer._CHECKPOINT_SHARE = 0, math.inf
     calls = itertools.count()
 
     def die(descriptor):

@@ -14,7 +14,7 @@ import pytest
 import tf_fractal
 from tests.trainers.runs import PRECONDITIONED, losses, settings, state, train, weights
 from tf_fractal.trainers import UsageError, command
-from tf_fractal.trainers.training import loop, progress, rates, trainer, workdir
+from tf_fractal.trainers.training import checkpointer, loop, rates, trainer, workdir
 from tf_fractal.trainers.training.settings import paper_settings
 
 
@@ -47,8 +47,8 @@ def train_with(callback, *arguments, **flags):
 
 @pytest.fixture
 def frequent_checkpoints(monkeypatch):
-    monkeypatch.setattr(progress, "_MIN_CHECKPOINT_SECONDS", 0)
-    monkeypatch.setattr(progress, "_CHECKPOINT_SHARE", math.inf)
+    monkeypatch.setattr(checkpointer, "_MIN_CHECKPOINT_SECONDS", 0)
+    monkeypatch.setattr(checkpointer, "_CHECKPOINT_SHARE", math.inf)
 
 
 @pytest.fixture(scope="module")

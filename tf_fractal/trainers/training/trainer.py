@@ -18,13 +18,15 @@ from tf_fractal.trainers.data import copies, loading
 from tf_fractal.trainers.data.folder import Reading
 from tf_fractal.trainers.data.splits import Split, Splits
 from tf_fractal.trainers.training import (
+    callbacks,
     loop,
     memory,
     models,
     rates,
     report,
-    watchers,
 )
+from tf_fractal.trainers.training.callbacks import Fault
+from tf_fractal.trainers.training.checkpointer import Progress
 from tf_fractal.trainers.training.cluster import Cluster
 from tf_fractal.trainers.training.dropout import PiecewiseDropout
 from tf_fractal.trainers.training.epochs import EpochLog, finite_or_none
@@ -32,11 +34,9 @@ from tf_fractal.trainers.training.fallbacks import Fallbacks, Weights
 from tf_fractal.trainers.training.model_file import ModelFile
 from tf_fractal.trainers.training.pipeline import Pipeline
 from tf_fractal.trainers.training.pretrained import Pretrained
-from tf_fractal.trainers.training.progress import Progress
 from tf_fractal.trainers.training.scoring import BestEpoch, Scorer, Scores
 from tf_fractal.trainers.training.settings import FINE_TUNED, OWN, Settings
 from tf_fractal.trainers.training.step import TrainingModel
-from tf_fractal.trainers.training.watchers import Fault
 from tf_fractal.trainers.training.workdir import (
     FORMAT_VERSION,
     Workdir,
@@ -143,8 +143,8 @@ class Run:
         self.model = self._compile(network, fitted)
 
         log_dir = self.workdir.path if cluster.is_chief else None
-        self.monitor = watchers.monitor(settings, log_dir, splits.train, self.pieces.measured)
-        self.auto = watchers.auto(settings, splits.train, self.pieces.measured)
+        self.monitor = callbacks.monitor(settings, log_dir, splits.train, self.pieces.measured)
+        self.auto = callbacks.auto(settings, splits.train, self.pieces.measured)
         self.callbacks: list[Any] = [self.auto, self.monitor] if self.auto else [self.monitor]
         self._held_out = splits.validation or splits.test
         self._keeps_best = settings.keep_best and len(self._held_out.labels) > 0
@@ -219,7 +219,7 @@ class Run:
             if error.event is None:
                 return Fault(loop.updates_done(self.model), "non_finite", str(error))
             return Fault.of(error.event, str(error))
-        return watchers.fault(self.monitor, self.model.stop_training)
+        return callbacks.fault(self.monitor, self.model.stop_training)
 
     def finish(self, fault: Fault | None) -> dict[str, Any]:
         """Chooses the weights to hand over, and writes them with the results."""
