@@ -1,11 +1,17 @@
-"""Shares measurements out over a strategy's devices, and brings the workers' results together."""
+"""Exchanges values between the processes of a distributed run.
+
+A worker is one process, which may have several devices. `Workers` is the only class in the package
+that communicates between them. With a single worker, each of its methods returns at once.
+"""
 
 from __future__ import annotations
 
 import contextlib
 import io
 import json
+import math
 import types
+from collections.abc import Callable
 from typing import Any
 
 import keras
@@ -15,11 +21,17 @@ from numpy.typing import NDArray
 from tf_fractal.checks import Floats
 from tf_fractal.lazy import IS_TENSORFLOW, tf
 
+# Stands in for a `tf.distribute.Strategy` on the other back ends.
 _ONE_REPLICA = types.SimpleNamespace(num_replicas_in_sync=1, scope=contextlib.nullcontext)
+# Bytes travel as int64 words, a type that every collective operation takes.
+_WORD_BYTES = 8
 
 
 def strategy_of(model: Any) -> Any:
-    return model.distribute_strategy if IS_TENSORFLOW else _ONE_REPLICA
+    """Returns the model's `tf.distribute` strategy, or a stand-in on the other back ends."""
+    if IS_TENSORFLOW:
+        return model.distribute_strategy
+    return _ONE_REPLICA
 
 
 def workers_of(model: Any) -> Workers:
@@ -33,7 +45,7 @@ def workers_of(model: Any) -> Workers:
 
 
 def is_first_process(workers: Workers) -> bool:
-    """Whether this is the one process of a run that writes its files."""
+    """Returns whether this is the one process of a run that writes its files."""
     if keras.backend.backend() == "jax":
         import jax
 
@@ -42,64 +54,120 @@ def is_first_process(workers: Workers) -> bool:
 
 
 class Workers:
-    """Unless `alone`, every worker must make the same calls in the same order."""
+    """Communicates between the workers of a `tf.distribute` strategy.
+
+    The exchanges are collective: every worker must make the same calls in the same order.
+
+    Args:
+        strategy: The strategy that the model trains under.
+        alone: Whether to act as the only worker, and so communicate with no other.
+
+    Attributes:
+        count: The number of workers.
+        index: This worker's position among them. The chief's is 0.
+    """
 
     def __init__(self, strategy: tf.distribute.Strategy, alone: bool = False) -> None:
+        self.count = 1
+        self.index = 0
         self._strategy = strategy
+        self._devices: tuple[str, ...] = ()
         replicas = strategy.num_replicas_in_sync
-        self._devices = strategy.extended.worker_devices if replicas > 1 else ()
-        self.count, self.index = 1, 0
-        if not alone and replicas > len(self._devices) > 0:
-            numbers = self._on_first_replica(lambda number: number, lambda number: number)
-            first = int(strategy.experimental_local_results(numbers)[0])
-            self.count, self.index = replicas // len(self._devices), first // len(self._devices)
+        if replicas > 1:
+            self._devices = strategy.extended.worker_devices
+        has_remote_replicas = 0 < len(self._devices) < replicas
+        if has_remote_replicas and not alone:
+            replica_ids = self._per_replica(lambda replica_id: replica_id)
+            first_replica_id = int(strategy.experimental_local_results(replica_ids)[0])
+            self.count = replicas // self.devices
+            self.index = first_replica_id // self.devices
 
     @property
     def devices(self) -> int:
-        return len(self._devices) or 1
+        """The number of devices that this worker trains on."""
+        return max(len(self._devices), 1)
 
     def device(self, turn: int) -> contextlib.AbstractContextManager[Any]:
-        """Places work on this worker's devices in turn. An accelerator does not wait for it."""
-        if len(self._devices) < 2:
+        """Returns a scope that places work on this worker's devices, each in its turn.
+
+        Accelerators run asynchronously, so the work of successive turns overlaps.
+        """
+        if self.devices == 1:
             return contextlib.nullcontext()
-        return tf.device(self._devices[turn % len(self._devices)])
+        return tf.device(self._devices[turn % self.devices])
 
     def total(self, values: Any) -> Floats:
-        """Returns the sum over the workers, with the same rounding on each."""
+        """Returns the sum of `values` over the workers, with the same rounding on each."""
         array = np.asarray(values, np.float64)
         if self.count == 1:
             return array
-        parts = self._on_first_replica(lambda _: array, lambda _: np.zeros_like(array))
-        return self._strategy.reduce("SUM", parts, axis=None).numpy()
+        return self._all_reduce(array)
+
+    def any(self, condition: bool) -> bool:
+        """Returns whether `condition` is true on any worker."""
+        return bool(self.total(condition))
+
+    def broadcast(self, content: bytes) -> bytes:
+        """Returns the first worker's `content` on every worker."""
+        if self.count == 1:
+            return content
+        # A sum to which the others add zeros moves far less data than a gather would.
+        if self.index != 0:
+            content = b""
+        size = int(self.total(len(content)))
+        if size == 0:
+            return b""
+        return self._all_reduce(_as_words(content, size)).tobytes()[:size]
 
     def gather(self, arrays: dict[str, NDArray[Any]]) -> list[dict[str, NDArray[Any]]]:
-        """Returns each worker's arrays, in the workers' order."""
+        """Returns each worker's arrays, in the workers' order. Their shapes may differ."""
         if self.count == 1:
             return [arrays]
-        np.savez(buffer := io.BytesIO(), **arrays)  # type: ignore[arg-type]
-        content = buffer.getvalue()
-        sizes = self.total(np.eye(self.count)[self.index] * len(content)).astype(int)
-        words = np.frombuffer(content.ljust(-(-sizes.max() // 8) * 8), np.int64)
-        parts = self._on_first_replica(lambda _: words[None], lambda _: words[None][:0])
-        rows = self._strategy.gather(parts, axis=0).numpy()
-        files = (io.BytesIO(row.tobytes()[:size]) for row, size in zip(rows, sizes, strict=True))
-        return [dict(np.load(file)) for file in files]
+        buffer = io.BytesIO()
+        np.savez(buffer, **arrays)  # type: ignore[arg-type]
+        contents = self._gather_bytes(buffer.getvalue())
+        return [dict(np.load(io.BytesIO(content))) for content in contents]
 
     def exchange(self, value: Any) -> list[Any]:
-        """Returns each worker's plain `value`, in the workers' order."""
-        texts = self.gather({"text": np.frombuffer(json.dumps(value).encode(), np.uint8)})
-        return [json.loads(each["text"].tobytes()) for each in texts]
+        """Returns each worker's `value`, in the workers' order. It travels as JSON."""
+        text = np.frombuffer(json.dumps(value).encode(), np.uint8)
+        gathered = self.gather({"text": text})
+        return [json.loads(arrays["text"].tobytes()) for arrays in gathered]
 
-    def _on_first_replica(self, first: Any, others: Any) -> Any:
-        def value(context: tf.distribute.experimental.ValueContext) -> tf.Tensor:
-            number = context.replica_id_in_sync_group
-            return tf.constant((others if number % self.devices else first)(number))
+    def _all_reduce(self, array: NDArray[Any]) -> NDArray[Any]:
+        """Returns the sum of `array` over the workers, in its own dtype."""
+        per_replica = self._once_per_worker(array, filler=np.zeros_like(array))
+        return self._strategy.reduce("SUM", per_replica, axis=None).numpy()
 
-        return self._strategy.experimental_distribute_values_from_function(value)
+    def _gather_bytes(self, content: bytes) -> list[bytes]:
+        """Returns each worker's `content`, in the workers' order."""
+        own_size = np.zeros(self.count)
+        own_size[self.index] = len(content)
+        sizes = self.total(own_size).astype(int)
+        own_row = _as_words(content, sizes.max())[None]
+        per_replica = self._once_per_worker(own_row, filler=own_row[:0])
+        rows = self._strategy.gather(per_replica, axis=0).numpy()
+        return [row.tobytes()[:size] for row, size in zip(rows, sizes, strict=True)]
+
+    def _once_per_worker(self, array: NDArray[Any], filler: NDArray[Any]) -> Any:
+        """Returns a distributed value: `array` on this worker's first device, else `filler`."""
+
+        def value_of(replica_id: int) -> NDArray[Any]:
+            if replica_id % self.devices == 0:
+                return array
+            return filler
+
+        return self._per_replica(value_of)
+
+    def _per_replica(self, value_of: Callable[[int], Any]) -> Any:
+        """Returns a distributed value that holds `value_of(replica_id)` on each local replica."""
+        return self._strategy.experimental_distribute_values_from_function(
+            lambda context: tf.constant(value_of(context.replica_id_in_sync_group))
+        )
 
 
 class TorchWorkers(Workers):
-    """The processes of `torch.distributed`, or this one alone."""
+    """Communicates between the processes of `torch.distributed`, if that is in use."""
 
     def __init__(self) -> None:
         from torch import distributed
@@ -110,15 +178,21 @@ class TorchWorkers(Workers):
             self.count = distributed.get_world_size()
             self.index = distributed.get_rank()
 
-    def total(self, values: Any) -> Floats:
-        if self.count == 1:
-            return np.asarray(values, np.float64)
-        tensor = keras.ops.convert_to_tensor(np.array(values, np.float64), "float64")
-        self._distributed.all_reduce(tensor)
-        return keras.ops.convert_to_numpy(tensor)
-
     def gather(self, arrays: dict[str, NDArray[Any]]) -> list[dict[str, NDArray[Any]]]:
+        """Returns each worker's arrays, in the workers' order. Their shapes may differ."""
         gathered = [arrays] * self.count
         if self.count > 1:
             self._distributed.all_gather_object(gathered, arrays)
         return gathered
+
+    def _all_reduce(self, array: NDArray[Any]) -> NDArray[Any]:
+        # PyTorch sums in place, so it gets a copy.
+        tensor = keras.ops.convert_to_tensor(array.copy(), array.dtype.name)
+        self._distributed.all_reduce(tensor)
+        return keras.ops.convert_to_numpy(tensor)
+
+
+def _as_words(content: bytes, size: int) -> NDArray[np.int64]:
+    """Returns `content` as int64 words, padded with zeros to at least `size` bytes."""
+    padded_size = math.ceil(size / _WORD_BYTES) * _WORD_BYTES
+    return np.frombuffer(content.ljust(padded_size, b"\0"), np.int64)
