@@ -219,7 +219,7 @@ def test_our_own_model_is_fine_tuned_under_a_new_head(trained, tmp_path, capsys)
         ("train --image_dir=pets --model=vgg.h5", "or a .keras file"),
         ("train --image_dir=pets --model=gone.keras", "does not exist"),
         ("train --image_dir=pets --pixels=signed", "applies only to a .keras"),
-        ("predict run", "Give a work directory, then pictures"),
+        ("predict run", "Give a work directory, then images"),
         ("predict new.jpg run", "must be the --workdir of a run"),
     ],
 )

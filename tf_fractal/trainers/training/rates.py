@@ -90,7 +90,7 @@ def optimizer(settings: Settings, rate: Rate) -> keras.optimizers.Optimizer:
 
 def _base_rate(settings: Settings, updates: int) -> Rate:
     peak = settings.learning_rate
-    if not settings.shapes_base_rate:
+    if not settings.has_warmup_or_decay:
         return peak
     warmup = settings.linear_warmup_steps
     if settings.decay == "none":

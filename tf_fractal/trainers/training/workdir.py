@@ -17,7 +17,7 @@ from tf_fractal.trainers import UsageError
 from tf_fractal.trainers.data.arrays import CLASSES
 from tf_fractal.trainers.data.pixels import SIXTEEN_BITS
 from tf_fractal.trainers.training import checkpoint
-from tf_fractal.trainers.training.settings import NETWORKS, PAPER, Settings
+from tf_fractal.trainers.training.settings import NETWORKS, PAPER_DEFAULTS, Settings
 
 FORMAT_VERSION = 4
 
@@ -101,7 +101,7 @@ def _default_name(settings: Settings, run: dict[str, Any]) -> str:
     }
     if (settings.optimizer, settings.learning_rate) == ("preconditioned", 1):
         # Format 2 named such a run after the paper's rate, which it ignored.
-        named["learning_rate"] = PAPER.get(settings.model, {}).get("learning_rate", 1.0)
+        named["learning_rate"] = PAPER_DEFAULTS.get(settings.model, {}).get("learning_rate", 1.0)
     digest = hashlib.sha256(json.dumps(named, sort_keys=True).encode()).hexdigest()[:6]
     stem = f"runs/{settings.network}-{settings.schedule}"
     existing = min(pathlib.Path().glob(f"{stem}*-{digest}"), default=None)
