@@ -51,7 +51,8 @@ def test_the_tightest_limit_wins_and_workers_share_it(monkeypatch):
 @pytest.mark.skipif(not psutil.LINUX, reason="Only Linux enforces these limits")
 @pytest.mark.parametrize(("kind", "use"), [("RLIMIT_AS", "vms"), ("RLIMIT_DATA", "data")])
 def test_ulimits_count(kind, use):
-    process, kind = psutil.Process(), getattr(psutil, kind)
+    process = psutil.Process()
+    kind = getattr(psutil, kind)
     before = process.rlimit(kind)
     process.rlimit(kind, (getattr(process.memory_info(), use) + GIB, before[1]))
     try:
@@ -166,30 +167,52 @@ def test_a_kernel_that_cannot_be_deterministic_is_named(prepare, monkeypatch):
 
 @pytest.mark.parametrize(("model", "allowed"), [("logistic", False), ("cnn", True)])
 def test_tf32_is_off_only_while_the_logistic_model_trains(model, allowed, prepare, monkeypatch):
-    is_on, seen = tf.config.experimental.tensor_float_32_execution_enabled, []
-    monkeypatch.setattr(loop, "run", lambda *_: seen.append(is_on()) or out_of_memory())
+    is_on = tf.config.experimental.tensor_float_32_execution_enabled
+    seen = []
+
+    def look_and_stop(*_):
+        seen.append(is_on())
+        out_of_memory()
+
+    monkeypatch.setattr(loop, "run", look_and_stop)
     with pytest.raises(UsageError):
         prepare(model).complete()
     assert seen == [allowed] and is_on()
 
 
 @pytest.mark.parametrize(
-    ("vendor", "has_driver", "visible", "advice"),
+    ("has_cuda", "visible", "advice"),
     [
-        ("0x8086", False, "0", "No GPU found"),
-        ("0x10de", False, "0", "install NVIDIA's driver"),
-        ("0x10de", True, "0", 'pip install ".[gpu]"'),
-        ("0x10de", True, "-1", "CUDA_VISIBLE_DEVICES='-1' hides it"),
+        (False, "0", "only in its builds for Linux"),
+        (True, "0", "install NVIDIA's driver"),
+        (True, "0", 'pip install ".[gpu]"'),
+        (True, "-1", "CUDA_VISIBLE_DEVICES='-1' hides"),
     ],
 )
-def test_an_unusable_gpu_gets_its_fix(vendor, has_driver, visible, advice, tmp_path, monkeypatch):
-    write(tmp_path / "pci/0000:01:00.0", {"vendor": vendor, "class": "0x030200"})
-    monkeypatch.setattr(devices, "_PCI_DEVICES", tmp_path / "pci")
-    monkeypatch.setattr(devices, "_NVIDIA_DRIVER", tmp_path / ("pci" if has_driver else "none"))
-    monkeypatch.setattr(tf.test, "is_built_with_cuda", lambda: True)
-    monkeypatch.setenv("PATH", "")
+def test_a_missing_gpu_gets_its_fix(has_cuda, visible, advice, monkeypatch):
+    monkeypatch.setattr(tf.test, "is_built_with_cuda", lambda: has_cuda)
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", visible)
+    assert devices.why_no_gpu().startswith("No GPU found")
     assert advice in devices.why_no_gpu()
+
+
+class SecondWorkersStrategy:
+    """Stands in for `MultiWorkerMirroredStrategy` on the second worker. It opens no connection."""
+
+    num_replicas_in_sync = 6
+
+    def __init__(self, communication_options):
+        self.communication_options = communication_options
+        devices = tf.config.list_physical_devices("GPU") or ["CPU"]
+        self.extended = types.SimpleNamespace(worker_devices=devices)
+
+    def experimental_distribute_values_from_function(self, value_of):
+        count = len(self.extended.worker_devices)
+        replica_ids = range(count, 2 * count)
+        return [value_of(tf.distribute.experimental.ValueContext(i, 6)) for i in replica_ids]
+
+    def experimental_local_results(self, values):
+        return values
 
 
 @pytest.mark.parametrize(
@@ -203,11 +226,7 @@ def test_workers_ask_for_nccl_on_gpus_and_name_their_devices(gpus, kind, line, m
     monkeypatch.setattr(tf.config, "list_physical_devices", lambda _: [None] * gpus)
     details = {"device_name": "Tesla V100"}
     monkeypatch.setattr(tf.config.experimental, "get_device_details", lambda _: details)
-    monkeypatch.setattr(
-        tf.distribute,
-        "MultiWorkerMirroredStrategy",
-        lambda **options: types.SimpleNamespace(num_replicas_in_sync=6, **options),
-    )
+    monkeypatch.setattr(tf.distribute, "MultiWorkerMirroredStrategy", SecondWorkersStrategy)
     made = cluster.Cluster(paper_settings("cnn", strategy="multi_worker"))
     assert made.strategy.communication_options.implementation.name == kind
     assert line in made.describe() and made.workers_here == 2 and not made.is_chief

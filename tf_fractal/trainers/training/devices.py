@@ -1,48 +1,40 @@
-"""Names the devices in use, and says why a GPU is not among them."""
+"""Finds and names the GPUs that a run uses, and gives advice if there is none."""
 
 import collections
-import contextlib
 import os
-import pathlib
-import shutil
-import sys
 
 import tensorflow as tf
 
-_PCI_DEVICES = pathlib.Path("/sys/bus/pci/devices")
-_NVIDIA_DRIVER = pathlib.Path("/proc/driver/nvidia")
-_NVIDIA_VENDOR, _DISPLAY_CLASS = "0x10de", "0x03"
+from tf_fractal.trainers.training.settings import Settings
+
+
+def gpus_for(settings: Settings) -> list[tf.config.PhysicalDevice]:
+    """Returns the GPUs of this machine that the flags let a run use."""
+    if settings.cpu_replicas is not None:
+        return []
+    gpus = tf.config.list_physical_devices("GPU")
+    if settings.strategy == "none":
+        return gpus[:1]
+    return gpus
 
 
 def describe(gpus: list[tf.config.PhysicalDevice]) -> str:
-    details = (tf.config.experimental.get_device_details(gpu) for gpu in gpus)
-    counts = collections.Counter(each.get("device_name", "GPU") for each in details)
-    return ", ".join(f"{count} × {name}" for name, count in counts.items()) or "the CPU"
+    """Returns the devices in words, such as "2 × Tesla V100" or "the CPU"."""
+    if not gpus:
+        return "the CPU"
+    details = [tf.config.experimental.get_device_details(gpu) for gpu in gpus]
+    counts = collections.Counter(detail.get("device_name", "GPU") for detail in details)
+    return ", ".join(f"{count} × {name}" for name, count in counts.items())
 
 
 def why_no_gpu() -> str:
-    """TensorFlow tells this only in its C++ log, and falls back to the CPU."""
-    has_driver = _NVIDIA_DRIVER.exists() or shutil.which("nvidia-smi") is not None
-    if not (has_driver or _has_nvidia_card()):
-        return "No GPU found."
-    if (visible := os.environ.get("CUDA_VISIBLE_DEVICES")) in ("", "-1"):
-        fix = f"CUDA_VISIBLE_DEVICES={visible!r} hides it"
-    elif sys.platform == "win32":
-        fix = "on Windows, TensorFlow uses GPUs only under WSL2"
-    elif not has_driver:
-        fix = "install NVIDIA's driver, or start the container with `--gpus all`"
-    elif not tf.test.is_built_with_cuda():
-        fix = "this build of TensorFlow has no CUDA support"
-    else:
-        fix = 'run `pip install ".[gpu]"`, or set TF_CPP_MIN_LOG_LEVEL=0 to see what is missing'
-    return f"An NVIDIA GPU is present but unusable: {fix}."
-
-
-def _has_nvidia_card() -> bool:
-    with contextlib.suppress(OSError):
-        return any(
-            (device / "vendor").read_text().strip() == _NVIDIA_VENDOR
-            and (device / "class").read_text().startswith(_DISPLAY_CLASS)
-            for device in _PCI_DEVICES.iterdir()
-        )
-    return False
+    """Returns what to try when TensorFlow lists no GPU, which it explains only in its C++ log."""
+    visible = os.environ.get("CUDA_VISIBLE_DEVICES")
+    if visible in ("", "-1"):
+        return f"No GPU found: CUDA_VISIBLE_DEVICES={visible!r} hides them."
+    if not tf.test.is_built_with_cuda():
+        return "No GPU found: TensorFlow has CUDA only in its builds for Linux, WSL2 included."
+    return (
+        'No GPU found. If you have one, install NVIDIA\'s driver and run `pip install ".[gpu]"`; '
+        "TF_CPP_MIN_LOG_LEVEL=0 shows what is missing."
+    )
