@@ -23,7 +23,7 @@ PRODUCTS = {
 
 
 def integers_on_the_host():
-    """TensorFlow keeps a GPU's int32 variables in the host's memory, out of XLA's reach."""
+    """Returns a scope that puts int32 variables out of XLA's reach, as TensorFlow does on a GPU."""
 
     def create(make, **options):
         is_int32 = options.get("dtype") is not None and tf.as_dtype(options["dtype"]) == tf.int32
@@ -34,12 +34,14 @@ def integers_on_the_host():
 
 
 def tf32_products():
-    """In graphs traced meanwhile, the factors of products keep 10 of their 23 bits."""
+    """Returns a scope in whose new graphs the factors of products keep 10 of their 23 bits."""
     make = op_def_library._apply_op_helper
 
     def rounded(x):
-        if (x := tf.convert_to_tensor(x)).dtype != tf.float32:
+        x = tf.convert_to_tensor(x)
+        if x.dtype != tf.float32:
             return x
+        # Add half of the lowest bit that stays, then clear the 13 bits below it.
         bits = tf.bitwise.bitwise_and(tf.bitcast(x, tf.int32) + 0x1000, -0x2000)
         return x + tf.stop_gradient(tf.bitcast(bits, tf.float32) - x)
 
@@ -54,43 +56,57 @@ def tf32_products():
 
 @contextlib.contextmanager
 def training_operations():
-    """Gives a list, and then fills it from the graphs that were traced and change a variable."""
-    earlier, nodes = _graphs(), []
+    """Yields a list, which it fills at the end with the nodes of new graphs that set a variable."""
+    earlier_graphs = _graphs()
+    nodes = []
     gc.disable()  # Graphs hold cycles, so they all last until the end.
     try:
         yield nodes
-        for graph in (graph for key, graph in _graphs().items() if key not in earlier):
-            whole = graph.as_graph_def()
-            functions = {each.signature.name: each.node_def for each in whole.library.function}
-            own = [node for part in (whole.node, *functions.values()) for node in part]
-            if any(node.op in ("AssignVariableOp", "AssignAddVariableOp") for node in own):
-                nodes += [node for node in own if node.op not in functions]
+        for key, graph in _graphs().items():
+            if key in earlier_graphs:
+                continue
+            graph_nodes = _nodes(graph)
+            if any(node.op in ("AssignVariableOp", "AssignAddVariableOp") for node in graph_nodes):
+                nodes += graph_nodes
     finally:
         gc.enable()
 
 
 def without_gpu_kernel(nodes):
     """Names the operations that a GPU would hand back to the host, with their types."""
-    registered = {
-        op: kernels.get_registered_kernels_for_op(op).kernel for op in {n.op for n in nodes}
-    }
+    operations = {node.op for node in nodes}
+    registered = {op: kernels.get_registered_kernels_for_op(op).kernel for op in operations}
+    missing = set()
+    for node in nodes:
+        if not any(_runs_on_gpu(kernel, node) for kernel in registered[node.op]):
+            missing.add(_name_with_types(node))
+    return sorted(missing)
 
-    def fits(kernel, node):
-        types = (
-            (node.attr[each.name], each.allowed_values.list.type) for each in kernel.constraint
-        )
-        return kernel.device_type in ("GPU", "DEFAULT") and all(
-            value.type in allowed for value, allowed in types if value.type
-        )
 
-    def named(node):
-        types = (
-            tf.as_dtype(value.type).name for _, value in sorted(node.attr.items()) if value.type
-        )
-        return " ".join([node.op, *types])
+def _runs_on_gpu(kernel, node):
+    if kernel.device_type not in ("GPU", "DEFAULT"):
+        return False
+    for constraint in kernel.constraint:
+        dtype = node.attr[constraint.name].type
+        if dtype and dtype not in constraint.allowed_values.list.type:
+            return False
+    return True
 
-    return sorted({named(n) for n in nodes if not any(fits(k, n) for k in registered[n.op])})
+
+def _name_with_types(node):
+    dtypes = [value.type for _, value in sorted(node.attr.items()) if value.type]
+    return " ".join([node.op, *(tf.as_dtype(dtype).name for dtype in dtypes)])
+
+
+def _nodes(graph):
+    """Returns the nodes of a graph and of its functions, less the calls of those functions."""
+    definition = graph.as_graph_def()
+    functions = {function.signature.name: function for function in definition.library.function}
+    nodes = list(definition.node)
+    for function in functions.values():
+        nodes += function.node_def
+    return [node for node in nodes if node.op not in functions]
 
 
 def _graphs():
-    return {id(each): each for each in gc.get_objects() if issubclass(type(each), tf.Graph)}
+    return {id(item): item for item in gc.get_objects() if issubclass(type(item), tf.Graph)}

@@ -30,36 +30,39 @@ USES = {
 
 
 def library_loss(use, is_mirrored):
-    """Keras turns XLA on where it finds a GPU, unless there is a strategy."""
+    """Trains with `fit` in one of the `USES`, and returns the last epoch's loss."""
     generator = np.random.default_rng(0)
     standard = generator.normal(size=(512, 4)).astype("float32")
     y = np.float32(standard[:, :1] - standard[:, 1:2] + generator.normal(0, 0.3, (512, 1)))
-    # Centring a far-off column takes a small difference of large numbers.
-    x = standard + np.float32([0, 0, 0, 100 * use.startswith("optimizer")])
+    x = standard.copy()
+    if use.startswith("optimizer"):
+        x[:, 3] += 100  # Centring a far-off feature takes a small difference of large numbers.
     keras.utils.set_random_seed(0)
     with mirrored_cpus(2).scope() if is_mirrored else contextlib.nullcontext():
-        columns = keras.Input((4,))
-        outputs = keras.layers.Dense(1)(keras.layers.Dense(16, "relu")(columns))
-        if use == "optimizer and callback":  # A table so large that it is seen through a window
-            outputs += keras.layers.Embedding(70_000, 1)(columns[:, 2] + 9)
+        features = keras.Input((4,))
+        outputs = keras.layers.Dense(1)(keras.layers.Dense(16, "relu")(features))
+        if use == "optimizer and callback":  # An embedding so large that it is updated in part.
+            outputs += keras.layers.Embedding(70_000, 1)(features[:, 2] + 9)
         optimizer, callbacks = USES[use]()
-        (model := keras.Model(columns, outputs)).compile(
-            optimizer, "mse", jit_compile=not is_mirrored
-        )
+        model = keras.Model(features, outputs)
+        # Keras turns XLA on where it finds a GPU, unless there is a strategy.
+        model.compile(optimizer, "mse", jit_compile=not is_mirrored)
     return train(model, in_batches(x, y, 32).repeat(4), *callbacks, epochs=4)["loss"][-1]
 
 
 def trainer_loss(model, is_mirrored, data_file, folder):
+    """Runs the paper's experiment on `model`, and returns its training loss."""
     flags = {"cpu_replicas": 2} if is_mirrored else {"strategy": "none"}
-    flags |= {"steps": 2} if model == "resnet" else {}
+    if model == "resnet":
+        flags["steps"] = 2
     workdir = f"{folder}/{model}-{is_mirrored}"
-    return trainer.train(paper_settings(model, data_file=data_file, workdir=workdir, **flags))[
-        "train_loss"
-    ]
+    settings = paper_settings(model, data_file=data_file, workdir=workdir, **flags)
+    return trainer.train(settings)["train_loss"]
 
 
 def rehearsed(run, is_mirrored):
-    """The placement would undo a strategy's own, so there the variables' types are checked."""
+    """Calls `run` under the imitation, and returns its loss and what its graphs hold."""
+    # Moving variables would undo a strategy's placement, so there only their types are checked.
     placement = contextlib.nullcontext() if is_mirrored else imitation.integers_on_the_host()
     with imitation.training_operations() as nodes, imitation.tf32_products(), placement:
         loss = run()
@@ -72,16 +75,25 @@ def rehearsed(run, is_mirrored):
     }
 
 
-if __name__ == "__main__":
-    machine, part, *paths = sys.argv[1:]
+def main(machine, part, *paths):
     mirrored_cpus(2)
-    names, loss = (
-        (USES, library_loss) if part == "library" else (("logistic", "resnet"), trainer_loss)
-    )
+    if part == "library":
+        names = USES
+        loss_of = library_loss
+    else:
+        names = ("logistic", "resnet")
+        loss_of = trainer_loss
     results = {}
     for name in names:
         for is_mirrored in (False, True):
-            run = functools.partial(loss, name, is_mirrored, *paths)
-            found = rehearsed(run, is_mirrored) if machine == "gpu" else {"loss": run()}
-            results[name + ", mirrored" * is_mirrored] = found
+            run = functools.partial(loss_of, name, is_mirrored, *paths)
+            label = f"{name}, mirrored" if is_mirrored else name
+            if machine == "gpu":
+                results[label] = rehearsed(run, is_mirrored)
+            else:
+                results[label] = {"loss": run()}
     print(json.dumps(results))
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

@@ -29,15 +29,18 @@ def assert_stays_on_the_device(results):
 
 @pytest.mark.slow
 def test_the_schedule_the_callbacks_and_the_optimizer_train_as_on_a_gpu():
-    assert_stays_on_the_device(results := rehearse("gpu", "library"))
+    results = rehearse("gpu", "library")
+    assert_stays_on_the_device(results)
     # The noise alone has a loss of 0.09, and the mean one of 2.
     assert len(results) == 10 and max(found["loss"] for found in results.values()) < 0.11
 
 
 @pytest.mark.slow
 def test_both_trainers_with_their_default_flags_train_as_on_a_gpu(colour_arrays, tmp_path):
-    np.savez(path := tmp_path / "few.npz", **{k: x[:16] for k, x in colour_arrays.items()})
-    gpu, cpu = (rehearse(name, "trainers", path, tmp_path / name) for name in ("gpu", "cpu"))
+    path = tmp_path / "few.npz"
+    np.savez(path, **{name: array[:16] for name, array in colour_arrays.items()})
+    gpu = rehearse("gpu", "trainers", path, tmp_path / "gpu")
+    cpu = rehearse("cpu", "trainers", path, tmp_path / "cpu")
     assert_stays_on_the_device(gpu)
     for name in ("resnet", "resnet, mirrored"):
         assert gpu[name]["loss"] == pytest.approx(cpu[name]["loss"], rel=0.01)
@@ -49,7 +52,8 @@ def test_both_trainers_with_their_default_flags_train_as_on_a_gpu(colour_arrays,
 GRADIENTS = """
 import json, keras, numpy as np, tensorflow as tf
 from tf_fractal.trainers.training import models, settings
-x, found = np.random.default_rng(0).random((64, 28, 28, 3), "float32"), {}
+x = np.random.default_rng(0).random((64, 28, 28, 3), "float32")
+found = {}
 for name in settings.NETWORKS:
     keras.utils.set_random_seed(0)
     network = models.build(settings.own_settings(name, width=4), x.shape[1:])
@@ -75,7 +79,8 @@ def test_every_model_has_the_same_gradients_with_onednn_and_without():
 def test_the_imitation_keeps_int32_from_xla():
     def count(dtype):
         with imitation.integers_on_the_host():
-            counter, weight = keras.Variable(0, dtype=dtype), keras.Variable(1.0)
+            counter = keras.Variable(0, dtype=dtype)
+            weight = keras.Variable(1.0)
         tf.function(lambda: [counter.assign_add(1), weight.assign_add(1)], jit_compile=True)()
         return counter.numpy()
 

@@ -1,6 +1,7 @@
-"""Short logistic runs, and a command that does several in one process, since starting one is slow.
+"""Makes short runs, by default of the logistic model, and reads what they leave.
 
-As a command it takes JSON: a list of each run's flags. A run with "kill" dies in that checkpoint.
+It is also a command that does several runs in one process, since starting a process is slow. Its
+argument is JSON: a list of each run's flags. A run with `"kill": n` dies in its nth write.
 """
 
 import itertools
@@ -10,10 +11,10 @@ import os
 import signal
 import sys
 
+import keras
 import numpy as np
 
-from tf_fractal.trainers.data import loading
-from tf_fractal.trainers.training import checkpoint, checkpointer, trainer
+from tf_fractal.trainers.training import checkpoint, checkpointer, preparation, trainer
 from tf_fractal.trainers.training.cluster import Cluster
 from tf_fractal.trainers.training.settings import paper_settings
 from tf_fractal.trainers.training.workdir import Workdir
@@ -21,10 +22,13 @@ from tf_fractal.trainers.training.workdir import Workdir
 SHORT = {"cycle_length": 8, "min_curvature": 0.25, "batch_size": 50, "steps": 12}
 PRECONDITIONED = {"optimizer": "preconditioned", "schedule": "auto", "steps": 43}
 RECOVERING = {"on_divergence": "recover", "learning_rate": 3000.0, "batch_size": 67, "steps": 48}
+TWO_REPLICAS = {"micro_batch_size": 9, "cpu_replicas": 2}
+LOGISTIC_PARAMETERS = 65 * 10
 
 
 def settings(data_file, workdir, model="logistic", **flags):
-    flags = {**SHORT, **flags} if model == "logistic" else flags
+    if model == "logistic":
+        flags = SHORT | flags
     return paper_settings(model, data_file=str(data_file), workdir=str(workdir), **flags)
 
 
@@ -33,20 +37,40 @@ def train(*arguments, **flags):
 
 
 def state(workdir):
+    """Returns the decoded checkpoint."""
     return checkpoint.decode((workdir / "checkpoints" / "latest.npz").read_bytes())
 
 
 def weights(workdir):
+    """Returns the checkpoint's variables as one vector: the network's, then the optimizer's."""
     return np.concatenate([value.ravel() for value in state(workdir)["variables"]])
+
+
+def logistic_weights(workdir):
+    return weights(workdir)[:LOGISTIC_PARAMETERS]
 
 
 def losses(workdir):
     return state(workdir)["monitor"]["history"]["loss"]
 
 
-def die_in_checkpoint(number):
-    """Checkpoints at every healthy update, and dies with this one half written."""
-    checkpointer._MIN_CHECKPOINT_SECONDS, checkpointer._CHECKPOINT_SHARE = 0, math.inf
+def saved_model(workdir):
+    return keras.saving.load_model(workdir / "model.keras")
+
+
+def contents(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+def design_matrix(images):
+    """Returns the logistic model's inputs in float64, with a column of ones for its bias."""
+    return np.column_stack([images.reshape(len(images), -1) / 255, np.ones(len(images))])
+
+
+def die_in_write(number):
+    """Checkpoints at every healthy update, and kills the process with one file half written."""
+    checkpointer._MIN_CHECKPOINT_SECONDS = 0
+    checkpointer._CHECKPOINT_SHARE = math.inf
     calls = itertools.count()
 
     def die(descriptor):
@@ -57,12 +81,17 @@ def die_in_checkpoint(number):
     os.fsync = die
 
 
-if __name__ == "__main__":
-    cluster = None
+def main():
     Workdir.write_figure = lambda *_: None
+    cluster = None
     for flags in json.loads(sys.argv[1]):
         if "kill" in flags:
-            die_in_checkpoint(flags.pop("kill"))
-        chosen = settings(**flags)
-        cluster = cluster or Cluster(chosen)
-        trainer.Run(chosen, loading.load(chosen), cluster).complete()
+            die_in_write(flags.pop("kill"))
+        run_settings = settings(**flags)
+        if cluster is None:  # A process can join its workers only once.
+            cluster = Cluster(run_settings)
+        trainer.Run(preparation.set_up(run_settings, cluster)).complete()
+
+
+if __name__ == "__main__":
+    main()

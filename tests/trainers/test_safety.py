@@ -12,18 +12,19 @@ import numpy as np
 import pytest
 
 import tf_fractal
-from tests.trainers.runs import PRECONDITIONED, losses, settings, state, train, weights
+from tests.trainers.runs import (
+    PRECONDITIONED,
+    contents,
+    losses,
+    saved_model,
+    settings,
+    state,
+    train,
+    weights,
+)
 from tf_fractal.trainers import UsageError, command
-from tf_fractal.trainers.training import checkpointer, loop, rates, trainer, workdir
+from tf_fractal.trainers.training import checkpointer, formats, loop, rates, trainer
 from tf_fractal.trainers.training.settings import paper_settings
-
-
-def contents(folder):
-    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
-
-
-def kernel(folder):
-    return keras.models.load_model(folder / "model.keras").get_weights()[0]
 
 
 class After(keras.callbacks.Callback):
@@ -51,18 +52,6 @@ def frequent_checkpoints(monkeypatch):
     monkeypatch.setattr(checkpointer, "_CHECKPOINT_SHARE", math.inf)
 
 
-@pytest.fixture(scope="module")
-def twelve_updates(digits_file, tmp_path_factory):
-    folder = tmp_path_factory.mktemp("finished")
-    train(digits_file, folder)
-    return folder
-
-
-@pytest.fixture
-def finished(twelve_updates, tmp_path):
-    return shutil.copytree(twelve_updates, tmp_path / "finished")
-
-
 def test_the_model_to_fine_tune_is_not_overwritten(digits_file, finished, tmp_path, capsys):
     mine = tmp_path / "mine"
     mine.mkdir()
@@ -74,7 +63,7 @@ def test_the_model_to_fine_tune_is_not_overwritten(digits_file, finished, tmp_pa
     assert contents(mine) == before
 
 
-@pytest.mark.parametrize("name", [*workdir.OUTPUTS, "run.json", "checkpoints/latest.npz"])
+@pytest.mark.parametrize("name", [*formats.OUTPUTS, "run.json", "checkpoints/latest.npz"])
 def test_no_file_of_the_users_is_overwritten(name, digits_file, finished, tmp_path):
     for folder in (tmp_path / "new", finished):
         (folder / name).parent.mkdir(parents=True, exist_ok=True)
@@ -93,10 +82,10 @@ def test_a_file_that_appears_during_the_run_is_not_overwritten(digits_file, tmp_
 
 
 @pytest.mark.parametrize(
-    ("harm", "cause"), [(lambda path: path.write_bytes(b""), "damaged"), (os.remove, "missing")]
+    ("damage", "cause"), [(lambda path: path.write_bytes(b""), "damaged"), (os.remove, "missing")]
 )
-def test_a_lost_checkpoint_does_not_restart_a_finished_run(harm, cause, digits_file, finished):
-    harm(finished / "checkpoints" / "latest.npz")
+def test_a_lost_checkpoint_does_not_restart_a_finished_run(damage, cause, digits_file, finished):
+    damage(finished / "checkpoints" / "latest.npz")
     before = contents(finished)
     with pytest.raises(UsageError, match=f"checkpoint.*{cause}"):
         train(digits_file, finished)
@@ -110,7 +99,7 @@ def test_a_directory_in_use_is_refused(digits_file, finished):
 
 
 def test_a_full_disk_is_one_line_and_the_last_checkpoint_stands(
-    digits_file, twelve_updates, tmp_path, monkeypatch, frequent_checkpoints
+    digits_file, shared_run, tmp_path, monkeypatch, frequent_checkpoints
 ):
     def full(_):
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
@@ -119,7 +108,7 @@ def test_a_full_disk_is_one_line_and_the_last_checkpoint_stands(
         train_with(After(11, lambda _: patch.setattr(os, "fsync", full)), digits_file, tmp_path)
     assert len(losses(tmp_path)) == 9 and not list(tmp_path.rglob("*partial*"))
     train(digits_file, tmp_path)  # It goes on within the shortened cycle.
-    np.testing.assert_array_equal(weights(tmp_path), weights(twelve_updates))
+    np.testing.assert_array_equal(weights(tmp_path), weights(shared_run().workdir))
 
 
 def test_a_deleted_directory_is_one_line(digits_file, tmp_path):
@@ -135,7 +124,7 @@ def test_the_best_epoch_is_scored_afresh_on_other_held_out_data(digit_arrays, tm
     path = tmp_path / "data.npz"
     np.savez(path, **digit_arrays)
     train(path, tmp_path / "first", steps=5, **flags)
-    model = keras.models.load_model(tmp_path / "first" / "model.keras")
+    model = saved_model(tmp_path / "first")
     guesses = np.argmax(model(digit_arrays["x_test"]), axis=1)
     np.savez(tmp_path / "easy.npz", **{**digit_arrays, "y_test": guesses})
     assert train(tmp_path / "easy.npz", tmp_path / "run", steps=5, **flags)["test_accuracy"] == 1
@@ -150,7 +139,7 @@ def test_copies_of_training_images_do_not_count_in_the_score(fresh, digit_arrays
         data[f"{part}_test"] = np.concatenate([data[f"{part}_train"], data[f"{part}_test"][:fresh]])
     np.savez(tmp_path / "data.npz", **data)
     result = train(tmp_path / "data.npz", tmp_path, keep_best=True, steps=8)
-    guesses = np.argmax(keras.models.load_model(tmp_path / "model.keras")(data["x_test"]), axis=1)
+    guesses = np.argmax(saved_model(tmp_path)(data["x_test"]), axis=1)
     is_right = (guesses == data["y_test"])[201:]
     assert result["test_accuracy"] == (is_right.mean() if fresh else None)
 
@@ -169,12 +158,12 @@ def test_copies_of_training_images_do_not_count_in_the_score(fresh, digit_arrays
     ],
     ids=["finite", "in a cycle", "batch norm"],
 )
-def test_a_last_update_that_ruins_the_model_leaves_the_last_healthy_one(
+def test_a_divergence_in_the_last_update_leaves_the_last_healthy_model(
     model, factor, flags, digits_file, tmp_path, frequent_checkpoints
 ):
     seen = {}
 
-    class Ruin(keras.callbacks.Callback):
+    class SpoilLastUpdate(keras.callbacks.Callback):
         def on_train_batch_end(self, batch, logs=None):
             network = self.model.network
             seen[loop.updates_done(self.model)] = network.get_weights()
@@ -182,9 +171,10 @@ def test_a_last_update_that_ruins_the_model_leaves_the_last_healthy_one(
                 head = network.layers[-1].kernel
                 head.assign(factor * head)
 
-    result = train_with(Ruin(), digits_file, tmp_path, model, **flags)
-    last_settled = flags["steps"] - (1 if "schedule" in flags else 8)
-    saved = keras.models.load_model(tmp_path / "model.keras").get_weights()
+    result = train_with(SpoilLastUpdate(), digits_file, tmp_path, model, **flags)
+    cycle_length = 1 if flags.get("schedule") == "constant" else 8
+    last_settled = flags["steps"] - cycle_length
+    saved = saved_model(tmp_path).get_weights()
     assert result["diverged"] and result["train_loss"] is not None
     np.testing.assert_equal(saved, seen[last_settled])
     np.testing.assert_array_equal(state(tmp_path)["variables"][0], seen[flags["steps"] - 1][0])
@@ -201,10 +191,11 @@ def test_a_last_update_that_ruins_the_model_leaves_the_last_healthy_one(
         ({"schedule": "random"}, [tf_fractal.random_steps(0.25, 5, 8), [None] * 3]),
         ({"schedule": "random", "cycle_length": 64}, [tf_fractal.random_steps(0.25, 5, 11)]),
     ],
-    ids=["reversed", "started late", "a rival", "a rival longer than the run"],
+    ids=["reversed", "started late", "another cycle", "another cycle, longer than the run"],
 )
 def test_a_run_ends_on_a_whole_cycle(flags, steps, digits_file, tmp_path):
     train(digits_file, tmp_path, steps=11, batch_size=None, **flags)
+    # None stands for the smallest step of the first cycle.
     expected = [0.5 * (step or min(steps[0])) for cycle in steps for step in cycle]
     found = state(tmp_path)["monitor"]["history"]["learning_rate"]
     np.testing.assert_allclose(found, expected, rtol=1e-6)
@@ -215,7 +206,8 @@ def test_a_longer_run_goes_on_from_before_the_shortened_cycle(digits_file, finis
         train(digits_file, finished, steps=steps)
     train(digits_file, tmp_path / "whole", steps=21)
     np.testing.assert_array_equal(weights(finished), weights(tmp_path / "whole"))
-    np.testing.assert_array_equal(kernel(finished), kernel(tmp_path / "whole"))
+    kernel = saved_model(finished).get_weights()[0]
+    np.testing.assert_array_equal(kernel, saved_model(tmp_path / "whole").get_weights()[0])
     assert json.loads((finished / "result.json").read_text())["steps"] == 21
 
 

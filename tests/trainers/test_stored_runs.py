@@ -21,33 +21,27 @@ from PIL import Image
 
 from tests.helpers import ROOT, skip_if_keras_is_older_than_the_file
 from tests.trainers import stored_data
+from tests.trainers.runs import losses, saved_model, state
 from tf_fractal.trainers import command
-from tf_fractal.trainers.training import checkpoint, trainer
+from tf_fractal.trainers.training import trainer
 from tf_fractal.trainers.training.settings import paper_settings
 
 STORED = ROOT / "tests" / "stored" / "format_1"
 
 
-def state(workdir):
-    return checkpoint.decode((workdir / "checkpoints" / "latest.npz").read_bytes())
-
-
 def train(data_file, workdir, schedule):
     flags = {"cycle_length": 8, "min_curvature": 0.25, "batch_size": 50, "steps": 32}
+    if workdir is not None:
+        flags["workdir"] = str(workdir)
     return trainer.train(
-        paper_settings(
-            "logistic",
-            data_file=data_file,
-            workdir=workdir and str(workdir),
-            schedule=schedule,
-            **flags,
-        )
+        paper_settings("logistic", data_file=data_file, schedule=schedule, **flags)
     )
 
 
-def test_a_work_directory_ends_as_an_unbroken_run(digits_file, tmp_path, capsys):
+def test_a_work_directory_ends_as_an_unbroken_run(shared_run, digits_file, tmp_path, capsys):
     shutil.copytree(STORED / "fractal", tmp_path / "old")
-    resumed, whole = (train(digits_file, tmp_path / name, "fractal") for name in ("old", "new"))
+    resumed = train(digits_file, tmp_path / "old", "fractal")
+    whole = shared_run(steps=32).result
     assert "Resuming after update 19" in capsys.readouterr().out
     assert resumed["train_loss"] == pytest.approx(whole["train_loss"], rel=1e-5)
 
@@ -57,7 +51,8 @@ def test_a_work_directory_keeps_its_default_name_and_its_ten_classes(
 ):
     monkeypatch.chdir(tmp_path)
     (workdir,) = shutil.copytree(STORED / "three_digits", tmp_path / "runs").iterdir()
-    np.savez("three.npz", **{k: a % 3 + 1 if k[0] == "y" else a for k, a in digit_arrays.items()})
+    labels = {name: digit_arrays[name] % 3 + 1 for name in ("y_train", "y_test")}
+    np.savez("three.npz", **digit_arrays | labels)
     for done in (19, 32):  # The second time it has become the newest format.
         assert train("three.npz", None, "fractal")["test_accuracy"] > 0.6
         assert f"Resuming after update {done}" in capsys.readouterr().out
@@ -66,17 +61,18 @@ def test_a_work_directory_keeps_its_default_name_and_its_ten_classes(
 
 @pytest.mark.filterwarnings("error:AutoFractal measures")
 def test_a_work_directory_keeps_its_history_and_its_tuner(digits_file, tmp_path):
-    shutil.copytree(STORED / "auto", workdir := tmp_path / "old")
-    before = state(workdir)
-    result, after = train(digits_file, workdir, "auto"), state(workdir)
-    old, new = (saved["monitor"]["history"]["loss"] for saved in (before, after))
-    np.testing.assert_array_equal(new[:19], old)
-    old, new = (saved["auto"]["tuner"]["state"] for saved in (before, after))
-    assert new["first_loss"] == old["first_loss"] and new["updates"] == 32
-    assert result["train_loss"] < old["accepted_loss"]
+    workdir = shutil.copytree(STORED / "auto", tmp_path / "old")
+    old_losses = losses(workdir)
+    old_tuner = state(workdir)["auto"]["tuner"]["state"]
+    result = train(digits_file, workdir, "auto")
+    np.testing.assert_array_equal(losses(workdir)[:19], old_losses)
+    new_tuner = state(workdir)["auto"]["tuner"]["state"]
+    assert new_tuner["first_loss"] == old_tuner["first_loss"] and new_tuner["updates"] == 32
+    assert result["train_loss"] < old_tuner["accepted_loss"]
 
 
 def unpack(name, folder, version=2):
+    """Copies a stored run into `folder`, unzips its checkpoint, and returns its directory."""
     shutil.copytree(STORED.with_name(f"format_{version}") / name, folder)
     (packed,) = folder.rglob("latest.npz.gz")
     packed.with_suffix("").write_bytes(gzip.decompress(packed.read_bytes()))
@@ -107,7 +103,7 @@ def test_a_preconditioned_run_goes_on_under_the_new_optimizer(
 ):
     monkeypatch.chdir(tmp_path)
     workdir = unpack(name, tmp_path / "runs", version)
-    old = state(workdir)["monitor"]["history"]["loss"]
+    old = losses(workdir)
     result = preconditioned(data_file=digits_file, **{"workdir": "runs", **flags})
     assert f"Resuming after update {len(old)}" in capsys.readouterr().out
     history = state(workdir)["monitor"]["history"]
@@ -115,17 +111,17 @@ def test_a_preconditioned_run_goes_on_under_the_new_optimizer(
     np.testing.assert_array_equal(history["loss"][: len(old)], old)
     # Every fifth batch has one example, whose loss says little.
     whole = np.delete(history["loss"], np.s_[4::5])
-    before, after = whole[12:16], whole[16:]
+    before = whole[12:16]
+    after = whole[16:]
     assert after.max() < 1.5 * before.max() and after[-4:].mean() < before.mean()
     assert not result["diverged"]
     assert json.loads((workdir / "run.json").read_text())["run"]["learning_rate"] == 1
 
 
-def test_a_run_on_deep_pictures_predicts_and_resumes_on_its_own_scale(
-    digit_arrays, tmp_path, capsys
-):
+def test_a_run_on_deep_images_predicts_and_resumes_on_its_own_scale(digit_arrays, tmp_path, capsys):
     skip_if_keras_is_older_than_the_file()
-    workdir, folder = unpack("deep_pictures", tmp_path / "run"), tmp_path / "deep"
+    workdir = unpack("deep_pictures", tmp_path / "run")
+    folder = tmp_path / "deep"
     values = digit_arrays["x_train"][:60].astype("uint16") * 64
     paths = [
         folder / ("even", "odd")[y % 2] / f"{n}.png"
@@ -135,9 +131,9 @@ def test_a_run_on_deep_pictures_predicts_and_resumes_on_its_own_scale(
         path.parent.mkdir(parents=True, exist_ok=True)
         Image.fromarray(pixels).save(path)
     assert command.main(["predict", str(workdir), *map(str, paths)]) == 0
-    chances = [float(line.split("\t")[2]) for line in capsys.readouterr().out.splitlines()]
-    logits = keras.models.load_model(workdir / "model.keras")(np.rint(values[..., None] / 257))
-    np.testing.assert_allclose(chances, np.max(keras.ops.softmax(logits), axis=1), atol=1e-4)
+    probabilities = [float(line.split("\t")[2]) for line in capsys.readouterr().out.splitlines()]
+    logits = saved_model(workdir)(np.rint(values[..., None] / 257))
+    np.testing.assert_allclose(probabilities, np.max(keras.ops.softmax(logits), axis=1), atol=1e-4)
     for done, steps in [(20, 22), (22, 22)]:
         preconditioned(image_dir=str(folder), workdir=str(workdir), batch_size=16, steps=steps)
         assert f"Resuming after update {done}" in capsys.readouterr().out
@@ -149,7 +145,8 @@ def test_the_bare_network_of_format_1_predicts_digits(tmp_path, capsys):
     )
     network.set_weights([np.log(9) * np.eye(10)[7:8], np.zeros(10)])
     network.save(tmp_path / "model.keras")
-    Image.new("L", (3, 3), 255).save(path := tmp_path / "white.png")
+    path = tmp_path / "white.png"
+    Image.new("L", (3, 3), 255).save(path)
     assert command.main(["predict", str(tmp_path), str(path)]) == 0
     assert capsys.readouterr().out == f"{path}\t7\t0.5000\n"
 
@@ -170,7 +167,7 @@ def predictions(workdir, capsys):
 
 
 @pytest.mark.parametrize(
-    ("name", "has_flag", "white"),
+    ("name", "names_workdir", "white"),
     [
         ("eight_bit", False, 255),
         ("transparent", True, 255),
@@ -180,20 +177,21 @@ def predictions(workdir, capsys):
     ],
 )
 def test_a_run_of_release_0_3_keeps_its_scale_its_augmentation_and_its_directory(
-    name, has_flag, white, tmp_path, monkeypatch, capsys
+    name, names_workdir, white, tmp_path, monkeypatch, capsys
 ):
     skip_if_keras_is_older_than_the_file()
     workdir, expected = released_run(name, tmp_path, monkeypatch)
-    typed = ["train", *stored_data.FLAGS[name], *[f"--workdir={workdir}"] * has_flag]
+    typed = ["train", *stored_data.FLAGS[name]]
+    if names_workdir:
+        typed.append(f"--workdir={workdir}")
     assert predictions(workdir, capsys) == expected["predictions"]
     assert command.main([*typed, "--steps=6"]) == 0  # It becomes the newest format.
     assert predictions(workdir, capsys) == expected["predictions"]
-    model = keras.models.load_model(workdir / "model.keras")
+    model = saved_model(workdir)
     ones = np.ones((1, 8, 8, 1), "float32")
     np.testing.assert_allclose(model(white * ones), model.layers[-1](ones), atol=1e-5)
     assert command.main([*typed, "--steps=16"]) == 0
-    losses = state(workdir)["monitor"]["history"]["loss"]
-    np.testing.assert_allclose(losses, expected["losses_to_update_16"], rtol=1e-4)
+    np.testing.assert_allclose(losses(workdir), expected["losses_to_update_16"], rtol=1e-4)
     assert list(workdir.parent.iterdir()) == [workdir]
 
 
@@ -201,8 +199,7 @@ def test_a_run_of_release_0_3_finishes_the_cycle_that_it_stopped_in(tmp_path, mo
     workdir, expected = released_run("stopped", tmp_path, monkeypatch)
     for _ in range(2):
         assert command.main(["train", *stored_data.FLAGS["stopped"], "--steps=12"]) == 0
-        losses = state(workdir)["monitor"]["history"]["loss"]
-        np.testing.assert_allclose(losses, expected["losses_to_update_16"], rtol=1e-4)
+        np.testing.assert_allclose(losses(workdir), expected["losses_to_update_16"], rtol=1e-4)
 
 
 def test_a_model_beside_an_unfinished_run_of_release_0_3_is_the_users(

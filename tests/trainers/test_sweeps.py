@@ -15,7 +15,15 @@ from tensorboard.plugins.hparams import metadata
 
 import tf_fractal
 from tests.helpers import ROOT, read_events
-from tests.trainers.runs import SHORT, settings, train, weights
+from tests.trainers.runs import (
+    SHORT,
+    design_matrix,
+    logistic_weights,
+    saved_model,
+    settings,
+    train,
+    weights,
+)
 from tf_fractal.trainers import UsageError, command
 from tf_fractal.trainers.training import trainer
 from tf_fractal.trainers.training.settings import paper_settings
@@ -40,7 +48,7 @@ def test_the_base_rate_warms_up_and_decays(flags, shape, digits_file, tmp_path):
     np.testing.assert_allclose(rates, 0.1 * np.array(shape), rtol=1e-4)
 
 
-def test_a_decay_binds_the_runs_length(digits_file, tmp_path):
+def test_a_decay_fixes_the_runs_length(digits_file, tmp_path):
     train(digits_file, tmp_path, decay="cosine")
     with pytest.raises(UsageError, match=r"--steps or --epochs .* was 12 and is now 20"):
         train(digits_file, tmp_path, decay="cosine", steps=20)
@@ -52,36 +60,44 @@ def test_an_older_run_had_no_warm_up(digits_file, tmp_path):
         train(digits_file, tmp_path / "old", steps=32, linear_warmup_steps=3)
 
 
+def read_held_out_logs(workdir):
+    """Returns the (update, value) pairs of each held-out chart, and the flags for HParams."""
+    charts = {"held_out/loss": [], "held_out/accuracy": []}
+    for path in sorted((workdir / "held_out").iterdir()):
+        for event in EventFileLoader(str(path)).Load():
+            for value in event.summary.value:
+                if value.tag == metadata.SESSION_START_INFO_TAG:
+                    content = value.metadata.plugin_data.content
+                    flags = metadata.parse_session_start_info_plugin_data(content).hparams
+                else:
+                    number = np.frombuffer(value.tensor.tensor_content, "float32").item()
+                    charts[value.tag].append((event.step, number))
+    return charts, flags
+
+
 def test_each_epoch_is_scored_and_a_resume_misses_none(digits_file, digit_arrays, tmp_path):
     flags = {"schedule": "constant", "batch_size": 67}
     train(digits_file, tmp_path, steps=7, **flags)
     result = train(digits_file, tmp_path, steps=12, **flags)
     epochs = result["epochs"]
-    assert [(each["epoch"], each["update"]) for each in epochs] == [(n, 3 * n) for n in range(1, 5)]
+    assert [(entry["epoch"], entry["update"]) for entry in epochs] == [
+        (n, 3 * n) for n in range(1, 5)
+    ]
 
-    flat = weights(tmp_path)[:650]
+    flat = logistic_weights(tmp_path)
     logits = digit_arrays["x_test"].reshape(99, -1) / 255 @ flat[:640].reshape(64, 10) + flat[640:]
     labels = digit_arrays["y_test"]
     loss = -special.log_softmax(logits, axis=1)[range(99), labels].mean() + 5e-4 * flat @ flat
     assert [epochs[-1]["held_out_loss"], result["test_loss"]] == pytest.approx([loss] * 2, 1e-5)
     assert epochs[-1]["held_out_accuracy"] == np.mean(logits.argmax(1) == labels)
     batch_losses = np.array(read_events(tmp_path)["fractal/loss"])[:, 1]
-    assert [each["train_loss"] for each in epochs] == pytest.approx(
+    assert [entry["train_loss"] for entry in epochs] == pytest.approx(
         batch_losses.reshape(4, 3).mean(1)
     )
 
-    charts = {"held_out/loss": [], "held_out/accuracy": []}
-    for path in sorted((tmp_path / "held_out").iterdir()):
-        for event in EventFileLoader(str(path)).Load():
-            for value in event.summary.value:
-                if value.tag == metadata.SESSION_START_INFO_TAG:
-                    content = value.metadata.plugin_data.content
-                    shown = metadata.parse_session_start_info_plugin_data(content).hparams
-                else:
-                    number = np.frombuffer(value.tensor.tensor_content, "float32").item()
-                    charts[value.tag].append((event.step, number))
+    charts, shown = read_held_out_logs(tmp_path)
     for name in ("loss", "accuracy"):
-        expected = [(each["update"], each[f"held_out_{name}"]) for each in epochs]
+        expected = [(entry["update"], entry[f"held_out_{name}"]) for entry in epochs]
         np.testing.assert_allclose(charts[f"held_out/{name}"], expected, rtol=1e-6)
     assert shown["batch_size"].number_value == 67 and shown["schedule"].string_value == "constant"
 
@@ -92,7 +108,7 @@ def test_curvature_is_charted_and_changes_no_weight(digits_file, digit_arrays, t
     train(digits_file, tmp_path / "charted", curvature_every=1, **flags)
     np.testing.assert_array_equal(weights(tmp_path / "charted"), weights(tmp_path / "plain"))
     series = read_events(tmp_path / "charted")
-    x = np.column_stack([digit_arrays["x_train"].reshape(201, -1) / 255, np.ones(201)])
+    x = design_matrix(digit_arrays["x_train"])
     at_zero = np.linalg.eigvalsh(x.T @ x / 201)[-1] / 10 + 1e-3
     assert series["fractal/max_curvature"][0] == pytest.approx((0, at_zero), rel=0.01)
     assert [step for step, _ in series["fractal/critical_sharpness"]] == [7]
@@ -135,16 +151,17 @@ OWN_NETWORKS = {
 @pytest.mark.parametrize("name", OWN_NETWORKS)
 def test_ones_own_network_is_trained_as_it_is(name, digits_file, digit_arrays, tmp_path):
     own = OWN_NETWORKS[name]()
-    own.save(path := tmp_path / "own.keras")
+    path = tmp_path / "own.keras"
+    own.save(path)
     flags = {"schedule": "constant", "learning_rate": 0.5, "steps": 3}
     train(digits_file, tmp_path / "run", str(path), **flags)
 
-    x = np.column_stack([digit_arrays["x_train"].reshape(201, -1) / 255, np.ones(201)])
+    x = design_matrix(digit_arrays["x_train"])
     targets = np.eye(10)[digit_arrays["y_train"]]
     expected = np.vstack(own.get_weights()).astype("float64")
     for _ in range(3):
         expected -= 0.5 * x.T @ (special.softmax(x @ expected, axis=1) - targets) / 201
-    saved = keras.saving.load_model(tmp_path / "run" / "model.keras")
+    saved = saved_model(tmp_path / "run")
     found = special.log_softmax(saved(digit_arrays["x_train"]), axis=1)
     np.testing.assert_allclose(found, special.log_softmax(x @ expected, axis=1), atol=1e-4)
 
@@ -173,7 +190,7 @@ def test_any_model_gets_the_defaults_and_the_data_of_its_script():
 
 @pytest.fixture(scope="module")
 def sweep(digits_file, tmp_path_factory):
-    """Three runs in their default directories, of which one diverges."""
+    """Returns a folder with three runs in their default directories. One of them diverges."""
     folder = tmp_path_factory.mktemp("sweep")
     with pytest.MonkeyPatch.context() as patch:
         patch.chdir(folder)
@@ -207,13 +224,13 @@ def test_compare_prints_one_table_and_draws_one_plot(sweep, tmp_path, monkeypatc
     assert header[:4] == ["run", "learning_rate", "seed", "updates"]
     assert [row[1:3] for row in rows] == [["0.5", "0"], ["0.05", "1"], ["3000.0", "0"]]
     results = [json.loads(pathlib.Path(row[0], "result.json").read_text()) for row in rows]
-    assert [row[6] for row in rows] == [f"{each['test_accuracy']:.2%}" for each in results]
+    assert [row[6] for row in rows] == [f"{result['test_accuracy']:.2%}" for result in results]
     assert rows[2][-2:] == [f"{results[2]['divergence']['update']}:", "divergence"]
     assert "notes.txt: it is not a finished run" in errors
     assert Image.open("compare.png").width > 400
 
 
-def test_compare_reads_the_results_of_release_0_3(sweep, tmp_path, capsys):
+def test_compare_reads_the_results_of_release_0_3(tmp_path, capsys):
     (old,) = (ROOT / "tests/stored/format_4/workdirs/deep/default").iterdir()
     assert command.main(["compare", str(old), f"--plot={tmp_path}/old.png"]) == 0
     assert "50.00%" in capsys.readouterr().out

@@ -13,39 +13,48 @@ from sklearn import linear_model, metrics
 
 import tf_fractal
 from tests.helpers import read_events
-from tests.trainers.runs import PRECONDITIONED, RECOVERING, losses, settings, state, train, weights
+from tests.trainers.runs import (
+    PRECONDITIONED,
+    RECOVERING,
+    TWO_REPLICAS,
+    contents,
+    design_matrix,
+    logistic_weights,
+    losses,
+    saved_model,
+    settings,
+    state,
+    train,
+    weights,
+)
 from tf_fractal.trainers import UsageError
 from tf_fractal.trainers.data import loading
 from tf_fractal.trainers.data.splits import Split, Splits
-from tf_fractal.trainers.training import memory, models, trainer
-from tf_fractal.trainers.training.settings import SCHEDULES, own_settings, paper_settings
+from tf_fractal.trainers.training import memory, models, rates, trainer
+from tf_fractal.trainers.training.settings import SCHEDULES, paper_settings
 
 
 def test_full_batch_updates_match_float64_gradient_descent(
     digits_file, digit_arrays, tmp_path, figures
 ):
     result = train(digits_file, tmp_path, batch_size=None)
-    x = np.column_stack([digit_arrays["x_train"].reshape(201, -1) / 255, np.ones(201)])
-    targets, w = np.eye(10)[digit_arrays["y_train"]], np.zeros((65, 10))
+    x = design_matrix(digit_arrays["x_train"])
+    targets = np.eye(10)[digit_arrays["y_train"]]
+    w = np.zeros((65, 10))
     cycles = [tf_fractal.fractal_steps(0.25, 5, length, reverse=True) for length in (8, 4)]
     for step in np.concatenate(cycles):
         w -= 0.5 * step * (x.T @ (special.softmax(x @ w, axis=1) - targets) / 201 + 1e-3 * w)
     loss = -(special.log_softmax(x @ w, axis=1) * targets).sum() / 201 + 5e-4 * (w**2).sum()
     assert result == json.loads((tmp_path / "result.json").read_text())
     assert result["train_loss"] == pytest.approx(loss, rel=1e-5) and result["steps"] == 12
-    model, raw = keras.models.load_model(tmp_path / "model.keras"), digit_arrays["x_test"]
+    model = saved_model(tmp_path)
+    raw = digit_arrays["x_test"]
     logits = raw.reshape(99, -1) / 255 @ w[:-1] + w[-1]
     for images in (raw, raw[..., None].astype("float32")):
         np.testing.assert_allclose(model(images), logits, atol=1e-4)
     assert result["test_accuracy"] == np.mean(np.argmax(logits, 1) == digit_arrays["y_test"])
     assert len(read_events(tmp_path)["fractal/loss"]) == 12
     assert (tmp_path / "loss.png").read_bytes().startswith(b"\x89PNG")
-
-
-@pytest.fixture(scope="module")
-def one_devices_weights(digits_file, tmp_path_factory):
-    train(digits_file, workdir := tmp_path_factory.mktemp("one"), strategy="none")
-    return weights(workdir)[:650]
 
 
 @pytest.mark.parametrize(
@@ -61,11 +70,12 @@ def one_devices_weights(digits_file, tmp_path_factory):
     ids=str,
 )
 def test_replicas_and_micro_batches_end_with_one_devices_weights(
-    flags, one_devices_weights, digits_file, tmp_path
+    flags, shared_run, digits_file, tmp_path
 ):
     train(digits_file, tmp_path, **flags)
     tolerance = 5e-3 if "mixed_precision" in flags else 1e-5
-    np.testing.assert_allclose(weights(tmp_path)[:650], one_devices_weights, atol=tolerance)
+    expected = logistic_weights(shared_run(strategy="none").workdir)
+    np.testing.assert_allclose(logistic_weights(tmp_path), expected, atol=tolerance)
 
 
 @pytest.mark.parametrize(
@@ -88,18 +98,25 @@ def test_more_steps_go_on_with_the_same_cycle_and_data(model, flags, digits_file
 
 
 @pytest.mark.parametrize(
-    "flags",
-    [PRECONDITIONED, {**PRECONDITIONED, "batch_size": None, "steps": 24}],
-    ids=["noisy", "full batch"],
+    ("flags", "division"),
+    [
+        pytest.param(PRECONDITIONED, TWO_REPLICAS, id="noisy", marks=pytest.mark.slow),
+        pytest.param(
+            {**PRECONDITIONED, "batch_size": None, "steps": 24},
+            {"cpu_replicas": 2, "micro_batch_size": 40},
+            id="full batch",
+            marks=pytest.mark.slow,
+        ),
+    ],
 )
-@pytest.mark.slow
-def test_preconditioned_replicas_follow_one_devices_losses(flags, digits_file, tmp_path):
-    one = train(digits_file, tmp_path / "one", strategy="none", **flags)
-    train(digits_file, tmp_path / "two", cpu_replicas=2, micro_batch_size=40, **flags)
-    assert one["test_accuracy"] > 0.8 and not one["diverged"]
-    ours, theirs = losses(tmp_path / "two"), losses(tmp_path / "one")
-    np.testing.assert_allclose(ours[:6], theirs[:6], rtol=1e-5)  # Later, rounding grows.
-    np.testing.assert_allclose(ours, theirs, rtol=5e-3)
+def test_preconditioned_replicas_follow_one_devices_losses(flags, division, shared_run):
+    one = shared_run(strategy="none", **flags)
+    two = shared_run(**flags, **division)
+    assert one.result["test_accuracy"] > 0.8 and not one.result["diverged"]
+    expected = losses(one.workdir)
+    found = losses(two.workdir)
+    np.testing.assert_allclose(found[:6], expected[:6], rtol=1e-5)  # Later, rounding grows.
+    np.testing.assert_allclose(found, expected, rtol=5e-3)
 
 
 def test_the_rate_and_the_schedule_multiply_the_preconditioned_step(digits_file, tmp_path):
@@ -119,10 +136,8 @@ def test_the_model_is_the_average_and_a_longer_run_goes_on_unaveraged(digits_fil
     for name, steps in [("parts", 30), ("parts", 45), ("whole", 45)]:
         train(digits_file, tmp_path / name, steps=steps, **flags)
     np.testing.assert_array_equal(weights(tmp_path / "parts"), weights(tmp_path / "whole"))
-    parts, whole = (
-        keras.models.load_model(tmp_path / name / "model.keras").get_weights()[0]
-        for name in ("parts", "whole")
-    )
+    parts = saved_model(tmp_path / "parts").get_weights()[0]
+    whole = saved_model(tmp_path / "whole").get_weights()[0]
     np.testing.assert_array_equal(parts, whole)
     assert not np.allclose(whole, state(tmp_path / "whole")["variables"][0], atol=1e-4)
 
@@ -138,7 +153,7 @@ def test_what_a_divergence_does_follows_the_flag(digits_file, tmp_path):
     assert ending("stopped", "recover") == (False, True)
 
 
-def test_a_bad_batch_is_passed_over_once_and_stays_so_on_resuming(digits_file, tmp_path):
+def test_a_bad_batch_is_skipped_once_and_stays_skipped_on_resuming(digits_file, tmp_path):
     good = loading.load(settings(digits_file, tmp_path))
     images = good.train.images / np.float32(255)
     images[17] = np.nan  # The loaders refuse this, but a program can pass its own splits.
@@ -149,7 +164,7 @@ def test_a_bad_batch_is_passed_over_once_and_stays_so_on_resuming(digits_file, t
         with contextlib.ExitStack() as stack:
             run.resume(stack)
             assert run.advance(verbose=False) is None
-            run.progress.write(run.progress.encoded())
+            run.checkpointer.write(run.checkpointer.take())
     # Each epoch of five batches has one bad one.
     assert len(losses(tmp_path / "whole")) == 12 and state(tmp_path / "whole")["skipped"] in (2, 3)
     np.testing.assert_array_equal(weights(tmp_path / "parts"), weights(tmp_path / "whole"))
@@ -175,7 +190,7 @@ def test_every_model_takes_any_shape_and_any_number_of_classes(shape):
         assert network(np.ones((2, *shape))).shape == (2, 20)
 
 
-def test_a_folder_gives_a_model_that_names_a_new_picture(tmp_path, monkeypatch, capsys):
+def test_a_folder_gives_a_model_that_names_a_new_image(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     generator = np.random.default_rng(0)
 
@@ -184,7 +199,8 @@ def test_a_folder_gives_a_model_that_names_a_new_picture(tmp_path, monkeypatch, 
         Image.fromarray(pixels.astype("uint8")).save(path)
 
     for hue, name in enumerate(["red fox", "grün", "blue"]):
-        (folder := tmp_path / "pets" / name).mkdir(parents=True)
+        folder = tmp_path / "pets" / name
+        folder.mkdir(parents=True)
         for number in range(10):
             draw(folder / f"{number}.{'png' if number % 2 else 'JPG'}", hue, (10 + number, 9))
     flags = {"schedule": "constant", "batch_size": 8, "steps": 20, "cpu_replicas": 2}
@@ -198,52 +214,65 @@ def test_a_folder_gives_a_model_that_names_a_new_picture(tmp_path, monkeypatch, 
     assert names[model.predict(image[None], verbose=0).argmax()] == "grün"
 
 
-@pytest.mark.parametrize("schedule", SCHEDULES)
+MULTIPLIERS = {
+    "fractal": tf_fractal.fractal_steps(0.25, 5, 8),
+    "constant": np.ones(8),
+    "random": tf_fractal.random_steps(0.25, 5, 8),
+    "spiky": np.array([4] + [0.2] * 7),
+    "triangular": tf_fractal.triangular_steps(0.2, 4, 8),
+    "silver": tf_fractal.strongly_convex_silver_steps(0.25, 5, 8),
+    "fourth_kind": tf_fractal.fourth_kind_steps(5, 8),
+    "composed": tf_fractal.composed_steps(5, 8),
+    "anytime": tf_fractal.anytime_steps(5, 8),
+}
+
+
+@pytest.mark.parametrize("name", [name for name in SCHEDULES if name not in ("constant", "auto")])
+def test_every_cycle_multiplies_the_rate_by_its_own_steps(name):
+    schedule = rates.schedule(settings("digits.npz", "run", schedule=name, reverse=False))
+    found = [float(schedule(update)) for update in range(8)]
+    np.testing.assert_allclose(found, 0.5 * MULTIPLIERS[name], rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "schedule",
+    [
+        name if name in ("spiky", "auto") else pytest.param(name, marks=pytest.mark.exhaustive)
+        for name in SCHEDULES
+    ],
+)
 def test_every_schedule_trains_with_its_own_rates(schedule, digits_file, tmp_path):
-    result = train(
-        digits_file, tmp_path, schedule=schedule, reverse=False, steps=8, batch_size=None
-    )
+    flags = {"schedule": schedule, "reverse": False, "steps": 8, "batch_size": None}
+    result = train(digits_file, tmp_path, **flags)
     assert result["train_loss"] < math.log(10) - 0.05
-    steps = {
-        "fractal": tf_fractal.fractal_steps(0.25, 5, 8),
-        "constant": np.ones(8),
-        "random": tf_fractal.random_steps(0.25, 5, 8),
-        "spiky": [4] + [0.2] * 7,
-        "triangular": tf_fractal.triangular_steps(0.2, 4, 8),
-        "silver": tf_fractal.strongly_convex_silver_steps(0.25, 5, 8),
-        "fourth_kind": tf_fractal.fourth_kind_steps(5, 8),
-        "composed": tf_fractal.composed_steps(5, 8),
-        "anytime": tf_fractal.anytime_steps(5, 8),
-    }
     if schedule == "auto":
         assert result["extra_passes"] > 0
     else:
-        rates = [rate for _, rate in read_events(tmp_path)["fractal/learning_rate"]]
-        np.testing.assert_allclose(rates, 0.5 * np.array(steps[schedule]), rtol=1e-6)
+        logged = [rate for _, rate in read_events(tmp_path)["fractal/learning_rate"]]
+        np.testing.assert_allclose(logged, 0.5 * MULTIPLIERS[schedule], rtol=1e-6)
 
 
-def test_a_changed_run_is_refused_by_name_and_nothing_is_lost(digits_file, digit_arrays, tmp_path):
-    train(digits_file, workdir := tmp_path / "run")
-    before = {path: path.read_bytes() for path in workdir.rglob("*") if path.is_file()}
-    np.savez(
-        other := tmp_path / "other.npz",
-        **{**digit_arrays, "y_train": digit_arrays["y_train"][::-1]},
-    )
+def test_a_changed_run_is_refused_by_name_and_nothing_is_lost(
+    digits_file, digit_arrays, finished, tmp_path
+):
+    before = contents(finished)
+    other_file = tmp_path / "other.npz"
+    np.savez(other_file, **{**digit_arrays, "y_train": digit_arrays["y_train"][::-1]})
     for file, flags, message in [
         (digits_file, {"learning_rate": 0.4}, "--learning_rate was 0.5 and is now 0.4"),
         (digits_file, {"seed": 1, "batch_size": 10}, "--batch_size.*--seed"),
         (digits_file, {"steps": 5}, "--steps"),
-        (other, {}, "--data_file"),
+        (other_file, {}, "--data_file"),
     ]:
         with pytest.raises(UsageError, match=message):
-            train(file, workdir, **flags)
-    assert before == {path: path.read_bytes() for path in workdir.rglob("*") if path.is_file()}
-    (workdir / "checkpoints" / "latest.npz").write_bytes(b"PK\3\4")
+            train(file, finished, **flags)
+    assert contents(finished) == before
+    (finished / "checkpoints" / "latest.npz").write_bytes(b"PK\3\4")
     with pytest.raises(UsageError, match="damaged"):
-        train(digits_file, workdir)
-    (workdir / "run.json").write_text('{"format_version": 99}')
+        train(digits_file, finished)
+    (finished / "run.json").write_text('{"format_version": 99}')
     with pytest.raises(UsageError, match="format version 99"):
-        train(digits_file, workdir)
+        train(digits_file, finished)
 
 
 @pytest.mark.parametrize(
@@ -257,7 +286,7 @@ def test_a_changed_run_is_refused_by_name_and_nothing_is_lost(digits_file, digit
         {"slow_step_every": 2, "schedule": "spiky"},
         {"cpu_replicas": 2, "strategy": "none"},
         {"strategy": "multi_worker"},
-        {"image_dir": "pictures"},
+        {"image_dir": "images"},
         {"image_size": 32},
         {"linear_warmup_steps": -1},
         {"linear_warmup_steps": 12, "decay": "cosine"},
@@ -286,14 +315,14 @@ def test_the_networks_have_the_papers_sizes():
 
 @pytest.mark.slow
 def test_the_papers_cycle_reaches_the_optimum_on_mnist(real_data, tmp_path):
-    """On a twentieth of it; `benchmarks.paper_mnist` takes the whole."""
+    """This uses a twentieth of MNIST; `benchmarks.paper_mnist` takes the whole."""
     with np.load(real_data / "mnist.npz") as file:
-        np.savez(path := tmp_path / "part.npz", **(part := {k: file[k][:3000] for k in file}))
+        part = {name: file[name][:3000] for name in file}
+    path = tmp_path / "part.npz"
+    np.savez(path, **part)
     result = trainer.train(paper_settings("logistic", data_file=str(path), workdir=str(tmp_path)))
-    x, y = (
-        np.column_stack([part["x_train"].reshape(3000, -1) / 255, np.ones(3000)]),
-        part["y_train"],
-    )
+    x = design_matrix(part["x_train"])
+    y = part["y_train"]
     solver = linear_model.LogisticRegression(
         C=1 / 3, fit_intercept=False, solver="newton-cg", tol=1e-7
     ).fit(x, y)
@@ -302,29 +331,19 @@ def test_the_papers_cycle_reaches_the_optimum_on_mnist(real_data, tmp_path):
 
 
 @pytest.mark.slow
-def test_the_commands_own_recipe_learns_cifar(real_data, tmp_path):
-    with np.load(real_data / "cifar10_subset.npz") as file:
-        small = {name: file[name][:2400] for name in file}
-    small.update({name: small[name][:, ::2, ::2] for name in ("x_train", "x_test")})
-    np.savez(path := tmp_path / "small.npz", **small)
-    chosen = own_settings(data_file=str(path), workdir=str(tmp_path), width=8, epochs=2)
-    assert trainer.train(chosen)["test_accuracy"] > 0.35
-
-
-@pytest.mark.slow
 @pytest.mark.parametrize(("augment", "passes"), [("none", [1, 2]), ("shift", [1, 0])])
-def test_pictures_that_are_changed_at_random_get_no_decay_for_repeats(
+def test_augmented_images_get_no_decay_for_repeats(
     augment, passes, digits_file, tmp_path, monkeypatch
 ):
-    def advise(optimizer, **changes):
-        told.extend([changes["passes"]] if changes.keys() == {"examples", "passes"} else [])
-        original(optimizer, **changes)
+    set_plan = tf_fractal.PreconditionedSGD.set_plan
+    planned_passes = []
 
-    told, original = [], tf_fractal.PreconditionedSGD.set_plan
-    monkeypatch.setattr(tf_fractal.PreconditionedSGD, "set_plan", advise)
-    train(
-        digits_file,
-        tmp_path,
-        **{**PRECONDITIONED, "augment": augment, "batch_size": 67, "steps": 7},
-    )
-    assert told == passes
+    def record_plan(optimizer, **changes):
+        if changes.keys() == {"examples", "passes"}:
+            planned_passes.append(changes["passes"])
+        set_plan(optimizer, **changes)
+
+    monkeypatch.setattr(tf_fractal.PreconditionedSGD, "set_plan", record_plan)
+    flags = {**PRECONDITIONED, "augment": augment, "batch_size": 67, "steps": 7}
+    train(digits_file, tmp_path, **flags)
+    assert planned_passes == passes

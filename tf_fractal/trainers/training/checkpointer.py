@@ -1,4 +1,4 @@
-"""Everything that a run needs to go on after a kill, and when to write it."""
+"""Saves and restores all that a run needs to go on after a kill, and decides when to save it."""
 
 import time
 from typing import Any
@@ -6,113 +6,59 @@ from typing import Any
 import numpy as np
 
 import tf_fractal
-from tf_fractal.trainers.training import checkpoint
+from tf_fractal.trainers.training import checkpoint, formats
 from tf_fractal.trainers.training.epochs import EpochLog
-from tf_fractal.trainers.training.pipeline import Pipeline
+from tf_fractal.trainers.training.preparation import Setup
 from tf_fractal.trainers.training.scoring import BestEpoch
-from tf_fractal.trainers.training.step import TrainingModel
-from tf_fractal.trainers.training.workdir import Workdir
 
-# Checkpoints come as often as they can without taking over this share of the time.
+# Checkpoints come as often as they can without taking more than this share of the time.
 _CHECKPOINT_SHARE = 0.01
 _MIN_CHECKPOINT_SECONDS = 1.0
 
 
-class Progress:
-    """Takes, writes and restores a run's checkpoints.
+class Checkpointer:
+    """Takes, writes and restores a run's checkpoints. Every worker restores; the chief writes.
 
     Attributes:
-        steps_asked: The length that the flags ask for, which each checkpoint records.
         tail_start: The checkpoint from which the shortened last cycle began, once it has. Later
             checkpoints carry it, since a run of another length must go on from there.
     """
 
     def __init__(
         self,
-        model: TrainingModel,
-        pipeline: Pipeline,
+        setup: Setup,
         monitor: tf_fractal.InstabilityMonitor,
         auto: tf_fractal.AutoFractal | None,
-        workdir: Workdir | None,
         best: BestEpoch,
         epochs: EpochLog,
-        steps_asked: int,
     ) -> None:
-        """With no `workdir`, as on a worker that is not the chief, it writes nothing."""
-        self.steps_asked = steps_asked
         self.tail_start: bytes | None = None
-        self._pipeline = pipeline
+        self._setup = setup
         self._monitor = monitor
         self._auto = auto
-        self._workdir = workdir
-        self._optimizer = getattr(model.optimizer, "inner_optimizer", model.optimizer)
-        self._variables = model.network.weights + model.optimizer.variables
         self._best = best
         self._epochs = epochs
+        self._variables = setup.model.network.weights + setup.model.optimizer.variables
+
         self._earlier_seconds = 0.0
-        self._started = time.monotonic()
-        self._due = 0.0
+        self._start_time = time.monotonic()
+        self._due_time = 0.0
+        self._last_write_seconds = 0.0
+        # The checkpoint that waits for the next update, and the monitor's count of events then.
         self._pending: bytes | None = None
         self._events_before_pending = 0
-        self._write_seconds = 0.0
 
     @property
     def seconds(self) -> float:
-        return self._earlier_seconds + time.monotonic() - self._started
+        """How long the run has taken, in this process and in those that it resumes."""
+        return self._earlier_seconds + time.monotonic() - self._start_time
 
-    def restore(self, content: bytes) -> int | None:
-        """Goes back to a checkpoint. Returns the length that was asked for when it was taken."""
-        state = checkpoint.upgraded(checkpoint.decode(content))
-        variables = self._variables
-        values = state["variables"]
-        if isinstance(self._optimizer, tf_fractal.PreconditionedSGD):
-            # It comes last, and knows what to keep of format 2's two variables.
-            others = len(variables) - len(self._optimizer.variables)
-            self._optimizer.set_weights(values[others:])
-            variables = variables[:others]
-            values = values[:others]
-        for variable, value in zip(variables, values, strict=True):
-            variable.assign(value)
-        self._monitor.set_state(state["monitor"])
-        if self._auto is not None and state["auto"] is not None:
-            self._auto.set_state(state["auto"])
-        self._pipeline.skipped = state["skipped"]
-        self._best.state = state["best"]
-        self._epochs.entries = list(state["epochs"])
-        self._earlier_seconds = state["seconds"]
-        self.tail_start = None
-        if state["tail_start"] is not None:
-            self.tail_start = state["tail_start"].tobytes()
-        return state["steps_asked"]
+    def take(self) -> bytes | None:
+        """Returns a checkpoint of this moment, unless a variable is not finite.
 
-    def mark_tail_start(self) -> None:
-        """Takes the checkpoint that later ones carry. It carries none itself."""
-        self.tail_start = None
-        self.tail_start = self.encoded()
-
-    def save_if_due(self) -> None:
-        """Writes the checkpoint that was taken one update ago, and takes another if it is time.
-
-        The delay lets the monitor see a loss on those weights, so no ruined ones reach the disk.
+        Only the chief needs one, so it returns None on the other workers.
         """
-        pending = self._pending
-        self._pending = None
-        if not self._monitor.healthy:
-            return
-        start = time.monotonic()
-        if pending is not None and len(self._monitor.events) == self._events_before_pending:
-            self.write(pending)
-            self._write_seconds = time.monotonic() - start
-        if start >= self._due:
-            taken = time.monotonic()
-            self._pending = self.encoded()
-            self._events_before_pending = len(self._monitor.events)
-            cost = time.monotonic() - taken + self._write_seconds
-            self._due = start + max(_MIN_CHECKPOINT_SECONDS, cost / _CHECKPOINT_SHARE)
-
-    def encoded(self) -> bytes | None:
-        """Returns a checkpoint of this moment, if there is one worth writing."""
-        if self._workdir is None:
+        if not self._setup.cluster.is_chief:
             return None
         values = [np.asarray(variable.numpy()) for variable in self._variables]
         if not all(np.isfinite(value).all() for value in values):
@@ -123,9 +69,9 @@ class Progress:
             "auto": self._auto_state(),
             "best": self._best.state,
             "epochs": self._epochs.entries,
-            "skipped": self._pipeline.skipped,
+            "skipped": self._setup.pipeline.skipped,
             "seconds": self.seconds,
-            "steps_asked": self.steps_asked,
+            "steps_asked": self._setup.total_steps,
             "tail_start": None,
         }
         if self.tail_start is not None:
@@ -133,11 +79,69 @@ class Progress:
         return checkpoint.encode(state)
 
     def write(self, content: bytes | None) -> None:
-        if self._workdir is not None and content is not None:
-            self._workdir.write_checkpoint(content)
+        """Writes what `take` returned to the work directory, unless that is None."""
+        if content is not None:
+            self._setup.workdir.write_checkpoint(content)
+
+    def restore(self, content: bytes) -> int | None:
+        """Goes back to a checkpoint, and returns the number of updates that its run asked for."""
+        state = formats.upgrade_checkpoint(checkpoint.decode(content))
+        self._restore_variables(state["variables"])
+        self._monitor.set_state(state["monitor"])
+        if self._auto is not None and state["auto"] is not None:
+            self._auto.set_state(state["auto"])
+        self._setup.pipeline.skipped = state["skipped"]
+        self._best.state = state["best"]
+        self._epochs.entries = list(state["epochs"])
+        self._earlier_seconds = state["seconds"]
+        self.tail_start = None
+        if state["tail_start"] is not None:
+            self.tail_start = state["tail_start"].tobytes()
+        return state["steps_asked"]
+
+    def mark_tail_start(self) -> None:
+        """Takes the checkpoint from which the shortened last cycle begins."""
+        self.tail_start = None  # So that it does not carry an earlier one.
+        self.tail_start = self.take()
+
+    def save_if_due(self) -> None:
+        """Writes the checkpoint that was taken one update ago, and takes another if it is time.
+
+        The delay lets the monitor see a loss on those weights, so no diverged ones reach the disk.
+        """
+        pending = self._pending
+        self._pending = None
+        if not self._monitor.healthy:
+            return
+        now = time.monotonic()
+        has_new_events = len(self._monitor.events) != self._events_before_pending
+        if pending is not None and not has_new_events:
+            self.write(pending)
+            self._last_write_seconds = time.monotonic() - now
+        if now >= self._due_time:
+            take_time = time.monotonic()
+            self._pending = self.take()
+            self._events_before_pending = len(self._monitor.events)
+            cost = time.monotonic() - take_time + self._last_write_seconds
+            self._due_time = now + max(_MIN_CHECKPOINT_SECONDS, cost / _CHECKPOINT_SHARE)
+
+    def _restore_variables(self, values: list[np.ndarray]) -> None:
+        variables = self._variables
+        optimizer = self._setup.model.optimizer
+        optimizer = getattr(optimizer, "inner_optimizer", optimizer)
+        if isinstance(optimizer, tf_fractal.PreconditionedSGD):
+            # Its variables come last, and it upgrades those of earlier formats by itself.
+            first = len(variables) - len(optimizer.variables)
+            optimizer.set_weights(values[first:])
+            variables = variables[:first]
+            values = values[:first]
+        for variable, value in zip(variables, values, strict=True):
+            variable.assign(value)
 
     def _auto_state(self) -> dict[str, Any] | None:
+        if self._auto is None:
+            return None
         try:
-            return None if self._auto is None else self._auto.get_state()
-        except ValueError:  # It has none before its first update.
+            return self._auto.get_state()
+        except ValueError:  # It has no state before its first update.
             return None

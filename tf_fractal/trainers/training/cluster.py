@@ -1,125 +1,120 @@
-"""The devices and workers that a run trains on."""
+"""Chooses and makes the `tf.distribute` strategy that a run trains under."""
 
 import functools
 import json
 import os
-from collections.abc import Callable
-from typing import Any
 
-import numpy as np
 import tensorflow as tf
 
 from tf_fractal.trainers import UsageError
 from tf_fractal.trainers.training import devices
 from tf_fractal.trainers.training.settings import Settings
+from tf_fractal.workers import Workers
 
 
 class Cluster:
-    """Makes the strategy. It must come before any other use of TensorFlow in the process."""
+    """Holds a run's strategy, and the numbers of its devices and workers.
+
+    Make it before any other use of TensorFlow in the process, which would fix the devices.
+
+    Attributes:
+        strategy: The `tf.distribute` strategy.
+        workers: Communicates between the strategy's processes.
+        is_chief: Whether this process is the one that writes files.
+        workers_here: The number of workers on this machine, which share its memory.
+        uses_gpus: Whether the replicas are on GPUs.
+        replicas: The number of replicas, over all workers.
+        local_replicas: The number of this worker's replicas.
+    """
 
     def __init__(self, settings: Settings) -> None:
-        self.is_chief, self.workers_here = True, 1
-        self._has_workers = settings.strategy == "multi_worker"
-        self._found_gpus = tf.config.list_physical_devices("GPU")
-        self._gpus = [] if settings.cpu_replicas else self._found_gpus
-        if self._has_workers:
-            self.is_chief, self.workers_here = _place(os.environ.get("TF_CONFIG"))
-            self.strategy = tf.distribute.MultiWorkerMirroredStrategy(
-                communication_options=communication(bool(self._gpus))
-            )
-        elif settings.strategy == "none":
-            self.strategy, self._gpus = tf.distribute.get_strategy(), self._gpus[:1]
-        elif self._gpus:
-            self.strategy = tf.distribute.MirroredStrategy()
-        else:
-            self.strategy = mirrored_cpus(settings.cpu_replicas or 1)
+        self._gpus = devices.gpus_for(settings)
         self.uses_gpus = bool(self._gpus)
+        self.workers_here = 1
+        if settings.strategy == "multi_worker":
+            self.workers_here = _count_workers_on_this_host(os.environ.get("TF_CONFIG"))
+        self.strategy = _make_strategy(settings, self.uses_gpus)
+        self.workers = Workers(self.strategy)
+        self.is_chief = self.workers.index == 0
         self.replicas: int = self.strategy.num_replicas_in_sync
-        self.local_replicas = settings.cpu_replicas or len(self._gpus) or 1
+        self.local_replicas = self.workers.devices
 
     def describe(self) -> str:
+        """Returns a line that says what the run trains on, and why on no GPU if there is none."""
         line = f"Training on {devices.describe(self._gpus)}"
         if self.replicas > 1:
             line += f", as {self.local_replicas} of {self.replicas} replicas"
-        return f"{line}." if self._found_gpus else f"{line}. {devices.why_no_gpu()}"
-
-    def from_chief(self, content: bytes) -> bytes:
-        """Gives every worker the chief's `content`, so that they need no shared disk."""
-        if not self._has_workers:
-            return content
-        size = int(self._sum(np.array([len(content) * self.is_chief]))[0])
-        padded = (content if self.is_chief else b"").ljust(size + 8 - size % 8, b"\0")
-        return self._sum(np.frombuffer(padded, np.int64)).tobytes()[:size]
-
-    def ask_chief(self, action: Callable[[], Any]) -> Any:
-        """Gives every worker the result of the chief's `action`, through JSON, or its refusal."""
-        reply: dict[str, Any] = {}
-        if self.is_chief:
-            try:
-                reply["answer"] = action()
-            except UsageError as error:
-                reply["refusal"] = str(error)
-        reply = json.loads(self.from_chief(json.dumps(reply).encode()))
-        if "refusal" in reply:
-            raise UsageError(reply["refusal"])
-        return reply["answer"]
-
-    def any(self, flag: bool) -> bool:
-        return bool(self._sum(np.array([int(flag)]))[0]) if self._has_workers else flag
+        line += "."
+        if not tf.config.list_physical_devices("GPU"):
+            line += f" {devices.why_no_gpu()}"
+        return line
 
     def smallest(self, number: int) -> int:
-        if not self._has_workers:
-            return number
-        own = self.strategy.experimental_distribute_values_from_function(
-            lambda _: tf.constant([number], tf.int64)
+        """Returns the least of the workers' numbers."""
+        return min(self.workers.exchange(int(number)))
+
+
+def _make_strategy(settings: Settings, uses_gpus: bool) -> tf.distribute.Strategy:
+    if settings.strategy == "none":
+        return tf.distribute.get_strategy()
+    if settings.strategy == "multi_worker":
+        # Left to itself, TensorFlow never sets NCCL up between workers.
+        implementations = tf.distribute.experimental.CommunicationImplementation
+        options = tf.distribute.experimental.CommunicationOptions(
+            implementation=implementations.NCCL if uses_gpus else implementations.RING
         )
-        return int(self.strategy.gather(own, axis=0).numpy().min())
-
-    def _sum(self, values: np.ndarray) -> np.ndarray:
-        """Adds up the workers' values, each counted once however many devices it has."""
-        local = self.local_replicas
-        shares = self.strategy.experimental_distribute_values_from_function(
-            lambda context: tf.constant(values * (context.replica_id_in_sync_group % local == 0))
-        )
-        return self.strategy.reduce("SUM", shares, axis=None).numpy()
-
-
-def communication(uses_gpus: bool) -> tf.distribute.experimental.CommunicationOptions:
-    """Left to itself, TensorFlow never sets NCCL up between workers."""
-    kinds = tf.distribute.experimental.CommunicationImplementation
-    return tf.distribute.experimental.CommunicationOptions(
-        implementation=kinds.NCCL if uses_gpus else kinds.RING
-    )
+        return tf.distribute.MultiWorkerMirroredStrategy(communication_options=options)
+    if uses_gpus:
+        return tf.distribute.MirroredStrategy()
+    return mirrored_cpus(settings.cpu_replicas or 1)
 
 
 @functools.cache
 def mirrored_cpus(count: int) -> tf.distribute.MirroredStrategy:
-    """Made once, because the collectives of two strategies in one process collide."""
+    """Returns a strategy that mirrors over `count` logical CPUs.
+
+    It is made only once, because the collective operations of two strategies in a process collide.
+    """
     if count == 1:
         return tf.distribute.MirroredStrategy(["/cpu:0"], tf.distribute.ReductionToOneDevice())
     cpu = tf.config.list_physical_devices("CPU")[0]
-    if len(tf.config.get_logical_device_configuration(cpu) or ()) < count:
-        tf.config.set_logical_device_configuration(
-            cpu, [tf.config.LogicalDeviceConfiguration()] * count
-        )
+    configured = tf.config.get_logical_device_configuration(cpu)
+    if configured is None or len(configured) < count:
+        logical_cpus = [tf.config.LogicalDeviceConfiguration()] * count
+        tf.config.set_logical_device_configuration(cpu, logical_cpus)
     return tf.distribute.MirroredStrategy([f"/cpu:{index}" for index in range(count)])
 
 
-def _place(text: str | None) -> tuple[bool, int]:
-    """Returns whether this task is the chief, and how many tasks run on its host."""
+def _count_workers_on_this_host(tf_config: str | None) -> int:
+    """Returns how many tasks of `TF_CONFIG` run on this one's host, itself included.
+
+    Raises:
+        UsageError: If `TF_CONFIG` is malformed, or does not give this task an address.
+    """
     try:
-        config = json.loads(text or "")
-        jobs, kind, index = config["cluster"], config["task"]["type"], int(config["task"]["index"])
-        addresses = jobs[kind]
-        valid = kind in ("chief", "worker") and isinstance(addresses, list)
-        valid = valid and 0 <= index < len(addresses) and ":" in addresses[index]
+        config = json.loads(tf_config or "")
+        jobs = config["cluster"]
+        job_name = config["task"]["type"]
+        index = int(config["task"]["index"])
+        addresses = jobs[job_name]
+        is_valid = (
+            job_name in ("chief", "worker")
+            and isinstance(addresses, list)
+            and 0 <= index < len(addresses)
+            and ":" in addresses[index]
+        )
     except (ValueError, KeyError, TypeError):
-        valid = False
-    if not valid:
+        is_valid = False
+    if not is_valid:
         raise UsageError(
             "--strategy=multi_worker needs TF_CONFIG to be JSON with a cluster of host:port "
-            f"addresses, and a task that is its chief or one of its workers. Received: {text!r}"
+            "addresses, and a task that is its chief or one of its workers. "
+            f"Received: {tf_config!r}"
         )
-    hosts = [str(each).rpartition(":")[0] for job in jobs.values() for each in job]
-    is_chief = kind == "chief" or ("chief" not in jobs and index == 0)
-    return is_chief, hosts.count(addresses[index].rpartition(":")[0])
+    hosts = [_host(address) for job in jobs.values() for address in job]
+    return hosts.count(_host(addresses[index]))
+
+
+def _host(address: object) -> str:
+    host, _, _ = str(address).rpartition(":")
+    return host

@@ -1,134 +1,137 @@
-"""What a finished run leaves for people: its model, its plot, and what it gets wrong."""
+"""Tells the user about a run: a summary as it starts, and its model and results as it ends."""
 
 import math
 import os
 import pathlib
+import sys
 import tempfile
 from typing import Any
 
 import keras
-import numpy as np
-import tensorflow as tf
-from matplotlib import font_manager
 from matplotlib.figure import Figure
-from numpy.typing import NDArray
 
 import tf_fractal
 from tf_fractal.trainers import UsageError, text
-from tf_fractal.trainers.data.pixels import PixelScale
-from tf_fractal.trainers.data.splits import Splits
-from tf_fractal.trainers.training import classifier
-from tf_fractal.trainers.training.scoring import Scores
-from tf_fractal.trainers.training.step import as_float
-from tf_fractal.trainers.training.workdir import Workdir
-
-_MOST_DRAWN, _COLUMNS, _MOST_PRINTED = 24, 6, 5
-_MOST_CLASSES_DRAWN, _LONGEST_LABEL = 25, 18
+from tf_fractal.trainers.training import classifier, mistakes, rates
+from tf_fractal.trainers.training.evaluator import Evaluator
+from tf_fractal.trainers.training.outcome import Outcome
+from tf_fractal.trainers.training.preparation import Setup
 
 
-def save_plot(workdir: Workdir, monitor: tf_fractal.InstabilityMonitor, title: str) -> None:
-    figure = Figure(figsize=(7, 5), layout="constrained")
-    top, bottom = figure.subplots(2, sharex=True, height_ratios=[2, 1])
-    history = monitor.history
-    if len(history["step"]):
-        tf_fractal.plot_history(monitor, top)
-    top.set(title=title, xlabel="")
-    rate = "step_size" if "step_size" in history else "learning_rate"
-    bottom.plot(history["step"], history[rate], linewidth=0.8)
-    bottom.set(xlabel="update", ylabel=rate.replace("_", " "), yscale="log")
-    workdir.write_figure("loss.png", figure)
+def print_start(setup: Setup, rate: rates.Rate, done: int) -> None:
+    """Prints what is about to be trained, on what data and schedule, after `done` updates."""
+    settings = setup.settings
+    network = setup.model.network
+    print(
+        f"{settings.network}: {network.count_params():,} parameters, "
+        f"{len(setup.splits.train.labels):,} images, {len(setup.splits.class_names)} classes, "
+        f"batch {setup.pipeline.batch_size}"
+    )
+    if setup.pixels is not None:
+        trained = sum(math.prod(weight.shape) for weight in setup.model.trainable_weights)
+        print(f"Training {trained:,} of them. The network gets --pixels={setup.pixels}.")
+    print(setup.splits.scale.describe())
+    if settings.augment == "mirror":
+        print("Shifting and mirroring images at random.")
+    elif settings.augment == "none" and settings.image_dir is not None:
+        print("If shifts and mirror images keep every label true, try --augment=mirror.")
+    if setup.pieces.micro_batch_size != settings.micro_batch_size:
+        exception = ", batch normalisation aside" if network.non_trainable_weights else ""
+        print(
+            f"To fit in memory, using --micro_batch_size={setup.pieces.micro_batch_size}. "
+            f"The updates are the same{exception}."
+        )
+    if isinstance(rate, rates.Cycle):
+        rate.summary()
+    if done:
+        print(f"Resuming after update {done}.")
+    sys.stdout.flush()  # The first update can take minutes.
 
 
-def save_network(workdir: Workdir, network: keras.Model, scale: PixelScale) -> None:
+def write_results(
+    setup: Setup,
+    outcome: Outcome,
+    result: dict[str, Any],
+    evaluator: Evaluator,
+    monitor: tf_fractal.InstabilityMonitor,
+) -> None:
+    """Writes a finished run's model, results and plots, and prints how it did.
+
+    Args:
+        setup: The run's parts.
+        outcome: How it ended.
+        result: The content of result.json.
+        evaluator: Has the network to save.
+        monitor: Has the history of the loss and the rate.
+    """
+    settings = setup.settings
+    workdir = setup.workdir
+    is_usable = math.isfinite(outcome.train_loss)
+    if is_usable:
+        model = classifier.build(evaluator.network_to_save(), setup.splits.scale)
+        workdir.write("model.keras", _serialize(model))
+    workdir.write_json("class_names.json", setup.splits.class_names)
+    workdir.write_json("result.json", result)
+    title = f"{settings.network}, {settings.schedule}"
+    workdir.write_figure("loss.png", _plot_history(monitor, title))
+
+    # A classifier that someone means to use gets more detail than one of the paper's experiments.
+    wants_detail = is_usable and (settings.keep_best or settings.image_dir is not None)
+    if wants_detail and outcome.test_scores is not None:
+        mistakes.report(workdir, setup.splits, outcome.test_scores)
+    _print_summary(outcome, result["steps"], workdir.path)
+    if wants_detail:
+        _print_next_commands(setup)
+
+
+def _serialize(model: keras.Model) -> bytes:
+    """Returns the content of a .keras file. Keras saves only to a path, so it goes through one."""
     try:
-        with tempfile.TemporaryDirectory() as folder:  # Keras saves only to a path.
+        with tempfile.TemporaryDirectory() as folder:
             path = pathlib.Path(folder, "model.keras")
-            classifier.build(network, scale).save(path)
-            content = path.read_bytes()
+            model.save(path)
+            return path.read_bytes()
     except OSError as error:
         raise UsageError(
             f"The model cannot be written ({error.strerror}). "
             "Set TMPDIR to a directory with room, and run the same command again."
         ) from None
-    workdir.write("model.keras", content)
 
 
-def print_next_commands(workdir: Workdir, splits: Splits) -> None:
-    folder = os.path.join(os.curdir, workdir.path) if str(workdir.path)[0] == "-" else workdir.path
-    sample = next(iter(splits.test_files), "new.jpg")
-    print("\nSee confusion.png, mistakes.png and loss.png there. To classify pictures or folders:")
-    print(" ", text.command("tf-fractal", "predict", folder, sample))
+def _plot_history(monitor: tf_fractal.InstabilityMonitor, title: str) -> Figure:
+    """Returns a figure of each update's loss, above its step size or learning rate."""
+    figure = Figure(figsize=(7, 5), layout="constrained")
+    loss_axes, rate_axes = figure.subplots(2, sharex=True, height_ratios=[2, 1])
+    history = monitor.history
+    if len(history["step"]) > 0:
+        tf_fractal.plot_history(monitor, loss_axes)
+    loss_axes.set(title=title, xlabel="")
+    rate_name = "step_size" if "step_size" in history else "learning_rate"
+    rate_axes.plot(history["step"], history[rate_name], linewidth=0.8)
+    rate_axes.set(xlabel="update", ylabel=rate_name.replace("_", " "), yscale="log")
+    return figure
+
+
+def _print_summary(outcome: Outcome, updates: int, workdir: pathlib.Path) -> None:
+    if outcome.divergence is not None:
+        print(f"Diverged. {outcome.divergence.message}", file=sys.stderr)
+    if outcome.best_epoch is not None:
+        print(f"Keeping the weights of epoch {outcome.best_epoch}, which scored best.")
+    accuracy = "no held-out image to score"
+    if outcome.test_scores is not None:
+        accuracy = f"test accuracy {outcome.test_scores.accuracy:.2%}"
+    print(
+        f"train loss {outcome.train_loss:.9g}, {accuracy} after {updates} updates; "
+        f"results are in {workdir}"
+    )
+
+
+def _print_next_commands(setup: Setup) -> None:
+    folder = str(setup.workdir.path)
+    if folder.startswith("-"):  # It would be read as a flag.
+        folder = os.path.join(os.curdir, folder)
+    image = next(iter(setup.splits.test_files), "new.jpg")
+    print("\nSee confusion.png, mistakes.png and loss.png there. To classify images or folders:")
+    print(" ", text.command("tf-fractal", "predict", folder, image))
     print("To see the training curves:")
     print(" ", text.command("tensorboard", "--logdir", folder))
-
-
-def show_mistakes(workdir: Workdir, splits: Splits, scores: Scores) -> None:
-    names, labels = splits.class_names, splits.test.labels
-    wrong = np.flatnonzero(scores.guesses != labels)
-    worst = wrong[np.argsort(-scores.probabilities[wrong], kind="stable")]
-    counts = np.bincount(labels, minlength=len(names))
-    errors = np.bincount(labels[wrong], minlength=len(names))
-    rows = [
-        [number + 1, count, f"{1 - missed / count:.1%}" if count else "none"]
-        for number, (count, missed) in enumerate(zip(counts, errors, strict=True))
-    ]
-    print("\nOn the held-out pictures:")
-    text.print_table(["class", "number", "pictures", "accuracy"], names, rows)
-    if files := splits.test_files:
-        lines = [text.row("path", "class", "guess", "probability")]
-        for file, label, guess, chance in zip(files, labels, *scores[2:], strict=True):
-            lines.append(text.row(file, names[label], names[guess], f"{chance:.4f}"))
-        workdir.write("held_out.tsv", "\n".join([*lines, ""]).encode())
-        for place, row in enumerate(worst[:_MOST_PRINTED]):
-            if not place:
-                print("Most wrong:")
-            guess, chance = names[scores.guesses[row]], scores.probabilities[row]
-            print(text.shown(f"  {files[row]}: taken for {guess} ({chance:.0%})"))
-    drawn = [_label(number, name) for number, name in enumerate(names, 1)]
-    workdir.write_figure("confusion.png", _confusion(labels, scores.guesses, errors, drawn))
-    workdir.write_figure("mistakes.png", _gallery(splits, scores, worst[:_MOST_DRAWN], drawn))
-
-
-def _label(number: int, name: str) -> str:
-    """Falls back on the class's number where the font would draw empty boxes."""
-    font = font_manager.get_font(font_manager.findfont(font_manager.FontProperties()))
-    name = text.shown(name)
-    if not all(font.get_char_index(ord(letter)) for letter in name):
-        return f"class {number}"
-    return name if len(name) <= _LONGEST_LABEL else f"{number}: …{name[-_LONGEST_LABEL:]}"
-
-
-def _confusion(
-    labels: NDArray[Any], guesses: NDArray[Any], errors: NDArray[Any], names: list[str]
-) -> Figure:
-    kept = np.sort(np.argsort(-errors, kind="stable")[:_MOST_CLASSES_DRAWN])
-    counts = np.array([np.bincount(guesses[labels == k], minlength=len(names)) for k in kept])
-    shares = (counts / np.maximum(counts.sum(1, keepdims=True), 1))[:, kept]
-    side = 3.5 + 0.3 * len(kept)
-    figure = Figure(figsize=(side, side), layout="constrained")
-    axes = figure.subplots()
-    axes.imshow(shares, cmap="Blues", vmin=0, vmax=1)
-    for (row, column), count in np.ndenumerate(counts[:, kept]):
-        if count:
-            colour = "white" if shares[row, column] > 0.5 else "black"
-            axes.text(column, row, str(count), ha="center", va="center", color=colour, size=9)
-    ticks = range(len(kept)), [names[k] for k in kept]
-    axes.set_xticks(*ticks, rotation=45, ha="right", parse_math=False)
-    axes.set_yticks(*ticks, parse_math=False)
-    part = f", in the {len(kept)} classes with most mistakes" if len(kept) < len(names) else ""
-    axes.set(title=f"Held-out pictures{part}", xlabel="guess", ylabel="true class")
-    return figure
-
-
-def _gallery(splits: Splits, scores: Scores, rows: NDArray[Any], names: list[str]) -> Figure:
-    lines = max(1, math.ceil(len(rows) / _COLUMNS))
-    figure = Figure(figsize=(1.7 * _COLUMNS, 1.9 * lines + 0.4), layout="constrained")
-    figure.suptitle("The surest mistakes, as the network saw them" if len(rows) else "No mistakes")
-    for place, (row, image) in enumerate(zip(rows, splits.test.images[rows], strict=True), 1):
-        axes = figure.add_subplot(lines, _COLUMNS, place)
-        axes.imshow(np.clip(as_float(tf.constant(image)), 0, 1), cmap="gray", vmin=0, vmax=1)
-        truth, guess = names[splits.test.labels[row]], names[scores.guesses[row]]
-        title = f"{truth}, taken for\n{guess} ({scores.probabilities[row]:.0%})"
-        axes.set_title(title, size=8, parse_math=False)
-        axes.set_axis_off()
-    return figure
