@@ -1,6 +1,6 @@
-"""Trains in each way that the package offers, and prints JSON. It needs a process of its own.
+"""Trains with and without a strategy, and prints JSON. It needs a process of its own.
 
-Usage: python -m tests.gpu.rehearsal (gpu | cpu) (library | trainers <data file> <folder>)
+Usage: python -m tests.gpu.rehearsal (gpu | cpu) (<one of USES> | <model> <data file> <folder>)
 """
 
 import contextlib
@@ -75,23 +75,16 @@ def rehearsed(run, is_mirrored):
     }
 
 
-def main(machine, part, *paths):
+def main(machine, name, *paths):
     mirrored_cpus(2)
-    if part == "library":
-        names = USES
-        loss_of = library_loss
-    else:
-        names = ("logistic", "resnet")
-        loss_of = trainer_loss
+    loss_of = library_loss if name in USES else trainer_loss
     results = {}
-    for name in names:
-        for is_mirrored in (False, True):
-            run = functools.partial(loss_of, name, is_mirrored, *paths)
-            label = f"{name}, mirrored" if is_mirrored else name
-            if machine == "gpu":
-                results[label] = rehearsed(run, is_mirrored)
-            else:
-                results[label] = {"loss": run()}
+    for label, is_mirrored in [("alone", False), ("mirrored", True)]:
+        run = functools.partial(loss_of, name, is_mirrored, *paths)
+        if machine == "gpu":
+            results[label] = rehearsed(run, is_mirrored)
+        else:
+            results[label] = {"loss": run()}
     print(json.dumps(results))
 
 

@@ -27,26 +27,44 @@ def assert_stays_on_the_device(results):
         assert "float32" in found["variable types"] and "int32" not in found["variable types"], name
 
 
-@pytest.mark.slow
-def test_the_schedule_the_callbacks_and_the_optimizer_train_as_on_a_gpu():
-    results = rehearse("gpu", "library")
+@pytest.mark.parametrize(
+    "use",
+    [
+        pytest.param("schedule", marks=pytest.mark.exhaustive),
+        pytest.param("multiplier", marks=pytest.mark.exhaustive),
+        pytest.param("monitor", marks=pytest.mark.exhaustive),
+        pytest.param("optimizer", marks=pytest.mark.slow),
+        pytest.param("optimizer and callback", marks=pytest.mark.exhaustive),
+    ],
+)
+def test_the_schedule_the_callbacks_and_the_optimizer_train_as_on_a_gpu(use):
+    results = rehearse("gpu", use)
     assert_stays_on_the_device(results)
     # The noise alone has a loss of 0.09, and the mean one of 2.
-    assert len(results) == 10 and max(found["loss"] for found in results.values()) < 0.11
+    assert len(results) == 2 and max(found["loss"] for found in results.values()) < 0.11
+
+
+def trainer_losses(model, colour_arrays, folder):
+    """Returns a trainer's losses on the imitated GPU and on the CPU, alone and mirrored."""
+    path = folder / "few.npz"
+    np.savez(path, **{name: array[:16] for name, array in colour_arrays.items()})
+    gpu = rehearse("gpu", model, path, folder / "gpu")
+    cpu = rehearse("cpu", model, path, folder / "cpu")
+    assert_stays_on_the_device(gpu)
+    return [(gpu[name]["loss"], cpu[name]["loss"]) for name in ("alone", "mirrored")]
 
 
 @pytest.mark.slow
-def test_both_trainers_with_their_default_flags_train_as_on_a_gpu(colour_arrays, tmp_path):
-    path = tmp_path / "few.npz"
-    np.savez(path, **{name: array[:16] for name, array in colour_arrays.items()})
-    gpu = rehearse("gpu", "trainers", path, tmp_path / "gpu")
-    cpu = rehearse("cpu", "trainers", path, tmp_path / "cpu")
-    assert_stays_on_the_device(gpu)
-    for name in ("resnet", "resnet, mirrored"):
-        assert gpu[name]["loss"] == pytest.approx(cpu[name]["loss"], rel=0.01)
-        assert gpu[name]["loss"] != cpu[name]["loss"]
-    for name in ("logistic", "logistic, mirrored"):  # It turns TF32 off, to reach the optimum.
-        assert gpu[name]["loss"] == pytest.approx(cpu[name]["loss"], rel=1e-6)
+def test_the_logistic_trainer_turns_tf32_off_and_trains_as_on_a_cpu(colour_arrays, tmp_path):
+    for gpu_loss, cpu_loss in trainer_losses("logistic", colour_arrays, tmp_path):
+        assert gpu_loss == pytest.approx(cpu_loss, rel=1e-6)
+
+
+@pytest.mark.exhaustive
+def test_the_resnet_trainer_differs_on_a_gpu_only_by_rounding(colour_arrays, tmp_path):
+    for gpu_loss, cpu_loss in trainer_losses("resnet", colour_arrays, tmp_path):
+        assert gpu_loss == pytest.approx(cpu_loss, rel=0.01)
+        assert gpu_loss != cpu_loss
 
 
 GRADIENTS = """
@@ -67,7 +85,7 @@ print(json.dumps(found))
 """
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_every_model_has_the_same_gradients_with_onednn_and_without():
     processes = [start_python("-c", GRADIENTS, TF_ENABLE_ONEDNN_OPTS=flag) for flag in "10"]
     on, off = (json.loads(finish(process)[0]) for process in processes)

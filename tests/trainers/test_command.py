@@ -140,6 +140,7 @@ def test_predict_prints_before_it_has_listed_a_large_folder(trained, tmp_path, m
     assert len(ahead) == 400 and max(ahead) < 140
 
 
+@pytest.mark.slow
 def test_the_saved_model_needs_only_keras(trained, tmp_path):
     draw(tmp_path / "new.jpg", 2, (40, 50))
     script = (

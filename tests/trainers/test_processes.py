@@ -41,9 +41,11 @@ def runs(data_file, folder, **flags_by_name):
 @pytest.mark.parametrize(
     "flags",
     [
-        pytest.param({"steps": 43}, id="fractal", marks=pytest.mark.slow),
-        pytest.param({"steps": 43, "schedule": "auto"}, id="auto", marks=pytest.mark.slow),
-        pytest.param(PRECONDITIONED | TWO_REPLICAS, id="preconditioned", marks=pytest.mark.slow),
+        pytest.param({"steps": 43}, id="fractal", marks=pytest.mark.exhaustive),
+        pytest.param({"steps": 43, "schedule": "auto"}, id="auto", marks=pytest.mark.exhaustive),
+        pytest.param(
+            PRECONDITIONED | TWO_REPLICAS, id="preconditioned", marks=pytest.mark.exhaustive
+        ),
         pytest.param(RECOVERING | TWO_REPLICAS, id="recovering", marks=pytest.mark.slow),
     ],
 )
@@ -83,7 +85,7 @@ for name, steps in [("whole", 4), ("parts", 2), ("parts", 4)]:
     np.testing.assert_equal(parts, whole)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_resnet_script_moves_every_weight_on_two_replicas(colour_file, tmp_path):
     flags = ["--width=1", "--batch_size=8", "--steps=2", "--cpu_replicas=2", "--learning_rate=1e-3"]
     finish(Fork(CIFAR, f"--data_file={colour_file}", f"--workdir={tmp_path}", *flags))
@@ -114,36 +116,62 @@ def two_workers(arguments_of):
             worker.communicate()
 
 
-@pytest.mark.slow
+def train_on_two_workers(data_file, folder, status=0, **flags_by_name):
+    """Does runs on two workers, each with a folder of its own, and returns the chief's output."""
+    planned = {name: {**flags, "strategy": "multi_worker"} for name, flags in flags_by_name.items()}
+    with two_workers(
+        lambda index: runs(data_file, folder / f"worker{index}", **planned)
+    ) as workers:
+        chief, other = workers
+        output, _ = finish(chief, status)
+        if status == 0:
+            finish(other)
+    assert not (folder / "worker1").exists()
+    return output
+
+
+def assert_same_training(one, two):
+    np.testing.assert_allclose(losses(two), losses(one), rtol=1e-4)
+    distance = np.linalg.norm(logistic_weights(two) - logistic_weights(one))
+    assert distance < 1e-4 * np.linalg.norm(logistic_weights(one))
+    assert event_kinds(one) == event_kinds(two)
+
+
+@pytest.mark.parametrize(
+    "flags",
+    [
+        pytest.param({"steps": 32}, id="fractal", marks=pytest.mark.slow),
+        pytest.param(PRECONDITIONED, id="preconditioned", marks=pytest.mark.exhaustive),
+    ],
+)
 def test_two_workers_with_no_shared_disk_resume_and_follow_one_device(
+    flags, shared_run, digits_file, tmp_path
+):
+    train_on_two_workers(digits_file, tmp_path, -signal.SIGKILL, run={**flags, "kill": 20})
+    output = train_on_two_workers(digits_file, tmp_path, run={**flags, "micro_batch_size": 9})
+    assert output.count("Resuming after update") == 1
+    one = shared_run(strategy="none", **flags).workdir
+    assert_same_training(one, tmp_path / "worker0/run")
+    assert "recovery" not in event_kinds(one)
+
+
+@pytest.mark.slow
+def test_two_workers_recover_and_measure_curvature_as_one_device_does(
     shared_run, digits_file, tmp_path
 ):
-    def launch(**planned):
-        planned = {name: {**flags, "strategy": "multi_worker"} for name, flags in planned.items()}
-        return two_workers(lambda index: runs(digits_file, tmp_path / f"worker{index}", **planned))
+    flags = {**RECOVERING, "curvature_every": 1}
+    train_on_two_workers(digits_file, tmp_path, run={**flags, "micro_batch_size": 9})
+    assert read_events(tmp_path / "worker0/run")["fractal/critical_rate"]
+    one = shared_run(strategy="none", **flags).workdir
+    assert_same_training(one, tmp_path / "worker0/run")
+    assert "recovery" in event_kinds(one)
 
-    compared = {
-        "recovering": {**RECOVERING, "curvature_every": 1},
-        "preconditioned": PRECONDITIONED,
-    }
-    mixed = {"steps": 40, "schedule": "auto", "mixed_precision": True}
-    with launch(mixed=mixed, preconditioned={**PRECONDITIONED, "kill": 20}) as (chief, _):
-        finish(chief, status=-signal.SIGKILL)
-    in_micro_batches = {name: {**flags, "micro_batch_size": 9} for name, flags in compared.items()}
-    with launch(**in_micro_batches) as (chief, other):
-        output, _ = finish(chief)
-        finish(other)
-    assert output.count("Resuming after update") == 1 and not (tmp_path / "worker1").exists()
-    assert json.loads((tmp_path / "worker0/mixed/result.json").read_text())["train_loss"] < 1
-    assert read_events(tmp_path / "worker0/recovering")["fractal/critical_rate"]
-    for name, flags in compared.items():
-        one = shared_run(strategy="none", **flags).workdir
-        two = tmp_path / "worker0" / name
-        np.testing.assert_allclose(losses(two), losses(one), rtol=1e-4)
-        distance = np.linalg.norm(logistic_weights(two) - logistic_weights(one))
-        assert distance < 1e-4 * np.linalg.norm(logistic_weights(one))
-        assert event_kinds(one) == event_kinds(two)
-        assert ("recovery" in event_kinds(one)) == (name == "recovering")
+
+@pytest.mark.exhaustive
+def test_two_workers_train_under_auto_in_mixed_precision(digits_file, tmp_path):
+    flags = {"steps": 40, "schedule": "auto", "mixed_precision": True}
+    train_on_two_workers(digits_file, tmp_path, run=flags)
+    assert json.loads((tmp_path / "worker0/run/result.json").read_text())["train_loss"] < 1
 
 
 @pytest.mark.slow
@@ -155,7 +183,7 @@ def test_the_chiefs_refusal_stops_every_worker(digits_file, tmp_path):
             assert "--seed was 1" in finish(worker, status=1)[1]
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_workers_with_different_flags_all_stop_and_name_the_flag(digits_file, tmp_path):
     flags = [
         MNIST,

@@ -153,7 +153,7 @@ def test_copies_of_training_images_do_not_count_in_the_score(fresh, digit_arrays
             "resnet",
             -100.0,
             {"schedule": "constant", "steps": 4, "width": 1, "batch_size": 67},
-            marks=pytest.mark.slow,
+            marks=pytest.mark.exhaustive,
         ),
     ],
     ids=["finite", "in a cycle", "batch norm"],

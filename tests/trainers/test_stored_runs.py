@@ -89,13 +89,13 @@ def preconditioned(model="logistic", **flags):
     ("version", "name", "flags"),
     [
         (2, "stopped", {}),
-        pytest.param(2, "mixed", {"mixed_precision": True}, marks=pytest.mark.slow),
-        pytest.param(2, "resnet", {"model": "resnet", "width": 1}, marks=pytest.mark.slow),
+        pytest.param(2, "mixed", {"mixed_precision": True}, marks=pytest.mark.exhaustive),
+        pytest.param(2, "resnet", {"model": "resnet", "width": 1}, marks=pytest.mark.exhaustive),
         pytest.param(2, "default_name", {"workdir": None}, marks=pytest.mark.slow),
         (4, "preconditioned", {}),
         (3, "stopped", {}),
-        (3, "mixed", {"mixed_precision": True}),
-        pytest.param(3, "resnet", {"model": "resnet", "width": 1}, marks=pytest.mark.slow),
+        pytest.param(3, "mixed", {"mixed_precision": True}, marks=pytest.mark.exhaustive),
+        pytest.param(3, "resnet", {"model": "resnet", "width": 1}, marks=pytest.mark.exhaustive),
     ],
 )
 def test_a_preconditioned_run_goes_on_under_the_new_optimizer(
@@ -118,6 +118,7 @@ def test_a_preconditioned_run_goes_on_under_the_new_optimizer(
     assert json.loads((workdir / "run.json").read_text())["run"]["learning_rate"] == 1
 
 
+@pytest.mark.slow
 def test_a_run_on_deep_images_predicts_and_resumes_on_its_own_scale(digit_arrays, tmp_path, capsys):
     skip_if_keras_is_older_than_the_file()
     workdir = unpack("deep_pictures", tmp_path / "run")
@@ -169,11 +170,11 @@ def predictions(workdir, capsys):
 @pytest.mark.parametrize(
     ("name", "names_workdir", "white"),
     [
-        ("eight_bit", False, 255),
-        ("transparent", True, 255),
+        pytest.param("eight_bit", False, 255, marks=pytest.mark.exhaustive),
+        pytest.param("transparent", True, 255, marks=pytest.mark.exhaustive),
         ("deep", False, 4095),
         ("floats", True, 1),
-        ("above_one", False, 255),
+        pytest.param("above_one", False, 255, marks=pytest.mark.exhaustive),
     ],
 )
 def test_a_run_of_release_0_3_keeps_its_scale_its_augmentation_and_its_directory(

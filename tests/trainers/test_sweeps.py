@@ -36,7 +36,11 @@ CYCLE = np.tile(tf_fractal.fractal_steps(0.25, 5, 8, reverse=True), 2)
 @pytest.mark.parametrize(
     ("flags", "shape"),
     [
-        ({"schedule": "constant", "decay": "cosine"}, [*WARMUP, *COSINE]),
+        pytest.param(
+            {"schedule": "constant", "decay": "cosine"},
+            [*WARMUP, *COSINE],
+            marks=pytest.mark.exhaustive,
+        ),
         ({"schedule": "fractal", "decay": "cosine"}, CYCLE * [*WARMUP, *COSINE]),
         ({"schedule": "constant", "optimizer": "adam"}, [*WARMUP, *[1] * 12]),
     ],
@@ -102,6 +106,7 @@ def test_each_epoch_is_scored_and_a_resume_misses_none(digits_file, digit_arrays
     assert shown["batch_size"].number_value == 67 and shown["schedule"].string_value == "constant"
 
 
+@pytest.mark.slow
 def test_curvature_is_charted_and_changes_no_weight(digits_file, digit_arrays, tmp_path):
     flags = {"micro_batch_size": 16, "cpu_replicas": 2, "steps": 8}
     train(digits_file, tmp_path / "plain", **flags)

@@ -85,7 +85,7 @@ def test_replicas_and_micro_batches_end_with_one_devices_weights(
         pytest.param(
             "cnn",
             {"batch_size": 50, "cycle_length": 8, "learning_rate": 0.02, "cpu_replicas": 2},
-            marks=pytest.mark.slow,
+            marks=pytest.mark.exhaustive,
         ),
     ],
 )
@@ -105,7 +105,7 @@ def test_more_steps_go_on_with_the_same_cycle_and_data(model, flags, digits_file
             {**PRECONDITIONED, "batch_size": None, "steps": 24},
             {"cpu_replicas": 2, "micro_batch_size": 40},
             id="full batch",
-            marks=pytest.mark.slow,
+            marks=pytest.mark.exhaustive,
         ),
     ],
 )
@@ -131,6 +131,7 @@ def test_the_rate_and_the_schedule_multiply_the_preconditioned_step(digits_file,
     np.testing.assert_allclose(moved, multiplier * usual, rtol=1e-3, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_the_model_is_the_average_and_a_longer_run_goes_on_unaveraged(digits_file, tmp_path):
     flags = {"optimizer": "preconditioned", "schedule": "constant"}
     for name, steps in [("parts", 30), ("parts", 45), ("whole", 45)]:
@@ -190,6 +191,7 @@ def test_every_model_takes_any_shape_and_any_number_of_classes(shape):
         assert network(np.ones((2, *shape))).shape == (2, 20)
 
 
+@pytest.mark.exhaustive
 def test_a_folder_gives_a_model_that_names_a_new_image(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     generator = np.random.default_rng(0)
@@ -330,8 +332,13 @@ def test_the_papers_cycle_reaches_the_optimum_on_mnist(real_data, tmp_path):
     assert result["steps"] == 512 and result["train_loss"] == pytest.approx(optimum, abs=1e-5)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(("augment", "passes"), [("none", [1, 2]), ("shift", [1, 0])])
+@pytest.mark.parametrize(
+    ("augment", "passes"),
+    [
+        pytest.param("none", [1, 2], marks=pytest.mark.exhaustive),
+        pytest.param("shift", [1, 0], marks=pytest.mark.slow),
+    ],
+)
 def test_augmented_images_get_no_decay_for_repeats(
     augment, passes, digits_file, tmp_path, monkeypatch
 ):
