@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 import tensorflow as tf
-from matplotlib import font_manager
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
@@ -80,13 +79,12 @@ def _print_mistakes(splits: Splits, scores: Scores, indices: NDArray[Any]) -> No
 
 
 def _figure_label(number: int, name: str) -> str:
-    """Returns a class's name for a figure, or its number if the font would draw empty boxes."""
-    font = font_manager.get_font(font_manager.findfont(font_manager.FontProperties()))
+    """Returns a class's name for a figure, with its number if the name may not be legible there."""
     name = text.shown(name)
-    if not all(font.get_char_index(ord(letter)) for letter in name):
-        return f"class {number}"
     if len(name) > _MAX_LABEL_LENGTH:
         return f"{number}: …{name[-_MAX_LABEL_LENGTH:]}"
+    if not name.isascii():  # Matplotlib draws a box for each letter that its font lacks.
+        return f"{number}: {name}"
     return name
 
 

@@ -10,6 +10,7 @@ import io
 import json
 import os
 import pathlib
+import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -122,7 +123,10 @@ class Workdir:
     def write_figure(self, name: str, figure: Figure) -> None:
         """Writes one of `formats.OUTPUTS` as a PNG image."""
         buffer = io.BytesIO()
-        figure.savefig(buffer, format="png", dpi=_DPI)
+        with warnings.catch_warnings():
+            # The font may lack the letters of a class's name, whose number is then drawn too.
+            warnings.filterwarnings("ignore", "Glyph .* missing from")
+            figure.savefig(buffer, format="png", dpi=_DPI)
         self.write(name, buffer.getvalue())
 
     def _read_record(self, has_checkpoint: bool) -> formats.Record:
