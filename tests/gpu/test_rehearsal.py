@@ -54,7 +54,7 @@ def trainer_losses(model, colour_arrays, folder):
     return [(gpu[name]["loss"], cpu[name]["loss"]) for name in ("alone", "mirrored")]
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_logistic_trainer_turns_tf32_off_and_trains_as_on_a_cpu(colour_arrays, tmp_path):
     for gpu_loss, cpu_loss in trainer_losses("logistic", colour_arrays, tmp_path):
         assert gpu_loss == pytest.approx(cpu_loss, rel=1e-6)

@@ -155,7 +155,7 @@ def test_two_workers_with_no_shared_disk_resume_and_follow_one_device(
     assert "recovery" not in event_kinds(one)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_two_workers_recover_and_measure_curvature_as_one_device_does(
     shared_run, digits_file, tmp_path
 ):

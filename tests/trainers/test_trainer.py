@@ -315,7 +315,7 @@ def test_the_networks_have_the_papers_sizes():
     assert 11.1e6 < models.build(paper_settings("resnet"), (32, 32, 3)).count_params() < 11.3e6
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_papers_cycle_reaches_the_optimum_on_mnist(real_data, tmp_path):
     """This uses a twentieth of MNIST; `benchmarks.paper_mnist` takes the whole."""
     with np.load(real_data / "mnist.npz") as file:
