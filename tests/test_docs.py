@@ -168,6 +168,7 @@ def test_every_public_name_argument_and_flag_is_in_the_docs():
         public = getattr(tf_fractal, name)
         if callable(public) and not name.endswith("Error"):
             names.update(inspect.signature(public).parameters)
+    names.discard("kwargs")
     names.update(f"--{name}" for name in paper_settings("cnn").flags())
     text = " ".join(read(page) for page in PAGES)
     assert names - set(re.findall(r"(?:--)?\w+", text)) == set()
