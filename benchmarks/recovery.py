@@ -18,7 +18,7 @@ from keras.optimizers.schedules import CosineDecay
 import tf_fractal
 from benchmarks import common, markdown
 
-ROWS = 20_000  # the number of training examples
+EXAMPLES = 20_000  # the number of training examples
 _HELD_OUT = 10_000
 _NAN_EXAMPLES = 5
 _BATCH_SIZE = 128
@@ -91,18 +91,18 @@ def _row(name: str, recovered: list[tuple[float, Any]], reference: list[float]) 
 
 def nan_row(seeds: range) -> list[str]:
     """Compares a run on data that holds a few NaNs with one on the clean data."""
-    clean, y = common.mnist(ROWS)
+    clean, y = common.mnist(EXAMPLES)
     with_nan = clean.copy()
-    with_nan[np.random.default_rng(0).choice(ROWS, _NAN_EXAMPLES, replace=False), 400] = np.nan
+    with_nan[np.random.default_rng(0).choice(EXAMPLES, _NAN_EXAMPLES, replace=False), 400] = np.nan
     reference = [held_out_loss(Adam(), (clean, y), seed) for seed in seeds]
     recovered = [rescue(Adam(), (with_nan, y), seed) for seed in seeds]
-    return _row(f"Adam, {_NAN_EXAMPLES} examples of {ROWS:,} hold NaN", recovered, reference)
+    return _row(f"Adam, {_NAN_EXAMPLES} examples of {EXAMPLES:,} hold NaN", recovered, reference)
 
 
 def high_rate_row(name: str, seeds: range) -> list[str]:
     """Compares a run at far too high a rate with one at the first seed's best rate."""
     optimizer, rates, excess = _CASES[name]
-    data = common.mnist(ROWS)
+    data = common.mnist(EXAMPLES)
     losses = {rate: held_out_loss(optimizer(rate), data, seeds[0]) for rate in rates}
     best = min(rates, key=lambda rate: np.nan_to_num(losses[rate], nan=np.inf))
     if best in (rates[0], rates[-1]):
@@ -114,7 +114,7 @@ def high_rate_row(name: str, seeds: range) -> list[str]:
 
 def short_run_row(seeds: range) -> list[str]:
     """Compares a short fractal run at far too high a rate with one at a safe constant rate."""
-    data = common.mnist(ROWS)
+    data = common.mnist(EXAMPLES)
     reference = [held_out_loss(SGD(0.1), data, seed, updates=_SHORT_UPDATES) for seed in seeds]
     recovered = [rescue(fractal_sgd(3.0), data, seed, _SHORT_UPDATES) for seed in seeds]
     name = f"SGD, fractal at 3, against a constant 0.1; {_SHORT_UPDATES} batches"

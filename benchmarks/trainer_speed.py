@@ -89,7 +89,7 @@ def growth_and_estimate(model: str, flags: dict[str, Any], workdir: str) -> list
         run.resume(stack)
         run.advance(verbose=False)
     network = run.model.network
-    examples_at_once = run.pieces.micro_batch_size or run.pipeline.batch_size
+    examples_at_once = run.batch_sizes.micro_batch_size or run.pipeline.batch_size
     estimate = memory.fixed_bytes(network, settings, 1)
     estimate += examples_at_once * memory.bytes_per_example(network)
     growth = profiling.peak_megabytes() - megabytes_before

@@ -255,7 +255,7 @@ def main(_: list[str]) -> None:
     compare_on_network(train, test, network_ax, workdir)
     compare_on_full_batches(train, test, logistic_ax, workdir)
 
-    print("\nAdam has its default rate here. docs/preconditioned.md compares it tuned as well.")
+    print("\nAdam has its default rate here. docs/benchmarks.md compares it tuned as well.")
     plots.save(figure, workdir / "loss.png")
     print("It shows, by pass, 1. the test loss and 2. the training loss's excess over the optimum.")
     print("Cycles overshoot on purpose, so fractal and both autos show their lowest loss so far.")

@@ -52,7 +52,7 @@ def test_an_optimizer_can_clip_and_decay_in_its_own_way():
             return [10 * gradient for gradient in gradients]
 
         def update_step(self, gradient, variable, learning_rate):
-            self.assign_sub(variable, gradient + self.place_of(variable))
+            self.assign_sub(variable, gradient + self.index_of(variable))
 
     weights = [keras.Variable(9.0), keras.Variable(9.0)]
     optimizer = Own(1.0, 0.5, clipvalue=4.0)

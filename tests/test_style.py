@@ -44,7 +44,7 @@ def test_a_line_holds_one_idea():
 
 @pytest.mark.parametrize("name", PUBLIC)
 def test_a_public_docstring_has_an_example_every_argument_and_the_result(name):
-    """pytest runs the examples, as doctests."""
+    """Pytest runs the examples, as doctests."""
     item = PUBLIC[name]
     text = inspect.cleandoc(item.__doc__)
     assert "Examples:\n" in text and ">>> " in text

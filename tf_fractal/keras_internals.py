@@ -66,7 +66,7 @@ def batch_norms_of(variables: Sequence[Any]) -> list[keras.layers.BatchNormaliza
 class OptimizerHooks(keras.optimizers.Optimizer):
     """A base class for an optimizer that decays weights and clips gradients in its own way."""
 
-    def place_of(self, variable: Any) -> int:
+    def index_of(self, variable: Any) -> int:
         """Returns a variable's index among those given to `build`. A replica's has the same."""
         return self._get_variable_index(variable)
 

@@ -66,9 +66,9 @@ def preconditioned_sgd(variables: list[Any]) -> PureOptimizer:
         return new_weights, state | changes
 
     def averaged_weights(weights: Any, state: Any) -> Any:
-        return rule.shifted(weights, state, 1.0)[0]
+        return rule.add_lags(weights, state, 1.0)[0]
 
-    initial_state = jax.tree.map(np.float32, rule.first_state(variables))
+    initial_state = jax.tree.map(np.float32, rule.initial_state(variables))
     return PureOptimizer(initial_state, step, averaged_weights)
 
 

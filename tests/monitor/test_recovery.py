@@ -357,6 +357,6 @@ def test_a_layer_that_a_blow_up_has_killed_is_a_fault(peak_loss, dead, is_fault)
 def test_a_warm_up_that_slowly_undoes_the_progress_is_lowered(real_data, seed):
     """The degrading weights must not replace the saved ones."""
     peak = recovery.warm_adam(1.8)
-    loss, monitor = recovery.rescue(peak, common.mnist(recovery.ROWS), seed, updates=400)
+    loss, monitor = recovery.rescue(peak, common.mnist(recovery.EXAMPLES), seed, updates=400)
     assert "recovery" in kinds(monitor)
     assert loss < 0.3

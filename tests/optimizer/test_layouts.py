@@ -245,6 +245,6 @@ def test_a_transformer_of_30_million_has_at_most_2_3_times_its_weights_in_state(
     with keras.StatelessScope(initialize_variables=False):
         weights = step_cost.transformer(width, depth, 2048, 4, 1).network().weights
     count = sum(math.prod(weight.shape) for weight in weights)
-    state = Update(buckets.grouped(blocks_of(weights)), Run.of(weights)).first_state(weights)
+    state = Update(buckets.grouped(blocks_of(weights)), Run.of(weights)).initial_state(weights)
     assert 30e6 < count < 32e6
     assert sum(value.size for value in state.values()) <= 2.3 * count

@@ -192,7 +192,7 @@ def test_augmentation_shifts_by_up_to_an_eighth_and_mirrors_if_asked(mirror):
     expected = {shifted.tobytes() for shifted in shifts}
     if mirror:
         expected |= {shifted[:, ::-1].tobytes() for shifted in shifts}
-    drawn = augmentation.draws(2000, tf.constant([0, 0], tf.int64))
+    drawn = augmentation.draw_noise(2000, tf.constant([0, 0], tf.int64))
     found = augmentation.apply(tf.constant(np.stack([image] * 2000)), drawn, mirror)
     assert {augmented.tobytes() for augmented in found.numpy()} == expected
 

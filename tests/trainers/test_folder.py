@@ -262,7 +262,7 @@ def test_held_out_copies_of_training_images_are_left_out(tmp_path, capsys):
     fill_folders(tmp_path, "train/a", "train/b", "test/a", "val/b")
     for copy in ("test/a/0 again.bmp", "val/b/again.bmp"):
         Image.open(tmp_path / "train/a/1.png").save(tmp_path / copy)
-    splits = copies.leave_out(load(tmp_path))
+    splits = copies.remove(load(tmp_path))
     assert re.search(r"1 held-out image.*again\.bmp.*copies", capsys.readouterr().out)
     assert contents(splits, splits.test) == [("a", 40), ("a", 41)]
     assert [file.name for file in splits.test_files] == ["0.png", "1.png"]

@@ -45,7 +45,7 @@ def test_a_control_groups_limit_counts_less_what_is_in_use(membership, limited, 
 
 def test_the_tightest_limit_wins_and_workers_share_it(monkeypatch):
     monkeypatch.setattr(memory, "left_in_cgroups", lambda _: [3000, 1000])
-    assert (memory.available(), memory.available(processes=2)) == (1000, 500)
+    assert (memory.available_bytes(), memory.available_bytes(processes=2)) == (1000, 500)
 
 
 @pytest.mark.skipif(not psutil.LINUX, reason="Only Linux enforces these limits")
@@ -56,7 +56,7 @@ def test_ulimits_count(kind, use):
     before = process.rlimit(kind)
     process.rlimit(kind, (getattr(process.memory_info(), use) + GIB, before[1]))
     try:
-        assert GIB / 4 < memory.available() < GIB
+        assert GIB / 4 < memory.available_bytes() < GIB
     finally:
         process.rlimit(kind, before)
 
@@ -78,7 +78,7 @@ def no_algorithm(*_):
 @pytest.mark.parametrize("fail", [out_of_memory, no_algorithm])
 @pytest.mark.parametrize(("room", "fits"), [(1024, 1024), (1023, 512), (100, 64), (0, 0)])
 def test_a_gpu_is_tried_with_fewer_examples_until_they_fit(room, fits, fail):
-    assert memory.by_trial(lambda count: count <= room or fail(), 1024) == fits
+    assert memory.capacity_by_trial(lambda count: count <= room or fail(), 1024) == fits
 
 
 def test_another_missing_thing_is_not_taken_for_memory():
@@ -86,7 +86,7 @@ def test_another_missing_thing_is_not_taken_for_memory():
         raise tf.errors.NotFoundError(None, None, "No registered 'Conv2D' OpKernel")
 
     with pytest.raises(tf.errors.NotFoundError):
-        memory.by_trial(no_kernel, 8)
+        memory.capacity_by_trial(no_kernel, 8)
 
 
 @pytest.mark.parametrize(("side", "batch_size", "tried"), [(8, 32, 32), (8, 2, 2), (4096, 64, 31)])
@@ -98,7 +98,7 @@ def test_a_gpu_is_tried_on_no_more_than_a_batch_or_2_to_the_31_values(
     gpu = types.SimpleNamespace(uses_gpus=True, replicas=1, smallest=lambda number: number)
     network = keras.Sequential([keras.Input((side, side, 1)), keras.layers.Conv2D(4, 1)])
     train = Split(None, np.zeros(100))
-    memory.choose_pieces(own_settings(batch_size=batch_size), network, train, gpu, None)
+    memory.choose_batch_sizes(own_settings(batch_size=batch_size), network, train, gpu, None)
     assert counts == [tried]
 
 
@@ -132,10 +132,10 @@ def prepare(digits_file, tmp_path):
 
 
 def test_too_little_memory_is_refused_unless_the_user_knows_better(prepare, monkeypatch):
-    monkeypatch.setattr(memory, "available", lambda _: 2**20)
+    monkeypatch.setattr(memory, "available_bytes", lambda _: 2**20)
     with pytest.raises(UsageError, match=r"too little memory.*--micro_batch_size"):
         prepare("logistic")
-    assert prepare("logistic", micro_batch_size=7).pieces == (7, 7)
+    assert prepare("logistic", micro_batch_size=7).batch_sizes == (7, 7)
 
 
 @pytest.mark.parametrize("fail", [out_of_memory, no_algorithm])
@@ -143,16 +143,16 @@ def test_a_run_that_ran_out_of_memory_takes_the_advice(fail, prepare, monkeypatc
     monkeypatch.setattr(loop, "run", fail)
     with pytest.raises(UsageError, match="--micro_batch_size below 201"):
         prepare("resnet", width=1).complete()
-    assert prepare("resnet", width=1, micro_batch_size=100).pieces.micro_batch_size == 100
+    assert prepare("resnet", width=1, micro_batch_size=100).batch_sizes.micro_batch_size == 100
 
 
 def test_a_resumed_run_keeps_its_micro_batch_while_it_fits(prepare, monkeypatch):
-    def pieces(fits):
-        monkeypatch.setattr(memory, "on_cpu", lambda *_: fits)
+    def prepared(fits):
+        monkeypatch.setattr(memory, "estimate_capacity", lambda *_: fits)
         return prepare("logistic", steps=1)
 
-    pieces(100).complete()
-    assert [pieces(fits).pieces.micro_batch_size for fits in (10**6, 70, 40)] == [64, 64, 32]
+    prepared(100).complete()
+    assert [prepared(fits).batch_sizes.micro_batch_size for fits in (10**6, 70, 40)] == [64, 64, 32]
 
 
 def test_a_kernel_that_cannot_be_deterministic_is_named(prepare, monkeypatch):

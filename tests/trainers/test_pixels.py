@@ -164,7 +164,7 @@ def test_an_image_of_another_depth_and_no_known_scale_is_named(dtype, top, tmp_p
 def test_images_that_are_all_blank_are_refused(tmp_path):
     write(tmp_path, np.zeros((10, 8, 8), "uint8"), np.arange(10) % 2, "png")
     with pytest.raises(UsageError, match="All 8 are the same"):
-        copies.leave_out(load(tmp_path))
+        copies.remove(load(tmp_path))
 
 
 @given(

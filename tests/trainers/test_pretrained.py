@@ -98,7 +98,7 @@ def test_grey_images_of_another_size_fit_a_colour_network(tmp_path):
     base = saved(keras.Sequential([keras.Input((8, 8, 3)), layers.Flatten()]), tmp_path)
     np.testing.assert_allclose(features(base, "0-1", np.ones((1, 4, 4, 1))), np.ones((1, 192)))
     with pytest.raises(UsageError, match="takes 8 × 8 pixels"):
-        base.reading(32)
+        base.read_options(32)
 
 
 @pytest.mark.parametrize(

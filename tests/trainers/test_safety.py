@@ -125,11 +125,11 @@ def test_the_best_epoch_is_scored_afresh_on_other_held_out_data(digit_arrays, tm
     np.savez(path, **digit_arrays)
     train(path, tmp_path / "first", steps=5, **flags)
     model = saved_model(tmp_path / "first")
-    guesses = np.argmax(model(digit_arrays["x_test"]), axis=1)
-    np.savez(tmp_path / "easy.npz", **{**digit_arrays, "y_test": guesses})
+    predictions = np.argmax(model(digit_arrays["x_test"]), axis=1)
+    np.savez(tmp_path / "easy.npz", **{**digit_arrays, "y_test": predictions})
     assert train(tmp_path / "easy.npz", tmp_path / "run", steps=5, **flags)["test_accuracy"] == 1
     resumed = train(path, tmp_path / "run", steps=40, **flags)
-    assert resumed["test_accuracy"] > np.mean(guesses == digit_arrays["y_test"]) + 0.05
+    assert resumed["test_accuracy"] > np.mean(predictions == digit_arrays["y_test"]) + 0.05
 
 
 @pytest.mark.parametrize("fresh", [20, 0])
@@ -139,8 +139,8 @@ def test_copies_of_training_images_do_not_count_in_the_score(fresh, digit_arrays
         data[f"{part}_test"] = np.concatenate([data[f"{part}_train"], data[f"{part}_test"][:fresh]])
     np.savez(tmp_path / "data.npz", **data)
     result = train(tmp_path / "data.npz", tmp_path, keep_best=True, steps=8)
-    guesses = np.argmax(saved_model(tmp_path)(data["x_test"]), axis=1)
-    is_right = (guesses == data["y_test"])[201:]
+    predictions = np.argmax(saved_model(tmp_path)(data["x_test"]), axis=1)
+    is_right = (predictions == data["y_test"])[201:]
     assert result["test_accuracy"] == (is_right.mean() if fresh else None)
 
 

@@ -176,7 +176,7 @@ def test_a_batch_too_large_is_cut_up_with_the_same_dropout(
 ):
     flags = {"batch_size": 50, "steps": 6, "schedule": "constant"}
     assert train(digits_file, tmp_path / "whole", "cnn", **flags)["micro_batch_size"] is None
-    monkeypatch.setattr(memory, "on_cpu", lambda *_: 21)
+    monkeypatch.setattr(memory, "estimate_capacity", lambda *_: 21)
     assert train(digits_file, tmp_path / "cut", "cnn", **flags)["micro_batch_size"] == 16
     assert capsys.readouterr().out.count("using --micro_batch_size=16") == 1
     np.testing.assert_allclose(weights(tmp_path / "cut"), weights(tmp_path / "whole"), atol=1e-6)

@@ -16,7 +16,7 @@ from tf_fractal.fit.snapshot import sync_state
 from tf_fractal.lazy import components
 from tf_fractal.model_layers import all_layers
 from tf_fractal.optimizer import PreconditionedSGD
-from tf_fractal.optimizer.clock import MOST_STEPS, TrainingPlan
+from tf_fractal.optimizer.clock import MAX_STEPS, TrainingPlan
 from tf_fractal.workers import workers_of
 
 _USUAL_BATCH_SIZE = 32  # for a custom step that counts no examples
@@ -108,7 +108,7 @@ class TrainingPlanner:
             if self._is_adversarial:
                 continue
             optimizer.set_plan(counts_passes=1.0)
-            if _SHORTEST_PLAN <= progress.planned <= MOST_STEPS:
+            if _SHORTEST_PLAN <= progress.planned <= MAX_STEPS:
                 optimizer.set_plan(total_steps=progress.planned, remaining_steps=progress.remaining)
 
     def after_update(self, step: Step) -> None:

@@ -34,7 +34,7 @@ _MAX_GAP = 256
 
 
 class Dashboard:
-    """Logs one `fit` to TensorBoard. `docs/monitor.md` lists the tags.
+    """Logs one `fit` to TensorBoard. `docs/tensorboard.md` lists the tags.
 
     Args:
         log_dir: The folder for the event files.

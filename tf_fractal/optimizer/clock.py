@@ -14,7 +14,7 @@ from tf_fractal.optimizer.backends import full_like
 from tf_fractal.optimizer.backends import scalar_ops as ops
 from tf_fractal.optimizer.settings import Settings
 
-MOST_STEPS = 2**24  # Float32 counts exactly up to here.
+MAX_STEPS = 2**24  # Float32 counts exactly up to here.
 _MAX_AGE = 2**20  # The age is halved here, which changes nothing that depends on it.
 _DEFAULT_NORM_MOMENTUM = 0.99  # This is the default of Keras's `BatchNormalization`.
 _CLASSES_FOR_REGRESSION = 6.0  # The weight decay assumes these if the targets are not labels.

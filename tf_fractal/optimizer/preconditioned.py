@@ -13,7 +13,7 @@ import numpy as np
 from tf_fractal import checks, keras_internals
 from tf_fractal.optimizer import argument_checks, backends, formats, gradients, saving, stateful
 from tf_fractal.optimizer.argument_checks import optional
-from tf_fractal.optimizer.clock import MOST_STEPS, Run, TrainingPlan
+from tf_fractal.optimizer.clock import MAX_STEPS, Run, TrainingPlan
 
 _is_from_config = contextvars.ContextVar("is_from_config", default=False)
 _UNBUILT_VARIABLE_COUNT = 2  # An unbuilt Keras optimizer has only its count and its rate.
@@ -129,9 +129,9 @@ class PreconditionedSGD(keras_internals.OptimizerHooks):
             ),
             name=name,
         )
-        self.total_steps = optional(checks.integer, "total_steps", total_steps, 1, MOST_STEPS)
+        self.total_steps = optional(checks.integer, "total_steps", total_steps, 1, MAX_STEPS)
         self.steps_per_epoch = optional(
-            checks.integer, "steps_per_epoch", steps_per_epoch, 1, MOST_STEPS
+            checks.integer, "steps_per_epoch", steps_per_epoch, 1, MAX_STEPS
         )
         self._collector = gradients.GradientCollector()
         self._deferred = _Deferred()
@@ -231,7 +231,7 @@ class PreconditionedSGD(keras_internals.OptimizerHooks):
         limit = self.clipnorm or self.clipvalue
         if limit is None:
             return grads
-        indices = [self.place_of(variable) for variable in self._collector.expected]
+        indices = [self.index_of(variable) for variable in self._collector.expected]
         by_index = dict(zip(indices, grads, strict=True))
         by_index = gradients.clip_with_biases(
             by_index, self._rule.variables, self._rule.update, limit, by_norm=bool(self.clipnorm)
@@ -246,7 +246,7 @@ class PreconditionedSGD(keras_internals.OptimizerHooks):
             variable: The variable, or one replica's copy of it.
             learning_rate: The present value of `learning_rate`.
         """
-        pairs = self._collector.add(self.place_of(variable), gradient, variable)
+        pairs = self._collector.add(self.index_of(variable), gradient, variable)
         if pairs is not None:
             self._rule.step(self, pairs, learning_rate)
 
@@ -326,7 +326,7 @@ class PreconditionedSGD(keras_internals.OptimizerHooks):
         """
         if self.use_ema or self._rule.shows_average == shown:
             return
-        indices = [self.place_of(variable) for variable in variables or self._rule.variables]
+        indices = [self.index_of(variable) for variable in variables or self._rule.variables]
         self._rule.show_average(indices, shown)
 
     def last_gradients(self, variables: Sequence[Any]) -> list[np.ndarray]:
@@ -338,7 +338,7 @@ class PreconditionedSGD(keras_internals.OptimizerHooks):
         Returns:
             An array for each variable. After any other update it is that variable's momentum.
         """
-        return [self._rule.momentum(self.place_of(variable)) for variable in variables]
+        return [self._rule.momentum(self.index_of(variable)) for variable in variables]
 
     # Saving and loading. A state that is loaded before the optimizer is built waits until it is.
 
@@ -489,7 +489,7 @@ class PreconditionedSGD(keras_internals.OptimizerHooks):
                 stacklevel=3,
             )
             fields = {formats.BATCH_COUNT: fields[formats.BATCH_COUNT]}
-        defaults = self._rule.update.first_state(self._rule.variables)
+        defaults = self._rule.update.initial_state(self._rule.variables)
         saving.write_fields(variables, fields, defaults)
 
     def _upgrade_list(self, values: list[Any]) -> dict[str, Any] | None:

@@ -37,10 +37,10 @@ class StatefulUpdate:
         self.variables = variables
         self.slots: dict[str, keras.Variable] = {}
         indices = update.variable_shaped_keys()
-        for key, value in update.first_state(variables).items():
+        for key, value in update.initial_state(variables).items():
             reference = variables[indices[key]] if key in indices else None
             self.slots[key] = _add_slot(optimizer, key, value, update.dtype, reference)
-        self._step, self._shifted = _compile(update)
+        self._step, self._add_lags = _compile(update)
 
     def step(
         self, optimizer: keras.Optimizer, pairs: dict[int, tuple[Tensor, Any]], multiplier: Any
@@ -87,7 +87,7 @@ class StatefulUpdate:
         dtype = self.update.dtype
         weights = [backends.to_dense(variable, dtype) for variable in self.variables]
         sign = backends.constant(1 if shown else -1, dtype)
-        shifted, marks = self._shifted(weights, self._read_state(), sign)
+        shifted, marks = self._add_lags(weights, self._read_state(), sign)
         for index in indices:
             variable = self.variables[index]
             variable.assign(keras.ops.cast(shifted[index], variable.dtype))
@@ -142,8 +142,8 @@ def update_for(variables: Sequence[Any], run: Run, decayed: frozenset[int]) -> U
 
 @functools.lru_cache(_CACHED_UPDATES)
 def _compile(update: Update) -> tuple[Callable[..., Any], Callable[..., Any]]:
-    """Returns the compiled `step` and `shifted`, which all models of one shape share."""
-    return backends.compiled(update.step), backends.compiled(update.shifted)
+    """Returns the compiled `step` and `add_lags`, which all models of one shape share."""
+    return backends.compiled(update.step), backends.compiled(update.add_lags)
 
 
 def _add_slot(

@@ -63,7 +63,7 @@ class Update:
                 indices[state_key(index, field)] = index
         return indices
 
-    def first_state(self, variables: Sequence[Any]) -> dict[str, np.ndarray]:
+    def initial_state(self, variables: Sequence[Any]) -> dict[str, np.ndarray]:
         """Returns the state before any update, for variables of these shapes."""
         state = {
             "clock": np.array(Clock()),
@@ -96,7 +96,7 @@ class Update:
         Args:
             gradients: Each variable's gradient. None counts as 0, and that variable does not move.
             weights: Each variable's value.
-            state: The state, with the keys of `first_state`.
+            state: The state, with the keys of `initial_state`.
             earlier_updates: Keras's count of updates, which is read only while the age is 0.
             multiplier: A factor on the whole step, which is the user's `learning_rate`.
             weight_decay: The user's weight decay, which is added to the rule's own.
@@ -140,7 +140,7 @@ class Update:
         )
         return moved, changes
 
-    def shifted(
+    def add_lags(
         self, weights: Sequence[Tensor], state: State, sign: Tensor
     ) -> tuple[list[Tensor], Tensor]:
         """Turns the training weights into their average, or the average back into them.

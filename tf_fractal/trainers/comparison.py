@@ -62,7 +62,7 @@ def compare(paths: Sequence[str], plot: str) -> None:
         figure.savefig(plot_path, format="png", dpi=_DPI, metadata={"Software": _SIGNATURE})
     except OSError as error:
         raise UsageError(f"--plot={plot!r} cannot be written: {error.strerror}.") from None
-    print(f"\nThe curves are in {text.shown(plot_path)}")
+    print(f"\nThe curves are in {text.escape(plot_path)}")
 
 
 def _check_plot_path(path: pathlib.Path) -> None:
@@ -90,7 +90,7 @@ def _read_results(paths: Sequence[str]) -> dict[str, Result]:
         if (folder / "result.json").is_file():
             results[str(folder)] = _read_result(folder / "result.json")
         else:
-            print(f"Leaving out {text.shown(name)}: it is not a finished run.", file=sys.stderr)
+            print(f"Leaving out {text.escape(name)}: it is not a finished run.", file=sys.stderr)
     if not results:
         raise UsageError("Give the work directories of finished runs: tf-fractal compare runs/*")
     return results
@@ -190,7 +190,7 @@ def _legend_label(folder: str, result: Result, flag_names: list[str]) -> str:
     if result["diverged"]:
         label += " (diverged)"
     # Matplotlib reads the text between dollar signs as a formula.
-    return text.shown(label).replace("$", r"\$")
+    return text.escape(label).replace("$", r"\$")
 
 
 def _scale_loss_axis(panel: Axes, results: list[Result], key: str) -> None:

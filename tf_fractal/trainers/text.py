@@ -21,14 +21,14 @@ _MINUTE = 60
 _HOUR = 60 * _MINUTE
 
 
-def shown(name: object) -> str:
+def escape(name: object) -> str:
     """Returns `name` as text, escaping the characters that would break a line or a terminal."""
     return _UNPRINTABLE.sub(lambda match: ascii(match[0]).strip("'"), str(name))
 
 
 def row(*fields: object) -> str:
     """Returns one line of tab-separated fields. A tab or new line within a field is escaped."""
-    return "\t".join(shown(field) for field in fields)
+    return "\t".join(escape(field) for field in fields)
 
 
 def command(program: str, *arguments: object) -> str:
@@ -75,4 +75,4 @@ def duration(seconds: float) -> str:
 
 def _plain(value: object) -> Text:
     """Returns a table cell in which rich reads no markup or emoji code, such as `[red]`."""
-    return Text(shown(value))
+    return Text(escape(value))

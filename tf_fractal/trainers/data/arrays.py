@@ -11,7 +11,7 @@ from tf_fractal.trainers import UsageError
 from tf_fractal.trainers.data import pixels
 from tf_fractal.trainers.data.pixels import EIGHT_BITS, RGBA, PixelScale
 
-CLASSES = 10  # MNIST and CIFAR-10 both have this many.
+DEFAULT_CLASS_COUNT = 10  # MNIST and CIFAR-10 both have this many.
 
 _CHANNEL_COUNTS = (1, 3, RGBA)
 _IMAGES_FOR_ROUGHNESS = 256

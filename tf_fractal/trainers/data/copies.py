@@ -15,7 +15,7 @@ _HASH_BATCH_SIZE = 32
 _STEPS_PER_LEVEL = 256  # Pixels are compared after rounding to 1/256 of an 8-bit level.
 
 
-def leave_out(splits: Splits) -> Splits:
+def remove(splits: Splits) -> Splits:
     """Returns `splits` without the held-out copies, and prints a line if the test split had any.
 
     The test split may end up empty. A validation split that ends up empty becomes None.

@@ -30,7 +30,7 @@ _SPLIT_TITLES = ("Training", "Held out", "Choosing the best epoch")
 _SPLIT_COLUMNS = ("training", "held out", "choosing")
 
 
-class Reading(NamedTuple):
+class ReadOptions(NamedTuple):
     """What a model file or an earlier run requires of the images that are read for it.
 
     Attributes:
@@ -68,14 +68,14 @@ class _BrokenFiles:
         raise UsageError(f"{len(messages)} image(s) must be repaired or removed: {listed}{ending}")
 
 
-def read(path: str, image_size: int | None, seed: int, reading: Reading) -> Splits:
+def read(path: str, image_size: int | None, seed: int, options: ReadOptions) -> Splits:
     """Decodes every image of a folder, and prints what it finds.
 
     Args:
         path: The folder. `layout` describes how it may be arranged.
         image_size: The longer side in pixels, if the user chose it.
         seed: Chooses the held-out images, if the folder has no split for them.
-        reading: What the model or an earlier run requires.
+        options: What the model or an earlier run requires.
 
     Raises:
         UsageError: If the folder's layout is unclear, or any image cannot be read.
@@ -87,11 +87,11 @@ def read(path: str, image_size: int | None, seed: int, reading: Reading) -> Spli
 
     broken = _BrokenFiles()
     headers = _read_training_headers(found, broken)
-    size = reading.size or _common_size(headers.values(), image_size, reading.longest_default_side)
-    channels = reading.channels or _common_channels(headers.values())
+    size = options.size or _common_size(headers.values(), image_size, options.longest_default_side)
+    channels = options.channels or _common_channels(headers.values())
     kind = "grey" if channels == 1 else "colour"
     print(f"Reading them as {size[0]} × {size[1]} {kind} pixels.", flush=True)
-    scale = _choose_scale(headers, size, reading, broken)
+    scale = _choose_scale(headers, size, options, broken)
 
     read_image = functools.partial(image_files.read, channels=channels, size=size, scale=scale)
     splits = []
@@ -170,7 +170,7 @@ def _common_channels(headers: Collection[Header]) -> int:
 def _choose_scale(
     headers: dict[pathlib.Path, Header],
     size: tuple[int, int],
-    reading: Reading,
+    options: ReadOptions,
     broken: _BrokenFiles,
 ) -> PixelScale:
     """Returns the pixel scale, from a sample of the training images of the commonest depth."""
@@ -183,7 +183,7 @@ def _choose_scale(
     samples = [sample for _, sample in image_files.read_all(read_sample, paths, broken.add)]
     if not samples:
         broken.raise_if_any()
-    if reading.is_before_format_4:
+    if options.is_before_format_4:
         brightest = max(sample[:, :3].max() for sample in samples)
-        return old_scales.for_files(brightest, depth, reading.deep_white)
+        return old_scales.for_files(brightest, depth, options.deep_white)
     return pixels.measure_scale(samples, depth)

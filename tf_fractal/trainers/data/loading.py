@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from tf_fractal.trainers import UsageError
 from tf_fractal.trainers.data import arrays, classes, folder, npz, old_scales, tfds_source
-from tf_fractal.trainers.data.folder import Reading
+from tf_fractal.trainers.data.folder import ReadOptions
 from tf_fractal.trainers.data.pixels import RGBA, PixelScale
 from tf_fractal.trainers.data.splits import Split, Splits
 
@@ -46,26 +46,26 @@ class DataSettings(Protocol):
         """The seed that chooses a folder's held-out images."""
 
 
-def load(settings: DataSettings, reading: Reading | None = None) -> Splits:
+def load(settings: DataSettings, options: ReadOptions | None = None) -> Splits:
     """Returns the data that `settings` name, with every split on the training images' scale.
 
     Args:
         settings: The flags that name the data.
-        reading: What the model or an earlier run requires of the images. By default, nothing.
+        options: What the model or an earlier run requires of the images. By default, nothing.
 
     Raises:
         UsageError: If the data cannot be used. The message begins with its source.
     """
-    if reading is None:
-        reading = Reading()
+    if options is None:
+        options = ReadOptions()
     if settings.image_dir is not None:
         with _errors_prefixed(f"--image_dir={settings.image_dir!r}"):
-            return folder.read(settings.image_dir, settings.image_size, settings.seed, reading)
+            return folder.read(settings.image_dir, settings.image_size, settings.seed, options)
     if settings.data_file is not None:
         with _errors_prefixed(f"--data_file={settings.data_file!r}"):
-            return _from_arrays(npz.read(settings.data_file), reading)
+            return _from_arrays(npz.read(settings.data_file), options)
     with _errors_prefixed(f"tensorflow-datasets' {settings.dataset}"):
-        return _from_tfds(settings, reading)
+        return _from_tfds(settings, options)
 
 
 @contextlib.contextmanager
@@ -76,15 +76,15 @@ def _errors_prefixed(source: str) -> Iterator[None]:
         raise UsageError(f"{source}: {error}") from None
 
 
-def _from_tfds(settings: DataSettings, reading: Reading) -> Splits:
+def _from_tfds(settings: DataSettings, options: ReadOptions) -> Splits:
     data = tfds_source.read(settings.dataset, settings.data_dir)
-    splits = _from_arrays(data, reading)
+    splits = _from_arrays(data, options)
     # So far each class is named after its number in the data set.
     names = tuple(str(data["class_names"][int(number)]) for number in splits.class_names)
     return dataclasses.replace(splits, class_names=names)
 
 
-def _from_arrays(data: dict[str, NDArray[Any]], reading: Reading) -> Splits:
+def _from_arrays(data: dict[str, NDArray[Any]], options: ReadOptions) -> Splits:
     x_train, y_train = _images_and_labels(data, "train")
     x_test, y_test = _images_and_labels(data, "test")
     if x_train.shape[1:] != x_test.shape[1:]:
@@ -95,8 +95,8 @@ def _from_arrays(data: dict[str, NDArray[Any]], reading: Reading) -> Splits:
     class_names, train_labels, test_labels = classes.encode(y_train, y_test)
     if x_train.shape[3] == RGBA:
         print("Reading the fourth channel as opacity.")
-    train_scale, test_scale = _choose_scales(x_train, x_test, reading)
-    if not reading.is_before_format_4:  # A run that began on such labels must still resume.
+    train_scale, test_scale = _choose_scales(x_train, x_test, options)
+    if not options.is_before_format_4:  # A run that began on such labels must still resume.
         _refuse_measurements(y_train)
     train = Split(arrays.apply_scale(x_train, train_scale, x_train), train_labels)
     test = Split(arrays.apply_scale(x_test, test_scale, x_train), test_labels)
@@ -117,7 +117,7 @@ def _images_and_labels(
 
 
 def _choose_scales(
-    x_train: NDArray[Any], x_test: NDArray[Any], reading: Reading
+    x_train: NDArray[Any], x_test: NDArray[Any], options: ReadOptions
 ) -> tuple[PixelScale, PixelScale]:
     """Returns the scales of the training and test images.
 
@@ -128,7 +128,7 @@ def _choose_scales(
     test_scale = arrays.measure_scale(x_test)
     are_standard = train_scale.is_standard and test_scale.is_standard
     units_differ = are_standard and train_scale.white != test_scale.white
-    if reading.is_before_format_4:
+    if options.is_before_format_4:
         train_scale = old_scales.for_array(x_train)
     elif units_differ:
         raise UsageError(

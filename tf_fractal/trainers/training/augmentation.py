@@ -9,7 +9,7 @@ import tensorflow as tf
 _MAX_SHIFT = 1 / 8  # As a fraction of the side.
 
 
-def draws(count: int, seed: tf.Tensor) -> tf.Tensor:
+def draw_noise(count: int, seed: tf.Tensor) -> tf.Tensor:
     """Returns random numbers in [-1, 1), of shape (count, 3), for `apply`.
 
     An image's three numbers decide its mirroring, its vertical shift and its horizontal shift.
@@ -27,7 +27,7 @@ def apply(images: tf.Tensor, noise: tf.Tensor, mirror: bool) -> tf.Tensor:
 
     Args:
         images: A batch of channels-last images.
-        noise: The numbers that `draws` gave for those images.
+        noise: The numbers that `draw_noise` gave for those images.
         mirror: Whether also to flip about half of them from left to right.
     """
     shape = images.shape

@@ -24,7 +24,9 @@ def make_monitor(setup: Setup) -> tf_fractal.InstabilityMonitor:
     curvature_options: dict[str, Any] = {}
     if settings.curvature_every is not None:
         curvature_options["curvature_every"] = settings.curvature_every
-        curvature_options["curvature_data"] = _sample(setup.splits.train, setup.pieces.measured)
+        curvature_options["curvature_data"] = _sample(
+            setup.splits.train, setup.batch_sizes.curvature_batch_size
+        )
     log_dir = setup.workdir.path if setup.cluster.is_chief else None
     return tf_fractal.InstabilityMonitor(
         log_dir,
@@ -40,7 +42,10 @@ def make_auto_fractal(setup: Setup) -> tf_fractal.AutoFractal | None:
     if settings.schedule != "auto":
         return None
     train = setup.splits.train
-    options: dict[str, Any] = {"batch_size": setup.pieces.measured, "seed": settings.seed}
+    options: dict[str, Any] = {
+        "batch_size": setup.batch_sizes.curvature_batch_size,
+        "seed": settings.seed,
+    }
     if settings.optimizer == "sgd" and not isinstance(train.images, DiskImages):
         # Given the arrays, plain SGD's tuner keeps no batches, so its checkpoints stay small.
         return tf_fractal.AutoFractal(train.images, train.labels, **options)

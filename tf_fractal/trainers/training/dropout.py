@@ -16,7 +16,7 @@ _PHILOX = tf.random.Algorithm.PHILOX.value
 _NUMBERS_PER_COUNT = 4  # Philox gives this many numbers for each value of its counter.
 
 
-class PiecewiseDropout(keras.layers.Dropout):
+class MicroBatchDropout(keras.layers.Dropout):
     """Dropout that gives a micro-batch its part of the mask that `Dropout` gives the whole batch.
 
     Attributes:
@@ -51,14 +51,14 @@ class PiecewiseDropout(keras.layers.Dropout):
 
 
 @contextlib.contextmanager
-def rows_from(network: keras.Model, first_example: tf.Tensor | None) -> Iterator[None]:
+def micro_batch_at(network: keras.Model, first_example: tf.Tensor | None) -> Iterator[None]:
     """Tells the network's dropout layers, for the length of a block, where a micro-batch starts.
 
     Args:
         network: The network that is about to be called.
         first_example: The micro-batch's first index in the batch, or None for a whole batch.
     """
-    layers = [layer for layer in network.layers if isinstance(layer, PiecewiseDropout)]
+    layers = [layer for layer in network.layers if isinstance(layer, MicroBatchDropout)]
     for layer in layers:
         layer.first_example = first_example
     try:

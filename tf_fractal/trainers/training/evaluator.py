@@ -79,5 +79,5 @@ class Evaluator:
     @functools.cached_property
     def _scorer(self) -> Scorer:
         batch_size = min(self._setup.examples_at_once, _MAX_SCORING_BATCH)
-        batch_size = max(batch_size, self._setup.pieces.measured)
+        batch_size = max(batch_size, self._setup.batch_sizes.curvature_batch_size)
         return Scorer(self._setup.new_network(keras.layers.Dropout), batch_size)

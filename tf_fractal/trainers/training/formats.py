@@ -17,7 +17,7 @@ import pathlib
 from typing import Any
 
 from tf_fractal.trainers import UsageError
-from tf_fractal.trainers.data.arrays import CLASSES
+from tf_fractal.trainers.data.arrays import DEFAULT_CLASS_COUNT
 from tf_fractal.trainers.data.pixels import SIXTEEN_BITS
 from tf_fractal.trainers.training import identity
 
@@ -89,7 +89,7 @@ def file_hash(path: pathlib.Path) -> str | None:
 
 def _upgrade_from_format_1(record: Record, folder: pathlib.Path) -> None:
     """Adds the choices. Format 1 had ten classes whatever the labels, and chose no micro-batch."""
-    record["choices"] = {"classes": CLASSES, "pieces": None}
+    record["choices"] = {"classes": DEFAULT_CLASS_COUNT, "pieces": None}
 
 
 def _upgrade_from_format_2(record: Record, folder: pathlib.Path) -> None:

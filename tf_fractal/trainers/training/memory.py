@@ -40,16 +40,16 @@ _GPU_MARGIN = 0.25  # A trial leaves this much room for the optimizer's state an
 _MAX_TENSOR_SIZE = 2**31 - 1  # Some GPU kernels abort the process on a larger tensor.
 
 
-class Pieces(NamedTuple):
+class BatchSizes(NamedTuple):
     """The numbers of examples that a replica processes at once. `run.json` stores them.
 
     Attributes:
         micro_batch_size: The most in one gradient. None means the replica's whole share of a batch.
-        measured: The most in one Hessian-vector product, which measures the curvature.
+        curvature_batch_size: The most in one Hessian-vector product, which measures the curvature.
     """
 
     micro_batch_size: int | None
-    measured: int
+    curvature_batch_size: int
 
 
 class _CgroupFiles(NamedTuple):
@@ -67,13 +67,13 @@ _CGROUP_V1 = _CgroupFiles(
 _CGROUP_V2 = _CgroupFiles("sys/fs/cgroup", "memory.max", "memory.current", "inactive_file")
 
 
-def choose_pieces(
+def choose_batch_sizes(
     settings: Settings,
     network: keras.Model,
     train: Split,
     cluster: Cluster,
-    earlier: Pieces | None,
-) -> Pieces:
+    earlier: BatchSizes | None,
+) -> BatchSizes:
     """Returns sizes that fit in every worker's memory. All workers must call this together.
 
     Args:
@@ -93,7 +93,7 @@ def choose_pieces(
     micro_batch_size = settings.micro_batch_size
     if micro_batch_size is not None:
         cluster.smallest(_NO_LIMIT)  # A worker without the flag waits for this answer, below.
-        return Pieces(micro_batch_size, min(micro_batch_size, curvature_batch_size))
+        return BatchSizes(micro_batch_size, min(micro_batch_size, curvature_batch_size))
     if earlier is not None:
         micro_batch_size, curvature_batch_size = earlier
 
@@ -102,10 +102,10 @@ def choose_pieces(
     wanted = micro_batch_size or replica_batch_size
     if cluster.uses_gpus:
         kernel_limit = _MAX_TENSOR_SIZE // max(_activation_sizes(network))
-        capacity = by_trial(gradient_trial(network), min(wanted, kernel_limit))
+        capacity = capacity_by_trial(gradient_trial(network), min(wanted, kernel_limit))
     else:
-        free_bytes = available(cluster.workers_here) - _data_bytes(train, batch_size)
-        capacity = on_cpu(network, settings, cluster.local_replicas, free_bytes)
+        free_bytes = available_bytes(cluster.workers_here) - _data_bytes(train, batch_size)
+        capacity = estimate_capacity(network, settings, cluster.local_replicas, free_bytes)
     capacity = cluster.smallest(capacity)
 
     measures_curvature = settings.schedule == "auto" or settings.curvature_every
@@ -118,7 +118,7 @@ def choose_pieces(
     if capacity < wanted:
         micro_batch_size = _round_down_to_power_of_two(capacity)
     curvature_capacity = _round_down_to_power_of_two(max(1, capacity // curvature_cost))
-    return Pieces(micro_batch_size, min(curvature_batch_size, curvature_capacity))
+    return BatchSizes(micro_batch_size, min(curvature_batch_size, curvature_capacity))
 
 
 def _round_down_to_power_of_two(number: int) -> int:
@@ -129,7 +129,9 @@ def _round_down_to_power_of_two(number: int) -> int:
 # The estimate for a CPU.
 
 
-def on_cpu(network: keras.Model, settings: Settings, replicas: int, free_bytes: int) -> int:
+def estimate_capacity(
+    network: keras.Model, settings: Settings, replicas: int, free_bytes: int
+) -> int:
     """Returns how many examples each of this process's `replicas` is estimated to have room for."""
     spare_bytes = free_bytes - fixed_bytes(network, settings, replicas)
     return max(0, spare_bytes // (replicas * bytes_per_example(network)))
@@ -190,7 +192,7 @@ def _traced_activations(network: keras.Model) -> list[tf.Tensor]:
 # The trial on a GPU.
 
 
-def by_trial(trial: Callable[[int], object], wanted: int) -> int:
+def capacity_by_trial(trial: Callable[[int], object], wanted: int) -> int:
     """Halves `wanted` until `trial` runs on that many examples, and returns it. It may reach 0."""
     count = wanted
     while count > 0:
@@ -238,7 +240,7 @@ def is_out_of_memory(error: BaseException) -> bool:
 # The memory that the system leaves.
 
 
-def available(processes: int = 1) -> int:
+def available_bytes(processes: int = 1) -> int:
     """Returns the bytes of main memory that this process may still take.
 
     Args:

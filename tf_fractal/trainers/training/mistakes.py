@@ -30,17 +30,17 @@ def report(workdir: Workdir, splits: Splits, scores: Scores) -> None:
         scores: The classifier's scores on `splits.test`.
     """
     labels = splits.test.labels
-    mistakes = np.flatnonzero(scores.guesses != labels)
+    mistakes = np.flatnonzero(scores.predictions != labels)
     surest_mistakes = mistakes[np.argsort(-scores.probabilities[mistakes], kind="stable")]
     mistakes_by_class = np.bincount(labels[mistakes], minlength=len(splits.class_names))
 
     _print_accuracy_by_class(splits, mistakes_by_class)
     if splits.test_files:
-        workdir.write("held_out.tsv", _tabulate_guesses(splits, scores).encode())
+        workdir.write("held_out.tsv", _tabulate_predictions(splits, scores).encode())
         _print_mistakes(splits, scores, surest_mistakes[:_MAX_MISTAKES_PRINTED])
 
     names = [_figure_label(number, name) for number, name in enumerate(splits.class_names, 1)]
-    confusion = _plot_confusion(labels, scores.guesses, mistakes_by_class, names)
+    confusion = _plot_confusion(labels, scores.predictions, mistakes_by_class, names)
     workdir.write_figure("confusion.png", confusion)
     gallery = _plot_gallery(splits, scores, surest_mistakes[:_MAX_MISTAKES_DRAWN], names)
     workdir.write_figure("mistakes.png", gallery)
@@ -58,13 +58,13 @@ def _print_accuracy_by_class(splits: Splits, mistakes_by_class: NDArray[Any]) ->
     text.print_table(["class", "number", "images", "accuracy"], splits.class_names, rows)
 
 
-def _tabulate_guesses(splits: Splits, scores: Scores) -> str:
+def _tabulate_predictions(splits: Splits, scores: Scores) -> str:
     """Returns a line of tab-separated values for each held-out file, under a header."""
     names = splits.class_names
     lines = [text.row("path", "class", "guess", "probability")]
     for index, path in enumerate(splits.test_files):
         true_class = names[splits.test.labels[index]]
-        guess = names[scores.guesses[index]]
+        guess = names[scores.predictions[index]]
         lines.append(text.row(path, true_class, guess, f"{scores.probabilities[index]:.4f}"))
     return "\n".join(lines) + "\n"
 
@@ -73,14 +73,14 @@ def _print_mistakes(splits: Splits, scores: Scores, indices: NDArray[Any]) -> No
     if len(indices) > 0:
         print("Most wrong:")
     for index in indices:
-        guess = splits.class_names[scores.guesses[index]]
+        guess = splits.class_names[scores.predictions[index]]
         probability = scores.probabilities[index]
-        print(text.shown(f"  {splits.test_files[index]}: taken for {guess} ({probability:.0%})"))
+        print(text.escape(f"  {splits.test_files[index]}: taken for {guess} ({probability:.0%})"))
 
 
 def _figure_label(number: int, name: str) -> str:
     """Returns a class's name for a figure, with its number if the name may not be legible there."""
-    name = text.shown(name)
+    name = text.escape(name)
     if len(name) > _MAX_LABEL_LENGTH:
         return f"{number}: …{name[-_MAX_LABEL_LENGTH:]}"
     if not name.isascii():  # Matplotlib draws a box for each letter that its font lacks.
@@ -89,13 +89,16 @@ def _figure_label(number: int, name: str) -> str:
 
 
 def _plot_confusion(
-    labels: NDArray[Any], guesses: NDArray[Any], mistakes_by_class: NDArray[Any], names: list[str]
+    labels: NDArray[Any],
+    predictions: NDArray[Any],
+    mistakes_by_class: NDArray[Any],
+    names: list[str],
 ) -> Figure:
     """Returns the confusion matrix of the classes with the most mistakes."""
     worst_first = np.argsort(-mistakes_by_class, kind="stable")
     drawn = np.sort(worst_first[:_MAX_CLASSES_DRAWN])
     counts = np.array(
-        [np.bincount(guesses[labels == label], minlength=len(names)) for label in drawn]
+        [np.bincount(predictions[labels == label], minlength=len(names)) for label in drawn]
     )
     # A cell's colour is its share of all its class's images, the columns left out included.
     class_sizes = np.maximum(counts.sum(axis=1, keepdims=True), 1)
@@ -137,7 +140,7 @@ def _plot_gallery(
         pixels = np.clip(as_float(tf.constant(image)), 0, 1)
         axes.imshow(pixels, cmap="gray", vmin=0, vmax=1)
         true_class = names[splits.test.labels[index]]
-        guess = names[scores.guesses[index]]
+        guess = names[scores.predictions[index]]
         title = f"{true_class}, taken for\n{guess} ({scores.probabilities[index]:.0%})"
         axes.set_title(title, size=8, parse_math=False)
         axes.set_axis_off()

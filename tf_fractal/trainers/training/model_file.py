@@ -10,7 +10,7 @@ import numpy as np
 from keras import KerasTensor, layers, ops
 
 from tf_fractal.trainers import UsageError
-from tf_fractal.trainers.data.folder import Reading
+from tf_fractal.trainers.data.folder import ReadOptions
 from tf_fractal.trainers.data.splits import Split
 from tf_fractal.trainers.training import classifier
 
@@ -52,7 +52,7 @@ class ModelFile:
         self._input_shape = tuple(self._network.inputs[0].shape[1:])
         self.fingerprint = f"a file with hash {_sha256(self._path)[:16]}"
 
-    def reading(self, image_size: int | None) -> Reading:
+    def read_options(self, image_size: int | None) -> ReadOptions:
         """Returns how to read a folder's images for this network.
 
         Raises:
@@ -64,15 +64,15 @@ class ModelFile:
             height, width = self._input_shape
             channels = 1
         else:
-            return Reading()
+            return ReadOptions()
         if not height or not width:
-            return Reading(None, channels, _LONGEST_DEFAULT_SIDE)
+            return ReadOptions(None, channels, _LONGEST_DEFAULT_SIDE)
         if image_size is not None and image_size != max(height, width):
             raise UsageError(
                 f"{self._flag} takes {height} × {width} pixels, so leave --image_size out. "
                 f"Received: {image_size}"
             )
-        return Reading((height, width), channels, _LONGEST_DEFAULT_SIDE)
+        return ReadOptions((height, width), channels, _LONGEST_DEFAULT_SIDE)
 
     def likeliest_pixels(self, train: Split) -> str:
         """Returns the key of `PIXEL_FORMS` that the network seems to take.

@@ -7,7 +7,7 @@ float32 even under mixed precision.
 import keras
 from keras import KerasTensor, layers
 
-from tf_fractal.trainers.data.arrays import CLASSES
+from tf_fractal.trainers.data.arrays import DEFAULT_CLASS_COUNT
 from tf_fractal.trainers.training.settings import Settings
 
 BATCH_NORM_MOMENTUM = 0.9  # Keras's 0.99 averages too slowly for a few batches an epoch.
@@ -26,7 +26,7 @@ _RESNET_STAGES = 4
 def build(
     settings: Settings,
     shape: tuple[int, ...],
-    classes: int = CLASSES,
+    classes: int = DEFAULT_CLASS_COUNT,
     dropout: type[layers.Dropout] = layers.Dropout,
 ) -> keras.Model:
     """Returns a new network of the kind that --model names.
@@ -46,7 +46,7 @@ def build(
     return logistic(shape, classes)
 
 
-def logistic(shape: tuple[int, ...], classes: int = CLASSES) -> keras.Model:
+def logistic(shape: tuple[int, ...], classes: int = DEFAULT_CLASS_COUNT) -> keras.Model:
     """Returns logistic regression from zero, with the penalty ½·10⁻³‖w‖² on weights and biases."""
     penalty = keras.regularizers.L2(5e-4)
     dense = layers.Dense(
@@ -56,7 +56,9 @@ def logistic(shape: tuple[int, ...], classes: int = CLASSES) -> keras.Model:
 
 
 def cnn(
-    shape: tuple[int, ...], classes: int = CLASSES, dropout: type[layers.Dropout] = layers.Dropout
+    shape: tuple[int, ...],
+    classes: int = DEFAULT_CLASS_COUNT,
+    dropout: type[layers.Dropout] = layers.Dropout,
 ) -> keras.Model:
     """Returns the paper's network for MNIST: two convolutions, then two dense layers."""
     padding = "valid" if min(shape[:2]) >= _CNN_MIN_UNPADDED_SIDE else "same"
@@ -75,7 +77,7 @@ def cnn(
     return keras.Sequential(stack, name="cnn")
 
 
-def convnet(shape: tuple[int, ...], width: int, classes: int = CLASSES) -> keras.Model:
+def convnet(shape: tuple[int, ...], width: int, classes: int = DEFAULT_CLASS_COUNT) -> keras.Model:
     """Returns a small network of four convolutions, with 2, 4, 6 and 8 times `width` filters.
 
     Large images first pass through cheap strided convolutions, until they are small enough.
@@ -97,7 +99,7 @@ def convnet(shape: tuple[int, ...], width: int, classes: int = CLASSES) -> keras
     return keras.Model(images, logits, name="convnet")
 
 
-def resnet(shape: tuple[int, ...], width: int, classes: int = CLASSES) -> keras.Model:
+def resnet(shape: tuple[int, ...], width: int, classes: int = DEFAULT_CLASS_COUNT) -> keras.Model:
     """Returns a pre-activation ResNet with `width` filters at first. At 64 it is ResNet-18."""
     images = keras.Input(shape)
     x = _standardize(_CIFAR_MEAN, _CIFAR_STD)(images)

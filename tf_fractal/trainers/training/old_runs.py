@@ -13,7 +13,7 @@ import pathlib
 
 from tf_fractal.trainers import UsageError
 from tf_fractal.trainers.data import loading
-from tf_fractal.trainers.data.folder import Reading
+from tf_fractal.trainers.data.folder import ReadOptions
 from tf_fractal.trainers.data.splits import Splits
 from tf_fractal.trainers.training import formats, identity
 from tf_fractal.trainers.training.chief import run_on_chief
@@ -25,8 +25,8 @@ _OLD_DEFAULT_AUGMENT = "mirror"
 
 
 def adapt(
-    settings: Settings, reading: Reading, cluster: Cluster, model_file: ModelFile | None
-) -> tuple[Settings, Reading]:
+    settings: Settings, options: ReadOptions, cluster: Cluster, model_file: ModelFile | None
+) -> tuple[Settings, ReadOptions]:
     """Returns the settings, and the way to read the data, with which this command's run began.
 
     They are returned as given unless the command resumes a run from before format 4.
@@ -34,23 +34,23 @@ def adapt(
     records = run_on_chief(cluster.workers, lambda: _find_candidates(settings))
 
     @functools.cache
-    def load_quietly(old_reading: Reading) -> Splits:
+    def load_quietly(old_options: ReadOptions) -> Splits:
         with contextlib.redirect_stdout(io.StringIO()):
-            return loading.load(settings, old_reading)
+            return loading.load(settings, old_options)
 
     for folder, record in records.items():
         white = record["choices"]["white"]
-        old_reading = reading._replace(is_before_format_4=True, deep_white=white)
+        old_options = options._replace(is_before_format_4=True, deep_white=white)
         if settings.workdir is not None:
-            return _with_default_augment(settings, record["run"]["augment"]), old_reading
+            return _with_default_augment(settings, record["run"]["augment"]), old_options
         # A default directory is named after the flags and the data as they were read then.
         old_settings = _with_default_augment(settings, _OLD_DEFAULT_AUGMENT)
-        old_splits = load_quietly(old_reading)
+        old_splits = load_quietly(old_options)
         old_run = identity.of_run(old_settings, old_splits, cluster.replicas, model_file)
         old_folder = identity.default_directory(old_settings, old_run)
         if pathlib.Path(old_folder) == pathlib.Path(folder):
-            return old_settings, old_reading
-    return settings, reading
+            return old_settings, old_options
+    return settings, options
 
 
 def _find_candidates(settings: Settings) -> dict[str, formats.Record]:

@@ -91,7 +91,7 @@ class Pipeline:
         seed = tf.stack([tf.constant(self._settings.seed, tf.int64), epoch])
         all_indices = tf.range(self._example_count, dtype=tf.int64)
         order = tf.random.experimental.stateless_shuffle(all_indices, seed)
-        noise = augmentation.draws(self._example_count, seed)
+        noise = augmentation.draw_noise(self._example_count, seed)
 
         def batch_at(start: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
             end = start + self.batch_size

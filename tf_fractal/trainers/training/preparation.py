@@ -10,12 +10,12 @@ import tensorflow as tf
 
 from tf_fractal.trainers import UsageError
 from tf_fractal.trainers.data import copies, loading
-from tf_fractal.trainers.data.folder import Reading
+from tf_fractal.trainers.data.folder import ReadOptions
 from tf_fractal.trainers.data.splits import Splits
 from tf_fractal.trainers.training import identity, memory, models, old_runs, rates
 from tf_fractal.trainers.training.chief import run_on_chief
 from tf_fractal.trainers.training.cluster import Cluster
-from tf_fractal.trainers.training.dropout import PiecewiseDropout
+from tf_fractal.trainers.training.dropout import MicroBatchDropout
 from tf_fractal.trainers.training.model_file import ModelFile
 from tf_fractal.trainers.training.pipeline import Pipeline
 from tf_fractal.trainers.training.pretrained import Pretrained
@@ -39,7 +39,7 @@ class Setup:
         total_steps: The number of updates that the flags ask for.
         rate: The learning rate that the optimizer was given.
         pixels: The form of pixels that a .keras file gets, or None for a built-in network.
-        pieces: How many examples a replica trains on, and measures curvature on, at once.
+        batch_sizes: How many examples a replica trains on, and measures curvature on, at once.
         pipeline: The source of training batches.
         model: The compiled model.
         new_network: Builds another network of the model's architecture.
@@ -52,7 +52,7 @@ class Setup:
     total_steps: int
     rate: rates.Rate
     pixels: str | None
-    pieces: memory.Pieces
+    batch_sizes: memory.BatchSizes
     pipeline: Pipeline
     model: TrainingModel
     new_network: NetworkFactory
@@ -60,8 +60,8 @@ class Setup:
     @property
     def examples_at_once(self) -> int:
         """The most examples that a replica trains on at once."""
-        if self.pieces.micro_batch_size is not None:
-            return self.pieces.micro_batch_size
+        if self.batch_sizes.micro_batch_size is not None:
+            return self.batch_sizes.micro_batch_size
         return math.ceil(self.pipeline.batch_size / self.cluster.replicas)
 
     def recorded_flags(self) -> dict[str, object]:
@@ -72,7 +72,7 @@ class Setup:
         """Returns what the trainer chose by itself, which a resumed run reads back."""
         return {
             "classes": len(self.splits.class_names),
-            "pieces": self.pieces,
+            "pieces": self.batch_sizes,
             "pixels": self.pixels,
         }
 
@@ -91,10 +91,10 @@ def set_up(settings: Settings, cluster: Cluster, splits: Splits | None = None) -
     if settings.deterministic:
         tf.config.experimental.enable_op_determinism()
     model_file = _open_model_file(settings)
-    reading = Reading() if model_file is None else model_file.reading(settings.image_size)
+    options = ReadOptions() if model_file is None else model_file.read_options(settings.image_size)
     if splits is None:
-        settings, reading = old_runs.adapt(settings, reading, cluster, model_file)
-        splits = loading.load(settings, reading)
+        settings, options = old_runs.adapt(settings, options, cluster, model_file)
+        splits = loading.load(settings, options)
     if settings.augment is None:
         settings = dataclasses.replace(settings, augment="none")
     return _build(settings, cluster, splits, model_file)
@@ -121,7 +121,7 @@ def _build(
 
     if earlier and earlier["classes"] != len(splits.class_names):
         splits = splits.with_all_digits()  # The run began in format 1.
-    splits = copies.leave_out(splits)
+    splits = copies.remove(splits)
 
     pixels = settings.pixels or earlier.get("pixels")
     if model_file is not None and pixels is None:
@@ -129,11 +129,11 @@ def _build(
     new_network = functools.partial(_new_network, settings, splits, model_file, pixels)
     network = _training_network(settings, cluster, new_network)
 
-    earlier_pieces = None
+    earlier_sizes = None
     if earlier.get("pieces"):
-        earlier_pieces = memory.Pieces(*earlier["pieces"])
-    pieces = memory.choose_pieces(settings, network, splits.train, cluster, earlier_pieces)
-    fitted = dataclasses.replace(settings, micro_batch_size=pieces.micro_batch_size)
+        earlier_sizes = memory.BatchSizes(*earlier["pieces"])
+    batch_sizes = memory.choose_batch_sizes(settings, network, splits.train, cluster, earlier_sizes)
+    fitted = dataclasses.replace(settings, micro_batch_size=batch_sizes.micro_batch_size)
     pipeline = Pipeline(splits.train, fitted, cluster)
     return Setup(
         settings=settings,
@@ -143,7 +143,7 @@ def _build(
         total_steps=total_steps,
         rate=rate,
         pixels=pixels,
-        pieces=pieces,
+        batch_sizes=batch_sizes,
         pipeline=pipeline,
         model=_compile(network, fitted, rate, cluster, pipeline),
         new_network=new_network,
@@ -179,7 +179,7 @@ def _training_network(
     keras.utils.set_random_seed(settings.seed)
     keras.config.set_dtype_policy("mixed_float16" if settings.mixed_precision else "float32")
     with cluster.strategy.scope():
-        network = new_network(PiecewiseDropout)
+        network = new_network(MicroBatchDropout)
     keras.config.set_dtype_policy("float32")
     return network
 

@@ -35,10 +35,10 @@ def print_start(setup: Setup, rate: rates.Rate, done: int) -> None:
         print("Shifting and mirroring images at random.")
     elif settings.augment == "none" and settings.image_dir is not None:
         print("If shifts and mirror images keep every label true, try --augment=mirror.")
-    if setup.pieces.micro_batch_size != settings.micro_batch_size:
+    if setup.batch_sizes.micro_batch_size != settings.micro_batch_size:
         exception = ", batch normalisation aside" if network.non_trainable_weights else ""
         print(
-            f"To fit in memory, using --micro_batch_size={setup.pieces.micro_batch_size}. "
+            f"To fit in memory, using --micro_batch_size={setup.batch_sizes.micro_batch_size}. "
             f"The updates are the same{exception}."
         )
     if isinstance(rate, rates.Cycle):

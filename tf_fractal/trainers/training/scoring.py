@@ -22,13 +22,13 @@ class Scores(NamedTuple):
     Attributes:
         loss: The mean of the whole objective, penalties included.
         accuracy: The fraction of examples that it classified correctly.
-        guesses: The class that it predicted for each example.
+        predictions: The class that it predicted for each example.
         probabilities: The probability that it gave to each of those predictions.
     """
 
     loss: float
     accuracy: float
-    guesses: NDArray[np.int32]
+    predictions: NDArray[np.int32]
     probabilities: NDArray[np.float32]
 
     @property
@@ -116,7 +116,7 @@ class BestEpoch:
         self._network = network
         self.state: dict[str, Any] | None = None
 
-    def score_afresh(self) -> None:
+    def rescore(self) -> None:
         """Scores the restored weights again, since the held-out images may have changed."""
         if self.state is not None:
             self.state["merit"] = self._score(self.state["weights"]).merit

@@ -128,7 +128,7 @@ class TrainingModel(keras.Model):
             batch_size: The number of examples in the whole batch, over all replicas.
             first_index: Where they begin in this replica's share, which picks their dropout masks.
         """
-        with dropout.rows_from(self.network, first_index), tf.GradientTape() as tape:
+        with dropout.micro_batch_at(self.network, first_index), tf.GradientTape() as tape:
             loss = self._summed_loss(labels, self(images, training=True))
             scaled_loss = self.optimizer.scale_loss(loss / batch_size)
         return loss, tape.gradient(scaled_loss, self.trainable_weights)

@@ -59,7 +59,7 @@ class Run:
     Attributes:
         model: The model in training.
         pipeline: The source of its batches.
-        pieces: How many examples a replica takes at once.
+        batch_sizes: How many examples a replica takes at once.
         total_steps: The number of updates after which the run ends.
         monitor: The instability monitor.
         callbacks: The Keras callbacks of the training loop. A caller may add to them.
@@ -73,7 +73,7 @@ class Run:
         self._tail_start: int | None = None  # The update at which a shortened last cycle begins.
         self.model = setup.model
         self.pipeline = setup.pipeline
-        self.pieces = setup.pieces
+        self.batch_sizes = setup.batch_sizes
         self.total_steps = setup.total_steps
 
         self.monitor = callbacks.make_monitor(setup)
@@ -116,7 +116,7 @@ class Run:
                 self._change_length()
         self._end_on_a_whole_cycle()
         if self._evaluator.keeps_best and self._cluster.is_chief:
-            self._evaluator.best.score_afresh()
+            self._evaluator.best.rescore()
         run_on_chief(workers, lambda: workdir.write_record(self._setup.choices()))
 
     def advance(self, verbose: bool) -> Divergence | None:
@@ -224,7 +224,7 @@ class Run:
         result = {
             "format_version": formats.FORMAT_VERSION,
             "flags": self._setup.recorded_flags(),
-            "micro_batch_size": self.pieces.micro_batch_size,
+            "micro_batch_size": self.batch_sizes.micro_batch_size,
             "steps": loop.updates_done(self.model),
             "train_loss": finite_or_none(ending.train_loss),
             "test_loss": None,
