@@ -113,7 +113,7 @@ class Objective:
         self.uses_differences = False
         self._has_checked_derivatives = False
         is_float16 = any(layer.compute_dtype == "float16" for layer in all_layers(model))
-        self._loss_scales = _FLOAT16_LOSS_SCALES if is_float16 else (1.0,)
+        self._loss_scales: Sequence[float] = _FLOAT16_LOSS_SCALES if is_float16 else (1.0,)
         self._weightings = weakref.WeakKeyDictionary[Chunks, _Weighting]()
 
     @property
