@@ -15,8 +15,8 @@ def sample_of(arrays, loss="mse"):
     sample = batch_sample.BatchSample(model, Workers(model.distribute_strategy))
     for x in arrays:
         shards = [Batch(tf.constant(x, "float32"), None, None)]
-        sample.look(shards)
-        sample.keep(shards)
+        sample.before_step(shards)
+        sample.offer(shards)
     return sample
 
 

@@ -105,13 +105,13 @@ class MeasuredData:
         if self.given is None:
             if self._progress.batches_seen < self.accumulation:
                 self.version += 1  # The first update's data is still growing.
-            self.sample.look(shards)
+            self.sample.before_step(shards)
 
     def after_step(self, batch_size: int | None, is_finite: bool) -> None:
         """Counts the batch that was trained on, and offers it to the sample if it was sound."""
         self._epoch_examples += batch_size or self.batch_size or 1
         if self.given is None and is_finite:
-            self.sample.keep(self.shards)
+            self.sample.offer(self.shards)
 
     def end_epoch(self, is_whole: bool) -> None:
         """Learns the data's size from a whole epoch."""

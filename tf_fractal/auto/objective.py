@@ -9,7 +9,7 @@ import numpy as np
 from tf_fractal.auto.measured_data import GRADIENT, LOSS, PRODUCT, MeasuredData
 from tf_fractal.curvature.estimate import CurvatureTracker
 from tf_fractal.data.chunks import Chunks
-from tf_fractal.evaluation.objective import Objective, prepared
+from tf_fractal.evaluation.objective import Objective, prepare
 from tf_fractal.fit.checkpoint import Checkpoint, Comparison
 from tf_fractal.fit.optimizers import loss_scale_variables
 from tf_fractal.fit.snapshot import Snapshot
@@ -42,7 +42,7 @@ class ModelObjective:
         """Switches to the data of a new `fit`."""
         self._data = data
         self._take_up_new_data()
-        chunks = prepared(self._model, data.chunks(), seed=data.seed)
+        chunks = prepare(self._model, data.chunks(), seed=data.seed)
         self._given = None if data.given is None else chunks
         self._objective.summed_over = data.batch_size if data.given is None else data.given.count
 
@@ -192,7 +192,9 @@ class ModelObjective:
         if examples >= self.count:
             return chunks
         if examples not in self._samples:
-            own = examples if chunks.is_common else math.ceil(examples / self._data.workers.count)
+            own = (
+                examples if chunks.is_replicated else math.ceil(examples / self._data.workers.count)
+            )
             self._samples[examples] = chunks.sample(own, self._data.seed)
         return self._samples[examples]
 

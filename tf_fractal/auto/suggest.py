@@ -21,7 +21,7 @@ from tf_fractal.auto.planners import CautiousPlanner
 from tf_fractal.auto.rehearsal import Rehearsal
 from tf_fractal.auto.tuner import PRECISION, Decision, Tuner
 from tf_fractal.data.chunks import Chunks, given_chunks
-from tf_fractal.evaluation.objective import prepared
+from tf_fractal.evaluation.objective import prepare
 from tf_fractal.fit import optimizers
 from tf_fractal.schedules import SuggestedSchedule
 from tf_fractal.steps.plans import Plan
@@ -113,7 +113,7 @@ def suggest_schedule(
     total_steps = checks.cycle_length(total_steps, "total_steps")
     seed = checks.integer("seed", seed, 0)
     batches = _training_batches(x, y, sample_weight, batch_size)
-    batches = prepared(model, batches, seed=seed)
+    batches = prepare(model, batches, seed=seed)
     _check_plain_sgd(model)
 
     rehearsal = Rehearsal(model, batches, seed)

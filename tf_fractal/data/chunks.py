@@ -28,7 +28,7 @@ class Chunks:
         size: The most examples in a chunk; by default, a whole batch.
         order: The order in which to read the examples, if there is only one part.
         divisible: False if the model needs each chunk whole.
-        is_common: Whether every worker holds all of the data, and not only its own shard.
+        is_replicated: Whether every worker holds all of the data, and not only its own shard.
         are_batches: Whether each chunk is a batch of `fit`, whose loss counts by its size.
     """
 
@@ -37,7 +37,7 @@ class Chunks:
     size: int | None = None
     order: Any = None
     divisible: bool = True
-    is_common: bool = True
+    is_replicated: bool = True
     are_batches: bool = False
 
     def __iter__(self) -> Iterator[Batch]:

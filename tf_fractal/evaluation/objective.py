@@ -27,7 +27,7 @@ from tf_fractal.workers import Workers, strategy_of
 _FLOAT16_LOSS_SCALES = (2.0**10, 2.0**6, 2.0**2, 2.0**-2, 2.0**-8, 2.0**-14)
 
 
-def prepared(model: keras.Model, chunks: Chunks, training: bool = True, seed: int = 0) -> Chunks:
+def prepare(model: keras.Model, chunks: Chunks, training: bool = True, seed: int = 0) -> Chunks:
     """Builds the model, and returns the data in chunks that suit it.
 
     Args:
@@ -42,10 +42,10 @@ def prepared(model: keras.Model, chunks: Chunks, training: bool = True, seed: in
     first_chunk = next(iter(chunks), Batch(None, None, None))
     stateless.build(model, first_chunk)
     size = fixed_batch_size(model)
-    if chunks.is_common and size:
+    if chunks.is_replicated and size:
         chunks = dataclasses.replace(chunks, size=size, divisible=False)
     uses_batch_statistics = training and _has_batch_norm(model)
-    if uses_batch_statistics and chunks.is_common and chunks.parts and len(chunks.sizes) > 1:
+    if uses_batch_statistics and chunks.is_replicated and chunks.parts and len(chunks.sizes) > 1:
         # Sorted examples would give each chunk different statistics.
         order = np.random.default_rng(seed).permutation(chunks.count)
         chunks = dataclasses.replace(chunks, order=order)
@@ -81,7 +81,7 @@ class Objective:
     own by default.
 
     Args:
-        model: A model that `prepared` has built.
+        model: A model that `prepare` has built.
         training: Whether to use batch statistics and dropout, as a training step does.
         seed: Fixes the dropout masks.
         workers: The workers that evaluate it together; by default, this one alone.
@@ -246,9 +246,9 @@ class Objective:
         workers = self._workers
         weighting = self._weighting(chunks)
         tensors = [ops.convert_to_tensor(vector, self.dtype) for vector in vectors]
-        stride = workers.count if chunks.is_common else 1
+        stride = workers.count if chunks.is_replicated else 1
         for index, chunk in enumerate(chunks):
-            if chunks.is_common and index % stride != workers.index:
+            if chunks.is_replicated and index % stride != workers.index:
                 continue
             size = weighting.sizes[index]
             # The penalties count by the chunk's share of the examples. These correct the data term.
@@ -280,7 +280,7 @@ class Objective:
             counts = [to_numpy(chunk_loss.divisors(chunk, weights)) for chunk in chunks]
             divisors = np.array(counts, float)
         totals = np.hstack([sizes, divisors]).sum(0)
-        if not chunks.is_common:
+        if not chunks.is_replicated:
             totals = self._workers.total(totals)
         examples = totals[0]
         total_divisors = np.where(totals[1:], totals[1:], 1)  # An output may be wholly masked.

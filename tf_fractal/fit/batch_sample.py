@@ -32,7 +32,7 @@ _FINGERPRINT_TOLERANCE = 1e-5
 class BatchSample:
     """A reservoir sample of a `fit`'s batches, to measure losses and curvature on.
 
-    Call `look` before each step and `keep` after it. `draw` freezes the reservoir's contents, which
+    Call `before_step` and `offer` around each step. `draw` freezes the reservoir's contents, which
     `chunks` then returns. It refers to the batches' tensors, and copies none.
 
     Args:
@@ -72,7 +72,7 @@ class BatchSample:
         """The batches in the reservoir."""
         return len(self._reservoir)
 
-    def look(self, shards: list[Batch]) -> None:
+    def before_step(self, shards: list[Batch]) -> None:
         """Takes note of the batch that is about to be trained on."""
         self._accumulated.append(shards)
         completes_update = len(self._accumulated) == self._accumulation
@@ -86,7 +86,7 @@ class BatchSample:
         if is_due and not self.varies:
             self._compare_with_first()
 
-    def keep(self, shards: list[Batch]) -> None:
+    def offer(self, shards: list[Batch]) -> None:
         """Gives a batch whose loss was finite its chance of a place in the reservoir."""
         self._seen += 1
         if self.varies is False:
@@ -130,7 +130,7 @@ class BatchSample:
         size = self._batch_size if self.divisible else None
         are_whole = size is None or all(part.size <= size for part in parts)
         return Chunks(
-            parts, size=size, divisible=self.divisible, is_common=False, are_batches=are_whole
+            parts, size=size, divisible=self.divisible, is_replicated=False, are_batches=are_whole
         )
 
     def release(self) -> None:

@@ -1,7 +1,6 @@
 """The base class of this package's callbacks."""
 
 import inspect
-from collections.abc import Sequence
 from typing import Any
 
 import keras
@@ -34,7 +33,7 @@ class ListeningCallback(keras.callbacks.Callback, Listener):
 
     _dispatcher: Dispatcher | None = None
     _listener: Listener | None = None  # If set, it hears of the steps in this callback's place.
-    _fit_callbacks: Sequence[keras.callbacks.Callback] = ()  # the list that `fit` calls
+    _fit_callbacks: Any = ()  # the list that `fit` calls
     _others_read_weights = False
     _others_swap_average = False  # An average hides an overshoot already.
 

@@ -17,12 +17,12 @@ class Savers(keras.callbacks.Callback):
     """Pauses the saving callbacks of one `fit`.
 
     Args:
-        beside: One of our callbacks, whose `fit` has begun.
+        callbacks: The list of callbacks that `fit` calls.
     """
 
-    def __init__(self, beside: Any) -> None:
+    def __init__(self, callbacks: list[keras.callbacks.Callback]) -> None:
         super().__init__()
-        self._callbacks = beside._fit_callbacks
+        self._callbacks = callbacks
         self._changes: list[tuple[keras.callbacks.Callback, str, Any]] = []
         self._is_stopping = False
 

@@ -211,7 +211,9 @@ class InstabilityMonitor(ListeningCallback):
             interrupted_session.abandon()
         super().on_train_begin(logs)
         assert self._dispatcher is not None
-        self._listener = Session(self, self._dispatcher, self._history, is_recompiled)
+        self._listener = Session(
+            self, self._dispatcher, self._history, is_recompiled, self._fit_callbacks
+        )
         self._last_trained = (weakref.ref(model), weakref.ref(optimizer))
 
     def on_epoch_begin(self, epoch: int, logs: dict[str, Any] | None = None) -> None:

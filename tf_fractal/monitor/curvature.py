@@ -10,7 +10,7 @@ from tf_fractal.curvature.critical import critical_multiple
 from tf_fractal.curvature.estimate import CurvatureTracker
 from tf_fractal.data.batch import Batch
 from tf_fractal.data.chunks import Chunks, given_chunks
-from tf_fractal.evaluation.objective import Objective, prepared
+from tf_fractal.evaluation.objective import Objective, prepare
 from tf_fractal.fit import optimizers
 from tf_fractal.fit.batch_sample import BatchSample
 from tf_fractal.fit.records import Step, StepData
@@ -70,7 +70,7 @@ class CurvatureLog:
         self._chunks = given_data(data)
         self._samples_batches = self._chunks is None
         if self._chunks is not None:
-            self._chunks = prepared(model, self._chunks)
+            self._chunks = prepare(model, self._chunks)
             self._objective = Objective(model)
             self._tracker = CurvatureTracker(self._objective)
         self._unchecked_curvature: float | None = None
@@ -83,7 +83,7 @@ class CurvatureLog:
         self._has_warned_of_rate = False
         self._has_warned_of_non_finite = False
 
-    def see(self, batch: StepData | None) -> None:
+    def sample_batch(self, batch: StepData | None) -> None:
         """Offers the coming step's batch to the sample, if the curvature is measured on one."""
         if batch is None or not self._samples_batches:
             return
@@ -95,8 +95,8 @@ class CurvatureLog:
             )
         if self._sample is None:
             self._sample = self._start_sample(shards)
-        self._sample.look(shards)
-        self._sample.keep(shards)
+        self._sample.before_step(shards)
+        self._sample.offer(shards)
 
     def measure_if_due(self, step: int) -> None:
         """Counts a cycle, and measures the largest curvature if that is due.
@@ -150,7 +150,7 @@ class CurvatureLog:
             if self._dashboard is not None:
                 self._dashboard.note(step, f"**curvature**: {message}", "events")
 
-    def chart_edge_if_due(self, step: Step) -> None:
+    def log_critical_rate_if_due(self, step: Step) -> None:
         """Logs the critical rate of a cycle's last step, if a measurement is due."""
         # Workers measure together, and perhaps only the first has a log.
         is_wanted = self._dashboard is not None or self._workers.count > 1
@@ -171,7 +171,7 @@ class CurvatureLog:
         """Prepares to measure on training batches like this first one."""
         sync_state(self._model)
         sample = BatchSample(self._model, self._workers)
-        self._chunks = prepared(self._model, sample.as_chunks(shards))
+        self._chunks = prepare(self._model, sample.as_chunks(shards))
         self._objective = Objective(self._model, workers=self._workers)
         # A summed loss is as curved as one batch makes it.
         self._objective.summed_over = self._objective.examples(self._chunks)
@@ -189,7 +189,7 @@ class CurvatureLog:
         size = None
         if shards and fixed_batch_size(self._model) is None:
             size = shards[0].default_size()  # The batch may have trained only in micro-batches.
-        chunks = Chunks(shards, size=size, is_common=False, are_batches=True)
+        chunks = Chunks(shards, size=size, is_replicated=False, are_batches=True)
 
         values = before.by_id()
         start = objective.weights([values[id(weight)] for weight in self._model.trainable_weights])

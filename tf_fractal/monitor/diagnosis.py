@@ -27,10 +27,8 @@ from tf_fractal.fit.records import Step, StepData
 from tf_fractal.fit.snapshot import is_finite
 from tf_fractal.model_layers import LayerNode
 from tf_fractal.monitor.events import Cause
-from tf_fractal.monitor.finding import ROWS_PLACEHOLDER, Finding, list_losses
+from tf_fractal.monitor.finding import ROWS_PLACEHOLDER, Finding
 from tf_fractal.workers import Workers
-
-__all__ = ["Finding", "diagnose", "list_losses"]
 
 # An earlier cause explains the later ones.
 _CAUSES_IN_ORDER = ("inputs", "targets", "layer", "loss", "gradient", None)

@@ -43,20 +43,20 @@ class Inspector:
     All workers must make the same calls, and they get the same answers.
 
     Attributes:
-        forward: The `Replayer` that runs the model for the inspections.
+        replayer: The `Replayer` that runs the model for the inspections.
     """
 
     def __init__(self, dispatcher: Dispatcher) -> None:
         self._model = dispatcher.model
         self._workers = dispatcher.workers
         self._recent = dispatcher.recent
-        self.forward = Replayer(self._model)
+        self.replayer = Replayer(self._model)
         self._is_trusted = False
         # Each trainable weight's sum of squares, at each of some steps.
         self._before_rise = collections.deque[Sequence[float]](maxlen=_STEPS_BEFORE_RISE)
         self._after_rise: list[Sequence[float]] = []
 
-    def see(self, step: Step, calm: bool) -> None:
+    def record_norms(self, step: Step, calm: bool) -> None:
         """Records the weights' norms at a step. `calm` says that its loss was not high."""
         if calm:
             self._before_rise.append(step.squares)
@@ -71,7 +71,9 @@ class Inspector:
         sync_state(self._model)
         good_batch = self._recent.latest[-1] if self._recent.latest else None
         has_custom_step = optimizers.has_custom_step(self._model)
-        finding = diagnosis.diagnose(self.forward, self._workers, step, good_batch, has_custom_step)
+        finding = diagnosis.diagnose(
+            self.replayer, self._workers, step, good_batch, has_custom_step
+        )
         if step.is_finite and (finding.overflow or not finding.cause):
             return None
         return finding
@@ -94,7 +96,7 @@ class Inspector:
 
     def first_to_run_away(self) -> LayerNode | None:
         """Returns the first layer to double in norm; failing that, to grow by a tenth."""
-        nodes = self.forward.trainable_nodes
+        nodes = self.replayer.trainable_nodes
         squares = np.array([*self._before_rise, *self._after_rise])
         if not squares.size or not nodes:
             return None
@@ -117,7 +119,7 @@ class Inspector:
         if statistics is None or stalls.has_skill(statistics):
             self._is_trusted = True
             return True
-        return stalls.symptom(statistics) is None
+        return stalls.find_symptom(statistics) is None
 
     def activation_statistics(self, weights: Snapshot | None = None) -> ActivationStatistics | None:
         """Measures the model on recent batches, at `weights` or else at its present ones.
@@ -139,7 +141,7 @@ class Inspector:
         sync_state(self._model)
         values = {} if weights is None else weights.by_id()
         try:
-            return activations.measure(self.forward, sample, values)
+            return activations.measure(self.replayer, sample, values)
         except ReplayError:
             return None
 
@@ -165,7 +167,7 @@ class Inspector:
         weights = self._model.trainable_weights
         column_of = {id(weight): index for index, weight in enumerate(weights)}
         layer_squares = []
-        for node in self.forward.trainable_nodes:
+        for node in self.replayer.trainable_nodes:
             keys = map(id, node.trainable)
             columns = [column_of[key] for key in keys if key in column_of]
             layer_squares.append(squares[:, columns].sum(1))

@@ -81,7 +81,7 @@ class Judge:
         verdict = self._check_step(step, place, finding)
         detector = self._history.detector
         if self._inspector is not None:
-            self._inspector.see(step, calm=not detector.is_high)
+            self._inspector.record_norms(step, calm=not detector.is_high)
         self._spike_causes.observe(step, detector.spike_step)
         if verdict.fault is None and self._recovery is not None and has_own_base_rate(step):
             setback = self._recovery.observe(step, place, verdict.level)
@@ -104,7 +104,7 @@ class Judge:
         fault = self._check_divergence(step, update, place)
         if fault is not None:
             return Verdict(fault)
-        self._history.stalls.see(update.loss)
+        self._history.stalls.record_loss(update.loss)
 
         # The checks of each window of updates.
         level = self._history.windows.add(update.loss, place)
@@ -182,7 +182,7 @@ class Judge:
         stalls = self._history.stalls
         if self._inspector is None or self._history.detector.is_alarmed:
             return None
-        if not stalls.wants_look(level):
+        if not stalls.should_inspect(level):
             return None
         symptom = stalls.judge(self._inspector.activation_statistics())
         if symptom is None:
@@ -195,7 +195,7 @@ class Judge:
 
     # What the session asks at other moments than after a step.
 
-    def see_first_step(self, step: Step) -> None:
+    def on_first_step(self, step: Step) -> None:
         """Learns from the first step what kind of losses there are."""
         if len(step.losses) > 1:
             self._history.detector.expect_adversarial_losses(step.loss)

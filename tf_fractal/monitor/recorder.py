@@ -89,7 +89,7 @@ class Recorder:
     def before_step(self, batch: StepData | None) -> None:
         """Offers the batch to the sample on which curvature is measured."""
         if self._curvature is not None:
-            self._curvature.see(batch)
+            self._curvature.sample_batch(batch)
 
     def needs_weights_at(self, step_number: int, place: Place | None) -> bool:
         """Returns whether it will chart the layers at this update, and so must see the model."""
@@ -103,12 +103,12 @@ class Recorder:
             is_due = self._dashboard.layers_are_due(step.number, place)
             if is_due and self._inspector is not None and step.before is not None:
                 sync_state(self._dispatcher.model)
-                self._dashboard.layers(self._inspector.forward, step)
+                self._dashboard.layers(self._inspector.replayer, step)
         # AutoFractal sets a guarded step's rate itself, and may already have undone the step.
         if self._curvature is not None and not is_guarded(step):
             self._curvature.check(step.number, update.rate, place)
             if step.is_finite and self._cycle.ends_with(step, place):
-                self._curvature.chart_edge_if_due(step)
+                self._curvature.log_critical_rate_if_due(step)
         if place is not None and has_own_base_rate(step):
             self._warn_once_unless_plain_sgd()
 

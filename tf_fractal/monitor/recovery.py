@@ -163,7 +163,7 @@ class Recovery:
     def _checkpoint_can_learn(self) -> bool:
         """Returns whether the saved weights are free of every cause of a stall."""
         statistics = self._inspector.activation_statistics(self._rollback.checkpoint.state)
-        return statistics is not None and stalls.symptom(statistics) is None
+        return statistics is not None and stalls.find_symptom(statistics) is None
 
 
 def _ends_cycle(place: Place | None) -> bool:

@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 from typing import TYPE_CHECKING, Any
 
+import keras
+
 from tf_fractal.fit import optimizers, trials
 from tf_fractal.fit.checkpoint import Checkpoint
 from tf_fractal.fit.dispatcher import Dispatcher, Listener
@@ -40,6 +42,7 @@ class Session(Listener):
         dispatcher: That of the `fit`.
         history: What the monitor remembers of this model.
         is_recompiled: Whether the model has a new optimizer since the last `fit`.
+        fit_callbacks: The list of callbacks that `fit` calls.
 
     Raises:
         ValueError: If the monitor cannot serve this model or this training loop.
@@ -56,6 +59,7 @@ class Session(Listener):
         dispatcher: Dispatcher,
         history: History,
         is_recompiled: bool,
+        fit_callbacks: list[keras.callbacks.Callback],
     ) -> None:
         self._monitor = monitor
         self._dispatcher = dispatcher
@@ -66,7 +70,7 @@ class Session(Listener):
         if self._recovers:
             trials.require_recoverable(dispatcher.model)
         self.keeps = Keep.EVERYTHING if self._recovers else Keep.MODEL
-        self._savers = Savers(monitor)
+        self._savers = Savers(fit_callbacks)
         self._recorder = Recorder(monitor, dispatcher, history, self._cycle)
         self._recovery: Recovery | None = None
 
@@ -81,7 +85,7 @@ class Session(Listener):
         """Records a step, judges it, and acts on any fault."""
         if not self._has_begun:
             self._begin(None, step.number)
-        self._see_if_first(step)
+        self._note_first_step(step)
         step = self._renumbered(step)
         place = self._cycle.place_of(step)
         update = step.update if step.applied else None
@@ -118,7 +122,7 @@ class Session(Listener):
 
         If so, the dispatcher undoes the step and does not call `after_step`.
         """
-        self._see_if_first(step)
+        self._note_first_step(step)
         finding = self._judge.diagnose(step, self._last_step)
         if self._recovery is not None:
             place = self._cycle.place_of(step)
@@ -279,11 +283,11 @@ class Session(Listener):
         by_initial_step = self._cycle.initial_step // accumulation
         return max(by_initial_step, by_initial_epoch)
 
-    def _see_if_first(self, step: Step) -> None:
+    def _note_first_step(self, step: Step) -> None:
         """Shows the judge the first step of the `fit`."""
         if self._awaits_first_step:
             self._awaits_first_step = False
-            self._judge.see_first_step(step)
+            self._judge.on_first_step(step)
 
     def _renumbered(self, step: Step) -> Step:
         """Returns the step with its number in the history, in place of the optimizer's count."""

@@ -61,7 +61,7 @@ class Symptom(NamedTuple):
 class StallFinder:
     """Follows the loss, says when to inspect the model, and judges what the inspection found.
 
-    Call `see` at each update and `wants_look` at the end of each window of updates. If that
+    Call `record_loss` at each update and `should_inspect` at the end of each window of updates. If that
     returns True, measure the model and call `judge`.
 
     Attributes:
@@ -79,8 +79,8 @@ class StallFinder:
         >>> statistics = ActivationStatistics([layer], variation=0.0, skill=0.0)
         >>> finder = StallFinder()
         >>> for window in range(5):
-        ...     finder.see(2.3)
-        ...     if finder.wants_look(2.3):
+        ...     finder.record_loss(2.3)
+        ...     if finder.should_inspect(2.3):
         ...         stall = finder.judge(statistics)
         ...         print(window, stall and stall.text.split(".")[0])
         0 None
@@ -102,7 +102,7 @@ class StallFinder:
         """Whether the last inspection found a symptom, and the loss has not fallen since."""
         return self.strikes > 0 and self.level >= self.looked_at - _CLEAR_FALL * self._scale
 
-    def see(self, loss: float) -> None:
+    def record_loss(self, loss: float) -> None:
         """Records the loss of one update."""
         if self.first is None:
             self.first = loss
@@ -112,7 +112,7 @@ class StallFinder:
         elif loss > self.peak:
             self.peak = loss
 
-    def wants_look(self, level: float) -> bool:
+    def should_inspect(self, level: float) -> bool:
         """Records the typical loss of a window, and returns whether to inspect the model now."""
         is_flat = level > self.level - _FLAT_FALL * self._scale
         has_risen = level > self.looked_at + _CLEAR_RISE * max(self._scale, abs(self.looked_at))
@@ -146,7 +146,7 @@ class StallFinder:
     def _find_symptom(self, statistics: ActivationStatistics) -> Symptom | None:
         """Returns a symptom only if the model does badly enough for it to matter."""
         if self._is_guessing(statistics):
-            found = symptom(statistics)
+            found = find_symptom(statistics)
             if found is not None:
                 return found
         if self._has_blown_up and not self._has_fallen and statistics.layers:
@@ -186,7 +186,7 @@ def has_skill(statistics: ActivationStatistics) -> bool:
     return statistics.skill is not None and statistics.skill > _CLEAR_SKILL
 
 
-def symptom(statistics: ActivationStatistics) -> Symptom | None:
+def find_symptom(statistics: ActivationStatistics) -> Symptom | None:
     """Returns the first fault that would keep the model from learning, if it has one."""
     return (
         _find_dead_layer(statistics)
