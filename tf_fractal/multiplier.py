@@ -11,8 +11,9 @@ from tf_fractal.fit.checkpoint import Checkpoint
 from tf_fractal.fit.progress import FitProgress
 from tf_fractal.fit.records import Logs, PlannedRate, Step, StepData
 from tf_fractal.fit.settled import may_overshoot
-from tf_fractal.fit.snapshot import Snapshot, read, sync_state
+from tf_fractal.fit.snapshot import Snapshot
 from tf_fractal.fit.trials import Trials
+from tf_fractal.fit.variables import read, sync_state
 from tf_fractal.steps.cycles import FractalOptions, Place
 
 

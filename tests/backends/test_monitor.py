@@ -17,7 +17,7 @@ from tf_fractal import (
     PreconditionedSGD,
     fractal_steps,
 )
-from tf_fractal.fit.snapshot import TrainingState
+from tf_fractal.fit.training_state import TrainingState
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 BACKEND = keras.backend.backend()

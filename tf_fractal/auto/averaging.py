@@ -14,8 +14,9 @@ import numpy as np
 from tf_fractal.fit import optimizers
 from tf_fractal.fit.progress import FitProgress
 from tf_fractal.fit.records import Step, StepBudget, StepData
-from tf_fractal.fit.snapshot import Snapshot, sync_state
+from tf_fractal.fit.snapshot import Snapshot
 from tf_fractal.fit.trials import Trials
+from tf_fractal.fit.variables import sync_state
 from tf_fractal.model_layers import all_layers
 from tf_fractal.optimizer import PreconditionedSGD
 

@@ -16,8 +16,10 @@ from tf_fractal.auto.tuner import Decision, Outcome
 from tf_fractal.fit.checkpoint import Checkpoint
 from tf_fractal.fit.progress import FitProgress
 from tf_fractal.fit.records import Step, StepBudget
-from tf_fractal.fit.snapshot import Snapshot, TrainingState, sync_state
+from tf_fractal.fit.snapshot import Snapshot
+from tf_fractal.fit.training_state import TrainingState
 from tf_fractal.fit.trials import Trials
+from tf_fractal.fit.variables import sync_state
 from tf_fractal.steps.plans import Plan
 
 # Between these two, a window is half as long as the run so far.

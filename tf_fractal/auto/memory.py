@@ -9,7 +9,7 @@ import keras
 from tf_fractal.auto.controllers.base import State
 from tf_fractal.auto.controllers.measuring import MeasuringController
 from tf_fractal.fit import optimizers
-from tf_fractal.fit.snapshot import sync_state
+from tf_fractal.fit.variables import sync_state
 
 
 class _Compilation(NamedTuple):

@@ -12,7 +12,7 @@ from tf_fractal.data.batch import count_examples, to_numpy
 from tf_fractal.fit.optimizers import loss_names, preconditioned
 from tf_fractal.fit.progress import FitProgress
 from tf_fractal.fit.records import Step, StepData
-from tf_fractal.fit.snapshot import sync_state
+from tf_fractal.fit.variables import sync_state
 from tf_fractal.lazy import components
 from tf_fractal.model_layers import all_layers
 from tf_fractal.optimizer import PreconditionedSGD

@@ -9,7 +9,7 @@ from tf_fractal import old_pickles
 from tf_fractal.fit.dispatcher import Dispatcher, dispatcher_for
 from tf_fractal.fit.listener import Listener
 from tf_fractal.fit.records import Logs
-from tf_fractal.fit.snapshot import sync_state
+from tf_fractal.fit.variables import sync_state
 from tf_fractal.keras_internals import calling_list
 
 _PICKLE_FORMAT = 2

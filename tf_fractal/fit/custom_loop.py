@@ -9,7 +9,7 @@ from keras import ops
 from tf_fractal.fit import optimizers
 from tf_fractal.fit.meter import Floats, StepMeter
 from tf_fractal.fit.records import Keep, Logs, PlannedRate, Step
-from tf_fractal.fit.snapshot import read, sync_state, temporary_rate, write
+from tf_fractal.fit.variables import read, sync_state, temporary_rate, write
 
 
 class CustomLoopStep:

@@ -19,8 +19,9 @@ from tf_fractal.fit.listener import Listener
 from tf_fractal.fit.recent_batches import RecentBatches
 from tf_fractal.fit.records import Keep, Logs, PlannedRate, Step, StepBudget, StepData
 from tf_fractal.fit.settled import SettledWeights
-from tf_fractal.fit.snapshot import Snapshot, sync_state, temporary_rate
+from tf_fractal.fit.snapshot import Snapshot
 from tf_fractal.fit.updates import UpdateCounter
+from tf_fractal.fit.variables import sync_state, temporary_rate
 from tf_fractal.workers import workers_of
 
 # By `id(model)`. Only the model's adapter and callbacks hold a dispatcher, so it goes when they do.

@@ -18,8 +18,10 @@ from keras import ops
 
 from tf_fractal.fit import optimizers
 from tf_fractal.fit.records import Keep, Logs, Step
-from tf_fractal.fit.snapshot import Snapshot, TrainingState, is_finite, sync_state
-from tf_fractal.lazy import IS_TENSORFLOW, tf
+from tf_fractal.fit.snapshot import Snapshot
+from tf_fractal.fit.training_state import TrainingState
+from tf_fractal.fit.variables import is_finite, squares_of, sync_state, value_of
+from tf_fractal.lazy import tf
 from tf_fractal.workers import TorchWorkers, strategy_of
 
 _LEAST_WEIGHT = 2.0**-30  # It is added to a step's examples, which a custom step may not count.
@@ -365,19 +367,3 @@ def _is_close(logged: Any, number: float) -> bool:
     """Returns whether a logged value is a scalar that equals the number, but for rounding."""
     is_scalar = isinstance(logged, float) or (ops.is_tensor(logged) and not len(logged.shape))
     return is_scalar and math.isclose(float(logged), number, rel_tol=1e-6)
-
-
-def value_of(variable: Any) -> Any:
-    """Returns a variable's value as a tensor that later assignments leave alone."""
-    value = variable.value if isinstance(variable, keras.Variable) else variable
-    return tf.convert_to_tensor(value) if IS_TENSORFLOW else ops.copy(value)
-
-
-def squares_of(variable: Any) -> Any:
-    """Returns the sum of the squares of a variable's entries, in at least single precision."""
-    value = variable.value if isinstance(variable, keras.Variable) else variable
-    if "16" in str(value.dtype) or "float8" in str(value.dtype):
-        value = ops.cast(value, "float32")
-    if IS_TENSORFLOW:
-        return 2 * tf.nn.l2_loss(value)  # It makes no temporary array.
-    return (value * value).sum()

@@ -6,7 +6,8 @@ Weights are *settled* at the end of a cycle. Within one, a large step may raise 
 import keras
 
 from tf_fractal.fit.checkpoint import Checkpoint
-from tf_fractal.fit.snapshot import Snapshot, sync_state
+from tf_fractal.fit.snapshot import Snapshot
+from tf_fractal.fit.variables import sync_state
 from tf_fractal.steps.cycles import Place
 
 _COMPARED_BATCHES = 2  # An overshoot is large, and this may run after every epoch.

@@ -15,7 +15,9 @@ from keras.optimizers.schedules import LearningRateSchedule
 from tf_fractal.fit import optimizers
 from tf_fractal.fit.dispatcher import Dispatcher
 from tf_fractal.fit.records import PlannedRate, Step, StepData
-from tf_fractal.fit.snapshot import Snapshot, TrainingState, read, sync_state, write
+from tf_fractal.fit.snapshot import Snapshot
+from tf_fractal.fit.training_state import TrainingState
+from tf_fractal.fit.variables import read, sync_state, write
 from tf_fractal.keras_internals import attributes_of_type
 from tf_fractal.schedules import schedule_of
 from tf_fractal.schedules.scaled import ScaledSchedule, scaled

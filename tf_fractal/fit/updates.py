@@ -6,7 +6,7 @@ import keras
 
 from tf_fractal.fit import optimizers
 from tf_fractal.fit.records import Step, Update
-from tf_fractal.fit.snapshot import read, sync_state
+from tf_fractal.fit.variables import read, sync_state
 
 # Loss scaling skips a batch that overflows. So many non-finite losses in a row are a fault.
 _MOST_OVERFLOWS = 8

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from tf_fractal.data.batch import Batch, as_float_array, count_examples, norm, take_examples
 from tf_fractal.evaluation.replay import LayerCall, RecordedPass, Replayer
-from tf_fractal.fit.snapshot import read
+from tf_fractal.fit.variables import read
 from tf_fractal.lazy import is_tf
 
 # Activations are named in lower case and without underscores, as functions and layers alike.

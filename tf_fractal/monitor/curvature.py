@@ -14,7 +14,8 @@ from tf_fractal.evaluation.objective import Objective, prepare
 from tf_fractal.fit import optimizers
 from tf_fractal.fit.batch_sample import BatchSample
 from tf_fractal.fit.records import Step, StepData
-from tf_fractal.fit.snapshot import Snapshot, sync_state
+from tf_fractal.fit.snapshot import Snapshot
+from tf_fractal.fit.variables import sync_state
 from tf_fractal.model_layers import fixed_batch_size
 from tf_fractal.monitor.dashboard import Dashboard
 from tf_fractal.steps.cycles import Place

@@ -8,7 +8,7 @@ import keras
 import numpy as np
 
 from tf_fractal.fit import optimizers
-from tf_fractal.fit.snapshot import read
+from tf_fractal.fit.variables import read
 
 _ATTRIBUTE = "rate_cuts"  # This is part of the path in Keras's files, so it must not change.
 

@@ -9,7 +9,7 @@ import numpy as np
 from tf_fractal.data.batch import Batch, as_float_array, norm
 from tf_fractal.evaluation.replay import Replayer, ReplayError
 from tf_fractal.fit.records import Step, Update
-from tf_fractal.fit.snapshot import read
+from tf_fractal.fit.variables import read
 from tf_fractal.model_layers import LayerNode
 from tf_fractal.monitor.detector import cycle_position
 from tf_fractal.monitor.displacement import WeightDisplacement

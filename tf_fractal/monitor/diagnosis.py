@@ -24,7 +24,7 @@ from tf_fractal.evaluation.replay import (
     micro_batches,
 )
 from tf_fractal.fit.records import Step, StepData
-from tf_fractal.fit.snapshot import is_finite
+from tf_fractal.fit.variables import is_finite
 from tf_fractal.model_layers import LayerNode
 from tf_fractal.monitor.events import Cause
 from tf_fractal.monitor.finding import ROWS_PLACEHOLDER, Finding

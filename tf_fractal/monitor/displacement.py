@@ -8,7 +8,7 @@ import keras
 from keras import ops
 
 from tf_fractal.data.batch import to_numpy
-from tf_fractal.fit.meter import squares_of, value_of
+from tf_fractal.fit.variables import squares_of, value_of
 from tf_fractal.lazy import IS_TENSORFLOW, tf
 from tf_fractal.optimizer.backends import compiled
 

@@ -16,7 +16,8 @@ from tf_fractal.evaluation.replay import Replayer, ReplayError, micro_batches
 from tf_fractal.fit import optimizers
 from tf_fractal.fit.dispatcher import Dispatcher
 from tf_fractal.fit.records import Step
-from tf_fractal.fit.snapshot import Snapshot, sync_state
+from tf_fractal.fit.snapshot import Snapshot
+from tf_fractal.fit.variables import sync_state
 from tf_fractal.model_layers import LayerNode, fixed_batch_size
 from tf_fractal.monitor import activations, diagnosis, stalls
 from tf_fractal.monitor.activations import ActivationStatistics

@@ -14,8 +14,9 @@ import numpy as np
 from tf_fractal.fit import optimizers
 from tf_fractal.fit.dispatcher import Dispatcher
 from tf_fractal.fit.records import Step, StepData
-from tf_fractal.fit.snapshot import Snapshot, read, sync_state, write
+from tf_fractal.fit.snapshot import Snapshot
 from tf_fractal.fit.trials import Trials
+from tf_fractal.fit.variables import read, sync_state, write
 from tf_fractal.monitor import rate_search
 from tf_fractal.monitor.cuts import attach_stored_cuts
 from tf_fractal.monitor.history import History

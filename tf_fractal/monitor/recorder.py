@@ -12,7 +12,7 @@ import keras
 from tf_fractal.fit import optimizers
 from tf_fractal.fit.dispatcher import Dispatcher
 from tf_fractal.fit.records import Step, StepData, Update
-from tf_fractal.fit.snapshot import sync_state
+from tf_fractal.fit.variables import sync_state
 from tf_fractal.monitor.curvature import CurvatureLog
 from tf_fractal.monitor.dashboard import Dashboard
 from tf_fractal.monitor.events import Event

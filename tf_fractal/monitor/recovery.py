@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from tf_fractal.fit import optimizers
 from tf_fractal.fit.dispatcher import Dispatcher
 from tf_fractal.fit.records import Step
-from tf_fractal.fit.snapshot import restart_averages
+from tf_fractal.fit.training_state import restart_averages
 from tf_fractal.fit.trials import Trials
 from tf_fractal.monitor import stalls
 from tf_fractal.monitor.bad_batches import BadBatches

@@ -14,10 +14,11 @@ from tf_fractal.data.batch import to_numpy
 from tf_fractal.fit import optimizers
 from tf_fractal.fit.checkpoint import Checkpoint
 from tf_fractal.fit.dispatcher import Dispatcher
-from tf_fractal.fit.meter import squares_of
 from tf_fractal.fit.records import Step
-from tf_fractal.fit.snapshot import Snapshot, TrainingState, restart_averages, sync_state
+from tf_fractal.fit.snapshot import Snapshot
+from tf_fractal.fit.training_state import TrainingState, restart_averages
 from tf_fractal.fit.trials import Trials
+from tf_fractal.fit.variables import squares_of, sync_state
 
 # A save copies the state off the accelerator, so the gap between two grows with the run.
 _RUN_LENGTH_PER_GAP = 8

@@ -31,7 +31,8 @@ from tf_fractal.evaluation.objective import Objective
 from tf_fractal.fit import optimizers
 from tf_fractal.fit.checkpoint import Checkpoint
 from tf_fractal.fit.records import PlannedRate, Update
-from tf_fractal.fit.snapshot import Snapshot, read
+from tf_fractal.fit.snapshot import Snapshot
+from tf_fractal.fit.variables import read
 from tf_fractal.lazy import IS_TENSORFLOW
 from tf_fractal.optimizer import PreconditionedSGD
 from tf_fractal.steps.cycles import Place
