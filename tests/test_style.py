@@ -10,9 +10,8 @@ from tests.helpers import ROOT
 
 SOURCES = sorted(
     path
-    for folder in ("tf_fractal", "examples", "benchmarks")
+    for folder in ("tf_fractal", "examples", "benchmarks", "tests")
     for path in ROOT.glob(f"{folder}/**/*.py")
-    if path.parent.name != "quality"
 )
 PUBLIC = {
     name: getattr(module, name)

@@ -192,9 +192,9 @@ class ModelObjective:
         if examples >= self.count:
             return chunks
         if examples not in self._samples:
-            own = (
-                examples if chunks.is_replicated else math.ceil(examples / self._data.workers.count)
-            )
+            own = examples
+            if not chunks.is_replicated:
+                own = math.ceil(examples / self._data.workers.count)
             self._samples[examples] = chunks.sample(own, self._data.seed)
         return self._samples[examples]
 

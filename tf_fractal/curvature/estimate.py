@@ -8,7 +8,7 @@ import numpy as np
 
 from tf_fractal import checks
 from tf_fractal.data.chunks import Chunks, given_chunks
-from tf_fractal.evaluation.objective import Objective, prepared
+from tf_fractal.evaluation.objective import Objective, prepare
 from tf_fractal.steps.lanczos import Vector, largest_eigenpair
 from tf_fractal.threads import one_blas_thread
 
@@ -185,6 +185,6 @@ def estimate_curvature(
     training = checks.boolean("training", training)
     seed = checks.integer("seed", seed, 0)
     chunks = given_chunks(x, y, sample_weight, batch_size=batch_size)
-    chunks = prepared(model, chunks, training, seed)
+    chunks = prepare(model, chunks, training, seed)
     tracker = CurvatureTracker(Objective(model, training=training, seed=seed))
     return tracker.measure(chunks, tolerance=tolerance, max_products=max_products)

@@ -61,8 +61,8 @@ class Symptom(NamedTuple):
 class StallFinder:
     """Follows the loss, says when to inspect the model, and judges what the inspection found.
 
-    Call `record_loss` at each update and `should_inspect` at the end of each window of updates. If that
-    returns True, measure the model and call `judge`.
+    Call `record_loss` at each update and `should_inspect` at the end of each window of updates.
+    If that returns True, measure the model and call `judge`.
 
     Attributes:
         first: The first loss, which sets the scale of the thresholds.
