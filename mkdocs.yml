@@ -20,7 +20,11 @@ plugins:
             show_bases: false
             merge_init_into_class: true
             show_if_no_docstring: true
-            filters: ["!^_", "!^on_"]
+            inherited_members: [outline, rates, summary]
+            filters:
+              - "!^_"
+              # These are hooks, which users do not call.
+              - "!^(on_|before_step|after_step|last_settled|sets_rate|needs_batches)"
 nav:
   - README.md
   - choosing.md

@@ -7,6 +7,7 @@ import pathlib
 import re
 import shlex
 import shutil
+import typing
 import zipfile
 
 import nbclient
@@ -17,6 +18,7 @@ from PIL import Image
 
 import tf_fractal
 from tests.helpers import ROOT, finish, start_python
+from tf_fractal.monitor.events import Kind
 from tf_fractal.trainers import command
 from tf_fractal.trainers.training import cli
 from tf_fractal.trainers.training.settings import paper_settings
@@ -140,6 +142,7 @@ def test_the_site_builds_with_no_warning_and_has_every_public_name(tmp_path):
     for module in (tf_fractal, tf_fractal.theory, tf_fractal.steps):
         for name in module.__all__:
             assert f'id="{module.__name__}.{name}"' in reference
+    assert 'id="tf_fractal.FractalSchedule.summary"' in reference  # It is inherited.
 
 
 def anchors(page):
@@ -171,7 +174,13 @@ def test_every_public_name_argument_and_flag_is_in_the_docs():
     names.discard("kwargs")
     names.update(f"--{name}" for name in paper_settings("cnn").flags())
     text = " ".join(read(page) for page in PAGES)
-    assert names - set(re.findall(r"(?:--)?\w+", text)) == set()
+    missing = names - set(re.findall(r"(?:--)?\w+", text))
+    assert not missing, f"Describe these in a page under docs/: {sorted(missing)}"
+
+
+@pytest.mark.parametrize("kind", typing.get_args(Kind))
+def test_every_kind_of_event_is_in_the_monitors_table(kind):
+    assert f"| `{kind}` |" in read(ROOT / "docs" / "monitor.md")
 
 
 @pytest.mark.slow

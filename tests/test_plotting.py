@@ -1,5 +1,7 @@
 """What `plot_schedule` and `plot_history` draw."""
 
+import typing
+
 import keras
 import numpy as np
 import pytest
@@ -7,6 +9,7 @@ from matplotlib.figure import Figure
 
 import tf_fractal
 from tests.helpers import fit_slope, slope_model
+from tf_fractal.monitor.events import Kind
 
 
 def test_plot_schedule_draws_the_warm_up_and_two_cycles():
@@ -46,3 +49,12 @@ def test_plot_history_marks_events_on_the_given_axes():
     assert ax.get_yscale() == "linear"
     np.testing.assert_allclose(ax.lines[0].get_ydata(), losses)
     assert ax.collections[0].get_segments()[0][0, 0] == 20
+
+
+def test_plot_history_marks_every_kind_of_event():
+    monitor = tf_fractal.InstabilityMonitor()
+    fit_slope(slope_model(keras.optimizers.SGD(0.0)), [1, 1], monitor)
+    kinds = typing.get_args(Kind)
+    monitor.events = [tf_fractal.Event(kind, 1, 1.0, "") for kind in kinds]
+    ax = tf_fractal.plot_history(monitor, Figure().subplots())
+    assert {lines.get_label() for lines in ax.collections} == set(kinds)

@@ -182,3 +182,17 @@ def test_nan_in_its_data_is_refused():
     model, x, y = quadratic(CURVATURES, SGD())
     with pytest.raises(ValueError, match="finite before training"):
         fit_full(model, x, y, 8, AutoFractal(x, y * np.nan))
+
+
+def test_a_state_that_is_set_within_a_fit_is_taken_up():
+    def run(reloads):
+        def reload(batch, logs):
+            if reloads and batch == 9:
+                auto.set_state(auto.get_state())
+
+        model, x, y = quadratic(MILD, SGD())
+        auto = AutoFractal(x, y)
+        fit_full(model, x, y, 30, auto, keras.callbacks.LambdaCallback(on_train_batch_end=reload))
+        return model.get_weights()[0]
+
+    np.testing.assert_allclose(run(reloads=True), run(reloads=False), atol=1e-6)

@@ -1,6 +1,8 @@
 """What AutoFractal adds to PreconditionedSGD on a network."""
 
+import gc
 import shutil
+import weakref
 
 import keras
 import numpy as np
@@ -10,6 +12,7 @@ from keras.callbacks import LambdaCallback
 
 from tests.helpers import in_batches, train
 from tf_fractal import AutoFractal, PreconditionedSGD
+from tf_fractal.auto.guard import Guard
 
 X = np.random.default_rng(0).normal(size=(512, 4)).astype("float32")
 Y = np.abs(X[:, :1]) + X[:, 1:2] * X[:, 2:3] + X[:, 3:]
@@ -122,3 +125,21 @@ def test_a_run_that_resumes_after_a_backoff_keeps_it_and_eases_it():
     train(model, DATA, auto, initial_epoch=1, epochs=10)
     backoffs = [1 / decision.plan.max_curvature for decision in auto.decisions]
     assert backoffs[:3] == pytest.approx([0.5, 0.625, 0.78125]) and backoffs[-1] == 1
+
+
+def test_its_copies_of_the_weights_are_freed_when_fit_ends(monkeypatch):
+    guards = []
+    start = Guard.start
+
+    def recording_start(guard, is_resumed):
+        guards.append(weakref.ref(guard))
+        start(guard, is_resumed)
+
+    monkeypatch.setattr(Guard, "start", recording_start)
+    auto = AutoFractal()
+    gc.disable()  # A reference cycle would keep them until the next collection.
+    try:
+        train(network(), DATA.take(2), auto)
+        assert [guard() for guard in guards] == [None]
+    finally:
+        gc.enable()

@@ -221,3 +221,13 @@ print(monitor.events[0].cause, "tensorflow" in sys.modules)
 """
     assert finish(start_python("-c", code, tmp_path))[0].split() == ["inputs", "False"]
     assert len(read_events(tmp_path)["fractal/loss"]) > 20
+
+
+def test_plain_sgd_survives_a_stream_that_ends_beside_a_callback_that_reads_the_model():
+    model = keras.Sequential([keras.Input((4,)), layers.Dense(1)])
+    model.compile(keras.optimizers.SGD(), "mse")
+    before = error(model)
+    reader = LambdaCallback(on_train_batch_end=lambda batch, logs: reader.model)
+    data = ((X[start : start + 32], Y[start : start + 32]) for start in range(0, 256, 32))
+    model.fit(data, shuffle=False, verbose=0, callbacks=[AutoFractal(), reader])
+    assert error(model) < before

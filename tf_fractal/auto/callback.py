@@ -134,7 +134,7 @@ class AutoFractal(ListeningCallback):
             state: What `get_state` returned.
         """
         if self._listener is not None:
-            self._listener.release()
+            self._listener.choose_again()
         self._memory.resume_from(state)
 
     def on_train_begin(self, logs: Logs | None = None) -> None:

@@ -1,5 +1,7 @@
 """Chooses a controller for one `fit`, and passes each step on to it."""
 
+import functools
+
 from tf_fractal.auto.bad_data import BadDataCheck
 from tf_fractal.auto.controllers.base import Controller, FitContext
 from tf_fractal.auto.controllers.linear import LinearController, may_cycle
@@ -11,6 +13,7 @@ from tf_fractal.fit import optimizers
 from tf_fractal.fit.checkpoint import Checkpoint
 from tf_fractal.fit.dispatcher import Dispatcher
 from tf_fractal.fit.listener import Listener
+from tf_fractal.fit.progress import FitProgress
 from tf_fractal.fit.records import PlannedRate, Step, StepBudget, StepData
 from tf_fractal.fit.trials import Trials
 
@@ -32,7 +35,9 @@ class AutoListener(Listener):
         self._has_chosen = False
         self._network: NetworkController | None = None
         if optimizers.preconditioned(context.model):
-            self._network = NetworkController(context, Trials(dispatcher, self._count_trial))
+            # A bound method would make a cycle, and keep the guard's copies alive after `fit`.
+            count_trial = functools.partial(_count_trial, memory, context.progress)
+            self._network = NetworkController(context, Trials(dispatcher, count_trial))
         self.controller = self._network or Controller()
         self.sets_rate = self._network is None
 
@@ -87,6 +92,11 @@ class AutoListener(Listener):
             self._network.suspend()
         self.release()
 
+    def choose_again(self) -> None:
+        """Has the next step choose a controller afresh, which takes up any saved state."""
+        self.release()
+        self._has_chosen = False
+
     def release(self) -> None:
         """Books the controller's cost, frees its data, and hands over to the network controller."""
         self._memory.passes += self.controller.passes
@@ -134,6 +144,7 @@ class AutoListener(Listener):
             return False
         return may_cycle(self._context.model) and bool(batch.shards)
 
-    def _count_trial(self) -> None:
-        progress = self._context.progress
-        self._memory.passes += 1 / (progress.batches_per_epoch or progress.batches_seen)
+
+def _count_trial(memory: Memory, progress: FitProgress) -> None:
+    """Books a trial step, which costs one batch's share of a pass."""
+    memory.passes += 1 / (progress.batches_per_epoch or progress.batches_seen)

@@ -2,7 +2,7 @@
 
 The Hessian is the mean of x xᵀ ⊗ H over the inputs x, plus the penalty's. Here H is the Hessian of
 one example's loss in the layer's outputs. The weights are one matrix, with the bias as its last
-row; its number of rows is the *width*.
+row; its number of rows is the *width*. An example's *slope* is its loss's gradient in the outputs.
 
 A small layer gets the inverse of its whole Hessian. A larger one gets a Kronecker-factored
 approximation, as in K-FAC, with one basis for the inputs and one for the outputs.
@@ -19,7 +19,7 @@ from tf_fractal.checks import Floats
 Product = Callable[[Floats], Floats]
 
 JOINT_ENTRIES = 1024  # Up to so many weights get their whole Hessian.
-# Added to each direction's variance, in its features' units, so that repeated features do no harm.
+# Added to each direction's variance, after standardising, so that repeated features do no harm.
 _DAMPING = 1e-6
 _SAMPLE_DAMPING = 0.01  # A sample tells little of the directions that it barely reaches.
 # Where the outputs share one factor, it misjudges the weakest inputs most, so they are held back.
@@ -110,32 +110,34 @@ def preconditioner(
     Returns:
         P, and a function that multiplies by Sᵀ A S. That is None if the product is the identity.
     """
-    # The outputs' basis makes the mean of H diagonal, with the gains as its entries.
-    gains, rotation = np.linalg.eigh(hessians.mean(0))
-    top_gain = max(gains[-1], 1e-25)
-    gains = np.maximum(gains, 0.0)
+    # The outputs' basis makes the mean of H diagonal, with its eigenvalues as the entries.
+    eigenvalues, rotation = np.linalg.eigh(hessians.mean(0))
+    top_eigenvalue = max(eigenvalues[-1], 1e-25)
+    eigenvalues = np.maximum(eigenvalues, 0.0)
     hessians = rotation.T @ hessians @ rotation
-    is_curved = gains > 10 * _DAMPING * top_gain
+    is_curved = eigenvalues > 10 * _DAMPING * top_eigenvalue
 
     width = len(penalties)
-    is_joint = _is_joint(width, len(gains))
+    is_joint = _is_joint(width, len(eigenvalues))
     is_exact = is_joint or is_curved.sum() <= 1
     features, scaling = _standardised(inputs, width, np.float64 if is_whole else inputs.dtype)
-    moments = _weighted_moments(features, hessians, gains, is_curved)
+    moments = _weighted_moments(features, hessians, eigenvalues, is_curved)
     penalty = scaling.T * penalties @ scaling
     assumed_penalty = penalty if is_exact else penalty * _PENALTY_FACTOR
     sample_damping = 0.0 if is_whole else _SAMPLE_DAMPING * width / len(features)
-    damping = top_gain * (_DAMPING + sample_damping) * np.eye(width)
+    damping = top_eigenvalue * (_DAMPING + sample_damping) * np.eye(width)
 
     # The inputs' basis makes gain · moments + penalty diagonal, for every gain at once.
-    basis = np.linalg.inv(np.linalg.cholesky(top_gain * moments + assumed_penalty + damping)).T
+    basis = np.linalg.inv(
+        np.linalg.cholesky(top_eigenvalue * moments + assumed_penalty + damping)
+    ).T
     variances, directions = np.linalg.eigh(basis.T @ moments @ basis)
     basis = basis @ directions
-    middle = 1 / np.maximum(1 + np.outer(variances, gains - top_gain), _DAMPING)
+    middle = 1 / np.maximum(1 + np.outer(variances, eigenvalues - top_eigenvalue), _DAMPING)
     root = np.sqrt(middle)
     if is_joint:
         hessian = _whole_hessian(features @ basis, hessians)
-        hessian += np.kron(basis.T @ (penalty + damping) @ basis, np.eye(len(gains)))
+        hessian += np.kron(basis.T @ (penalty + damping) @ basis, np.eye(len(eigenvalues)))
         middle = _inverse(hessian, root)
 
     def product(whitened: Floats) -> Floats:
@@ -152,10 +154,12 @@ def _is_joint(width: int, outputs: int) -> bool:
     return outputs > 1 and width * outputs <= JOINT_ENTRIES
 
 
-def _weighted_moments(features: Floats, hessians: Floats, gains: Floats, is_curved: Any) -> Floats:
+def _weighted_moments(
+    features: Floats, hessians: Floats, eigenvalues: Floats, is_curved: Any
+) -> Floats:
     """Returns the mean of x xᵀ, in which each example counts by its curvature over the mean's."""
     diagonals = np.einsum("nii->ni", hessians)[:, is_curved]
-    weights = diagonals @ (1 / gains[is_curved]) / max(1, is_curved.sum())
+    weights = diagonals @ (1 / eigenvalues[is_curved]) / max(1, is_curved.sum())
     roots = np.sqrt(np.maximum(weights, 0.0) / len(features))
     weighted = features * roots[:, None].astype(features.dtype)
     return (weighted.T @ weighted).astype(np.float64)
@@ -175,30 +179,30 @@ def _standardised(inputs: Floats, width: int, dtype: Any) -> tuple[Floats, Float
     mean = inputs.mean(0, dtype=np.float64) if has_bias else np.zeros(columns)
     features = np.ones((len(inputs), width), dtype)
     np.subtract(inputs, mean.astype(dtype), out=features[:, :columns])
-    units = _units(features[:, :columns], mean)
-    features[:, :columns] /= units.astype(dtype)
+    scales = _feature_scales(features[:, :columns], mean)
+    features[:, :columns] /= scales.astype(dtype)
 
     scaling = np.eye(width)
-    scaling[:columns, :columns] /= units
-    scaling[columns:, :columns] = -mean / units
+    scaling[:columns, :columns] /= scales
+    scaling[columns:, :columns] = -mean / scales
     return features, scaling
 
 
-def _units(centred: Floats, mean: Floats) -> Floats:
+def _feature_scales(centred: Floats, mean: Floats) -> Floats:
     """Returns the scale of each feature: its deviation, or a third of its range if that is more.
 
     So a rarely lit pixel is not blown up.
     """
     squares = np.einsum("ij,ij->j", centred, centred, dtype=float)
     extremes = np.maximum(centred.max(0), -centred.min(0))
-    units = np.maximum(np.sqrt(squares / len(centred)), extremes / 3)
-    varies = units > 1e-5 * np.abs(mean)  # Less is float32's rounding.
-    usual = float(np.median(units[varies])) if varies.any() else 1.0
-    # A feature that one example dominates may only be showing the least of its values.
+    scales = np.maximum(np.sqrt(squares / len(centred)), extremes / 3)
+    varies = scales > 1e-5 * np.abs(mean)  # Less is float32's rounding.
+    usual = float(np.median(scales[varies])) if varies.any() else 1.0
+    # Where one example makes most of a feature's variance, unseen ones may be far larger.
     is_dominated = squares < 2 * extremes**2
-    units = np.where(is_dominated, np.maximum(units, usual), units)
-    constant_units = np.maximum(max(usual, 1 / 3), np.abs(mean))
-    return np.where(varies, units, constant_units)
+    scales = np.where(is_dominated, np.maximum(scales, usual), scales)
+    constant_scales = np.maximum(max(usual, 1 / 3), np.abs(mean))
+    return np.where(varies, scales, constant_scales)
 
 
 def _whole_hessian(features: Floats, hessians: Floats) -> Floats:

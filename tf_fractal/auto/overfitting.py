@@ -30,7 +30,7 @@ class OverfittingCheck:
 
     def end_epoch(self, epoch: int, logs: dict[str, Any]) -> None:
         """Notes the epoch's losses, if it was validated."""
-        if "loss" in logs and "val_loss" in logs:
+        if logs.get("loss") is not None and logs.get("val_loss") is not None:
             self._epochs.append(_Epoch(float(logs["val_loss"]), float(logs["loss"]), epoch + 1))
 
     def end_fit(self) -> None:

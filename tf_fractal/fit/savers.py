@@ -36,7 +36,7 @@ class Savers(keras.callbacks.Callback):
         else:
             self.release()
 
-    def before_stop(self, weights_are_sound: bool) -> None:
+    def before_stop(self, weights_are_healthy: bool) -> None:
         """Protects the files from a stop, which Keras's callbacks take for a normal finish.
 
         They would save once more, and then delete the backup.
@@ -44,7 +44,7 @@ class Savers(keras.callbacks.Callback):
         self._is_stopping = True
         self._change(BackupAndRestore, "save_freq", _NEVER)
         self._change(BackupAndRestore, "delete_checkpoint", False)
-        if not weights_are_sound:
+        if not weights_are_healthy:
             self._change(ModelCheckpoint, "save_freq", _NEVER)
         if self._changes and self not in self._callbacks:
             self._callbacks.append(self)  # Last in the list, it undoes the changes after they end.

@@ -47,7 +47,7 @@ class UpdateCounter:
 
     def numbered(self, step: Step) -> Step:
         """Returns the step with the number of the update that it belongs to."""
-        is_optimizer_unused = step.applied and not step.batches
+        is_optimizer_unused = step.applied and step.batches == 0  # Its counter has not moved.
         if is_optimizer_unused and not self.counts_itself:
             self._own_count = self.coming()
             self.counts_itself = True

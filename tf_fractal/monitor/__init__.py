@@ -26,12 +26,13 @@ How a NaN becomes a skipped batch, under `on_divergence="recover"`:
 
 1. `Session.keeps` asks the dispatcher (`fit/dispatcher.py`) to copy the weights, optimizer state
    and metrics before each step, as `Step.before`.
-2. The step runs, and `Step.is_finite` is false. The dispatcher calls `Session.discards`.
-3. `Judge.diagnose` runs the batch again on the weights from before it. Its `Finding` says where the
-   NaN arose.
+2. The step runs, and the dispatcher calls `Session.discards`, as it does after every step.
+3. `Step.is_finite` is false, so `Judge.diagnose` looks for the NaN in the batch's data. If it is
+   not there, it runs the batch again on the weights from before it. Its `Finding` has the place.
 4. `BadBatches.is_bad` blames the batch if the NaN is in its data, or if those weights still do well
    on another batch.
 5. `Responder.skip_batch` reports a "non_finite" and a "recovery" event. `discards` returns True.
+   If most batches have been bad, it stops the run too.
 6. The dispatcher restores `Step.before`, and calls no listener's `after_step`.
 
 If step 4 blames the weights, the step goes on to `after_step`. There the judge returns the NaN as a
@@ -41,9 +42,11 @@ To add a detector:
 
 1. Write a dataclass that takes only numbers, as `StallFinder` does, and test it on lists of losses.
 2. Keep it in `History`: in `__init__` and `get_state` to save it, and in `start_over` to reset it.
+   An older state lacks it, so read it with `state.get(name, {})`.
 3. Give `Judge` a `_check_*` method that feeds it, and call that from `Judge._check_step`, for each
    update or for each window. Return an `Event` to have it treated as divergence is, or pass the
-   event to `Recorder.report` only to tell the user. A new `kind` goes in `events.py`.
+   event to `Recorder.report` only to record it, with `warn=True` to warn as well. A new `kind`
+   goes in `events.py`, in `plotting.py` and in the table in `docs/monitor.md`.
 4. Every step brings its numbers, but steps may run together. A check that needs the weights or the
    batch at some update, other than at the end of a window, must say so in `Session.step_budget`.
 """

@@ -6,8 +6,8 @@ units.
 
 This is the pattern for a new detector:
 
-- It takes only numbers, so it can be tested without a model. The monitor's session feeds it, does
-  any measuring that it asks for, and turns its answer into an `Event`.
+- It takes only numbers, so it can be tested without a model. `Judge` feeds it, does any
+  measuring that it asks for, and turns its answer into an `Event`.
 - Its state is a dataclass of plain values, which `History` holds and saves. The fields' names are
   stored, so they must not change, and a new field needs a default.
 - Its thresholds are named constants, relative to the run's own first loss where they can be.

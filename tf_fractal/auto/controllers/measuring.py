@@ -7,6 +7,7 @@ from tf_fractal.auto.measured_data import MeasuredData
 from tf_fractal.auto.tuner import Decision
 from tf_fractal.fit.records import PlannedRate, Step, StepData, Update
 from tf_fractal.fit.snapshot import Snapshot
+from tf_fractal.fit.variables import sync_state
 
 
 class MeasuringController(Controller):
@@ -81,18 +82,21 @@ class MeasuringController(Controller):
     def after_last_step(self) -> None:
         """Remembers the weights, to find out later whether another callback has set them."""
         if self._is_running:
-            self._shown_weights = Snapshot(self._context.model.trainable_weights)
+            self._remember_weights()
 
     def end_fit(self) -> None:
         """Judges the unfinished cycle, unless another callback has chosen the final weights."""
         if self._is_running and not self._were_weights_set():
             self._context.report(self._finish())
-            self._shown_weights = Snapshot(self._context.model.trainable_weights)
+            self._remember_weights()
         self._is_running = False
 
     def release(self) -> None:
         """Lets go of the training data."""
         self._data.release()
+
+    def _remember_weights(self) -> None:
+        self._shown_weights = Snapshot(sync_state(self._context.model).trainable_weights)
 
     def _were_weights_set(self) -> bool:
         """Returns whether another callback, such as `EarlyStopping`, has set the weights."""

@@ -17,11 +17,16 @@ from tf_fractal.steps.cycles import Place
 
 _CHECK_SPACING = 2  # updates between two checks, for each batch in the sample
 _CONDITIONING_AFTER = 16  # updates
+_OBJECTIVE_KEY = "landscape"  # Stored states have this name.
+# `guarded` tells the monitor that this controller deals with the bad loss itself.
 _ZERO_RATE = PlannedRate(Place(0, 1, 0.0, 0.0, 1.0), base=0.0, guarded=True)
 
 
 class PlainSGDController(MeasuringController):
     """Gives each update the rate that a `Tuner` chooses.
+
+    The tuner checks the loss after each cycle. It *accepts* the weights if they are no worse, and
+    otherwise goes back to those that it last accepted.
 
     Args:
         model: A built model, compiled with plain SGD.
@@ -38,7 +43,8 @@ class PlainSGDController(MeasuringController):
         self._updates = 0
         self._has_checked_conditioning = False
         self._had_mini_batches = False
-        self._rate_factor: float | None = None  # It makes up for a loss that is summed.
+        # The measured loss over an update's loss. It is 1 unless the loss is a sum over examples.
+        self._rate_factor: float | None = None
         self._bad_start: tuple[LossNotFiniteError, Snapshot] | None = None
 
     def before_step(self, batch: StepData | None) -> PlannedRate | None:
@@ -77,7 +83,7 @@ class PlainSGDController(MeasuringController):
         """Returns the tuner's state, the accepted weights and the sample of batches."""
         return {
             "tuner": self._tuner.get_state(),
-            "landscape": self._objective.get_state(),
+            _OBJECTIVE_KEY: self._objective.get_state(),
             "rate_factor": self._rate_factor,
             "batches": self._data.sample.get_state() if self._data.given is None else {},
         }
@@ -87,7 +93,7 @@ class PlainSGDController(MeasuringController):
         self._rate_factor = None
         if saved is not None:
             has_same_data = self._data.given is not None or bool(saved.get("batches"))
-            self._objective.set_state(saved["landscape"], has_same_data)
+            self._objective.set_state(saved[_OBJECTIVE_KEY], has_same_data)
             self._tuner.set_state(saved["tuner"])
             self._rate_factor = saved["rate_factor"]
         elif were_weights_set or not self.has_started:

@@ -130,7 +130,7 @@ def _resize(image: Image.Image, size: tuple[int, int]) -> NDArray[Any]:
 
 
 def _round_to_eight_bits(values: NDArray[Any], scale: PixelScale) -> Image.Image:
-    """Returns a deep image at 8 bits, for a run that holds its images as uint8."""
+    """Returns a 16-bit or float image at 8 bits, for a run that holds its images as uint8."""
     if scale.deep_white is None:
         colours = np.atleast_3d(values)[..., :3]
         white = _scale_for(colours, scale).white
@@ -151,7 +151,9 @@ def _round_to_eight_bits(values: NDArray[Any], scale: PixelScale) -> Image.Image
 
 
 def _scale_for(colours: NDArray[Any], scale: PixelScale) -> PixelScale:
-    """Returns `scale` for an image of the depth that it was measured on, and else a viewer's.
+    """Returns `scale` for an image of the bit depth that it was measured on.
+
+    An image of another depth gets the scale at which an image viewer would show it.
 
     Raises:
         ValueError: If a viewer's scale would clip the image, or show it as black.

@@ -6,4 +6,6 @@
 2. `preparation` loads the data, and builds the model and its input pipeline.
 3. `trainer.Run` resumes from the `workdir`, and has `loop` run the updates of `step`.
 4. `outcome` chooses the weights to save, and `report` writes the results.
+
+The networks are in `models`, the loss in `loss`, and the schedules and optimizers in `rates`.
 """

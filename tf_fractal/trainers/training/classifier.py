@@ -10,6 +10,7 @@ from keras import KerasTensor, layers, ops
 
 from tf_fractal.trainers.data import pixels
 from tf_fractal.trainers.data.pixels import PixelScale
+from tf_fractal.trainers.training.loss import compiled_loss
 
 # Users' model files hold these names, so they must not change.
 _INPUT_NAME = "pictures"
@@ -37,9 +38,8 @@ def build(network: keras.Model, scale: PixelScale) -> keras.Model:
     # Some releases of Keras default to training=True here, and pass that on to the batch norms.
     x = layers.Resizing(height, width, antialias=True)(x, training=False)
     model = keras.Model(images, network(x), name=network.name + _MODEL_SUFFIX)
-    loss = keras.losses.SparseCategoricalCrossentropy(from_logits=True)
     # On a GPU, `predict` would otherwise ask for XLA, which has no kernel for this resizing.
-    model.compile("sgd", loss, metrics=["accuracy"], jit_compile=False)
+    model.compile("sgd", compiled_loss(), metrics=["accuracy"], jit_compile=False)
     return model
 
 

@@ -99,7 +99,7 @@ def _upgrade_from_format_2(record: Record, folder: pathlib.Path) -> None:
 
 
 def _upgrade_from_format_3(record: Record, folder: pathlib.Path) -> None:
-    """Adds the format that the run began in, its white level, and the hashes of its outputs."""
+    """Adds the format that the run began in, its pixel value of white, and its outputs' hashes."""
     record["began_in_format"] = record["format_version"]
     record["choices"].setdefault("white", SIXTEEN_BITS)
     # These formats wrote all their outputs together, at the end. So beside an unfinished run, any

@@ -16,6 +16,7 @@ from tf_fractal.trainers.training import identity, memory, models, old_runs, rat
 from tf_fractal.trainers.training.chief import run_on_chief
 from tf_fractal.trainers.training.cluster import Cluster
 from tf_fractal.trainers.training.dropout import MicroBatchDropout
+from tf_fractal.trainers.training.loss import compiled_loss
 from tf_fractal.trainers.training.model_file import ModelFile
 from tf_fractal.trainers.training.pipeline import Pipeline
 from tf_fractal.trainers.training.pretrained import Pretrained
@@ -190,7 +191,6 @@ def _compile(
     replica_may_idle = pipeline.last_batch_size < cluster.replicas
     with cluster.strategy.scope():
         model = TrainingModel(network, settings, replica_may_idle)
-        loss = keras.losses.SparseCategoricalCrossentropy(from_logits=True)
-        model.compile(rates.optimizer(settings, rate), loss, jit_compile=False)
+        model.compile(rates.optimizer(settings, rate), compiled_loss(), jit_compile=False)
         model.optimizer.build(model.trainable_weights)
     return model

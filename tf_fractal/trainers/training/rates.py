@@ -153,6 +153,7 @@ def _multipliers(settings: Settings) -> NDArray[np.float64]:
     if settings.schedule == "spiky":
         steps = tf_fractal.spiky_steps(1 / high, 1 / low, length)
         return steps[::-1] if settings.reverse else steps
+    assert settings.schedule == "silver", f"--schedule={settings.schedule} has no steps here."
     # The silver steps for strongly convex losses exist only for powers of two.
     if length.bit_count() == 1:
         return tf_fractal.strongly_convex_silver_steps(low, high, length)

@@ -10,6 +10,7 @@ import tensorflow as tf
 from numpy.typing import NDArray
 
 from tf_fractal.trainers.data.splits import Split
+from tf_fractal.trainers.training.loss import example_losses
 from tf_fractal.trainers.training.step import as_float
 
 _SAMPLED_EXAMPLES = 2048
@@ -95,7 +96,7 @@ class Scorer:
 
     def _example_losses(self, labels: tf.Tensor, logits: tf.Tensor) -> tf.Tensor:
         """Returns each example's cross-entropy, plus the penalties of the network's last call."""
-        cross_entropy = tf.nn.sparse_softmax_cross_entropy_with_logits(labels, logits)
+        cross_entropy = example_losses(labels, logits)
         return cross_entropy + sum(self.network.losses)
 
 

@@ -7,6 +7,7 @@ import keras
 import tensorflow as tf
 
 from tf_fractal.trainers.training import dropout
+from tf_fractal.trainers.training.loss import example_losses
 from tf_fractal.trainers.training.settings import Settings
 
 _UNLIMITED_MICRO_BATCH = 2**31
@@ -135,7 +136,7 @@ class TrainingModel(keras.Model):
 
     def _summed_loss(self, labels: tf.Tensor, logits: tf.Tensor) -> tf.Tensor:
         """Returns the sum of the examples' losses, each with the network's penalties."""
-        losses = tf.nn.sparse_softmax_cross_entropy_with_logits(labels, tf.cast(logits, tf.float32))
+        losses = example_losses(labels, tf.cast(logits, tf.float32))
         return tf.reduce_sum(losses + sum(self.losses))
 
     def _reseed(self) -> None:
