@@ -127,7 +127,7 @@ def preconditioner(
     sample_damping = 0.0 if is_whole else _SAMPLE_DAMPING * width / len(features)
     damping = top_eigenvalue * (_DAMPING + sample_damping) * np.eye(width)
 
-    # The inputs' basis makes gain · moments + penalty diagonal, for every gain at once.
+    # The inputs' basis makes λ · moments + penalty diagonal, for every such eigenvalue λ.
     basis = np.linalg.inv(
         np.linalg.cholesky(top_eigenvalue * moments + assumed_penalty + damping)
     ).T
