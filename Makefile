@@ -26,7 +26,7 @@ test-slow: $(VENV)/.dev-installed
 
 test-backends: $(VENV)/.dev-installed $(VENV)/.has-torch
 	KERAS_BACKEND=jax $(BIN)/python $(PYTEST) $(QUICK) tests/backends
-	KERAS_BACKEND=torch $(BIN)/python $(PYTEST) $(QUICK) tests/backends
+	KERAS_BACKEND=torch $(BIN)/python $(PYTEST) -m "not exhaustive" tests/backends
 
 test-all: $(VENV)/.dev-installed $(VENV)/.has-torch
 	$(BIN)/python $(PYTEST)

@@ -98,6 +98,7 @@ def test_curvature_in_float16_is_the_float32_value(data, tmp_path):
     assert read_events(tmp_path)["fractal/max_curvature"][0][1] == pytest.approx(truth, rel=0.01)
 
 
+@pytest.mark.slow
 def test_dropped_models_are_freed():
     references = []
     for optimizer in (PreconditionedSGD, SGD, SGD):
@@ -109,6 +110,7 @@ def test_dropped_models_are_freed():
     assert [reference() for reference in references[:4]] == [None] * 4
 
 
+@pytest.mark.slow
 @either
 def test_used_callbacks_pickle_with_their_history(optimizer, tmp_path):
     monitor = InstabilityMonitor(tmp_path, curvature_data="training")

@@ -129,6 +129,7 @@ def test_a_used_callback_pickles_no_inner_class():
     assert copy.deepcopy(auto).decisions == auto.decisions != []
 
 
+@pytest.mark.slow
 def test_a_copy_of_a_used_autofractal_starts_afresh_on_another_model():
     auto = AutoFractal()
     fit(auto)

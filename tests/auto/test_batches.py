@@ -117,6 +117,7 @@ def test_a_summed_loss_on_two_replicas_is_as_on_one(mirrored):
     np.testing.assert_allclose(losses[1], losses[0], rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_pandas():
     frame = pd.DataFrame(X.astype("float64")).assign(flag=X[:, 0] > 0)
     for x, y in ((frame, pd.Series(Y[:, 0] + frame.flag)), (frame[0], frame[0])):
@@ -180,6 +181,7 @@ def test_named_inputs_two_outputs_masks_and_batches_that_vary_in_shape():
     assert logs["loss"][-1] < 0.02
 
 
+@pytest.mark.slow
 def test_measuring_leaves_a_stateful_layer_as_it_was():
     def check(batch, logs):
         np.testing.assert_allclose(recurrent.states[0], expected.pop(), atol=1e-5)

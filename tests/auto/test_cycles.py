@@ -111,6 +111,7 @@ def test_a_summed_loss_in_chunks_on_two_replicas_counts_its_penalty_once(rng, mi
     np.testing.assert_allclose(model.get_weights()[0], best, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_loss_with_no_curvature_gets_the_other_method(rng):
     x = (rng.normal(size=(200, 3)) * [100, 1, 0.01]).astype("float32")
     y = x @ [[1], [50], [70]] + 500
@@ -120,7 +121,7 @@ def test_a_loss_with_no_curvature_gets_the_other_method(rng):
     assert model.evaluate(x, y, 200, verbose=0) < 0.01 * y.std()
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_full_batch_that_fit_shuffles_is_exact_and_a_second_fit_may_have_noise(digits):
     x = digits[0][:300]
     y = digits[1][:300].astype("float32")

@@ -77,6 +77,7 @@ def test_a_bad_example_is_warned_of_and_costs_only_its_own_update():
     assert unexplained(model) < 0.03
 
 
+@pytest.mark.slow
 def test_a_bad_example_that_spoils_batch_statistics_is_taken_back():
     x = X.copy()
     x[100] = np.nan
@@ -88,7 +89,7 @@ def test_a_bad_example_that_spoils_batch_statistics_is_taken_back():
     assert unexplained(model) < 0.2
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_backup_and_restore_ends_as_an_unbroken_run(mirrored, tmp_path):
     def copy_backup(epoch, logs):
         if epoch == 2:

@@ -81,13 +81,8 @@ def test_a_runner_makes_the_stated_updates_and_starts_each_run_afresh(batching):
     assert runner.model.optimizer.iterations.numpy() == task.updates
 
 
-@pytest.mark.parametrize(
-    ("optimizer", "tolerance"),
-    [
-        pytest.param("PreconditionedSGD", 1e-3, marks=pytest.mark.slow),
-        pytest.param("Adam", 1e-5, marks=pytest.mark.exhaustive),
-    ],
-)
+@pytest.mark.exhaustive
+@pytest.mark.parametrize(("optimizer", "tolerance"), [("PreconditionedSGD", 1e-3), ("Adam", 1e-5)])
 def test_the_harness_ends_where_fit_does(optimizer, tolerance, real_data):
     environment = {"KERAS_BACKEND": "jax", "XLA_FLAGS": measure.QUICK_COMPILING}
     output, _ = finish(start_python("-c", HARNESS_AND_FIT, optimizer, **environment))

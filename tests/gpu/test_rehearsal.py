@@ -30,9 +30,9 @@ def assert_stays_on_the_device(results):
 @pytest.mark.parametrize(
     "use",
     [
-        pytest.param("schedule", marks=pytest.mark.exhaustive),
+        pytest.param("schedule", marks=pytest.mark.slow),
         pytest.param("multiplier", marks=pytest.mark.exhaustive),
-        pytest.param("monitor", marks=pytest.mark.exhaustive),
+        pytest.param("monitor", marks=pytest.mark.slow),
         pytest.param("optimizer", marks=pytest.mark.slow),
         pytest.param("optimizer and callback", marks=pytest.mark.exhaustive),
     ],

@@ -18,6 +18,7 @@ def comparison():
     return Comparison(tabular_layers)
 
 
+@pytest.mark.slow
 def test_targets_with_a_far_offset_are_reached(comparison):
     ours, adam = comparison.losses(*split(UNSCALED, Y + 2000))
     assert ours < 0.01 * adam
@@ -39,6 +40,7 @@ def test_one_huge_example_spoils_nothing(comparison):
     assert ours < 0.05
 
 
+@pytest.mark.slow
 def test_tiny_targets_are_reached(comparison):
     y = 1e-4 * Y
     ours, adam = comparison.losses(*split(X, y))

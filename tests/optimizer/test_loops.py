@@ -144,7 +144,10 @@ def test_how_the_step_is_run_changes_nothing(options):
     np.testing.assert_allclose(model(X), plain_predictions(True), atol=1e-4)
 
 
-@pytest.mark.parametrize("has_callback", [pytest.param(False, marks=exhaustive), True])
+@pytest.mark.parametrize(
+    "has_callback",
+    [pytest.param(False, marks=exhaustive), pytest.param(True, marks=pytest.mark.slow)],
+)
 def test_two_replicas_follow_one_and_never_drift_apart(has_callback, mirrored):
     model = briefly_trained(has_callback, scope=mirrored.scope())
     np.testing.assert_allclose(model(X), plain_predictions(has_callback), atol=1e-4)

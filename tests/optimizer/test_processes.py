@@ -88,7 +88,7 @@ def run_on_jax(script, devices):
     return json.loads(output)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_jax_on_one_device_and_on_two_ends_where_tensorflow_does(on_one_replica):
     devices, *losses = run_on_jax(ON_JAX, devices=2)
     assert devices == 2

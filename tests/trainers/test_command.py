@@ -61,6 +61,7 @@ def trained(pets):
     return workdir, flags
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error:Glyph")
 def test_train_reports_what_it_gets_wrong_and_what_to_type_next(trained, capsys, figures):
     workdir, flags = trained
@@ -167,6 +168,7 @@ def test_the_saved_model_keeps_the_scale_of_deep_images(tmp_path, capsys):
     assert name == "dark" and probabilities[1] == pytest.approx(float(probability), abs=1e-4)
 
 
+@pytest.mark.slow
 def test_the_best_epoch_is_kept_across_a_resume(tmp_path, capsys):
     """The held-out labels are swapped, so the more it learns the worse it scores."""
     for hue in range(2):
@@ -197,7 +199,7 @@ def test_augmentation_shifts_by_up_to_an_eighth_and_mirrors_if_asked(mirror):
     assert {augmented.tobytes() for augmented in found.numpy()} == expected
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_our_own_model_is_fine_tuned_under_a_new_head(trained, tmp_path, capsys):
     for name, hue in [("a", 2), ("b", 0)]:
         for number in range(5):

@@ -237,6 +237,7 @@ tfds.dataset_builders.store_as_tfds_dataset(
 """
 
 
+@pytest.mark.slow
 def test_tensorflow_datasets_gives_what_the_file_gives(
     digits_file, digit_arrays, tmp_path, closed_proxy, tfds
 ):

@@ -64,7 +64,7 @@ def test_a_run_killed_in_a_checkpoint_ends_as_an_unbroken_one(
     np.testing.assert_array_equal(losses(killed), losses(whole.workdir))
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_deterministic_run_resumes_with_its_batch_statistics(colour_file, tmp_path):
     script = """
 import sys, _tf_fractal_start

@@ -118,6 +118,7 @@ def test_a_deleted_directory_is_one_line(digits_file, tmp_path):
     assert not list(tmp_path.rglob("*partial*"))
 
 
+@pytest.mark.slow
 def test_the_best_epoch_is_scored_afresh_on_other_held_out_data(digit_arrays, tmp_path):
     """The first held-out set is one that the first epoch gets all right."""
     flags = {"keep_best": True, "schedule": "constant", "learning_rate": 0.3}
@@ -222,7 +223,7 @@ def test_the_scripts_put_a_cycle_on_momentum_only_when_asked(flags, rate):
         assert isinstance(asked, tf_fractal.FractalSchedule)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_run_stopped_at_its_first_checkpoint_ends_as_an_unbroken_one(digits_file, tmp_path):
     def interrupt(_):
         raise KeyboardInterrupt

@@ -205,6 +205,7 @@ def sweep(digits_file, tmp_path_factory):
     return folder
 
 
+@pytest.mark.slow
 def test_a_runs_name_shows_the_flags_that_were_changed(sweep):
     names = sorted(path.name[:-7] for path in (sweep / "runs").iterdir())
     assert names == [

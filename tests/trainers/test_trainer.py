@@ -119,6 +119,7 @@ def test_preconditioned_replicas_follow_one_devices_losses(flags, division, shar
     np.testing.assert_allclose(found, expected, rtol=5e-3)
 
 
+@pytest.mark.slow
 def test_the_rate_and_the_schedule_multiply_the_preconditioned_step(digits_file, tmp_path):
     def first_move(name, **flags):
         train(digits_file, tmp_path / name, optimizer="preconditioned", steps=1, **flags)
@@ -171,6 +172,7 @@ def test_a_bad_batch_is_skipped_once_and_stays_skipped_on_resuming(digits_file, 
     np.testing.assert_array_equal(weights(tmp_path / "parts"), weights(tmp_path / "whole"))
 
 
+@pytest.mark.slow
 def test_a_batch_too_large_is_cut_up_with_the_same_dropout(
     digits_file, tmp_path, monkeypatch, capsys
 ):
