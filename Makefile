@@ -22,7 +22,7 @@ test: $(VENV)/.dev-installed
 	$(BIN)/python $(PYTEST) $(QUICK)
 
 test-slow: $(VENV)/.dev-installed
-	$(BIN)/python $(PYTEST) -m slow
+	$(BIN)/python $(PYTEST) -m "slow and not exhaustive"
 
 test-backends: $(VENV)/.dev-installed $(VENV)/.has-torch
 	KERAS_BACKEND=jax $(BIN)/python $(PYTEST) $(QUICK) tests/backends

@@ -37,6 +37,7 @@ def compiled(optimizer, *hidden, dtype=None):
     return model
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("optimizer", "order", "batch_size"),
     [(SGD, 1, 512), (SGD, -1, 32), (PreconditionedSGD, 1, 32)],

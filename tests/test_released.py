@@ -110,6 +110,7 @@ def test_stored_callbacks_keep_what_they_recorded(stored):
     assert callbacks["preconditioned auto"].decisions[0].plan.max_curvature == pytest.approx(50)
 
 
+@pytest.mark.slow
 def test_stored_callbacks_train_again(stored):
     callbacks, _ = stored
     model = fit(callbacks["monitor"], callbacks["auto with data"])

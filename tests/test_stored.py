@@ -92,12 +92,13 @@ def test_a_trained_preconditioned_model_goes_on_without_a_jump(way, tmp_path):
     assert max(logs["loss"]) < 1.2 * 0.0021 and logs["loss"][-1] < 0.95 * 0.00186
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "way", ["keras", "h5", "weights.h5", "backup", "checkpoint", "callbacks", "states"]
 )
 @pytest.mark.parametrize(
     ("version", "last_loss", "final_loss"),
-    [pytest.param(3, 0.00091, 0.00064, marks=pytest.mark.slow), (4, 0.00217, 0.00205)],
+    [(3, 0.00091, 0.00064), (4, 0.00217, 0.00205)],
 )
 @pytest.mark.filterwarnings("error:.*(Skipping variable|stored state)")
 def test_a_model_saved_in_mid_run_goes_on_without_a_jump(

@@ -66,6 +66,7 @@ def test_with_accumulation():
     assert error(model) < 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("batch_size", [50, 400])
 def test_a_summed_loss_trains_as_a_mean_does(digits, batch_size):
     x = digits[0][:400]
@@ -78,6 +79,7 @@ def test_a_summed_loss_trains_as_a_mean_does(digits, batch_size):
     assert model.evaluate(x, y, 400, verbose=0) / 400 < 0.1
 
 
+@pytest.mark.slow
 def test_a_network_with_normalisation_and_dropout_trains_beside_the_monitor(digits, tmp_path):
     model = network(keras.layers.BatchNormalization(momentum=0.9), keras.layers.Dropout(0.1))
     monitor = InstabilityMonitor(tmp_path)

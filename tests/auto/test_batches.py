@@ -79,6 +79,7 @@ def test_validation_examples_play_no_part():
     assert error(model) < 0.1  # The best fit to all the rows is off by 2.7.
 
 
+@pytest.mark.slow
 def test_sorted_arrays_with_batch_normalisation(digits):
     x, y = (part[np.argsort(digits[1])] for part in digits)
     stack = [layers.Dense(32, "relu"), layers.BatchNormalization(momentum=0.9), layers.Dense(10)]
@@ -134,6 +135,7 @@ class Batches(keras.utils.PyDataset):
         return X[index::16], Y[index::16]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("given", [False, True])
 def test_a_py_dataset(given):
     auto = AutoFractal(Batches()) if given else AutoFractal()
@@ -142,6 +144,7 @@ def test_a_py_dataset(given):
     assert error(model) < 0.05
 
 
+@pytest.mark.slow
 @either
 def test_it_consumes_no_batch_and_takes_several_in_an_execution(optimizer):
     class Counting(keras.Sequential):
@@ -157,7 +160,7 @@ def test_it_consumes_no_batch_and_takes_several_in_an_execution(optimizer):
     assert float(total) == pytest.approx(6 * numbers.sum(), rel=1e-5) and error(model) < 0.01
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_named_inputs_two_outputs_masks_and_batches_that_vary_in_shape():
     def endless():
         while True:

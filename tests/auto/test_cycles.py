@@ -98,7 +98,7 @@ def test_constant_repeated_and_one_hot_columns_are_ordinary(outputs, rng):
     assert model.evaluate(x, y, 300, verbose=0) == pytest.approx(least_squares(x, y), rel=1e-3)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_summed_loss_in_chunks_on_two_replicas_counts_its_penalty_once(rng, mirrored):
     x = rng.normal(size=(64, 3)).astype("float32")
     y = x.sum(1, keepdims=True)

@@ -39,6 +39,7 @@ def test_the_cycles_follow_a_curvature_that_rises(digits):
     assert model.evaluate(x, y, 500, verbose=0) < 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise", ["batches", "dataset", "dropout"])
 def test_under_noise_the_rate_warms_up_holds_and_decays(noise, digits):
     x, y = (part[:384] for part in digits)

@@ -48,6 +48,7 @@ def test_the_estimate_is_the_largest_signed_eigenvalue_not_the_largest_in_size(s
     assert estimate.converged and estimate.largest == pytest.approx(expected, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_the_estimate_is_seeded_and_leaves_the_model_and_the_random_state_unchanged():
     layers = keras.layers
     inputs = keras.Input((3,))

@@ -230,7 +230,7 @@ def test_a_rate_too_high_is_lowered_and_stays_so_in_the_saved_model(rate, callba
     )
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_custom_schedule_with_no_config_is_lowered_under_mirrored_strategy(mirrored):
     with mirrored.scope():
         model, x, y = quadratic([0.3, 1.0], SGD(Flat()))
@@ -309,6 +309,7 @@ def test_what_a_recovery_cannot_undo_is_refused_before_training():
     assert weight(model) == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "updates",
     [

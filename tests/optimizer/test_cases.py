@@ -24,6 +24,7 @@ def test_targets_with_a_far_offset_are_reached(comparison):
     assert ours < 0.01 * adam
 
 
+@pytest.mark.slow
 def test_a_feature_that_is_almost_zero_in_training_gets_no_huge_weight(comparison):
     x = X.copy()
     x[:3008, -1] *= 1e-7
@@ -32,6 +33,7 @@ def test_a_feature_that_is_almost_zero_in_training_gets_no_huge_weight(compariso
     assert ours < 1.1 * adam
 
 
+@pytest.mark.slow
 def test_one_huge_example_spoils_nothing(comparison):
     x = X.copy()
     x[7] = 1e6
@@ -48,6 +50,7 @@ def test_tiny_targets_are_reached(comparison):
     assert ours < 0.1 * y.var()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("momentum", [pytest.param(0.99, marks=pytest.mark.exhaustive), 0.9])
 def test_a_short_run_ends_on_weights_that_match_the_batch_norms_statistics(momentum):
     dense = layers.Dense(64)

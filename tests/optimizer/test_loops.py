@@ -157,6 +157,7 @@ def test_two_replicas_follow_one_and_never_drift_apart(has_callback, mirrored):
         np.testing.assert_array_equal(*mirrored.experimental_local_results(variable.value))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "dtype",
     ["mixed_float16", pytest.param("mixed_bfloat16", marks=exhaustive)],
@@ -226,6 +227,7 @@ def test_a_copied_state_goes_on_as_if_unbroken(way, model_and_copy):
     assert_both_go_on_alike(model, copy)
 
 
+@pytest.mark.slow
 def test_a_run_from_an_h5_file_goes_on_as_if_unbroken(model_and_copy, tmp_path):
     model, _ = model_and_copy
     train(model, DATA, epochs=4)

@@ -48,6 +48,7 @@ def usual_error():
     return error
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
@@ -70,6 +71,7 @@ def test_a_penalty_on_a_tiny_features_weights_does_not_swamp_the_rest():
     assert sum(model.losses) < 0.1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "build",
     [
@@ -193,6 +195,7 @@ class Nameless(layers.Layer):
         return x @ self.w + self.b
 
 
+@pytest.mark.slow
 def test_variables_with_no_names_train_as_a_dense_layers_do():
     named, nameless = (
         keras.Sequential([keras.Input((8,)), layer(16), layers.ReLU(), layer(1)])

@@ -71,6 +71,7 @@ def last_move():
     return run
 
 
+@pytest.mark.slow
 @settings(max_examples=25)
 @given(st.integers(0, 99))
 def test_the_direction_in_which_the_outputs_move_does_not_depend_on_units(last_move, seed):

@@ -126,7 +126,7 @@ def test_a_cyclic_schedule_warms_up_and_repeats_in_fit():
     assert weight(model) == -0.5 * (1 + 1 + 4 + 1 + 2 + 4)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_step_beyond_32_bits_gets_the_exact_entry_on_jax():
     pytest.importorskip("jax")
     script = """

@@ -48,7 +48,7 @@ print(json.dumps(moved))
 """
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_new_process_goes_on_where_the_old_one_stopped(tmp_path):
     model = slope_model(SGD(FractalSchedule(0.1)))
     backup = keras.callbacks.BackupAndRestore(str(tmp_path / "backup"), delete_checkpoint=False)

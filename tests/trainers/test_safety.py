@@ -202,6 +202,7 @@ def test_a_run_ends_on_a_whole_cycle(flags, steps, digits_file, tmp_path):
     np.testing.assert_allclose(found, expected, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_longer_run_goes_on_from_before_the_shortened_cycle(digits_file, finished, tmp_path):
     for steps in (14, 21):
         train(digits_file, finished, steps=steps)

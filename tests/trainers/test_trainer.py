@@ -132,7 +132,7 @@ def test_the_rate_and_the_schedule_multiply_the_preconditioned_step(digits_file,
     np.testing.assert_allclose(moved, multiplier * usual, rtol=1e-3, atol=1e-7)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_model_is_the_average_and_a_longer_run_goes_on_unaveraged(digits_file, tmp_path):
     flags = {"optimizer": "preconditioned", "schedule": "constant"}
     for name, steps in [("parts", 30), ("parts", 45), ("whole", 45)]:
@@ -144,6 +144,7 @@ def test_the_model_is_the_average_and_a_longer_run_goes_on_unaveraged(digits_fil
     assert not np.allclose(whole, state(tmp_path / "whole")["variables"][0], atol=1e-4)
 
 
+@pytest.mark.slow
 def test_what_a_divergence_does_follows_the_flag(digits_file, tmp_path):
     def ending(name, action):
         result = train(digits_file, tmp_path / name, **{**RECOVERING, "on_divergence": action})
@@ -155,6 +156,7 @@ def test_what_a_divergence_does_follows_the_flag(digits_file, tmp_path):
     assert ending("stopped", "recover") == (False, True)
 
 
+@pytest.mark.slow
 def test_a_bad_batch_is_skipped_once_and_stays_skipped_on_resuming(digits_file, tmp_path):
     good = loading.load(settings(digits_file, tmp_path))
     images = good.train.images / np.float32(255)

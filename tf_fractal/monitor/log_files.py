@@ -44,7 +44,7 @@ def file_system(path: str) -> Any:
 def to_record(event: Event) -> bytes:
     """Returns the event in the TFRecord format."""
     # TensorBoard's `RecordWriter` gives the same bytes, but computes the checksums in Python. It
-    # took 6.4 times as long to write a step's record: 5% of a 784-128-10 network's step, not 0.8%.
+    # takes 6.4 times as long to write a step's record: 5% of a small network's step, not 0.8%.
     content = event.SerializeToString()
     return _with_checksum(_LENGTH.pack(len(content))) + _with_checksum(content)
 
