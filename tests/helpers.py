@@ -85,6 +85,15 @@ def quadratic(curvatures, optimizer, **options):
     return model, x, x.sum(1, keepdims=True)
 
 
+def wide_regression(examples):
+    """Returns x, y and the least squared error. One example is 20 times sharper than 128."""
+    generator = np.random.default_rng(0)
+    x = generator.normal(size=(examples, 50))
+    y = x @ generator.normal(size=(50, 1)) + generator.normal(0, 0.3, (examples, 1))
+    squared_error = np.linalg.lstsq(x, y)[1].item()
+    return x.astype("float32"), y.astype("float32"), squared_error / examples
+
+
 def fit_full(model, x, y, updates, *callbacks):
     dataset = tf.data.Dataset.from_tensors((x, y)).repeat()
     model.fit(dataset, steps_per_epoch=updates, shuffle=False, verbose=0, callbacks=list(callbacks))

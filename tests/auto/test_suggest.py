@@ -1,5 +1,6 @@
 """`suggest_schedule`, judged by what its rates do to the weights."""
 
+import itertools
 import json
 import random
 
@@ -12,7 +13,7 @@ from hypothesis import strategies as st
 from keras import layers, optimizers
 
 import tf_fractal
-from tests.helpers import fit_full, in_batches, quadratic, train
+from tests.helpers import fit_full, in_batches, quadratic, train, wide_regression
 from tf_fractal import SuggestedSchedule, suggest_schedule
 from tf_fractal.auto import rehearsal, suggest, tuner
 from tf_fractal.evaluation.objective import Objective
@@ -133,6 +134,57 @@ def test_a_summed_loss_gets_rates_that_are_lower_by_the_batch_size(batch_size):
         schedule = suggest_schedule(model, x, abs(x[:, :1]), total_steps=12, batch_size=batch_size)
         rates.append(schedule.rates(12))
     np.testing.assert_allclose(rates[1] * (batch_size or 32), rates[0], rtol=1e-3)
+
+
+def zero_regression(width, reduction="sum_over_batch_size"):
+    dense = layers.Dense(1, use_bias=False, kernel_initializer="zeros")
+    model = keras.Sequential([keras.Input((width,)), dense])
+    model.compile("sgd", keras.losses.MeanSquaredError(reduction))
+    return model
+
+
+@pytest.mark.parametrize("examples", [257, 1025])
+def test_no_example_makes_the_run_diverge_if_it_ends_every_epoch_alone(examples):
+    x, y, _ = wide_regression(examples)
+    schedule = suggest_schedule(zero_regression(50), x, y, total_steps=90, batch_size=128)
+    assert "only 1 of 128 examples" in " ".join(schedule.reasons)
+
+    by_norm = np.argsort(np.linalg.norm(x, axis=1))
+    for last in by_norm[[0, examples // 2, -2, -1]]:
+        batches = [*np.delete(np.arange(examples), last).reshape(-1, 128), [last]]
+        weights = np.zeros((50, 1))
+        for rate, batch in zip(schedule.rates(90), itertools.cycle(batches), strict=False):
+            weights -= rate * 2 * x[batch].T @ (x[batch] @ weights - y[batch]) / len(batch)
+        assert np.mean((x @ weights - y) ** 2) < 0.5 * np.mean(y**2)
+
+
+@pytest.mark.parametrize("reduction", ["sum_over_batch_size", "sum"])
+def test_the_rehearsal_steps_as_fit_does_on_a_short_batch(reduction):
+    x = np.ones((5, 1), "float32")
+    model = zero_regression(1, reduction)
+    trial = rehearsal.Rehearsal(model, suggest._training_batches(x, x, None, 4), seed=0)
+    first_loss = trial.loss()
+    trial.step(0.01)
+    trial.step(0.01)
+    model.fit(x, x, 4, verbose=0)  # The rate of "sgd" is 0.01.
+    assert trial.loss() / first_loss == pytest.approx(np.mean((model(x) - x) ** 2), rel=1e-5)
+    assert trial.short_batch_curvature == pytest.approx(2)
+
+
+def test_a_trial_that_blows_up_to_a_finite_loss_counts_as_diverged():
+    model, x, y = quadratic([1.0], "sgd")
+    trial = rehearsal.Rehearsal(model, suggest._training_batches(x, y, None, None), seed=0)
+    assert suggest._trapezoid_loss(trial, 1.0, first_loss=0.5, peak=4.0, updates=8) == np.inf
+    assert 1 < trial.loss() < np.inf
+
+
+def test_the_long_trials_go_on_down_for_as_long_as_they_diverge():
+    def loss_at(rate):
+        return np.inf if rate > 0.01 else 0.1
+
+    rate, loss = suggest._lower_until_good(loss_at, 1.0, 0.1, first_loss=1.0, lowest_rate=1e-3)
+    assert 0.007 < rate <= 0.01
+    assert loss == 0.1
 
 
 def test_the_rehearsal_obeys_constraints():

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 
 import keras
 import numpy as np
+from numpy.typing import NDArray
 
 from tf_fractal.auto.measured_data import GRADIENT, LOSS, PRODUCT
 from tf_fractal.curvature.estimate import CurvatureTracker
@@ -13,10 +14,14 @@ from tf_fractal.data.batch import Batch, as_tensors
 from tf_fractal.data.chunks import Chunks
 from tf_fractal.evaluation.objective import Objective
 from tf_fractal.fit.checkpoint import Comparison
+from tf_fractal.steps.lanczos import Vector
 
 _CURVATURE_TOLERANCE = 0.05
 _MAX_PRODUCTS = 12  # with the Hessian, for one measurement
 _SCORED_EXAMPLES = 8192  # With mini-batches, the loss is measured on at most this many.
+# A sharp short batch is looked for among this many examples, in at most this many batches.
+_SEARCHED_EXAMPLES = 512
+_SEARCHED_BATCHES = 64
 
 
 class Rehearsal:
@@ -35,6 +40,8 @@ class Rehearsal:
         dtype: The dtype of the weights.
         updates: The number of updates made so far, in all trials.
         cost: The work of those updates and of the measurements, in updates.
+        short_batch_curvature: The largest curvature, at the model's own weights, on the short batch
+            that ends each epoch of arrays. It is 0 if there is none.
     """
 
     may_lag = False  # Its samples are drawn from all of the data.
@@ -52,7 +59,6 @@ class Rehearsal:
             on_device = Batch(*as_tensors(tuple(data.parts[0])))
             self._data = dataclasses.replace(self._data, parts=[on_device])
         self._samples: dict[int, Chunks] = {}
-        self._batches = self._endless_batches()
 
         self._objective = Objective(model, seed=seed)
         self._objective.summed_over = self._batch_size
@@ -61,6 +67,9 @@ class Rehearsal:
         self._initial_weights = self._objective.weights()
         self._kept_weights = self._initial_weights
         self._weights = self._initial_weights
+
+        self.short_batch_curvature, self._short_batch = self._find_sharp_short_batch()
+        self._batches = self._endless_batches()
 
     def start_over(self) -> None:
         """Goes back to the model's own weights. The order of the batches goes on."""
@@ -75,6 +84,7 @@ class Rehearsal:
         objective.seed = self._seed + self.updates  # Each update has its own dropout masks.
         loss, gradient = objective.loss_and_gradient(batch, self._weights)
         objective.seed = self._seed
+        rate *= self._summed_share(batch)
         with np.errstate(all="ignore"):  # A trial is allowed to diverge.
             self._weights = objective.constrained(self._weights - float(rate) * gradient)
         return loss
@@ -95,15 +105,7 @@ class Rehearsal:
 
     def largest_curvature(self, examples: int) -> float:
         """Returns the largest eigenvalue of the Hessian at the current weights."""
-        sample = self._sample(examples)
-        estimate = self._tracker.measure(
-            sample,
-            tolerance=_CURVATURE_TOLERANCE,
-            max_products=_MAX_PRODUCTS,
-            weights=self._weights,
-        )
-        self._add_cost(sample, PRODUCT * estimate.products)
-        return estimate.largest
+        return self._measure(self._tracker, self._sample(examples), self._weights)
 
     def curvature_along_move(self, examples: int) -> float:
         """Returns the curvature along the line from the kept weights to the current ones."""
@@ -128,17 +130,55 @@ class Rehearsal:
         self._weights = self._kept_weights
 
     def _endless_batches(self) -> Iterator[Chunks]:
-        """Yields batches for ever. As in `fit`, arrays are shuffled each epoch and datasets not."""
-        data = self._data
-        is_arrays = bool(data.parts)
-        if self.is_full_batch and is_arrays:
-            yield from itertools.repeat(data)
+        """Returns endless batches. As in `fit`, arrays are shuffled and datasets are not."""
+        if not self._data.parts:
+            epochs: Iterator[Chunks] = itertools.repeat(self._data)
+        elif self.is_full_batch:
+            return itertools.repeat(self._data)
+        else:
+            epochs = self._shuffled_epochs()
+        return (Chunks([batch], are_batches=True) for epoch in epochs for batch in epoch)
+
+    def _shuffled_epochs(self) -> Iterator[Chunks]:
+        """Yields the arrays in ever new orders, which all end on the same short batch, if any.
+
+        A batch of a few examples is far sharper than a full one. `fit` may repeat one order in
+        every epoch, and the overshoot on that batch then compounds. So the trials assume that.
+        """
         generator = np.random.default_rng(self._seed)
+        others = np.setdiff1d(np.arange(self.count), self._short_batch)
         while True:
-            if is_arrays:
-                data = dataclasses.replace(data, order=generator.permutation(self.count))
-            for batch in data:
-                yield Chunks([batch], are_batches=True)
+            order = np.concatenate([generator.permutation(others), self._short_batch])
+            yield dataclasses.replace(self._data, order=order)
+
+    def _find_sharp_short_batch(self) -> tuple[float, NDArray[np.int64]]:
+        """Returns the curvature and the indices of the sharpest of some random short batches."""
+        size = self.count % self._batch_size
+        if size == 0 or not self._data.parts:
+            return 0.0, np.arange(0)
+        examples = min(self.count, max(size, _SEARCHED_EXAMPLES))
+        shape = (min(examples // size, _SEARCHED_BATCHES), size)
+        candidates = np.random.default_rng(self._seed).choice(self.count, shape, replace=False)
+        curvatures = []
+        for indices in candidates:
+            batch = Chunks([self._data.parts[0].take(indices)], are_batches=True)
+            curvature = self._measure(CurvatureTracker(self._objective), batch, self._weights)
+            curvatures.append(curvature * self._summed_share(batch))
+        return max(curvatures), candidates[np.argmax(curvatures)]
+
+    def _summed_share(self, batch: Chunks) -> float:
+        """Returns `fit`'s loss over the objective's, which scales any sum up to a full batch's."""
+        if self._objective.is_summed:
+            return batch.count / self._batch_size
+        return 1.0
+
+    def _measure(self, tracker: CurvatureTracker, data: Chunks, weights: Vector) -> float:
+        """Returns the largest curvature on `data` at `weights`, and adds its cost."""
+        estimate = tracker.measure(
+            data, tolerance=_CURVATURE_TOLERANCE, max_products=_MAX_PRODUCTS, weights=weights
+        )
+        self._add_cost(data, PRODUCT * estimate.products)
+        return estimate.largest
 
     def _sample(self, examples: int) -> Chunks:
         """Returns at most so many examples, which are the same ones at each call."""

@@ -20,6 +20,7 @@ from tf_fractal import checks
 from tf_fractal.auto.planners import CautiousPlanner
 from tf_fractal.auto.rehearsal import Rehearsal
 from tf_fractal.auto.tuner import PRECISION, Decision, Tuner
+from tf_fractal.auto.tuner_state import LossReference
 from tf_fractal.data.chunks import Chunks, given_chunks
 from tf_fractal.evaluation.objective import prepare
 from tf_fractal.fit import optimizers
@@ -45,6 +46,7 @@ _MIN_SHORT_TRIAL_UPDATES = 128
 _MAX_SHORT_TRIALS = 16
 _TIE_TOLERANCE = 0.02  # of the best loss
 _RATE_MARGIN = math.sqrt(2)
+_MIN_RATE_SHARE = 1e-3  # of the safe rate. If a trial diverges there, its rate is not to blame.
 # How far each long trial may end above the best short one, as a share of that one's fall in the
 # loss. It grows, since a lucky short trial may be one that no long one can match.
 _LONG_TRIAL_SLACKS = (0.001, 0.004, 0.016, 0.064, 0.25, 1.0)
@@ -131,6 +133,7 @@ def suggest_schedule(
         f"At the present weights the loss is {first_loss:.4g}, and a constant rate is stable up to "
         f"about {2 * safe_rate:.3g}.",
         *suggestion.reasons,
+        *_short_batch_reasons(batches.sizes),
         f"The trials and measurements cost as much as {rehearsal.cost:,.0f} updates, or "
         f"{rehearsal.cost / total_steps:.2g} times the run.",
         f"It is made for these weights, this data and `batch_size={batches.sizes[0]}`, which `fit` "
@@ -154,6 +157,16 @@ def _training_batches(x: Any, y: Any, sample_weight: Any, batch_size: int | None
             f"Received: batch_size={batch_size}"
         )
     return data
+
+
+def _short_batch_reasons(sizes: list[int]) -> list[str]:
+    """Returns a sentence of advice if an epoch's last batch is less than half as large as usual."""
+    if 2 * sizes[-1] >= sizes[0]:
+        return []
+    return [
+        f"An epoch's last batch has only {sizes[-1]} of {sizes[0]} examples, which may hold the "
+        "rate down. A batch size that divides the data evenly avoids that."
+    ]
 
 
 def _check_plain_sgd(model: keras.Model) -> None:
@@ -253,7 +266,10 @@ def _suggest_trapezoid(
     rehearsal: Rehearsal, total_steps: int, safe_rate: float, first_loss: float
 ) -> _Suggestion:
     """Finds the best peak rate in short trials, and checks the rates around it in long ones."""
-    run_trial = functools.partial(_trapezoid_loss, rehearsal, safe_rate)
+    if rehearsal.short_batch_curvature > 0:
+        # Some rates above this one are stable only by chance, so the search must start below them.
+        safe_rate = min(safe_rate, 1 / rehearsal.short_batch_curvature)
+    run_trial = functools.partial(_trapezoid_loss, rehearsal, safe_rate, first_loss)
     long_updates = min(total_steps, _MAX_TRIAL_UPDATES)
     short_updates = max(long_updates // _SHORT_TRIAL_DIVISOR, _MIN_SHORT_TRIAL_UPDATES)
     short_updates = min(short_updates, long_updates)
@@ -265,6 +281,7 @@ def _suggest_trapezoid(
         rate=best_rate * _RATE_MARGIN,
         target_loss=losses[best_rate],
         first_loss=first_loss,
+        lowest_rate=_MIN_RATE_SHARE * safe_rate,
     )
     if checked_loss == math.inf:
         raise ValueError(
@@ -313,12 +330,19 @@ def _best_rate(losses: dict[float, float]) -> float:
 
 
 def _lower_until_good(
-    loss_at: Callable[[float], float], rate: float, target_loss: float, first_loss: float
+    loss_at: Callable[[float], float],
+    rate: float,
+    target_loss: float,
+    first_loss: float,
+    lowest_rate: float,
 ) -> tuple[float, float]:
     """Lowers the rate until its loss is near the target. Returns the last rate and its loss."""
     target_fall = abs(first_loss - target_loss)
     for slack in _LONG_TRIAL_SLACKS:
         loss = loss_at(rate)
+        while loss == math.inf and rate > lowest_rate:
+            rate /= _RATE_MARGIN
+            loss = loss_at(rate)
         is_good = loss < target_loss + slack * target_fall
         if is_good or slack == _LONG_TRIAL_SLACKS[-1]:
             break
@@ -326,8 +350,13 @@ def _lower_until_good(
     return rate, loss
 
 
-def _trapezoid_loss(rehearsal: Rehearsal, first_rate: float, peak: float, updates: int) -> float:
-    """Returns the loss after a whole trapezoid from the first weights. NaN counts as infinite."""
+def _trapezoid_loss(
+    rehearsal: Rehearsal, first_rate: float, first_loss: float, peak: float, updates: int
+) -> float:
+    """Returns the loss after a whole trapezoid from the first weights, or infinity if it diverged.
+
+    Diverged trials must tie, or the search would take the least bad of them for a good one.
+    """
     rehearsal.start_over()
     for plan in _trapezoid(first_rate, peak, updates):
         for _ in range(plan.repeats):
@@ -335,7 +364,10 @@ def _trapezoid_loss(rehearsal: Rehearsal, first_rate: float, peak: float, update
             if not math.isfinite(batch_loss):
                 return math.inf
     loss = rehearsal.loss()
-    return loss if math.isfinite(loss) else math.inf
+    highest_healthy_loss = first_loss + LossReference(first_loss, first_loss).scale
+    if math.isfinite(loss) and loss <= highest_healthy_loss:
+        return loss
+    return math.inf
 
 
 def _trapezoid(first_rate: float, peak: float, updates: int) -> list[Plan]:
