@@ -10,7 +10,7 @@ import tensorflow as tf
 from keras import layers
 from keras.optimizers import SGD
 
-from tests.helpers import fit_full, in_batches, train
+from tests.helpers import Moves, fit_full, in_batches, slope_model, train, wide_regression
 from tf_fractal import AutoFractal, PreconditionedSGD
 from tf_fractal.model_layers import fixed_batch_size
 
@@ -68,6 +68,27 @@ def test_a_state_taken_after_fit_goes_on_without_its_batches():
     # The loss of one batch, in place of a sample's, would range from under 1 to over 4.
     losses = [decision.loss for decision in resumed.decisions]
     assert max(losses) < 1.5 * min(losses)
+
+
+def test_a_last_batch_of_one_example_does_not_hold_training_back():
+    x, y, least_loss = wide_regression(257)
+    model = linear(SGD)
+    train(model, in_batches(x, y, 128), AutoFractal(), epochs=30)
+    assert np.mean((model(x) - y) ** 2) < 2 * least_loss
+
+
+@pytest.mark.parametrize("reduction", ["sum_over_batch_size", "sum"])
+def test_an_example_of_a_short_batch_moves_the_weights_no_further_than_any_other(reduction):
+    moves = []
+    for examples in (16, 9):
+        model = slope_model(SGD())
+        model.compile(SGD(), keras.losses.MeanSquaredError(reduction))
+        x = np.ones((examples, 1), "float32")
+        y = 1 + 0.1 * (np.arange(examples, dtype="float32")[:, None] // 8)  # one for each batch
+        recorder = Moves()
+        train(model, in_batches(x, y, 8), AutoFractal(), recorder, epochs=8)
+        moves.append(np.array(recorder.values[:2]))
+    np.testing.assert_allclose(moves[1] / moves[0], [1, 1 / 8], rtol=1e-3)
 
 
 def test_validation_examples_play_no_part():

@@ -236,3 +236,30 @@ def test_a_run_stopped_at_its_first_checkpoint_ends_as_an_unbroken_one(digits_fi
     for name in ("parts", "whole"):
         train(digits_file, tmp_path / name, **flags)
     np.testing.assert_array_equal(weights(tmp_path / "parts"), weights(tmp_path / "whole"))
+
+
+def test_a_run_that_ends_on_its_first_weights_has_not_diverged(digits_file, tmp_path):
+    def make_zero(model):
+        model.set_weights([np.zeros_like(weight) for weight in model.get_weights()])
+
+    result = train_with(After(32, make_zero), digits_file, tmp_path, steps=32, schedule="constant")
+    assert result["train_loss"] == pytest.approx(math.log(10))
+    assert not result["diverged"]
+
+
+def test_under_auto_a_run_that_resumes_at_a_short_batch_ends_as_an_unbroken_one(
+    digits_file, tmp_path, monkeypatch
+):
+    flags = {"schedule": "auto", "steps": 20}
+    train(digits_file, tmp_path / "whole", **flags)
+
+    def interrupt(model):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(checkpointer, "_MIN_CHECKPOINT_SECONDS", 0)
+    monkeypatch.setattr(checkpointer, "_CHECKPOINT_SHARE", math.inf)
+    with pytest.raises(KeyboardInterrupt):
+        train_with(After(11, interrupt), digits_file, tmp_path / "parts", **flags)
+    assert len(losses(tmp_path / "parts")) == 9  # Each fifth batch has one example.
+    train(digits_file, tmp_path / "parts", **flags)
+    np.testing.assert_array_equal(weights(tmp_path / "parts"), weights(tmp_path / "whole"))

@@ -1,5 +1,6 @@
 """The data that `AutoFractal` measures on in one `fit`, and what that has cost."""
 
+import collections
 import math
 import warnings
 
@@ -57,6 +58,7 @@ class MeasuredData:
         self.version = 0
         self._progress = progress
         self._is_batch_size_sure = False
+        self._update_sizes = collections.deque[int](maxlen=self.accumulation)  # of its batches
         self._epoch_examples = 0.0
         self._longest_epoch = 0.0
         self._cost = 0.0  # It is kept in examples, since the data's size may not be known yet.
@@ -65,6 +67,14 @@ class MeasuredData:
     def update_size(self) -> int:
         """The examples in one update, or 0 if no batch can be seen."""
         return (self.batch_size or 0) * self.accumulation
+
+    @property
+    def batch_share(self) -> float:
+        """The size of the coming update's shortest batch, as a share of a full batch."""
+        shortest = min(self._update_sizes, default=0)
+        if not shortest or not self.batch_size:
+            return 1.0
+        return min(shortest / self.batch_size, 1.0)
 
     @property
     def count(self) -> int:
@@ -96,9 +106,11 @@ class MeasuredData:
     def before_step(self, shards: list[Batch]) -> None:
         """Takes note of the batch that is about to be trained on."""
         self.shards = shards
+        size = int(self.workers.total(sum(shard.size for shard in shards)))
+        self._update_sizes.append(size)
         is_first_of_epoch = self._progress.is_at_epoch_start
         if self.batch_size is None or (is_first_of_epoch and not self._is_batch_size_sure):
-            self.batch_size = int(self.workers.total(sum(shard.size for shard in shards)))
+            self.batch_size = size
             # A run that resumes within an epoch may begin with its last, short batch.
             self._is_batch_size_sure = is_first_of_epoch
             self._check_given(self.batch_size)
@@ -106,6 +118,11 @@ class MeasuredData:
             if self._progress.batches_seen < self.accumulation:
                 self.version += 1  # The first update's data is still growing.
             self.sample.before_step(shards)
+
+    def resume(self, batch_size: int | None) -> None:
+        """Takes the earlier run's batch size, unless an epoch's first batch has shown it."""
+        if self.batch_size and batch_size and not self._is_batch_size_sure:
+            self.batch_size = max(self.batch_size, batch_size)
 
     def after_step(self, batch_size: int | None, is_finite: bool) -> None:
         """Counts the batch that was trained on, and offers it to the sample if it was sound."""

@@ -85,10 +85,13 @@ class PlainSGDController(MeasuringController):
             "tuner": self._tuner.get_state(),
             _OBJECTIVE_KEY: self._objective.get_state(),
             "rate_factor": self._rate_factor,
+            "batch_size": self._data.batch_size,
             "batches": self._data.sample.get_state() if self._data.given is None else {},
         }
 
     def _start(self, saved: State | None, were_weights_set: bool) -> None:
+        if saved is not None:
+            self._data.resume(saved.get("batch_size"))
         self._objective.use(self._data)
         self._rate_factor = None
         if saved is not None:
@@ -116,6 +119,9 @@ class PlainSGDController(MeasuringController):
         if self._rate_factor is None and self._data.update_size:
             self._rate_factor = self._loss_factor(self._data.update_size)
         base = (self._rate_factor or 1.0) / max_curvature
+        if self._objective.summed_over is None:
+            # Under a mean loss, each example of a short batch would count for more, and overshoot.
+            base *= self._data.batch_share
         return PlannedRate(place, base, guarded=not tuner.stuck, undo=self._objective.go_back)
 
     def _observe(self, update: Update, remaining: float) -> Decision | None:

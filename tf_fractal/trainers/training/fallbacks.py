@@ -16,6 +16,7 @@ _RECENT_SNAPSHOTS = 3
 _MAX_RISE = 2
 # ...or this many times that of the guess, whatever came before.
 _MAX_TIMES_GUESS = 10
+_ROUNDING = 1e-5  # Weights of zero make that guess, and their loss may round up by this share.
 
 
 class _Snapshot(NamedTuple):
@@ -34,7 +35,7 @@ class Fallbacks:
     def __init__(self, network: keras.Model, loss_of: Callable[[Weights], float]) -> None:
         self._network = network
         self._loss_of = loss_of
-        self._guess_loss = math.log(network.output_shape[-1])
+        self._guess_loss = math.log(network.output_shape[-1]) * (1 + _ROUNDING)
         self._first: _Snapshot | None = None
         self._recent: collections.deque[_Snapshot] = collections.deque(maxlen=_RECENT_SNAPSHOTS)
         self._remaining_at_last_snapshot = math.inf
