@@ -143,6 +143,18 @@ def test_a_rate_too_high_is_lowered(optimizer, options):
     assert error(model) < 1e-2
 
 
+def test_a_skip_within_an_execution_says_how_many_batches_it_cost():
+    x = X.copy()
+    x[42, 0] = np.nan
+    model = compiled(SGD(0.05), steps_per_execution=4)
+    monitor = recovering()
+    fit(model, monitor, x=x)
+    skipped = 12 - int(model.optimizer.iterations.numpy())
+    assert skipped == (4 if BACKEND == "jax" else 1)
+    expected = {1: "The batch was skipped", 4: "All 4 batches"}
+    assert expected[skipped] in monitor.events[-1].message
+
+
 @pytest.mark.skipif(not hasattr(optimizers, "MultiOptimizer"), reason="needs a newer Keras")
 def test_each_rate_of_a_multi_optimizer_is_lowered():
     kernels = SGD(50.0)

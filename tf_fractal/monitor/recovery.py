@@ -117,7 +117,7 @@ class Recovery:
             self._must_restart_averages = False
         return self._setbacks.observe(step, place, level, detector)
 
-    def skip_batch(self, fault: Event) -> Attempt:
+    def skip_batch(self, fault: Event, step: Step) -> Attempt:
         """Returns the result of skipping the fault's batch, whose step the dispatcher undoes."""
         majority = self.bad_batches.describe_majority()
         if majority is not None:
@@ -125,6 +125,8 @@ class Recovery:
         cause = (fault.cause, fault.layer)
         outcome = Outcome.RECOVERED_AGAIN if cause in self._skipped_causes else Outcome.RECOVERED
         self._skipped_causes.add(cause)
+        if step.batches > 1:  # On JAX, a step is a whole execution.
+            return Attempt(outcome, f"All {step.batches} batches of its execution were skipped.")
         return Attempt(outcome, "The batch was skipped.")
 
     def roll_back(self, fault: Event, step: Step, place: Place | None) -> Attempt:

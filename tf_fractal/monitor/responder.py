@@ -76,7 +76,7 @@ class Responder:
                 "well on other batches. Check that batch for outliers."
             )
             fault = Event("spike", step.number, step.loss, message)
-        self._report_attempt(fault, self.recovery.skip_batch(fault))
+        self._report_attempt(fault, self.recovery.skip_batch(fault, step))
 
     def _respond_without_recovery(self, fault: Event, step: Step) -> None:
         """Restores healthy weights if the user wants that, then raises, warns or stops."""
