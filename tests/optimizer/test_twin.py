@@ -39,7 +39,8 @@ def network():
     )
     x = layers.Dense(6, "tanh", name="tall")(x)
     x = x + layers.Dense(6, kernel_constraint=keras.constraints.Constraint(), name="projected")(x)
-    from_zero = layers.Dense(1, kernel_initializer="zeros", name="zero")(x)
+    # With one output, its first step would be only rounding, whose chance zeros look like pruning.
+    from_zero = layers.Dense(2, kernel_initializer="zeros", name="zero")(x)
     return keras.Model([words, features], [from_zero, layers.Dense(1, name="head")(x)])
 
 
@@ -100,7 +101,7 @@ def record_run():
     def step(words, features, y):
         with tf.GradientTape() as tape:
             far, tiny = model([words, features], training=True)
-            loss = tf.reduce_mean((far - y - 300) ** 2 + 1e4 * (tiny - 1e-3 * y) ** 2)
+            loss = tf.reduce_mean((far - y * [1, -1] - 300) ** 2 + 1e4 * (tiny - 1e-3 * y) ** 2)
         dense = list(map(tf.convert_to_tensor, tape.gradient(loss, weights)))
         optimizer.apply(dense, weights)
         return dense
