@@ -21,7 +21,7 @@ from tests.helpers import ROOT, finish, start_python
 from tf_fractal.monitor.events import Kind
 from tf_fractal.trainers import command
 from tf_fractal.trainers.training import cli
-from tf_fractal.trainers.training.settings import paper_settings
+from tf_fractal.trainers.training.settings import SCHEDULES, paper_settings
 
 README = ROOT / "README.md"
 OWN_IMAGES = ROOT / "docs" / "own_images.md"
@@ -165,17 +165,24 @@ def test_the_readme_and_the_site_list_every_page():
         assert f"- {page.name}" in read(ROOT / "mkdocs.yml")
 
 
-def test_every_public_name_argument_and_flag_is_in_the_docs():
+def test_every_public_name_and_argument_is_in_the_manual():
     names = {*tf_fractal.__all__, *tf_fractal.theory.__all__}
     for name in tf_fractal.__all__:
         public = getattr(tf_fractal, name)
         if callable(public) and not name.endswith("Error"):
             names.update(inspect.signature(public).parameters)
     names.discard("kwargs")
-    names.update(f"--{name}" for name in paper_settings("cnn").flags())
-    text = " ".join(read(page) for page in PAGES)
-    missing = names - set(re.findall(r"(?:--)?\w+", text))
+    text = " ".join(read(page) for page in MANUAL)
+    missing = names - set(re.findall(r"\w+", text))
     assert not missing, f"Describe these in a page under docs/: {sorted(missing)}"
+
+
+def test_every_flag_and_schedule_is_on_one_of_the_trainers_pages():
+    names = {f"--{name}" for name in paper_settings("cnn").flags()} | set(SCHEDULES)
+    pages = ["trainers.md", "trainer_data.md", "own_images.md"]
+    text = " ".join(read(ROOT / "docs" / page) for page in pages)
+    missing = names - set(re.findall(r"`((?:--)?\w+)", text))
+    assert not missing, f"Describe these in one of {pages}: {sorted(missing)}"
 
 
 @pytest.mark.parametrize("kind", typing.get_args(Kind))

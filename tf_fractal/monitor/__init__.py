@@ -26,13 +26,15 @@ How a NaN becomes a skipped batch, under `on_divergence="recover"`:
 
 1. `Session.keeps` asks the dispatcher (`fit/dispatcher.py`) to copy the weights, optimizer state
    and metrics before each step, as `Step.before`.
-2. The step runs, and the dispatcher calls `Session.discards`, as it does after every step.
+2. The step runs, and the dispatcher calls `Session.discards`. If several steps run back to back, it
+   asks only about the last, and a NaN makes its step the last.
 3. `Step.is_finite` is false, so `Judge.diagnose` looks for the NaN in the batch's data. If it is
-   not there, it runs the batch again on the weights from before it. Its `Finding` has the place.
+   not there, it runs the batch again on the weights from before it. Its `Finding` has the cause.
 4. `BadBatches.is_bad` blames the batch if the NaN is in its data, or if those weights still do well
-   on another batch.
-5. `Responder.skip_batch` reports a "non_finite" and a "recovery" event. `discards` returns True.
-   If most batches have been bad, it stops the run too.
+   on another batch. Where no cause was found, it does so at most three times in a row. It leaves an
+   overflow at one of `AutoFractal`'s rates to that callback.
+5. `Responder.skip_batch` reports a "non_finite" event, and then a "recovery" event. If most batches
+   have been bad, it stops the run in place of the second. `discards` returns True.
 6. The dispatcher restores `Step.before`, and calls no listener's `after_step`.
 
 If step 4 blames the weights, the step goes on to `after_step`. There the judge returns the NaN as a

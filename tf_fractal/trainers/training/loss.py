@@ -1,4 +1,9 @@
-"""The trainers' loss, in its two forms, which must agree."""
+"""The trainers' loss, in its two forms, which must agree.
+
+`step.py` trains on `example_losses`, and `scoring.py` reports them. `preparation.py` compiles the
+model in training with `compiled_loss`, and `classifier.py` the saved one. That model must load
+without this package, so its loss must be one of Keras's own.
+"""
 
 import keras
 import tensorflow as tf

@@ -6,8 +6,8 @@ To add a flag, add one field to `Settings`:
 
 Every trainer then parses it, lists it in `--help` and records it in result.json, and the code that
 needs it reads `settings.label_smoothing`. Give it the default under which training is as before,
-so that existing work directories still resume. A test asks that `docs/trainers.md` name it.
-`training/__init__.py` says which file to change for its effect: for this flag, `loss.py`.
+so that existing work directories still resume. Describe it in `docs/trainers.md`.
+`training/__init__.py` says where to look for its effect: for this flag, in `loss.py`.
 """
 
 import dataclasses
