@@ -11,11 +11,15 @@ import contextlib
 import ctypes
 import gc
 import itertools
+import os
 import tempfile
 import threading
 import warnings
 from collections.abc import Iterator
 from typing import Any
+
+# Under oneDNN, TensorFlow keeps freed tensors in a pool of its own, and glibc would see no change.
+os.environ["TF_ENABLE_ONEDNN_OPTS"] = "0"
 
 import keras
 import numpy as np
