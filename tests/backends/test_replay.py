@@ -115,6 +115,20 @@ def test_the_logged_gradient_norm_is_that_of_the_update(tmp_path):
     assert events["gradient_norm/hidden"] == [(0, pytest.approx(update_norm / 0.01, rel=1e-3))]
 
 
+def test_micro_batches_give_the_whole_batchs_gradient_norm_and_rows(tmp_path):
+    x = X.copy()
+    x[13, 0] = np.nan
+    results = []
+    for size in (None, 3):
+        model = keras.Sequential([keras.Input((4,)), layers.Dense(1, kernel_initializer="zeros")])
+        model.compile("sgd", "mse")
+        monitor = InstabilityMonitor(tmp_path / str(size), micro_batch_size=size)
+        model.fit(x, Y, 8, shuffle=False, verbose=0, callbacks=[monitor])
+        assert monitor.events[0].rows == (5,)
+        results.append(read_events(monitor.log_dir)[f"gradient_norm/{model.layers[0].name}"][0][1])
+    assert results[1] == pytest.approx(results[0], rel=1e-5)
+
+
 @pytest.mark.parametrize(("reduction", "divisor"), [("sum_over_batch_size", len(X)), ("sum", 1)])
 def test_gradient_norms_are_of_the_whole_batch_at_the_given_weights(reduction, divisor):
     dense = layers.Dense(1, use_bias=False)

@@ -187,6 +187,7 @@ def test_an_unwritable_log_directory_fails_before_training(tmp_path):
         {"on_divergence": "halt"},
         {"restore_weights": "yes"},
         {"curvature_every": 0},
+        {"micro_batch_size": 0},
         {"curvature_data": (np.ones(3), np.ones(4))},
     ],
     ids=lambda bad: next(iter(bad)),

@@ -25,6 +25,7 @@ from tests.trainers.runs import (
 from tf_fractal.trainers import UsageError, command
 from tf_fractal.trainers.training import checkpointer, formats, loop, rates, trainer
 from tf_fractal.trainers.training.settings import paper_settings
+from tf_fractal.trainers.training.step import TrainingModel
 
 
 class After(keras.callbacks.Callback):
@@ -236,6 +237,21 @@ def test_a_run_stopped_at_its_first_checkpoint_ends_as_an_unbroken_one(digits_fi
     for name in ("parts", "whole"):
         train(digits_file, tmp_path / name, **flags)
     np.testing.assert_array_equal(weights(tmp_path / "parts"), weights(tmp_path / "whole"))
+
+
+def test_no_pass_in_training_holds_more_examples_than_a_micro_batch(
+    digits_file, tmp_path, monkeypatch
+):
+    sizes = []
+    call = TrainingModel.call
+
+    def recording_call(self, images, training=False):
+        sizes.append(images.shape[0])
+        return call(self, images, training)
+
+    monkeypatch.setattr(TrainingModel, "call", recording_call)
+    train(digits_file, tmp_path, batch_size=201, micro_batch_size=40)
+    assert 0 < max(size or 0 for size in sizes) <= 40  # The training graph's own size is None.
 
 
 def test_a_run_that_ends_on_its_first_weights_has_not_diverged(digits_file, tmp_path):

@@ -96,16 +96,21 @@ class Replayer:
     Its methods take `weights`, which maps a variable's `id` to the value to use. A variable that
     is left out has its present value. They raise `ReplayError` if the model cannot be run.
 
-    Attributes:
+    Args:
         model: The model.
+        micro_batch_size: If given, the most examples in a piece from `micro_batches`.
+
+    Attributes:
+        model: That model.
         nodes: All of its layers, outermost first.
         trainable_nodes: Those that have trainable weights of their own.
         trainable_variables: Those weights, in the same order.
         is_supported: False if the model wraps a PyTorch module, which a replay would change.
     """
 
-    def __init__(self, model: keras.Model) -> None:
+    def __init__(self, model: keras.Model, micro_batch_size: int | None = None) -> None:
         self.model = model
+        self._micro_batch_size = micro_batch_size
         self.nodes = layer_nodes(model)
         self.trainable_nodes = [node for node in self.nodes if node.trainable]
         self.trainable_variables = [
@@ -135,13 +140,27 @@ class Replayer:
         is_summed = stateless.reductions(self.model) == {"sum"}
         totals = None
         with self._guard():
-            for piece in micro_batches(*shards):
+            for piece in self.micro_batches(*shards):
                 share = 1.0 if is_summed else piece.size / batch_size
                 gradients = self._gradients(piece, ops.convert_to_tensor(share), *values)
                 if totals is not None:
                     gradients = list(map(backends.add_gradients, totals, gradients))
                 totals = gradients
             return self.norm_by_node(totals or [])
+
+    def micro_batches(self, *batches: Batch) -> Iterator[Batch]:
+        """Yields the batches in order, with large ones cut into even pieces that fit in memory."""
+        for batch in batches:
+            size = batch.size
+            count = math.ceil(batch.nbytes / _MICRO_BATCH_BYTES)
+            count = min(count, size // _MIN_MICRO_BATCH_SIZE)
+            if self._micro_batch_size is not None:
+                count = max(count, math.ceil(size / self._micro_batch_size))
+            if count <= 1:
+                yield batch
+                continue
+            for index in range(count):
+                yield batch.take(slice(index * size // count, (index + 1) * size // count))
 
     def norm_by_node(self, gradients: list[Any]) -> list[float]:
         """Reduces the gradients of `trainable_variables` to a norm for each trainable node."""
@@ -208,18 +227,6 @@ class Replayer:
             yield
         except Exception as error:
             raise ReplayError(f"{type(error).__name__}: {error}") from error
-
-
-def micro_batches(*batches: Batch) -> Iterator[Batch]:
-    """Yields the batches in order, with large ones cut into even pieces that fit in memory."""
-    for batch in batches:
-        size = batch.size
-        count = min(math.ceil(batch.nbytes / _MICRO_BATCH_BYTES), size // _MIN_MICRO_BATCH_SIZE)
-        if count <= 1:
-            yield batch
-            continue
-        for index in range(count):
-            yield batch.take(slice(index * size // count, (index + 1) * size // count))
 
 
 def _recording_call(

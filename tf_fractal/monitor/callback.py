@@ -43,6 +43,8 @@ class InstabilityMonitor(ListeningCallback):
             batches. With it, the monitor also charts the critical sharpness, for any optimizer.
         curvature_every: The cycles between those measurements. A rate with no cycle counts 16
             updates as one.
+        micro_batch_size: The most examples that it runs through the model at once, to chart the
+            layers or to find a cause. By default, as many as fill 2 MiB, and at least 16.
 
     Raises:
         TypeError: If an argument has the wrong type.
@@ -78,6 +80,7 @@ class InstabilityMonitor(ListeningCallback):
         restore_weights: bool | None = None,
         curvature_data: Any = None,
         curvature_every: int = 10,
+        micro_batch_size: int | None = None,
     ) -> None:
         super().__init__()
         self.log_dir = _checked_log_dir(log_dir)
@@ -95,6 +98,9 @@ class InstabilityMonitor(ListeningCallback):
         if curvature_data is not None:
             given_data(curvature_data)  # It raises if the data is unfit.
         self.curvature_data = curvature_data
+        if micro_batch_size is not None:
+            micro_batch_size = checks.integer("micro_batch_size", micro_batch_size)
+        self.micro_batch_size = micro_batch_size
         self._history = History()
         # Weak references to the model of the last `fit`, and to its optimizer.
         self._last_trained: tuple[weakref.ref[Any], weakref.ref[Any]] | None = None

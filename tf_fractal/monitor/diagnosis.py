@@ -16,13 +16,7 @@ import numpy as np
 
 from tf_fractal.data.batch import Batch, as_float_array, float_tensors, take_examples
 from tf_fractal.data.non_finite import FIELD_NAMES, non_finite_rows
-from tf_fractal.evaluation.replay import (
-    LayerCall,
-    RecordedPass,
-    Replayer,
-    ReplayError,
-    micro_batches,
-)
+from tf_fractal.evaluation.replay import LayerCall, RecordedPass, Replayer, ReplayError
 from tf_fractal.fit.records import Step, StepData
 from tf_fractal.fit.variables import is_finite
 from tf_fractal.model_layers import LayerNode
@@ -61,7 +55,7 @@ def diagnose(
     assert step.batch is not None
     shards = [shard for shard in step.batch.shards if shard.size]
     findings = []
-    for micro_batch in micro_batches(*shards):
+    for micro_batch in replayer.micro_batches(*shards):
         findings.append((_examine(replayer, micro_batch, step, good_batch), micro_batch.size))
     own_finding = _merge(findings)
     own_size = sum(shard.size for shard in shards)

@@ -12,7 +12,7 @@ import numpy as np
 from tf_fractal.checks import Floats
 from tf_fractal.data.batch import Batch, as_float_array, joined
 from tf_fractal.evaluation.backends import OPERAND_ERRORS
-from tf_fractal.evaluation.replay import Replayer, ReplayError, micro_batches
+from tf_fractal.evaluation.replay import Replayer, ReplayError
 from tf_fractal.fit import optimizers
 from tf_fractal.fit.dispatcher import Dispatcher
 from tf_fractal.fit.records import Step
@@ -47,11 +47,11 @@ class Inspector:
         replayer: The `Replayer` that runs the model for the inspections.
     """
 
-    def __init__(self, dispatcher: Dispatcher) -> None:
+    def __init__(self, dispatcher: Dispatcher, micro_batch_size: int | None) -> None:
         self._model = dispatcher.model
         self._workers = dispatcher.workers
         self._recent = dispatcher.recent
-        self.replayer = Replayer(self._model)
+        self.replayer = Replayer(self._model, micro_batch_size)
         self._is_trusted = False
         # Each trainable weight's sum of squares, at each of some steps.
         self._before_rise = collections.deque[Sequence[float]](maxlen=_STEPS_BEFORE_RISE)
@@ -161,7 +161,7 @@ class Inspector:
         if sample.size > _SAMPLE_SIZE:  # The examples may be sorted by class, so draw at random.
             generator = np.random.default_rng(0)
             sample = sample.take(generator.choice(sample.size, _SAMPLE_SIZE, replace=False))
-        return next(micro_batches(sample))
+        return next(self.replayer.micro_batches(sample))
 
     def _layer_norms(self, squares: Floats) -> Floats:
         """Turns sums of squares, by step and weight, into norms by step and trainable layer."""

@@ -248,7 +248,7 @@ class Session(Listener):
         inspector = None
         embeddings = []
         if batch is not None:
-            inspector = Inspector(dispatcher)
+            inspector = Inspector(dispatcher, monitor.micro_batch_size)
             embeddings = dispatcher.model.train_function.sparse_embeddings
         embedding_values = sum(math.prod(embedding.shape) for embedding in embeddings)
         shortest_gap = embedding_values // _EMBEDDING_VALUES_PER_STEP

@@ -12,6 +12,9 @@ from tf_fractal.trainers.training.pipeline import without_autotuning
 from tf_fractal.trainers.training.preparation import Setup
 
 _CURVATURE_EXAMPLES = 1024
+# The monitor needs some examples to judge a layer by, and more if memory is not known to be short.
+_MIN_REPLAYED_EXAMPLES = 16
+_MIN_REPLAYED_EXAMPLES_IF_BATCH_FITS = 128
 
 
 def make_monitor(setup: Setup) -> tf_fractal.InstabilityMonitor:
@@ -32,6 +35,7 @@ def make_monitor(setup: Setup) -> tf_fractal.InstabilityMonitor:
         log_dir,
         on_divergence=on_divergence,
         restore_weights=on_divergence != "warn",
+        micro_batch_size=_replayed_examples(setup),
         **curvature_options,
     )
 
@@ -50,6 +54,14 @@ def make_auto_fractal(setup: Setup) -> tf_fractal.AutoFractal | None:
         # Given the arrays, plain SGD's tuner keeps no batches, so its checkpoints stay small.
         return tf_fractal.AutoFractal(train.images, train.labels, **options)
     return tf_fractal.AutoFractal(**options)
+
+
+def _replayed_examples(setup: Setup) -> int:
+    """Returns how many examples the monitor may run at once. Each takes twice training's memory."""
+    half = setup.examples_at_once // 2
+    if setup.batch_sizes.micro_batch_size is None:
+        return max(half, _MIN_REPLAYED_EXAMPLES_IF_BATCH_FITS)
+    return max(half, _MIN_REPLAYED_EXAMPLES)
 
 
 def _sample(train: Split, batch_size: int) -> tf.data.Dataset:
