@@ -81,13 +81,18 @@ def test_a_summed_loss_trains_as_a_mean_does(digits, batch_size):
 
 @pytest.mark.slow
 def test_a_network_with_normalisation_and_dropout_trains_beside_the_monitor(digits, tmp_path):
-    model = network(keras.layers.BatchNormalization(momentum=0.9), keras.layers.Dropout(0.1))
-    monitor = InstabilityMonitor(tmp_path)
-    auto = AutoFractal(*digits)
-    train(model, in_batches(*digits, 64), monitor, auto, epochs=6)
-    assert model.evaluate(*digits, verbose=0) < 0.15 and monitor.events == []
-    logged = [text.decode() for _, text in read_events(tmp_path)["fractal/decisions"]]
-    assert logged == [decision.message for decision in auto.decisions]
+    losses = []
+    for seed in range(3):
+        keras.utils.set_random_seed(seed)
+        model = network(keras.layers.BatchNormalization(momentum=0.9), keras.layers.Dropout(0.1))
+        monitor = InstabilityMonitor(tmp_path / str(seed))
+        auto = AutoFractal(*digits)
+        train(model, in_batches(*digits, 64), monitor, auto, epochs=6)
+        assert monitor.events == []
+        logged = [text.decode() for _, text in read_events(monitor.log_dir)["fractal/decisions"]]
+        assert logged == [decision.message for decision in auto.decisions]
+        losses.append(model.evaluate(*digits, verbose=0))
+    assert np.median(losses) < 0.15  # About one seed in 15 ends above that.
 
 
 @pytest.mark.parametrize("order", [1, -1])
