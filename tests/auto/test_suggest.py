@@ -232,6 +232,7 @@ X = np.ones((4, 1), "float32")
         ((X, X), {"seed": -1}, "seed"),
         ((X, X[:3]), {}, "one length"),
         ((X * np.nan, X), {}, "must be finite"),
+        ((X * np.nan, X), {"batch_size": 3}, "must be finite"),
         ((tf.data.Dataset.from_tensors((X, X)),), {"batch_size": 2}, "must be None"),
     ],
 )

@@ -1,6 +1,7 @@
 """Plain SGD on a copy of a model's weights, on which `suggest_schedule` tries its rates."""
 
 import dataclasses
+import functools
 import itertools
 from collections.abc import Iterator
 
@@ -40,8 +41,6 @@ class Rehearsal:
         dtype: The dtype of the weights.
         updates: The number of updates made so far, in all trials.
         cost: The work of those updates and of the measurements, in updates.
-        short_batch_curvature: The largest curvature, at the model's own weights, on the short batch
-            that ends each epoch of arrays. It is 0 if there is none.
     """
 
     may_lag = False  # Its samples are drawn from all of the data.
@@ -67,9 +66,13 @@ class Rehearsal:
         self._initial_weights = self._objective.weights()
         self._kept_weights = self._initial_weights
         self._weights = self._initial_weights
-
-        self.short_batch_curvature, self._short_batch = self._find_sharp_short_batch()
         self._batches = self._endless_batches()
+
+    @property
+    def short_batch_curvature(self) -> float:
+        """The largest curvature at first on the short batch that ends an epoch of arrays, or 0."""
+        curvature, _ = self._sharp_short_batch
+        return curvature
 
     def start_over(self) -> None:
         """Goes back to the model's own weights. The order of the batches goes on."""
@@ -146,13 +149,15 @@ class Rehearsal:
         every epoch, and the overshoot on that batch then compounds. So the trials assume that.
         """
         generator = np.random.default_rng(self._seed)
-        others = np.setdiff1d(np.arange(self.count), self._short_batch)
+        _, short_batch = self._sharp_short_batch
+        others = np.setdiff1d(np.arange(self.count), short_batch)
         while True:
-            order = np.concatenate([generator.permutation(others), self._short_batch])
+            order = np.concatenate([generator.permutation(others), short_batch])
             yield dataclasses.replace(self._data, order=order)
 
-    def _find_sharp_short_batch(self) -> tuple[float, NDArray[np.int64]]:
-        """Returns the curvature and the indices of the sharpest of some random short batches."""
+    @functools.cached_property  # It waits until the tuner has checked that the loss is finite.
+    def _sharp_short_batch(self) -> tuple[float, NDArray[np.int64]]:
+        """The curvature and the indices of the sharpest of some random short batches."""
         size = self.count % self._batch_size
         if size == 0 or not self._data.parts:
             return 0.0, np.arange(0)
@@ -162,7 +167,8 @@ class Rehearsal:
         curvatures = []
         for indices in candidates:
             batch = Chunks([self._data.parts[0].take(indices)], are_batches=True)
-            curvature = self._measure(CurvatureTracker(self._objective), batch, self._weights)
+            tracker = CurvatureTracker(self._objective)
+            curvature = self._measure(tracker, batch, self._initial_weights)
             curvatures.append(curvature * self._summed_share(batch))
         return max(curvatures), candidates[np.argmax(curvatures)]
 
