@@ -84,7 +84,8 @@ def test_a_network_with_normalisation_and_dropout_trains_beside_the_monitor(digi
     losses = []
     for seed in range(3):
         keras.utils.set_random_seed(seed)
-        model = network(keras.layers.BatchNormalization(momentum=0.9), keras.layers.Dropout(0.1))
+        norm = keras.layers.BatchNormalization(momentum=0.9)
+        model = network(norm, keras.layers.Dropout(0.1))
         monitor = InstabilityMonitor(tmp_path / str(seed))
         auto = AutoFractal(*digits)
         train(model, in_batches(*digits, 64), monitor, auto, epochs=6)
@@ -92,6 +93,12 @@ def test_a_network_with_normalisation_and_dropout_trains_beside_the_monitor(digi
         logged = [text.decode() for _, text in read_events(monitor.log_dir)["fractal/decisions"]]
         assert logged == [decision.message for decision in auto.decisions]
         losses.append(model.evaluate(*digits, verbose=0))
+
+        # Keras's moving statistics are noisy, so each seed's weights are judged on exact ones.
+        activations = model.layers[0](digits[0]).numpy()
+        norm.moving_mean.assign(activations.mean(0))
+        norm.moving_variance.assign(activations.var(0))
+        assert model.evaluate(*digits, verbose=0) < 0.15
     assert np.median(losses) < 0.15  # About one seed in 15 ends above that.
 
 
